@@ -1,0 +1,65 @@
+"""Time limits and Ctrl-C, as one thing that long loops poll."""
+
+from __future__ import annotations
+
+import math
+import signal
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+
+class OutOfTime(Exception):
+    """Unwinds a loop whose deadline has passed. It never reaches users."""
+
+
+class Deadline:
+    """A moment by which work must end. `Deadline()` never comes."""
+
+    def __init__(self, seconds: float = math.inf, *, parent: Deadline | None = None) -> None:
+        self._end = time.monotonic() + seconds
+        self._parent = parent
+        self.interrupted = False
+
+    @property
+    def remaining(self) -> float:
+        own = self._end - time.monotonic()
+        return max(0.0, own if self._parent is None else min(own, self._parent.remaining))
+
+    def check(self) -> None:
+        if self.remaining <= 0:
+            raise OutOfTime
+
+    def within(self, seconds: float) -> Deadline:
+        """Return a deadline that comes after `seconds`, or with this one if that is sooner."""
+        return Deadline(seconds, parent=self)
+
+    def interrupt(self) -> None:
+        self._end = min(self._end, time.monotonic())
+        self.interrupted = True
+
+    def overtime(self, seconds: float) -> Deadline:
+        """Return a deadline that comes `seconds` after this one."""
+        return Deadline(self._end - time.monotonic() + seconds)
+
+    @contextmanager
+    def ended_by_ctrl_c(self) -> Iterator[None]:
+        """Let the first Ctrl-C end this deadline; a second one raises as usual.
+
+        A `KeyboardInterrupt` would be lost if it were raised inside a callback from Z3.
+        """
+        in_main_thread = threading.current_thread() is threading.main_thread()
+        if not in_main_thread or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+            yield
+            return
+
+        def handle(*_: object) -> None:
+            signal.signal(signal.SIGINT, signal.default_int_handler)
+            self.interrupt()
+
+        signal.signal(signal.SIGINT, handle)
+        try:
+            yield
+        finally:
+            signal.signal(signal.SIGINT, signal.default_int_handler)

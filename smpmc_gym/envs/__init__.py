@@ -1,0 +1,1 @@
+"""Families of environments, and the worlds that ship with the package."""

@@ -1,0 +1,1 @@
+"""Plain data that every layer shares: the colored MDP, objectives and constraints."""

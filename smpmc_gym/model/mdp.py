@@ -1,0 +1,116 @@
+"""The colored MDP: one model for all policies in all variants."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Ints: TypeAlias = NDArray[np.int32]
+Floats: TypeAlias = NDArray[np.float64]
+Bools: TypeAlias = NDArray[np.bool_]
+
+START = 0
+"""The first state. Its choices draw the start of an episode: they take no step, and pay nothing."""
+END = -1
+"""The target of a branch that ends the episode."""
+NONE = -1
+"""No action, no observation, no horizon, or no row of `clock_reward`."""
+
+
+@dataclass(frozen=True, slots=True)
+class Parameter:
+    """Something that the policy picks (controllable) or that tells variants apart."""
+
+    name: str
+    options: tuple[str, ...]
+    controllable: bool = False
+
+
+@dataclass(frozen=True)
+class Measure:
+    """How the rewards of a run make its value: their discounted sum, in the objective's units."""
+
+    maximize: bool = True
+    discount: float = 1.0
+    is_probability: bool = False
+    """Branches that reach the goal pay 1 and lead to `END`. No other branch pays."""
+    must_end: bool = False
+    """A run that never ends is worth infinity, as in PRISM's `R [F goal]`."""
+
+
+@dataclass(frozen=True, eq=False)
+class ColoredMDP:
+    """States have choices, choices have branches and a colour. All are stored as offsets.
+
+    Options are numbered through all parameters in turn. A literal is a set of options of one
+    parameter. A colour is a list of literals, of different parameters, and holds under the
+    assignments that pick an option from each.
+
+    Invariant: in a state that an assignment of all parameters can reach, its colours select
+    exactly one choice for each action. `with_policy` then makes the actions parameters too.
+    """
+
+    parameters: tuple[Parameter, ...]
+    choice_start: Ints  # [states + 1]
+    observation: Ints  # [states]: what the policy sees, or NONE
+    branch_start: Ints  # [choices + 1]
+    action: Ints  # [choices]: counted from 0, or NONE
+    color_start: Ints  # [choices + 1], into color_literal
+    color_literal: Ints
+    literal_start: Ints  # [literals + 1], into literal_option
+    literal_option: Ints
+    target: Ints  # [branches]: a state other than START, or END; may repeat within a choice
+    probability: Floats  # [branches]: positive, and summing to 1 within a choice
+    reward: Floats  # [branches]
+    horizon: Ints  # [choices of START]: how many steps an episode may take, or NONE
+    measure: Measure = Measure()
+    clock_row: Ints | None = None  # [branches]: a row of clock_reward, or NONE
+    clock_reward: Floats = field(default_factory=lambda: np.zeros((0, 0)))
+    """[rows, longest horizon]: what a branch pays beside `reward`, by the steps taken before it."""
+    admitted: Bools | None = None
+    """One axis for each uncontrollable parameter: which combinations are variants. None: all."""
+
+    @property
+    def n_states(self) -> int:
+        return len(self.choice_start) - 1
+
+    @property
+    def n_choices(self) -> int:
+        return len(self.branch_start) - 1
+
+    @cached_property
+    def option_start(self) -> Ints:
+        """[parameters + 1]: the number of each parameter's first option."""
+        return offsets(np.array([len(parameter.options) for parameter in self.parameters]))
+
+    @cached_property
+    def controllable(self) -> Bools:
+        return np.array([parameter.controllable for parameter in self.parameters], dtype=np.bool_)
+
+    @cached_property
+    def largest_reward(self) -> float:
+        """The largest size of a one-step reward, which sets the scale of equality."""
+        by_clock = np.abs(self.clock_reward).max(initial=0.0)
+        return float(np.abs(self.reward).max(initial=0.0) + by_clock)
+
+
+def offsets(counts: NDArray[np.integer]) -> Ints:
+    """Return where each group starts, and where the last one ends."""
+    return np.concatenate([[0], np.cumsum(counts)]).astype(np.int32)
+
+
+def owners(start: Ints) -> Ints:
+    """Return the group that each member belongs to."""
+    return np.repeat(np.arange(len(start) - 1, dtype=np.int32), np.diff(start))
+
+
+def gather(start: Ints, groups: NDArray[np.integer]) -> tuple[Ints, Ints]:
+    """Return new offsets for the given groups, and their members in that order."""
+    counts = start[groups + 1] - start[groups]
+    new_start = offsets(counts)
+    shift = np.repeat(start[groups] - new_start[:-1], counts)
+    return new_start, (np.arange(new_start[-1]) + shift).astype(np.int32)
