@@ -5,13 +5,16 @@ The names in `__all__` are the public interface. Everything else is private, and
 
 from __future__ import annotations
 
+import sys
 from importlib import import_module
+from types import ModuleType
 from typing import Any
 
 _HOMES = {
-    "errors": "CertificationError ExportError Infeasible PolicyFileError SketchError SmpmcError Undecided",
+    "errors": "CertificationError ExportError Infeasible PolicyFileError SketchError SmpmcError"
+    " Undecided",
     "model.objectives": "Cost Reach Return Step",
-    "model.constraints": "Budget DifferentAction Forbid Formula SameAction",
+    "constraints": "Budget DifferentAction Forbid Formula SameAction",
     "synthesis": "synthesize",
     "sketches": "SketchResult solve_sketch",
     "envs.family": "EnvFamily Variant",
@@ -23,6 +26,15 @@ _HOMES = {
     "policy": "Certificate Policy load",
     "evaluate": "compare evaluate verify",
 }
+
+
+class _Package(ModuleType):
+    def __setattr__(self, name: str, value: object) -> None:
+        if not (name == "evaluate" and isinstance(value, ModuleType)):
+            super().__setattr__(name, value)
+
+
+sys.modules[__name__].__class__ = _Package
 
 
 def __getattr__(name: str) -> Any:

@@ -78,7 +78,7 @@ class Reach:
 
 @dataclass(frozen=True)
 class Cost:
-    """The expected sum of `cost`, up to and with the first `until` step. A threshold is a ceiling."""
+    """The expected sum of `cost`, through the first `until` step. A threshold is a ceiling."""
 
     cost: Callable[[Step], float]
     until: Callable[[Step], object] | None = None

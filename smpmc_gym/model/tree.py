@@ -1,0 +1,89 @@
+"""A decision tree as parallel arrays."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Longs: TypeAlias = NDArray[np.int64]
+
+LEAF = -1
+"""The `feature` of a node that tests nothing."""
+
+
+class Leaf(NamedTuple):
+    action: int
+    next_memory: int = 0
+
+
+class Split(NamedTuple):
+    feature: int
+    threshold: int
+    left: Leaf | Split
+    right: Leaf | Split
+
+
+Node: TypeAlias = Leaf | Split
+"""A tree in the nested form, which is easier to build and to edit."""
+
+
+@dataclass(frozen=True, eq=False)
+class Tree:
+    """Node 0 is the root, children come after their parent, and `<=` goes left.
+
+    A tree reads the features of an observation and then, as one more feature, the memory state.
+    """
+
+    feature: Longs  # [nodes]: a column, or LEAF
+    threshold: Longs  # [nodes]: 0 at a leaf
+    left: Longs  # [nodes]: -1 at a leaf
+    right: Longs  # [nodes]: -1 at a leaf
+    action: Longs  # [nodes]: counted from 0; -1 at a test
+    next_memory: Longs  # [nodes]: -1 at a test
+
+    @classmethod
+    def of(cls, root: Node) -> Tree:
+        rows: list[list[int]] = []
+        waiting: list[tuple[Node, list[int], int]] = [(root, [0], 0)]
+        while waiting:
+            node, parent, column = waiting.pop()
+            parent[column] = len(rows)
+            if isinstance(node, Leaf):
+                rows.append([LEAF, 0, -1, -1, *node])
+            else:
+                rows.append([node.feature, node.threshold, -1, -1, -1, -1])
+                waiting += [(node.right, rows[-1], 3), (node.left, rows[-1], 2)]
+        return cls(*np.array(rows, np.int64).T.copy())
+
+    @property
+    def n_nodes(self) -> int:
+        return len(self.feature)
+
+    @property
+    def depth(self) -> int:
+        depths = np.zeros(self.n_nodes, np.int64)
+        for node in np.flatnonzero(self.feature != LEAF):
+            depths[[self.left[node], self.right[node]]] = depths[node] + 1
+        return int(depths.max())
+
+    def nested(self) -> Node:
+        nodes: dict[int, Node] = {}
+        for i in reversed(range(self.n_nodes)):
+            if self.feature[i] == LEAF:
+                nodes[i] = Leaf(int(self.action[i]), int(self.next_memory[i]))
+            else:
+                children = nodes[self.left[i]], nodes[self.right[i]]
+                nodes[i] = Split(int(self.feature[i]), int(self.threshold[i]), *children)
+        return nodes[0]
+
+    def leaves(self, rows: NDArray[np.integer]) -> Longs:
+        """Return the leaf that each row of features ends in."""
+        at = np.zeros(len(rows), np.int64)
+        while len(moving := np.flatnonzero(self.feature[at] != LEAF)):
+            node = at[moving]
+            goes_left = rows[moving, self.feature[node]] <= self.threshold[node]
+            at[moving] = np.where(goes_left, self.left[node], self.right[node])
+        return at
