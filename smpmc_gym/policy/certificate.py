@@ -1,0 +1,140 @@
+"""What is proved about a policy, as plain data that outlives the family."""
+
+from __future__ import annotations
+
+import enum
+import numbers
+from collections.abc import Hashable, Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any, NoReturn, TypeVar
+
+import numpy as np
+
+T = TypeVar("T")
+
+
+class VariantKey(dict[str, Any]):
+    """The parameters of a variant as a read-only, hashable dictionary of plain values.
+
+    It equals any mapping or variant with the same parameters. Lists and tuples count as the same.
+    """
+
+    @property
+    def params(self) -> dict[str, Any]:
+        return dict(self)
+
+    def __hash__(self) -> int:  # type: ignore[override]
+        return hash(_frozen(self))
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(getattr(other, "params", other), Mapping):
+            return NotImplemented
+        return _frozen(self) == _frozen(variant_key(other))
+
+    def __ne__(self, other: object) -> bool:
+        return not self == other
+
+    def __reduce__(self) -> tuple[type, tuple[dict[str, Any]]]:
+        return VariantKey, (dict(self),)
+
+    def _refuse(self, *_: object, **__: object) -> NoReturn:
+        raise TypeError("A variant's parameters are read-only. For a copy, take its .params.")
+
+    __setitem__ = __delitem__ = __ior__ = _refuse
+    clear = pop = popitem = setdefault = update = _refuse
+
+
+def variant_key(variant: Any) -> VariantKey:
+    """Return the key of a variant, or of a mapping of its parameters."""
+    if isinstance(variant, VariantKey):
+        return variant
+    params = getattr(variant, "params", variant)
+    return VariantKey({str(name): _plain(value) for name, value in params.items()})
+
+
+class ByVariant(Mapping[VariantKey, T]):
+    """A result for each variant. Look one up by the variant or by a mapping of its parameters."""
+
+    def __init__(self, items: Iterable[tuple[Any, T]] = ()) -> None:
+        self._items = {variant_key(variant): item for variant, item in items}
+
+    def __getitem__(self, variant: Any) -> T:
+        if not isinstance(getattr(variant, "params", variant), Mapping):
+            raise KeyError(variant)
+        return self._items[variant_key(variant)]
+
+    def __iter__(self) -> Iterator[VariantKey]:
+        return iter(self._items)
+
+    def __len__(self) -> int:
+        return len(self._items)
+
+    def __repr__(self) -> str:
+        return repr(self._items)
+
+
+@dataclass(frozen=True)
+class Certificate:
+    """What is proved about a policy. A flag that is false is not proved, and may still hold."""
+
+    value: float
+    """The policy's value in its worst variant."""
+    worst_variant: VariantKey
+    values: Mapping[VariantKey, float]
+    """The value in each variant that Storm checked."""
+    bound: float
+    """No policy of the requested kind has a better worst-case value."""
+    optimal: bool
+    """The value is the best of its kind or, with no size and no threshold, within `tolerance`."""
+    minimal: bool
+    """No smaller tree meets the same demand."""
+
+    def __post_init__(self) -> None:
+        plain = {
+            "value": float(self.value),
+            "worst_variant": variant_key(self.worst_variant),
+            "values": ByVariant((key, float(value)) for key, value in self.values.items()),
+            "bound": float(self.bound),
+            "optimal": bool(self.optimal),
+            "minimal": bool(self.minimal),
+        }
+        for name, value in plain.items():
+            object.__setattr__(self, name, value)
+
+
+def _plain(value: Any) -> Any:
+    """Keep what JSON can hold, and describe the rest in words."""
+    if isinstance(value, enum.Enum):
+        return _plain(value.value) if isinstance(value, int | str) else str(value)
+    if isinstance(value, np.ndarray | np.generic):
+        return _plain(value.tolist())
+    if value is None or isinstance(value, bool | int | float | str):
+        return value
+    if isinstance(value, bytes):
+        return value.decode("latin-1")
+    if isinstance(value, numbers.Real):
+        return float(value)
+    if isinstance(value, Mapping):
+        return {_plain_key(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_plain(item) for item in value]
+    if isinstance(value, tuple):
+        return tuple(map(_plain, value))
+    if isinstance(value, set | frozenset):
+        return tuple(sorted(map(_plain, value), key=repr))
+    # Lambdas and local functions share their names, so only their `repr` tells them apart.
+    name = getattr(value, "__qualname__", "<")
+    return repr(value) if "<" in name or hasattr(value, "__self__") else name
+
+
+def _plain_key(key: Any) -> Any:
+    plain = _plain(key)
+    return repr(plain) if isinstance(plain, tuple | list | dict) else plain
+
+
+def _frozen(value: Any) -> Hashable:
+    if isinstance(value, dict):
+        return frozenset((key, _frozen(item)) for key, item in value.items())
+    if isinstance(value, list | tuple):
+        return tuple(map(_frozen, value))
+    return ("nan",) if value != value else value

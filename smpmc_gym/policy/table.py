@@ -1,0 +1,30 @@
+"""A policy as a table from observation and memory state to action and next memory state."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+from smpmc_gym.model.tree import Leaf, Longs
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """One row for each observation of the model. Actions are counted from 0."""
+
+    keys: Sequence[Hashable]  # [observations]: from `Interface.key`
+    features: Longs  # [observations, features]
+    action: Longs  # [observations, memory]
+    next_memory: Longs  # [observations, memory]
+    fallback: int
+    """The action for an observation that has no row. It leaves the memory as it is."""
+
+    @cached_property
+    def _rows(self) -> dict[Hashable, int]:
+        return {key: row for row, key in enumerate(self.keys)}
+
+    def entry(self, key: Hashable, memory: int) -> Leaf | None:
+        if (row := self._rows.get(key)) is None:
+            return None
+        return Leaf(int(self.action[row, memory]), int(self.next_memory[row, memory]))
