@@ -1,0 +1,160 @@
+"""How the environments of a family are made: from an id, a callable, or by copying."""
+
+from __future__ import annotations
+
+import copy
+import difflib
+import functools
+import importlib
+import importlib.util
+import inspect
+from collections.abc import Callable, Collection, Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from gymnasium.envs.registration import EnvSpec, load_env_creator, parse_env_id
+
+from smpmc_gym.envs.instances import FixedLayout, clone
+from smpmc_gym.errors import ExportError
+
+_ARGUMENTS_OF_MAKE = ("max_episode_steps", "disable_env_checker")
+_REGISTERED_BY = {"MiniGrid-": "minigrid", "BabyAI-": "minigrid", "smpmc/": "smpmc_gym.envs.worlds"}
+
+
+@dataclass
+class Source:
+    """Calls `factory` with `kwargs` and a variant's own arguments."""
+
+    name: str
+    factory: Callable[..., Any]
+    kwargs: dict[str, Any] = field(default_factory=dict)
+    options: dict[str, tuple[Any, ...]] = field(default_factory=dict)
+    """Parameters that the source brings itself: the place in a list of environments."""
+    seed_name: str | None = None
+
+    def make(self, params: Mapping[str, Any]) -> gym.Env:
+        arguments = {name: _own(value) for name, value in {**self.kwargs, **params}.items()}
+        seed = arguments.pop(self.seed_name) if self.seed_name else None
+        env = self.factory(**arguments)
+        if not isinstance(env, gym.Env):
+            raise _not_an_environment(env, f"{self.name} must return a gymnasium.Env")
+        return env if seed is None else FixedLayout(env, seed)
+
+
+def as_source(env: Any, varied: Collection[str], kwargs: dict[str, Any]) -> Source:
+    names = [*varied, *kwargs]
+    if isinstance(env, str | EnvSpec):
+        spec = env if isinstance(env, EnvSpec) else _find_spec(env)
+        _check_names(spec.id, _creator(spec), [n for n in names if n not in _ARGUMENTS_OF_MAKE])
+        return Source(spec.id, functools.partial(gym.make, spec), kwargs)
+    if isinstance(env, gym.Env | list | tuple):
+        if names:
+            raise ValueError(
+                f"An environment that is already made cannot take {names[0]}. Pass its id, its "
+                f"class or a function that makes it."
+            )
+        return _copies(env) if isinstance(env, gym.Env) else _listed(env)
+    if not callable(env):
+        raise _not_an_environment(
+            env, "env must be a Gymnasium id, an environment, a list of them or a function"
+        )
+    name = getattr(env, "__name__", type(env).__name__)
+    _check_names(name, env, names)
+    return Source(name, env, kwargs)
+
+
+def _own(value: Any) -> Any:
+    """Copy containers, so that an environment that changes its argument changes no other's."""
+    if type(value) in (list, tuple):
+        return type(value)(map(_own, value))
+    if type(value) is dict:
+        return {key: _own(part) for key, part in value.items()}
+    return copy.copy(value) if type(value) in (set, np.ndarray) else value
+
+
+def _copies(env: gym.Env) -> Source:
+    return Source(type(env.unwrapped).__name__, functools.partial(clone, clone(env)))
+
+
+def _listed(envs: Iterable[Any]) -> Source:
+    makers = [env.make if _is_variant(env) else as_source(env, (), {}).factory for env in envs]
+    if not makers:
+        raise ValueError("The family is empty: the list has no environments. Give at least one.")
+    options = {"env": tuple(range(len(makers)))}
+    return Source("a list", functools.partial(_make_one_of, makers), options=options)
+
+
+def _is_variant(env: object) -> bool:
+    return isinstance(getattr(env, "_source", None), Source) and hasattr(env, "params")
+
+
+def _make_one_of(makers: list[Callable[[], gym.Env]], env: int) -> gym.Env:
+    return makers[env]()
+
+
+def _not_an_environment(value: object, demand: str) -> Exception:
+    if isinstance(value, gym.vector.VectorEnv):
+        return TypeError(f"{demand}, not a vector environment. Pass one of its environments.")
+    if hasattr(value, "step") and hasattr(value, "reset"):
+        return ExportError(
+            f"{type(value).__name__} is no gymnasium.Env. If it was written for the old gym, "
+            f"derive it from gymnasium.Env and let step return five values."
+        )
+    return TypeError(f"{demand}, not {value!r}.")
+
+
+def _find_spec(env_id: str) -> EnvSpec:
+    module, _, name = env_id.rpartition(":")
+    try:
+        for needed in [module] if module else _modules_for(name):
+            importlib.import_module(needed)
+        return gym.spec(_with_version(name))
+    except (gym.error.Error, ImportError) as error:
+        close = difflib.get_close_matches(name, gym.registry, n=1)
+        hint = f" The closest id is {close[0]!r}." if close else ""
+        raise ValueError(f"There is no environment {env_id!r}: {error}{hint}") from None
+
+
+def _modules_for(name: str) -> list[str]:
+    """Gymnasium loads no plugins, so the packages that we know of are imported here."""
+    if name in gym.registry:
+        return []
+    modules = [module for prefix, module in _REGISTERED_BY.items() if name.startswith(prefix)]
+    if "minigrid" in modules and importlib.util.find_spec("minigrid") is None:
+        raise ImportError("it needs MiniGrid: pip install 'smpmc-gym[minigrid]'.")
+    return modules
+
+
+def _with_version(name: str) -> str:
+    """Like `gym.make`, take the latest version where none is given."""
+    wanted = parse_env_id(name)
+    versions = [
+        s.version or 0 for s in gym.registry.values() if (s.namespace, s.name, None) == wanted
+    ]
+    return name if name in gym.registry or not versions else f"{name}-v{max(versions)}"
+
+
+def _creator(spec: EnvSpec) -> Any:
+    """Return what makes the environment, or None if it cannot be loaded; `make` then says why."""
+    try:
+        entry = spec.entry_point
+        return load_env_creator(entry) if isinstance(entry, str) else entry
+    except (gym.error.Error, ImportError, AttributeError):
+        return None
+
+
+def _check_names(owner: str, creator: Any, names: list[str]) -> None:
+    try:
+        parameters = inspect.signature(creator).parameters
+    except (TypeError, ValueError):
+        return
+    if any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values()):
+        return
+    for name in names:
+        if name not in parameters:
+            close = difflib.get_close_matches(name, parameters, n=1)
+            hint = f" Did you mean {close[0]!r}?" if close else ""
+            known = ", ".join(parameters) or "none"
+            raise ValueError(f"{owner} takes no argument {name!r}.{hint} It takes: {known}.")
