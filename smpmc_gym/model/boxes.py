@@ -1,0 +1,75 @@
+"""Between boxes of options and the parameters that they belong to."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from smpmc_gym.model.mdp import ColoredMDP, Ints, owners
+from smpmc_gym.model.problem import Box
+
+
+class Space:
+    """All assignments of a model's parameters."""
+
+    def __init__(self, mdp: ColoredMDP) -> None:
+        self.start = mdp.option_start
+        self.parameter = owners(self.start)  # [options]
+        self.controllable = mdp.controllable  # [parameters]
+        self.of_policy = self.controllable[self.parameter]  # [options]
+        self.uncontrollable = np.flatnonzero(~self.controllable)
+        self._admitted = mdp.admitted
+
+    def everything(self) -> Box:
+        return np.ones(len(self.parameter), np.bool_)
+
+    def options(self, parameter: int) -> slice:
+        return slice(self.start[parameter], self.start[parameter + 1])
+
+    def kept(self, box: Box, parameter: int) -> Ints:
+        return np.flatnonzero(box[self.options(parameter)]) + self.start[parameter]
+
+    def counts(self, box: Box) -> Ints:
+        """Return how many options of each parameter the box keeps."""
+        return np.bincount(self.parameter[box], minlength=len(self.controllable))
+
+    def fixed(self, box: Box, option: int) -> Box:
+        narrowed = box.copy()
+        narrowed[self.options(self.parameter[option])] = False
+        narrowed[option] = True
+        return narrowed
+
+    def split(self, box: Box, options: Ints) -> tuple[Box, Box]:
+        """Return the part in which a parameter takes one of the given options, and the rest."""
+        inside, outside = box.copy(), box.copy()
+        inside[self.options(self.parameter[options[0]])] = False
+        inside[options], outside[options] = True, False
+        return inside, outside
+
+    def variant(self, assignment: Sequence[int]) -> Box:
+        box = self.of_policy.copy()
+        box[self.start[self.uncontrollable] + np.array(assignment, np.int64)] = True
+        return box
+
+    def assignment(self, variant: Box) -> tuple[int, ...]:
+        picked = np.flatnonzero(variant & ~self.of_policy)
+        return tuple((picked - self.start[self.uncontrollable]).tolist())
+
+    def n_variants(self, box: Box) -> int:
+        if self._admitted is None:
+            return math.prod(self.counts(box)[self.uncontrollable].tolist())
+        return int(self._admitted[np.ix_(*self._sides(box))].sum())
+
+    def random_variant(self, box: Box, rng: np.random.Generator) -> Box:
+        """Return any variant in the box, which must have one."""
+        sides = self._sides(box)
+        if self._admitted is None:
+            return self.variant([side[rng.integers(len(side))] for side in sides])
+        inside = np.argwhere(self._admitted[np.ix_(*sides)])
+        at = inside[rng.integers(len(inside))]
+        return self.variant([side[i] for side, i in zip(sides, at, strict=True)])
+
+    def _sides(self, box: Box) -> list[Ints]:
+        return [np.flatnonzero(box[self.options(p)]) for p in self.uncontrollable]

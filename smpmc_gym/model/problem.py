@@ -1,0 +1,134 @@
+"""What the engine is asked, and what it answers.
+
+A set of assignments is a *box*: a mask over all options that keeps some of each parameter. A policy
+is a box that keeps one option of each controllable parameter and all others; a variant is the
+reverse; and `policy & variant` selects a Markov chain.
+"""
+
+from __future__ import annotations
+
+import enum
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+
+from smpmc_gym.model.mdp import NONE, Bools, ColoredMDP, Floats, Ints
+from smpmc_gym.model.tree import Longs, Tree
+
+Box: TypeAlias = Bools
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """The situations in which a policy decides: one row for each observation and memory state."""
+
+    observation: Ints  # [rows]
+    features: Longs  # [rows, features + 1]: the last column is the memory state
+    action_option: Ints  # [rows, actions]: the option that takes it; NONE if it is not available
+    memory_option: Ints  # [rows, memory]: the option that moves there; no columns without memory
+
+    def __len__(self) -> int:
+        return len(self.observation)
+
+    @property
+    def n_actions(self) -> int:
+        return self.action_option.shape[1]
+
+    @property
+    def memory(self) -> int:
+        return max(1, self.memory_option.shape[1])
+
+    def decisions(self, policy: Box) -> tuple[Longs, Longs]:
+        """Return the action and the next memory state of each row."""
+        actions = (policy[self.action_option] & (self.action_option != NONE)).argmax(axis=1)
+        if self.memory == 1:
+            return actions, np.zeros_like(actions)
+        return actions, policy[self.memory_option].argmax(axis=1)
+
+
+@dataclass(frozen=True, eq=False)
+class Exclusion:
+    """Options that a policy may not pick."""
+
+    name: str
+    options: Ints
+
+
+@dataclass(frozen=True, eq=False)
+class CostLimit:
+    """A ceiling on the summed costs of the options that a policy picks."""
+
+    name: str
+    cost: Floats  # [options]: 0 for those of uncontrollable parameters
+    limit: float
+
+
+@dataclass(frozen=True, eq=False)
+class Assertion:
+    """A formula in SMT-LIB over Boolean constants, one named `option_name(i)` for each option.
+
+    If it names uncontrollable parameters, a policy answers for just the variants with which it
+    makes the formula true, and there must be one.
+    """
+
+    name: str
+    script: str
+    parameters: tuple[int, ...]
+
+
+Constraint: TypeAlias = Exclusion | CostLimit | Assertion
+
+
+def option_name(option: int) -> str:
+    return f"o!{option}"
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """A model in which a full assignment leaves one choice in each state, and what is asked of it.
+
+    With `tree`, the size and the threshold that are given select the question as in `synthesize`.
+    """
+
+    mdp: ColoredMDP
+    rows: Rows | None = None
+    """None for a family of chains, whose controllable parameters are not actions."""
+    constraints: tuple[Constraint, ...] = ()
+    threshold: float | None = None
+    strict: bool = False
+    """Whether a value that equals the threshold fails it."""
+    tree: bool = False
+    max_nodes: int | None = None
+    max_depth: int | None = None
+    tolerance: float = 0.0
+
+
+class Verdict(enum.StrEnum):
+    SAT = "sat"
+    UNSAT = "unsat"
+    UNKNOWN = "unknown"
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """A policy that is verified in every variant. Values are in the objective's units."""
+
+    policy: Box
+    tree: Tree | None
+    value: float
+    worst_variant: Box
+    witnesses: tuple[Box, ...]
+    bound: float
+    optimal: bool
+    minimal: bool
+
+
+@dataclass(frozen=True)
+class Outcome:
+    verdict: Verdict
+    solution: Solution | None = None
+    contradiction: tuple[str, ...] = ()
+    """The names of constraints that no policy meets together, where that is why there is none."""
+    bound: float | None = None
+    """A value that no policy of the requested kind beats, where one is known."""

@@ -1,0 +1,156 @@
+"""Make the policy a part of the model: its actions and its memory become parameters."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from smpmc_gym.model.mdp import (
+    END,
+    NONE,
+    START,
+    Bools,
+    ColoredMDP,
+    Ints,
+    Parameter,
+    gather,
+    offsets,
+    owners,
+)
+from smpmc_gym.model.problem import Rows
+from smpmc_gym.model.tree import Longs
+
+
+def with_policy(
+    mdp: ColoredMDP,
+    features: Longs,
+    action_names: Sequence[str],
+    *,
+    memory: int = 1,
+    remembers: Bools | None = None,
+    also_asked: Bools | None = None,
+    name: Callable[[int], str] = str,
+) -> tuple[ColoredMDP, Rows]:
+    """Return the product of a model with all of its controllers, and the rows that they fill in.
+
+    `features` has a line for each observation. The memory state falls back to 0 at an observation
+    that `remembers` leaves out. An observation gets no row if it leaves nothing to decide, unless
+    it is `also_asked`.
+    """
+    sizes = np.full(len(features), memory) if remembers is None else np.where(remembers, memory, 1)
+    available = _available(mdp, len(features), len(action_names))
+    asked = available.sum(axis=1) * memory > 1
+    if also_asked is not None:
+        asked |= also_asked
+        available[asked & ~available.any(axis=1)] = True
+    rows = _rows(mdp, features, available, sizes * asked, memory)
+    parameters = _parameters(rows, action_names, name)
+    return _product(mdp, rows, parameters, sizes, offsets(sizes * asked)), rows
+
+
+def _available(mdp: ColoredMDP, n_observations: int, n_actions: int) -> Bools:
+    available = np.zeros((n_observations, n_actions), np.bool_)
+    observation = mdp.observation[owners(mdp.choice_start)]
+    acts = (mdp.action != NONE) & (observation != NONE)
+    available[observation[acts], mdp.action[acts]] = True
+    return available
+
+
+def _rows(mdp: ColoredMDP, features: Longs, available: Bools, counts: Ints, memory: int) -> Rows:
+    start = offsets(counts)
+    observation = owners(start)
+    state = np.arange(len(observation)) - start[observation]
+    moves = np.ones((len(observation), memory if memory > 1 else 0), np.bool_)
+    exists = np.hstack([available[observation], moves])
+    numbers = mdp.option_start[-1] + np.cumsum(exists).reshape(exists.shape) - 1
+    options = np.where(exists, numbers, NONE).astype(np.int32)
+    return Rows(
+        observation,
+        np.column_stack([features[observation], state]).astype(np.int64),
+        options[:, : available.shape[1]].copy(),
+        options[:, available.shape[1] :].copy(),
+    )
+
+
+def _parameters(
+    rows: Rows, action_names: Sequence[str], name: Callable[[int], str]
+) -> tuple[Parameter, ...]:
+    parameters = []
+    states = tuple(map(str, range(rows.memory)))
+    for observation, state, options in zip(
+        rows.observation.tolist(),
+        rows.features[:, -1].tolist(),
+        rows.action_option.tolist(),
+        strict=True,
+    ):
+        where = name(observation) + (f", memory={state}" if rows.memory > 1 else "")
+        actions = tuple(action_names[a] for a, option in enumerate(options) if option != NONE)
+        parameters.append(Parameter(f"action({where})", actions, controllable=True))
+        if rows.memory > 1:
+            parameters.append(Parameter(f"next_memory({where})", states, controllable=True))
+    return tuple(parameters)
+
+
+def _product(
+    mdp: ColoredMDP, rows: Rows, parameters: tuple[Parameter, ...], sizes: Ints, first_row: Ints
+) -> ColoredMDP:
+    # NONE indexes the last entry, so each array by observation gets one more for it.
+    copies = np.append(sizes, 1)[mdp.observation]
+    first_copy = offsets(copies)
+    state = owners(first_copy)
+    has_row = np.append(np.diff(first_row) > 0, False)[mdp.observation[state]]
+    row = first_row[mdp.observation[state]] + np.arange(len(state)) - first_copy[state]
+
+    # A choice is copied for each next memory state, unless all of its targets forget it.
+    keeps = (mdp.target != END) & (copies[mdp.target] > 1)
+    moves = np.where(np.logical_or.reduceat(keeps, mdp.branch_start[:-1]), rows.memory, 1)
+    moves[: mdp.choice_start[START + 1]] = 1
+    first_move = offsets(moves)
+    choice_start, move = gather(first_move[mdp.choice_start], state)
+    choice = owners(first_move)[move]
+    next_memory = move - first_move[choice]
+
+    owner = owners(choice_start)
+    picked = np.full((len(choice), 2), NONE, np.int32)
+    acts = has_row[owner] & (mdp.action[choice] != NONE)
+    picked[acts, 0] = rows.action_option[row[owner[acts]], mdp.action[choice[acts]]]
+    if (forks := moves[choice] > 1).any():
+        picked[forks, 1] = rows.memory_option[row[owner[forks]], next_memory[forks]]
+
+    branch_start, branch = gather(mdp.branch_start, choice)
+    target = mdp.target[branch]
+    shift = np.where(keeps[branch], next_memory[owners(branch_start)], 0)
+    return replace(
+        _with_literals(mdp, parameters, choice, picked),
+        choice_start=choice_start,
+        observation=mdp.observation[state],
+        branch_start=branch_start,
+        action=mdp.action[choice],
+        target=np.where(target == END, END, first_copy[target] + shift).astype(np.int32),
+        probability=mdp.probability[branch],
+        reward=mdp.reward[branch],
+        clock_row=None if mdp.clock_row is None else mdp.clock_row[branch],
+    )
+
+
+def _with_literals(
+    mdp: ColoredMDP, parameters: tuple[Parameter, ...], choice: Ints, picked: Ints
+) -> ColoredMDP:
+    """Give each new option a literal, and each copy of a choice those that it `picked`."""
+    first_option, first_literal = mdp.option_start[-1], len(mdp.literal_start) - 1
+    new = np.arange(sum(len(parameter.options) for parameter in parameters))
+    old_start, old = gather(mdp.color_start, choice)
+    holder, column = np.nonzero(picked != NONE)
+    holders = np.concatenate([owners(old_start), holder])
+    added = picked[holder, column] - first_option + first_literal
+    literals = np.concatenate([mdp.color_literal[old], added])
+    return replace(
+        mdp,
+        parameters=mdp.parameters + parameters,
+        color_start=offsets(np.bincount(holders, minlength=len(choice))),
+        color_literal=literals[np.argsort(holders, kind="stable")].astype(np.int32),
+        literal_start=np.append(mdp.literal_start, mdp.literal_start[-1] + 1 + new).astype(np.int32),
+        literal_option=np.append(mdp.literal_option, first_option + new).astype(np.int32),
+    )
