@@ -10,6 +10,10 @@ from importlib import import_module
 from types import ModuleType
 from typing import Any
 
+from smpmc_gym.envs.registration import register_worlds
+
+register_worlds()
+
 _HOMES = {
     "errors": "CertificationError ExportError Infeasible PolicyFileError SketchError SmpmcError"
     " Undecided",

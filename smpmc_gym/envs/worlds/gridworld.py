@@ -1,0 +1,148 @@
+"""A robot in a text map."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from smpmc_gym._arguments import real_number, whole_number
+from smpmc_gym.envs.family import EnvFamily
+from smpmc_gym.envs.parameters import Parameters
+from smpmc_gym.envs.worlds import drawing
+from smpmc_gym.envs.worlds.text_map import (
+    FLOOR,
+    GOAL,
+    HAZARD,
+    START,
+    UNCERTAIN,
+    WALL,
+    MapSource,
+    read_map,
+)
+from smpmc_gym.envs.worlds.world import Cell, World, world_family
+
+_ROOM = ("S..?.", ".#...", ".?.H.", "....G")
+_POSITION = ("row", "col")
+_NEIGHBORS = ("left", "down", "right", "up")
+_SENSORS = {"position": _POSITION, "neighbors": _NEIGHBORS, "both": _POSITION + _NEIGHBORS}
+# In this order, one test tells the cells to enter from those to keep out of.
+_READINGS = {GOAL: "goal", FLOOR: "free", WALL: "wall", HAZARD: "hazard"}
+_TILES = {GOAL: drawing.GOAL, FLOOR: drawing.FLOOR, WALL: drawing.WALL, HAZARD: drawing.HAZARD}
+
+
+class Gridworld(World):
+    """Go from an `S` of the map to a `G`, without stepping on an `H`.
+
+    Args:
+        map: Text, a list of rows, or the path of a file. A step into a wall `#` or off the map
+            goes nowhere. With several `S`, an episode starts on a random one.
+        slip: The probability that a step goes to the left or the right of the chosen direction.
+        sensors: "position" (row and column), "neighbors" (what lies on each side), or "both".
+        **blocked: `blocked_1_2=True` makes a wall of the `?` in row 1, column 2, counted from 0
+            at the top left. Any other `?` is floor.
+    """
+
+    def __init__(
+        self,
+        map: MapSource = _ROOM,
+        slip: float = 0.0,
+        sensors: str = "position",
+        render_mode: str | None = None,
+        **blocked: bool,
+    ) -> None:
+        self.rows = read_map(map)
+        super().__init__(len(self.rows[0]), len(self.rows), render_mode)
+        self.slip = real_number("slip", slip, least=0, most=1)
+        self.blocked = _blocked_cells(self.rows, blocked)
+        self.starts = tuple((c + 1, self.height - r) for r, c in _places(self.rows, START))
+        self.feature_names = _sensed(sensors)
+        readings = tuple(_READINGS.values())
+        self.feature_categories = {n: readings for n in self.feature_names if n in _NEIGHBORS}
+        sizes = {"row": self.height, "col": self.width}
+        self.observation_space = gym.spaces.MultiDiscrete(
+            [sizes.get(name, len(readings)) for name in self.feature_names]
+        )
+
+    def _begin(self) -> None:
+        self.position = self.starts[self.np_random.integers(len(self.starts))]
+
+    def _act(self, action: int) -> bool | None:
+        ahead = self._neighbor(self._slipped(action, self.slip, turns=(1, 3)))
+        kind = self._kind(ahead)
+        if kind != WALL:
+            self.position = ahead
+        return kind == GOAL if kind in (GOAL, HAZARD) else None
+
+    def _observe(self) -> Any:
+        values = list(self._row_and_column(self.position)) if "row" in self.feature_names else []
+        if "left" in self.feature_names:
+            cells = [self._neighbor(direction) for direction in range(len(_NEIGHBORS))]
+            kinds = [WALL if cell == self.position else self._kind(cell) for cell in cells]
+            values += [list(_READINGS).index(kind) for kind in kinds]
+        return np.array(values, np.int64)
+
+    def _tile(self, cell: Cell) -> drawing.Tile:
+        return _TILES[self._kind(cell)]
+
+    def _kind(self, cell: Cell) -> str:
+        row, column = self._row_and_column(cell)
+        kind = self.rows[row][column]
+        if kind == UNCERTAIN:
+            return WALL if self.blocked.read(_name(row, column), bool) else FLOOR
+        return FLOOR if kind == START else kind
+
+
+def gridworld_family(
+    map: MapSource = _ROOM, *, max_blocked: int | None = None, **kwargs: Any
+) -> EnvFamily:
+    """Return the map with each `?` free or blocked, at most `max_blocked` of them at once.
+
+    `slip`, `sensors` and further arguments go to `EnvFamily`. A `?` passed by name is fixed.
+    """
+    rows = read_map(map)
+    names = [_name(*place) for place in _places(rows, UNCERTAIN)]
+    layouts = {name: (False, True) for name in names if name not in kwargs}
+    if max_blocked is not None:
+        fixed = sum(bool(kwargs.get(name)) for name in names)
+        most = whole_number("max_blocked", max_blocked, least=0) - fixed
+        kwargs["where"] = partial(_few_blocked, tuple(layouts), most, kwargs.get("where"))
+    return world_family("Gridworld", layouts, map=rows, **kwargs)
+
+
+def _few_blocked(names: tuple[str, ...], most: int, where: Any, params: Mapping[str, Any]) -> bool:
+    return sum(params[name] for name in names) <= most and (where is None or bool(where(params)))
+
+
+def _places(rows: tuple[str, ...], kind: str) -> list[tuple[int, int]]:
+    return [(r, c) for r, row in enumerate(rows) for c, cell in enumerate(row) if cell == kind]
+
+
+def _name(row: int, column: int) -> str:
+    return f"blocked_{row}_{column}"
+
+
+def _blocked_cells(rows: tuple[str, ...], given: Mapping[str, Any]) -> Parameters:
+    free = {_name(*place): False for place in _places(rows, UNCERTAIN)}
+    if wrong := [name for name in given if name not in free]:
+        known = ", ".join(["map", "slip", "sensors", "render_mode", *free])
+        raise ValueError(
+            f"Gridworld takes no argument {wrong[0]!r}. With this map it takes: {known}."
+        )
+    return Parameters(free | dict(given), convert=_true_or_false)
+
+
+def _true_or_false(name: str, value: Any) -> bool:
+    if value not in (False, True):
+        raise TypeError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)
+
+
+def _sensed(sensors: object) -> tuple[str, ...]:
+    name = "neighbors" if sensors == "neighbours" else sensors
+    if not isinstance(name, str) or name not in _SENSORS:
+        raise ValueError(f'sensors must be "position", "neighbors" or "both", not {sensors!r}.')
+    return _SENSORS[name]
