@@ -1,9 +1,10 @@
-"""Trees, tables and controllers: acting, files, pictures and generated code.
+"""Trees, tables and controllers: acting, files and generated code.
 
 Nothing here imports a solver, so a robot can load and run a policy without one.
 """
 
 from smpmc_gym.policy.agent import Policy
 from smpmc_gym.policy.certificate import Certificate
+from smpmc_gym.policy.files import load
 
-__all__ = ["Certificate", "Policy"]
+__all__ = ["Certificate", "Policy", "load"]

@@ -2,25 +2,39 @@
 
 from __future__ import annotations
 
+import copy
+import html
+import warnings
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
+
+import numpy as np
 
 from smpmc_gym.model.objectives import Objective
-from smpmc_gym.model.tree import Leaf, Node, Split, Tree
+from smpmc_gym.model.tree import LEAF, Leaf, Tree
+from smpmc_gym.policy import text
 from smpmc_gym.policy.certificate import Certificate
+from smpmc_gym.policy.interface import Interface
+from smpmc_gym.policy.output import PathLike
+from smpmc_gym.policy.saved_objective import SavedObjective
 from smpmc_gym.policy.table import Table
 
-if TYPE_CHECKING:
-    from smpmc_gym.policy.interface import Interface
+_LINES_IN_A_NOTEBOOK = 200
 
 
 class Policy:
+    """A tree or a table, with or without memory, and what is proved about it.
+
+    `synthesize` and `load` make one. Call it on an observation to get an action, and print it to
+    read it in the environment's words.
+    """
+
     def __init__(
         self,
         rule: Tree | Table,
         interface: Interface,
         memory: int,
-        objective: Objective,
+        objective: Objective | SavedObjective,
         certificate: Certificate,
     ) -> None:
         self.rule = rule
@@ -43,28 +57,127 @@ class Policy:
 
     @property
     def feature_names(self) -> tuple[str, ...]:
-        return tuple(self.interface.feature_names)
+        return self.interface.feature_names
 
     def __call__(self, observation: Any) -> Any:
-        """Return the action, and move on to the next memory state."""
+        """Return the action for one observation, and move on to the next memory state."""
         action, self._state = self._decide(observation, self._state)
-        return self.interface.actions[action]
+        return self._action(action)
 
     def reset(self) -> None:
-        """Go back to memory state 0, as at the start of an episode."""
+        """Go back to memory state 0. Call it at the start of each episode."""
         self._state = 0
 
-    @cached_property
-    def _root(self) -> Node:
-        assert isinstance(self.rule, Tree)
-        return self.rule.nested()
+    def predict(
+        self,
+        observation: Any,
+        state: Any = None,
+        episode_start: Any = None,
+        deterministic: bool = True,
+    ) -> tuple[Any, Any]:
+        """Act as a Stable-Baselines3 model does, on one observation or on a batch.
+
+        Returns the actions and the state to pass to the next call, which is None without memory.
+        `episode_start` clears the memory of its rows. The policy's own memory is not touched.
+        """
+        is_batch = self.interface.is_batch(observation)
+        rows = self.interface.split_batch(observation) if is_batch else [observation]
+        states = self._states(state, episode_start, len(rows))
+        decisions = [self._decide(row, memory) for row, memory in zip(rows, states, strict=True)]
+        actions = _stacked([self._action(decision.action) for decision in decisions])
+        memories = np.array([decision.next_memory for decision in decisions], np.int64)
+        return actions if is_batch else actions[0], memories if self.memory > 1 else None
+
+    def save(self, path: PathLike) -> None:
+        """Write a JSON file for `load`. A failure leaves an older file of that name whole."""
+        from smpmc_gym.policy.files import save
+
+        save(self, path)
+
+    def to_python(self) -> str:
+        """Return a module with no imports that defines `act(observation)` and `reset()`."""
+        from smpmc_gym.policy.code.python import python_source
+
+        return python_source(self)
+
+    def to_c(self) -> str:
+        """Return C99 that defines `int policy_act(const int *features, int *memory)`."""
+        from smpmc_gym.policy.code.c import c_source
+
+        return c_source(self)
+
+    def __str__(self) -> str:
+        return "\n".join(text.policy_lines(self))
+
+    def __repr__(self) -> str:
+        value = text.number_words(self.certificate.value)
+        return f"<Policy: {text.kind_words(self)}, worth {value} in its worst variant>"
+
+    def _repr_html_(self) -> str:
+        lines = text.policy_lines(self)
+        if (more := len(lines) - _LINES_IN_A_NOTEBOOK) > 0:
+            lines = [*lines[:_LINES_IN_A_NOTEBOOK], f"... print() shows the other {more:,} lines"]
+        rule = html.escape("\n".join(lines))
+        proved = html.escape(" ".join(text.certificate_sentences(self)))
+        return f'<div class="tex2jax_ignore mathjax_ignore"><pre>{rule}</pre><p>{proved}</p></div>'
+
+    def _action(self, index: int) -> Any:
+        action = self.interface.actions[index]
+        return action if isinstance(action, int) else copy.deepcopy(action)
 
     def _decide(self, observation: Any, state: int) -> Leaf:
         if isinstance(self.rule, Table):
             entry = self.rule.entry(self.interface.key(observation), state)
-            return Leaf(self.rule.fallback, state) if entry is None else entry
+            return self._fall_back(observation, self.rule, state) if entry is None else entry
         row = (*self.interface.features(observation), state)
-        node = self._root
-        while isinstance(node, Split):
-            node = node.left if row[node.feature] <= node.threshold else node.right
-        return node
+        feature, threshold, left, right, action, next_memory = self._nodes[0]
+        while feature != LEAF:
+            node = self._nodes[left if row[feature] <= threshold else right]
+            feature, threshold, left, right, action, next_memory = node
+        return Leaf(action, next_memory)
+
+    @cached_property
+    def _nodes(self) -> list[list[int]]:
+        """The tree as lists, which are several times quicker to walk than arrays."""
+        assert isinstance(tree := self.rule, Tree)
+        tests = [tree.feature, tree.threshold, tree.left, tree.right]
+        return np.column_stack([*tests, tree.action, tree.next_memory]).tolist()
+
+    def _fall_back(self, observation: Any, table: Table, state: int) -> Leaf:
+        if not self._warned:
+            self._warned = True
+            warnings.warn(
+                f"The table has no entry for the observation {observation!r:.200}, which no "
+                f"variant of its family shows. On all such it takes the action "
+                f"{self.interface.action_names[table.fallback]}, and its certificate does not hold.",
+                stacklevel=4,
+            )
+        return Leaf(table.fallback, state)
+
+    def _states(self, state: Any, episode_start: Any, count: int) -> list[int]:
+        if state is None or self.memory == 1:
+            return [0] * count
+        states = _one_for_each("state", state, count)
+        if states.dtype.kind not in "iu" or not ((states >= 0) & (states < self.memory)).all():
+            raise ValueError(
+                f"state must be None or what predict last returned, with whole numbers from 0 to "
+                f"{self.memory - 1}, not {state!r:.80}."
+            )
+        if episode_start is not None:
+            states = np.where(_one_for_each("episode_start", episode_start, count), 0, states)
+        return states.tolist()
+
+
+def _one_for_each(name: str, value: Any, count: int) -> np.ndarray:
+    array = np.asarray(value)
+    if array.ndim and array.size != count:
+        raise ValueError(
+            f"{name} must have one entry for each of the {count} observations, not {array.size}."
+        )
+    return np.broadcast_to(array.ravel(), count)
+
+
+def _stacked(actions: list[Any]) -> np.ndarray:
+    if actions and isinstance(actions[0], tuple | dict):
+        return np.fromiter(actions, object, len(actions))
+    return np.array(actions, None if actions else np.int64)

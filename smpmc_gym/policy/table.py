@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 from smpmc_gym.model.tree import Leaf, Longs
+from smpmc_gym.policy.spaces import Key
 
 
 @dataclass(frozen=True, eq=False)
 class Table:
     """One row for each observation of the model. Actions are counted from 0."""
 
-    keys: Sequence[Hashable]  # [observations]: from `Interface.key`
+    keys: Sequence[Key]  # [observations]: from `Interface.key`
     features: Longs  # [observations, features]
     action: Longs  # [observations, memory]
     next_memory: Longs  # [observations, memory]
@@ -21,10 +22,10 @@ class Table:
     """The action for an observation that has no row. It leaves the memory as it is."""
 
     @cached_property
-    def _rows(self) -> dict[Hashable, int]:
+    def _rows(self) -> dict[Key, int]:
         return {key: row for row, key in enumerate(self.keys)}
 
-    def entry(self, key: Hashable, memory: int) -> Leaf | None:
+    def entry(self, key: Key, memory: int) -> Leaf | None:
         if (row := self._rows.get(key)) is None:
             return None
         return Leaf(int(self.action[row, memory]), int(self.next_memory[row, memory]))

@@ -1,13 +1,74 @@
-"""Trees, variants and values in words."""
+"""Policies, certificates, variants and values in words."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from functools import partial
+from typing import TYPE_CHECKING, Any
 
 from smpmc_gym.model.tree import LEAF, Tree
+from smpmc_gym.policy.saved_objective import SavedObjective, outline
+from smpmc_gym.policy.table import Table
+
+if TYPE_CHECKING:
+    from smpmc_gym.policy.agent import Policy
 
 _INDENT = "    "
+
+
+def policy_lines(policy: Policy) -> list[str]:
+    if isinstance(policy.rule, Table):
+        return _table_lines(policy, policy.rule)
+    return tree_lines(policy.rule, partial(test_words, policy), partial(leaf_words, policy))
+
+
+def test_words(policy: Policy, feature: int, threshold: int) -> str:
+    if feature == len(policy.feature_names):
+        return f"{_memory_name(policy)} <= {threshold}"
+    return policy.interface.test_words(feature, threshold)
+
+
+def leaf_words(policy: Policy, action: int, next_memory: int) -> str:
+    name = policy.interface.action_names[action]
+    return name if policy.memory == 1 else f"{name}, {_memory_name(policy)} = {next_memory}"
+
+
+def kind_words(policy: Policy) -> str:
+    if isinstance(policy.rule, Table):
+        kind = f"a table of {counted(len(policy.rule.keys), 'observation')}"
+    else:
+        kind = f"a tree of {counted(policy.rule.n_nodes, 'node')} and depth {policy.rule.depth}"
+    return kind if policy.memory == 1 else f"{kind}, with {policy.memory} memory states"
+
+
+def certificate_sentences(policy: Policy) -> list[str]:
+    """Say what is proved, and what is not."""
+    proved, objective = policy.certificate, outline(policy.objective)
+    side, bound = "at most" if objective.kind == "Cost" else "at least", number_words(proved.bound)
+    sentences = [
+        f"This is {kind_words(policy)}.",
+        f"In every variant of its family, its {value_name(objective)} is {side} "
+        f"{number_words(proved.value)}{_horizon_words(objective)}.",
+    ]
+    if proved.worst_variant:
+        sentences.append(f"It does worst in {shortened(variant_words(proved.worst_variant), 300)}.")
+    sentences.append(f"No policy of the requested kind has a better worst case than {bound}.")
+    if not proved.optimal:
+        sentences.append("It is not proved to be the best of its kind.")
+    elif number_words(proved.value) == bound:
+        sentences.append("It is proved to be the best of its kind.")
+    else:
+        sentences.append("It is proved to be within the requested tolerance of the best.")
+    if isinstance(policy.rule, Tree):
+        claim = "It is proved" if proved.minimal else "It is not proved"
+        sentences.append(f"{claim} that no smaller tree meets the same demand.")
+    return [*sentences, f"Storm checked it again in {counted(len(proved.values), 'variant')}."]
+
+
+def value_name(objective: SavedObjective) -> str:
+    if objective.kind == "Reach":
+        return "probability of reaching the goal"
+    return f"expected {objective.kind.lower()}"
 
 
 def tree_lines(
@@ -31,6 +92,8 @@ def tree_lines(
 
 def printable(text: str) -> str:
     """Spell out line breaks and control characters, so that a name stays on its line."""
+    if text.isprintable():
+        return text
     return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
 
 
@@ -63,3 +126,37 @@ def _value_words(value: Any) -> str:
             return "/".join(value)
         return f"({', '.join(map(_value_words, value))})"
     return str(value)
+
+
+def _horizon_words(objective: SavedObjective) -> str:
+    discount = "" if objective.discount == 1 else f", with a discount of {objective.discount}"
+    if isinstance(objective.horizon, int):
+        return f" within {counted(objective.horizon, 'step')}{discount}"
+    return discount if objective.horizon == "env" else f" with no time limit{discount}"
+
+
+def _memory_name(policy: Policy) -> str:
+    return "(memory state)" if "memory" in policy.feature_names else "memory"
+
+
+def _table_lines(policy: Policy, table: Table) -> list[str]:
+    """Name each row by its features or, where those do not tell rows apart, by its observation."""
+    rows = table.features.tolist()
+    by_features = len(set(map(tuple, rows))) == len(rows)
+    lines = []
+    for row in sorted(range(len(rows)), key=rows.__getitem__):
+        name = _row_words(policy, rows[row]) if by_features else _key_words(table.keys[row])
+        for state, entry in enumerate(zip(table.action[row], table.next_memory[row], strict=True)):
+            memory = f", {_memory_name(policy)}={state}" if policy.memory > 1 else ""
+            lines.append(f"{name}{memory}: {leaf_words(policy, *entry)}")
+    lines.append(f"otherwise: {policy.interface.action_names[table.fallback]}")
+    return list(map(printable, lines))
+
+
+def _row_words(policy: Policy, values: list[int]) -> str:
+    words = map(policy.interface.value_words, range(len(values)), values)
+    return ", ".join(map("{}={}".format, policy.feature_names, words))
+
+
+def _key_words(key: Any) -> str:
+    return "observation " + " ".join(map(repr, key))

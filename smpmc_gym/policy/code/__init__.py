@@ -1,0 +1,1 @@
+"""Policies as source code that needs nothing of this package."""

@@ -1,0 +1,79 @@
+"""What generated code is made of, in any language."""
+
+from __future__ import annotations
+
+import textwrap
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from smpmc_gym.model.tree import LEAF, Leaf, Tree
+from smpmc_gym.policy.agent import Policy
+from smpmc_gym.policy.table import Table
+from smpmc_gym.policy.text import certificate_sentences
+
+_NESTED_AS_PRINTED = 8
+
+
+class Open(NamedTuple):
+    """Starts a block under `feature <operator> threshold`."""
+
+    feature: int
+    operator: str
+    threshold: int
+
+
+class Close(NamedTuple):
+    """Ends a block."""
+
+
+def statements(tree: Tree) -> Iterator[tuple[int, Open | Close | Leaf]]:
+    """Yield a tree as blocks that all end in a return, each statement with its depth of nesting.
+
+    Compilers limit that depth. Below the first levels the smaller branch is the one that is
+    nested, so the depth grows with the logarithm of the tree's size.
+    """
+    sizes = np.ones(tree.n_nodes, np.int64)
+    for test in np.flatnonzero(tree.feature != LEAF)[::-1]:
+        sizes[test] += sizes[tree.left[test]] + sizes[tree.right[test]]
+    waiting: list[tuple[int, int | None]] = [(0, 0)]
+    while waiting:
+        depth, node = waiting.pop()
+        if node is None:
+            yield depth, Close()
+        elif tree.feature[node] == LEAF:
+            yield depth, Leaf(int(tree.action[node]), int(tree.next_memory[node]))
+        else:
+            inner, rest, operator = tree.left[node], tree.right[node], "<="
+            if depth >= _NESTED_AS_PRINTED and sizes[inner] > sizes[rest]:
+                inner, rest, operator = rest, inner, ">"
+            yield depth, Open(int(tree.feature[node]), operator, int(tree.threshold[node]))
+            waiting += [(depth, rest), (depth, None), (depth + 1, inner)]
+
+
+def entries_of(table: Table) -> list[list[tuple[int, int]]]:
+    """Return each row's action and next memory state, by memory state."""
+    rows = zip(table.action.tolist(), table.next_memory.tolist(), strict=True)
+    return [list(zip(actions, memories, strict=True)) for actions, memories in rows]
+
+
+def preamble(policy: Policy) -> list[str]:
+    return textwrap.wrap(" ".join(["Made by smpmc-gym.", *certificate_sentences(policy)]), 92)
+
+
+def ascii_line(text: str) -> str:
+    """Spell out all but printable ASCII, so that no name ends a comment's line or hides code."""
+    return "".join(c if " " <= c <= "~" else c.encode("unicode_escape").decode() for c in text)
+
+
+def identifiers(names: list[str]) -> list[str]:
+    """Turn names into distinct constants' names. The first of two that clash keeps the plain one."""
+    taken: dict[str, None] = {}
+    for index, name in enumerate(names):
+        words = "".join(c if c.isascii() and c.isalnum() else " " for c in name).upper().split()
+        identifier = "_".join(words)[:40] or str(index)
+        while identifier in taken:
+            identifier += f"_{index}"
+        taken[identifier] = None
+    return list(taken)
