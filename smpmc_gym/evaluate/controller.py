@@ -1,0 +1,142 @@
+"""Read a deterministic agent as a finite controller, by asking it."""
+
+from __future__ import annotations
+
+import copy
+import pickle
+import random
+from collections import deque
+from collections.abc import Hashable, Mapping
+from typing import TYPE_CHECKING, Any, Protocol
+
+import cloudpickle
+import numpy as np
+
+from smpmc_gym.evaluate.agents import actor_of
+from smpmc_gym.policy.agent import Policy
+
+if TYPE_CHECKING:
+    from smpmc_gym.export import FamilyModel
+
+_MOST_STATE_BYTES = 2**27
+_LEAST_RECHECKS = 200
+
+Spread = tuple[tuple[int, float], ...]
+"""Memory states, each with its probability."""
+
+
+class Unverifiable(ValueError):
+    """The agent is no finite, deterministic controller. Rollouts can still measure it."""
+
+
+class Controller(Protocol):
+    start: Spread
+
+    def decide(self, observation: int, memory: int) -> tuple[int, Spread]:
+        """Return the index of the action, and the next memory state."""
+
+
+class UniformController:
+    """The random agent. Its memory state is its next action, drawn one step ahead."""
+
+    def __init__(self, n_actions: int) -> None:
+        self.start: Spread = tuple((action, 1 / n_actions) for action in range(n_actions))
+
+    def decide(self, observation: int, memory: int) -> tuple[int, Spread]:
+        return memory, self.start
+
+
+class AgentController:
+    """Numbers the states that an agent returns. Memory state 0 is the start of an episode."""
+
+    start: Spread = ((0, 1.0),)
+
+    def __init__(self, agent: Any, model: FamilyModel, max_memory: int) -> None:
+        if not hasattr(agent, "predict") and hasattr(agent, "reset"):
+            raise Unverifiable(
+                "The agent has reset(), so it keeps a state that verify cannot follow. Give it a "
+                "predict() that takes and returns the state, or use evaluate. If it has no "
+                "state, pass lambda obs: agent(obs)."
+            )
+        self._actor = actor_of(agent)
+        self._is_ours = isinstance(agent, Policy)
+        self._observations = model.observations
+        self._actions = {_flat(action): i for i, action in enumerate(model.interface.actions)}
+        self._max_memory = max(max_memory, agent.memory) if self._is_ours else max_memory
+        self._states: list[Any] = [None]
+        self._numbers: dict[Hashable, int] = {}
+        self._bytes = 0
+        self._answers: dict[tuple[int, int], tuple[int, Spread]] = {}
+
+    def decide(self, observation: int, memory: int) -> tuple[int, Spread]:
+        if (observation, memory) not in self._answers:
+            self._answers[observation, memory] = self._ask(observation, memory)
+        return self._answers[observation, memory]
+
+    def recheck(self) -> None:
+        """Ask everything again in another order, which shows up chance and a hidden state."""
+        if self._is_ours or not self._answers:
+            return
+        questions = list(self._answers) * -(-_LEAST_RECHECKS // len(self._answers))
+        random.Random(0).shuffle(questions)
+        for question in questions:
+            if self._ask(*question) != self._answers[question]:
+                raise Unverifiable(
+                    "verify needs a deterministic agent, and this one gave two answers to the "
+                    f"observation {self._observations[question[0]]!r:.200}. Use evaluate. If it "
+                    "has a memory, return that from predict() as its state."
+                )
+
+    def _ask(self, observation: int, memory: int) -> tuple[int, Spread]:
+        # The agent may change what it is given.
+        seen, state = self._observations[observation], self._states[memory]
+        action, state = self._actor(copy.deepcopy(seen), copy.deepcopy(state), memory == 0)
+        if (index := self._actions.get(_flat(action))) is None:
+            raise ValueError(
+                f"The agent chose {action!r:.80} on the observation {seen!r:.200}. That is not "
+                f"one of the environment's {len(self._actions)} actions."
+            )
+        return index, ((self._number(state), 1.0),)
+
+    def _number(self, state: Any) -> int:
+        if (identity := _identity(state)) not in self._numbers:
+            self._bytes += len(pickle.dumps(identity)) * 8
+            if len(self._numbers) >= self._max_memory or self._bytes > _MOST_STATE_BYTES:
+                raise Unverifiable(
+                    f"The state that predict() returns keeps growing: it took {len(self._states):,}"
+                    " values, and verify needs a finite memory. Cap its counters, as in "
+                    "min(steps + 1, 100), raise max_memory, or use evaluate."
+                )
+            self._numbers[identity] = len(self._states)
+            self._states.append(copy.deepcopy(state))
+        return self._numbers[identity]
+
+
+def _identity(state: Any) -> Hashable:
+    """Return a value that is equal for two states only if the agent cannot tell them apart."""
+    if state is None or type(state) in (int, str, bytes):
+        return state
+    kind = type(state).__qualname__
+    if hasattr(state, "detach"):
+        state = state.detach().cpu().numpy()
+    if isinstance(state, np.ndarray | np.generic):
+        content = _identity(state.tolist()) if state.dtype.hasobject else state.tobytes()
+        return kind, state.dtype.str, state.shape, content
+    if isinstance(state, tuple | list | deque):
+        return kind, getattr(state, "maxlen", None), *map(_identity, state)
+    if isinstance(state, Mapping):
+        return kind, *map(_identity, state.items())
+    if isinstance(state, set | frozenset):
+        return kind, frozenset(map(_identity, state))
+    return kind, cloudpickle.dumps(state)
+
+
+def _flat(action: Any) -> Hashable:
+    """Return the same value for an action as a number, a list or an array."""
+    if isinstance(action, Mapping):
+        return frozenset((name, _flat(part)) for name, part in action.items())
+    if hasattr(action, "tolist"):
+        action = action.tolist()
+    if isinstance(action, tuple | list):
+        return _flat(action[0]) if len(action) == 1 else tuple(map(_flat, action))
+    return action if isinstance(action, Hashable) else repr(action)

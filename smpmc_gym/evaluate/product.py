@@ -1,0 +1,88 @@
+"""A family's model under a controller: one choice in each state of each variant."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from smpmc_gym.evaluate.controller import Controller, Spread, Unverifiable
+from smpmc_gym.model.mdp import END, NONE, START, ColoredMDP, gather, offsets
+
+MAX_STATES = 2_000_000
+
+
+def product(mdp: ColoredMDP, controller: Controller) -> ColoredMDP:
+    """Pair states with memory states, as far as some variant's branches lead."""
+    search = _Search(mdp, controller)
+    pairs = sorted(search.run().items())
+    choices = np.array([choice for _, row in pairs for choice, _ in row], np.int32)
+    branches = [branches for _, row in pairs for _, branches in row]
+    origin, target, weight = np.array([b for row in branches for b in row]).reshape(-1, 3).T
+    origin = origin.astype(np.int64)
+    color_start, literals = gather(mdp.color_start, choices)
+    return replace(
+        mdp,
+        choice_start=offsets(np.array([len(row) for _, row in pairs])),
+        observation=np.full(len(pairs), NONE, np.int32),
+        branch_start=offsets(np.array([len(row) for row in branches])),
+        action=np.full(len(choices), NONE, np.int32),
+        color_start=color_start,
+        color_literal=mdp.color_literal[literals],
+        target=target.astype(np.int32),
+        probability=mdp.probability[origin] * weight,
+        reward=mdp.reward[origin],
+        clock_row=None if mdp.clock_row is None else mdp.clock_row[origin],
+    )
+
+
+_Branch = tuple[int, int, float]
+"""A branch of the model, the pair that it leads to, and the share of its probability."""
+_Choice = tuple[int, list[_Branch]]
+
+
+class _Search:
+    """Depth first, so that a memory that grows without end meets its limit soon."""
+
+    def __init__(self, mdp: ColoredMDP, controller: Controller) -> None:
+        self._mdp = mdp
+        self._controller = controller
+        self._numbers = {(START, 0): START}
+        self._waiting = [(START, 0)]
+
+    def run(self) -> dict[int, list[_Choice]]:
+        found = {}
+        while self._waiting:
+            pair = self._waiting.pop()
+            found[self._numbers[pair]] = self._choices(*pair)
+        return found
+
+    def _choices(self, state: int, memory: int) -> list[_Choice]:
+        first, last = self._mdp.choice_start[state : state + 2]
+        choices = np.arange(first, last)
+        spread = self._controller.start
+        if state != START:
+            action, spread = self._controller.decide(int(self._mdp.observation[state]), memory)
+            choices = choices[self._mdp.action[first:last] == action]
+        return [(choice, self._branches(choice, spread)) for choice in choices.tolist()]
+
+    def _branches(self, choice: int, spread: Spread) -> list[_Branch]:
+        first, last = self._mdp.branch_start[choice : choice + 2].tolist()
+        branches = []
+        for branch, target in enumerate(self._mdp.target[first:last].tolist(), first):
+            if target == END:
+                branches.append((branch, END, 1.0))
+            else:
+                branches += [(branch, self._number((target, m)), share) for m, share in spread]
+        return branches
+
+    def _number(self, pair: tuple[int, int]) -> int:
+        if pair not in self._numbers:
+            if len(self._numbers) >= MAX_STATES:
+                raise Unverifiable(
+                    f"The environment and the agent's memory have over {MAX_STATES:,} states "
+                    "together, which is too many to verify. Use evaluate."
+                )
+            self._numbers[pair] = len(self._numbers)
+            self._waiting.append(pair)
+        return self._numbers[pair]

@@ -1,0 +1,118 @@
+"""Estimate any agent's value by playing episodes."""
+
+from __future__ import annotations
+
+import warnings
+from itertools import islice
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from smpmc_gym._arguments import whole_number
+from smpmc_gym._deadline import Deadline
+from smpmc_gym._workers import open_workers
+from smpmc_gym.envs.family import Variant
+from smpmc_gym.evaluate.agents import Actor, actor_of, as_agent
+from smpmc_gym.evaluate.episodes import Scored, global_generators_kept, moves, seed_generators
+from smpmc_gym.evaluate.intervals import mean_interval
+from smpmc_gym.evaluate.reports import Estimate, Evaluation
+from smpmc_gym.evaluate.setting import FeatureFunction, Setting
+from smpmc_gym.model.objectives import Objective
+from smpmc_gym.policy.certificate import ByVariant, variant_key
+from smpmc_gym.policy.text import counted
+
+_EPISODES_A_TASK = 250
+
+_Outcome = tuple[float, bool]
+"""An episode's value, and whether it was cut off."""
+
+
+class _Job(NamedTuple):
+    agent: Any
+    setting: Setting
+    variants: list[Variant]
+    episodes: int
+    seed: int
+    max_steps: int
+
+
+def evaluate(
+    agent: Any,
+    family: Any,
+    objective: Objective | None = None,
+    *,
+    episodes: int = 1000,
+    seed: int = 0,
+    max_steps: int = 10_000,
+    features: FeatureFunction | None = None,
+    max_variants: int = 10_000,
+    workers: int | None = None,
+    executor: Any = None,
+) -> Evaluation:
+    """Roll an agent out in the real environments. Each variant gets a mean and a 95 % interval.
+
+    Args:
+        agent: A policy, anything with Stable-Baselines3's `predict`, or a function from
+            observation to action. If that has a `reset()`, it is called before each episode.
+        family: A family, one environment, an id, or a list of environments.
+        objective: By default the policy's own, or else `Return()`.
+        episodes: How many in each variant.
+        seed: The same seed gives the same report, with any number of workers.
+        max_steps: A longer episode is cut off, with a warning.
+        features: What `step.features` holds. By default the policy's own, or else the family's.
+        max_variants: Of a larger family, a uniform sample of this size is played.
+        workers: How many processes play.
+        executor: A `concurrent.futures.Executor` or a Dask `Client` to play on.
+    """
+    agent = as_agent(agent)
+    setting = Setting.of(agent, family, objective, features)
+    episodes = whole_number("episodes", episodes, least=1)
+    seed = whole_number("seed", seed, least=0)
+    max_steps = whole_number("max_steps", max_steps, least=1)
+    job = _Job(agent, setting, setting.variants(max_variants, seed), episodes, seed, max_steps)
+    starts = range(0, episodes, _EPISODES_A_TASK)
+    tasks = [(variant, start) for variant in range(len(job.variants)) for start in starts]
+    with open_workers(workers, executor) as pool, global_generators_kept():
+        played = np.concatenate(pool.map(_play, job, tasks, Deadline()))
+    estimates = list(map(_estimate, job.variants, played.reshape(-1, episodes, 2)))
+    _warn_of_cut_offs(estimates, max_steps)
+    by_variant = ByVariant((estimate.variant, estimate) for estimate in estimates)
+    return Evaluation(by_variant, len(setting.family), setting.maximize)
+
+
+def _play(job: _Job, task: tuple[int, int]) -> np.ndarray:
+    """Play some episodes of one variant. Their chance depends on the task and the seed alone."""
+    variant, start = task
+    seeds = np.random.default_rng([job.seed, variant, start])
+    resets = seeds.integers(2**32, size=min(_EPISODES_A_TASK, job.episodes - start)).tolist()
+    actor = actor_of(job.agent)
+    with Scored(job.variants[variant], job.setting) as env:
+        seed_generators(env, seeds)
+        return np.array([_episode(job, env, actor, seed) for seed in resets])
+
+
+def _episode(job: _Job, env: Any, actor: Actor, seed: int) -> _Outcome:
+    discount = job.setting.objective._measure.discount
+    value, weight = 0.0, 1.0
+    for move in islice(moves(env, actor, env.reset(seed=seed)[0]), job.max_steps):
+        value += weight * move.score
+        weight *= discount
+        # Under a discount, the rest of an endless episode is soon too small for a float.
+        if move.ends or weight < 1e-20:
+            return value, False
+    return value, True
+
+
+def _estimate(variant: Variant, outcomes: np.ndarray) -> Estimate:
+    values, cut_off = outcomes.T
+    return Estimate(variant_key(variant), *mean_interval(values), len(values), int(cut_off.sum()))
+
+
+def _warn_of_cut_offs(estimates: list[Estimate], max_steps: int) -> None:
+    if cut_off := sum(estimate.cut_off for estimate in estimates):
+        warnings.warn(
+            f"{counted(cut_off, 'episode')} had not ended after max_steps={max_steps:,} and got "
+            f"cut off, so the means leave out the rest. The agent may be in a loop. Raise "
+            f"max_steps, or give the objective a horizon.",
+            stacklevel=3,
+        )

@@ -1,0 +1,95 @@
+"""Score the agents of a comparison: exactly where that is possible, and else by rollouts."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property
+from statistics import fmean
+from typing import Any
+
+from smpmc_gym.errors import ExportError
+from smpmc_gym.evaluate.controller import UniformController, Unverifiable
+from smpmc_gym.evaluate.product import product
+from smpmc_gym.evaluate.reports import Evaluation, Verification
+from smpmc_gym.evaluate.rollouts import evaluate
+from smpmc_gym.evaluate.setting import Setting
+from smpmc_gym.evaluate.standings import Score, Span
+from smpmc_gym.evaluate.verification import chain_values, solve_each, summarized, verify
+from smpmc_gym.policy.certificate import ByVariant
+
+MOST_VARIANTS = 1_000
+
+
+@dataclass(frozen=True)
+class Judge:
+    setting: Setting
+    episodes: int
+    seed: int
+    parallel: dict[str, Any]
+    """The `workers` and `executor` arguments."""
+
+    def of_runs(self, agents: Sequence[Any]) -> Score:
+        return _averaged([self._of_agent(agent) for agent in agents])
+
+    def of_chance(self) -> Score:
+        model = self.setting.model()
+        chain = product(model.mdp, UniformController(len(model.interface.actions)))
+        variants = self.setting.variants(MOST_VARIANTS)
+        return _exact(chain_values(chain, model, variants, len(self.setting.family)))
+
+    def of_oracle(self) -> Score:
+        model = self.setting.model()
+        best = solve_each(model.mdp, model, self.setting.variants(MOST_VARIANTS))
+        return _exact(summarized(best, len(self.setting.family), self.setting.maximize, []))
+
+    @cached_property
+    def _has_model(self) -> bool:
+        try:
+            self.setting.model()
+        except ExportError:
+            return False
+        return True
+
+    def _of_agent(self, agent: Any) -> Score:
+        arguments = (agent, self.setting.family, self.setting.objective)
+        options: dict[str, Any] = {"features": self.setting.features, "max_variants": MOST_VARIANTS}
+        with warnings.catch_warnings():
+            # Meeting observations that it was not made for is what a table is measured on here.
+            warnings.filterwarnings("ignore", "The table has no entry")
+            if self._has_model:
+                with suppress(Unverifiable):
+                    return _exact(verify(*arguments, **options))
+            options |= {"episodes": self.episodes, "seed": self.seed, **self.parallel}
+            return _estimated(evaluate(*arguments, **options))
+
+
+def _exact(result: Verification) -> Score:
+    return Score(Span(*[result.value] * 3), Span(*[result.mean] * 3), result.values, exact=True)
+
+
+def _estimated(report: Evaluation) -> Score:
+    """The variants' errors are independent, so those of the mean add in squares."""
+    below = math.hypot(*(each.mean - each.low for each in report)) / len(report)
+    above = math.hypot(*(each.high - each.mean for each in report)) / len(report)
+    worst = Span(report.worst.mean, report.worst.low, report.worst.high)
+    mean = Span(report.mean, report.mean - below, report.mean + above)
+    values = ByVariant((each.variant, each.mean) for each in report)
+    return Score(worst, mean, values, exact=False)
+
+
+def _averaged(scores: list[Score]) -> Score:
+    def over_runs(spans: list[Span]) -> Span:
+        values, lows, highs = zip(*spans, strict=True)
+        return Span(fmean(values), min(lows), max(highs))
+
+    shared = [key for key in scores[0].values if all(key in score.values for score in scores)]
+    return Score(
+        worst=over_runs([score.worst for score in scores]),
+        mean=over_runs([score.mean for score in scores]),
+        values=ByVariant((key, fmean(score.values[key] for score in scores)) for key in shared),
+        exact=all(score.exact for score in scores),
+    )

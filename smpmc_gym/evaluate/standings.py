@@ -1,0 +1,153 @@
+"""What `compare` returns."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from smpmc_gym.evaluate.setting import Setting
+from smpmc_gym.evaluate.tabular import Display, Tabular
+from smpmc_gym.policy.agent import Policy
+from smpmc_gym.policy.certificate import ByVariant
+from smpmc_gym.policy.output import PathLike
+from smpmc_gym.policy.saved_objective import outline
+from smpmc_gym.policy.text import counted, value_name
+
+_COLUMNS = ("worst", "mean", "held_out_worst", "held_out_mean")
+
+
+class Span(NamedTuple):
+    """A value, and the ends of its range over training runs or of its 95 % interval."""
+
+    value: float
+    low: float
+    high: float
+
+
+@dataclass(frozen=True)
+class Score:
+    """How an agent does on one family. With several training runs, each figure is their mean."""
+
+    worst: Span
+    mean: Span
+    values: ByVariant[float]
+    exact: bool
+    """False where the figures come from rollouts."""
+
+
+@dataclass(frozen=True)
+class Standing:
+    """One row of a comparison."""
+
+    name: str
+    score: Score
+    held_out: Score | None = None
+    """Measured on variants that no certificate covers."""
+    size: int | None = None
+    unit: str | None = None
+    seconds: float | None = None
+    """The time to obtain one agent. None for one that was given."""
+    agents: tuple[Any, ...] = field(default=(), repr=False)
+    """One for each training run."""
+
+    def spans(self) -> dict[str, Span | None]:
+        held_out = (None, None) if self.held_out is None else (self.held_out.worst, self.held_out.mean)
+        return dict(zip(_COLUMNS, (self.score.worst, self.score.mean, *held_out), strict=True))
+
+
+@dataclass(frozen=True, repr=False)
+class Comparison(Tabular):
+    """Agents side by side. It yields a `Standing` for each, and `comparison[name]` is one."""
+
+    standings: tuple[Standing, ...]
+    by_size: Mapping[int, Policy]
+    """The best tree within each of the `sizes` asked for."""
+    n_held_out: int
+    notes: tuple[str, ...]
+    _setting: Setting
+
+    @property
+    def policy(self) -> Policy | None:
+        """The first of our policies among the agents: the tree, where one was synthesized."""
+        ours = (agent for row in self if row.name != "nominal" for agent in row.agents)
+        return next((agent for agent in ours if isinstance(agent, Policy)), None)
+
+    @property
+    def maximize(self) -> bool:
+        return self._setting.maximize
+
+    def __iter__(self) -> Iterator[Standing]:
+        return iter(self.standings)
+
+    def __len__(self) -> int:
+        return len(self.standings)
+
+    def __getitem__(self, name: str) -> Standing:
+        if name not in (rows := {row.name: row for row in self}):
+            raise KeyError(f"There is no agent {name!r}. The agents: {', '.join(rows)}.")
+        return rows[name]
+
+    def records(self) -> list[dict[str, Any]]:
+        return [self._record(row) for row in self]
+
+    def to_html(self, path: PathLike) -> None:
+        """Write one self-contained page with the tree, its certificate, the plots and the table."""
+        from smpmc_gym.evaluate.pictures import write_html
+
+        write_html(path, self.policy, self._setting.family, self)
+
+    def _record(self, row: Standing) -> dict[str, Any]:
+        record: dict[str, Any] = {"agent": row.name}
+        for name, span in row.spans().items():
+            record |= zip((name, f"{name}_low", f"{name}_high"), span or (None,) * 3, strict=True)
+        return record | {
+            "held_out_certified": False if self.n_held_out else None,
+            "exact": row.score.exact and (row.held_out is None or row.held_out.exact),
+            "runs": max(1, len(row.agents)),
+            "size": row.size,
+            "unit": row.unit,
+            "seconds": row.seconds,
+        }
+
+    def _data(self) -> dict[str, Any]:
+        def listed(score: Score | None) -> list[dict[str, Any]]:
+            values = {} if score is None else score.values
+            return [{"variant": key.params, "value": value} for key, value in values.items()]
+
+        agents = [
+            self._record(row) | {"values": listed(row.score), "held_out": listed(row.held_out)}
+            for row in self
+        ]
+        sizes = [
+            {"max_nodes": n, "value": tree.certificate.value, "optimal": tree.certificate.optimal}
+            for n, tree in self.by_size.items()
+        ]
+        counts = {"n_variants": len(self._setting.family), "n_held_out": self.n_held_out}
+        return {**counts, "agents": agents, "by_size": sizes, "notes": list(self.notes)}
+
+    def _display(self) -> Display:
+        what = value_name(outline(self._setting.objective)).capitalize()
+        headline = (
+            f"{what} over {counted(len(self._setting.family), 'variant')}. "
+            f"{'Higher' if self.maximize else 'Lower'} is better."
+        )
+        figures = ["worst", "mean", "held-out worst*", "held-out mean*"][: 4 if self.n_held_out else 2]
+        rows = [_cells(row, len(figures)) for row in self]
+        return Display(headline, ["agent", *figures, "size", "seconds"], rows, self.notes)
+
+
+def _cells(row: Standing, n_figures: int) -> list[str]:
+    scores = (row.score, row.score, row.held_out, row.held_out)
+    figures = list(map(_span_words, row.spans().values(), scores))[:n_figures]
+    size = "-" if row.size is None else counted(row.size, row.unit or "")
+    return [row.name, *figures, size, "-" if row.seconds is None else f"{row.seconds:.1f}"]
+
+
+def _span_words(span: Span | None, score: Score | None) -> str:
+    if span is None or score is None:
+        return "-"
+    value, low, high = f"{span.value:.4g}", f"{span.low:.3g}", f"{span.high:.3g}"
+    if not score.exact:
+        return f"~{value} ({low} to {high})"
+    return value if low == high else f"{value} [{low}, {high}]"

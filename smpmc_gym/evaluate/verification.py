@@ -1,0 +1,99 @@
+"""Compute a deterministic agent's exact value in each variant."""
+
+from __future__ import annotations
+
+from statistics import fmean
+from typing import TYPE_CHECKING, Any
+
+from smpmc_gym._arguments import whole_number
+from smpmc_gym._deadline import Deadline
+from smpmc_gym._workers import open_workers
+from smpmc_gym.envs.family import Variant
+from smpmc_gym.evaluate.agents import as_agent
+from smpmc_gym.evaluate.controller import AgentController
+from smpmc_gym.evaluate.episodes import global_generators_kept
+from smpmc_gym.evaluate.product import product
+from smpmc_gym.evaluate.reports import Verification
+from smpmc_gym.evaluate.setting import FeatureFunction, Setting
+from smpmc_gym.model.mdp import ColoredMDP
+from smpmc_gym.model.objectives import Objective
+from smpmc_gym.policy.certificate import ByVariant, variant_key
+
+if TYPE_CHECKING:
+    from smpmc_gym.export import FamilyModel
+
+
+def verify(
+    agent: Any,
+    family: Any,
+    objective: Objective | None = None,
+    *,
+    features: FeatureFunction | None = None,
+    max_variants: int = 10_000,
+    max_memory: int = 10_000,
+    workers: int | None = None,
+    executor: Any = None,
+) -> Verification:
+    """Return an agent's value in each variant, with no sampling error. `.value` is the worst.
+
+    Args:
+        agent: A policy, anything with Stable-Baselines3's `predict`, whose `state` is followed, or
+            a function from observation to action, which is taken to have no memory.
+        family: A family, one environment, an id, or a list of environments.
+        objective: By default the policy's own, or else `Return()`.
+        features: What `step.features` holds. By default the policy's own, or else the family's.
+        max_variants: Of a larger family, `.values` has a sample of this size. `.value` is still
+            the worst of all.
+        max_memory: The most states that `predict` may return.
+        workers: How many processes export the family.
+        executor: A `concurrent.futures.Executor` or a Dask `Client` to export on.
+
+    Raises:
+        ValueError: The agent is not deterministic, or its state keeps growing.
+        ExportError: The environment has no exact model.
+    """
+    agent = as_agent(agent)
+    setting = Setting.of(agent, family, objective, features)
+    max_memory = whole_number("max_memory", max_memory, least=1)
+    variants = setting.variants(max_variants)
+    with open_workers(workers, executor) as pool:
+        model = setting.model(pool)
+    controller = AgentController(agent, model, max_memory)
+    with global_generators_kept():
+        chain = product(model.mdp, controller)
+        controller.recheck()
+    return chain_values(chain, model, variants, len(setting.family))
+
+
+def chain_values(
+    chain: ColoredMDP, model: FamilyModel, variants: list[Variant], n_variants: int
+) -> Verification:
+    """Solve a product in these variants. If there are others, find the worst by bounding."""
+    values = solve_each(chain, model, variants)
+    worst = []
+    if len(variants) < n_variants:
+        from smpmc_gym.solve import worst_case
+
+        worst = solve_each(chain, model, [model.variant(worst_case(chain, Deadline())[1])])
+    return summarized(values, n_variants, chain.measure.maximize, worst)
+
+
+def solve_each(
+    mdp: ColoredMDP, model: FamilyModel, variants: list[Variant]
+) -> list[tuple[Variant, float]]:
+    from smpmc_gym.check import variant_value
+
+    return [(v, float(variant_value(mdp, model.assignment(v))) + 0.0) for v in variants]
+
+
+def summarized(
+    sample: list[tuple[Variant, float]],
+    n_variants: int,
+    maximize: bool,
+    others: list[tuple[Variant, float]],
+) -> Verification:
+    """The `others` were not drawn by chance, so they stay out of the mean."""
+    variant, value = (min if maximize else max)(sample + others, key=lambda pair: pair[1])
+    mean = fmean(value for _, value in sample)
+    values = ByVariant(sample + others)
+    return Verification(value, variant_key(variant), values, mean, n_variants, maximize)
