@@ -35,12 +35,6 @@ class Space:
         """Return how many options of each parameter the box keeps."""
         return np.bincount(self.parameter[box], minlength=len(self.controllable))
 
-    def fixed(self, box: Box, option: int) -> Box:
-        narrowed = box.copy()
-        narrowed[self.options(self.parameter[option])] = False
-        narrowed[option] = True
-        return narrowed
-
     def split(self, box: Box, options: Ints) -> tuple[Box, Box]:
         """Return the part in which a parameter takes one of the given options, and the rest."""
         inside, outside = box.copy(), box.copy()
@@ -57,19 +51,26 @@ class Space:
         picked = np.flatnonzero(variant & ~self.of_policy)
         return tuple((picked - self.start[self.uncontrollable]).tolist())
 
+    def is_variant(self, box: Box) -> bool:
+        """Return whether the one combination of uncontrollable options in the box is admitted."""
+        return self._admitted is None or bool(self._admitted[self.assignment(box)])
+
+    def n_combinations(self, box: Box) -> int:
+        return math.prod(int(np.count_nonzero(box[self.options(p)])) for p in self.uncontrollable)
+
     def n_variants(self, box: Box) -> int:
         if self._admitted is None:
-            return math.prod(self.counts(box)[self.uncontrollable].tolist())
-        return int(self._admitted[np.ix_(*self._sides(box))].sum())
+            return self.n_combinations(box)
+        return int(self._admitted[np.ix_(*self.sides(box))].sum())
 
     def random_variant(self, box: Box, rng: np.random.Generator) -> Box:
         """Return any variant in the box, which must have one."""
-        sides = self._sides(box)
+        sides = self.sides(box)
         if self._admitted is None:
             return self.variant([side[rng.integers(len(side))] for side in sides])
         inside = np.argwhere(self._admitted[np.ix_(*sides)])
         at = inside[rng.integers(len(inside))]
         return self.variant([side[i] for side, i in zip(sides, at, strict=True)])
 
-    def _sides(self, box: Box) -> list[Ints]:
+    def sides(self, box: Box) -> list[Ints]:
         return [np.flatnonzero(box[self.options(p)]) for p in self.uncontrollable]

@@ -130,5 +130,3 @@ class Outcome:
     solution: Solution | None = None
     contradiction: tuple[str, ...] = ()
     """The names of constraints that no policy meets together, where that is why there is none."""
-    bound: float | None = None
-    """A value that no policy of the requested kind beats, where one is known."""

@@ -87,3 +87,15 @@ class Tree:
             goes_left = rows[moving, self.feature[node]] <= self.threshold[node]
             at[moving] = np.where(goes_left, self.left[node], self.right[node])
         return at
+
+
+def count_tests(node: Node) -> int:
+    if isinstance(node, Leaf):
+        return 0
+    return 1 + count_tests(node.left) + count_tests(node.right)
+
+
+def depth_of(node: Node) -> int:
+    if isinstance(node, Leaf):
+        return 0
+    return 1 + max(depth_of(node.left), depth_of(node.right))

@@ -1,0 +1,51 @@
+"""Compile all kernels up front, so that no time limit has to cover it."""
+
+from __future__ import annotations
+
+import sys
+import threading
+
+import numpy as np
+from numba.core import event
+
+from smpmc_gym.check import advice, normal_form
+from smpmc_gym.check.meter import Meter
+from smpmc_gym.model.builder import Builder
+from smpmc_gym.model.mdp import END, Parameter
+
+_lock = threading.Lock()
+_loaded = threading.Event()
+
+
+class _Notice(event.Listener):
+    given = False
+
+    def on_start(self, _: event.Event) -> None:
+        if not self.given:
+            self.given = True
+            print("smpmc-gym: compiling its kernels, once (about 20 s) ...", file=sys.stderr)
+
+    def on_end(self, _: event.Event) -> None:
+        """There is nothing to say when one of many functions is done."""
+
+
+def load_kernels() -> None:
+    """Read the kernels from the cache, or compile them and say so."""
+    with _lock:
+        if not _loaded.is_set():
+            with event.install_listener("numba:compile", _Notice()):
+                _call_each(horizon=None)
+                _call_each(horizon=1)
+            _loaded.set()
+
+
+def _call_each(horizon: int | None) -> None:
+    builder = Builder([Parameter("", ("",))])
+    builder.add_state()
+    builder.add_choice([(1, 1.0, 0.0)], horizon=horizon)
+    builder.add_state()
+    builder.add_choice([(END, 1.0, 1.0)], {0: [0]})
+    mdp, box = builder.build(), np.ones(1, np.bool_)
+    part = normal_form.values(mdp, Meter()).restrict(box)
+    part.bound()
+    advice.round_off(mdp.option_start, box, part.deviations(box, box).loss)

@@ -1,0 +1,57 @@
+"""Count work, so that searches can share time and still repeat exactly."""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numpy as np
+
+from smpmc_gym._deadline import Deadline
+from smpmc_gym.check.jit import LIMIT, SPENT
+
+R = TypeVar("R")
+
+_BLIND_WORK = 100_000_000
+"""How much a kernel may do while nothing watches the clock or Ctrl-C."""
+
+
+class Meter:
+    """The work done so far, in units of about a nanosecond, and the deadline for more."""
+
+    def __init__(self, deadline: Deadline | None = None) -> None:
+        self.deadline = deadline or Deadline()
+        self.spent = 0
+        self._fuel = np.zeros(2, np.int64)
+
+    def charge(self, work: int) -> None:
+        self.spent += work
+        self.deadline.check()
+
+    def run(self, kernel: Callable[..., R], *arguments: Any) -> R:
+        """Call a kernel that takes `fuel` last. One that runs out of it is called again, watched."""
+        fuel = self._fuel
+        fuel[SPENT], fuel[LIMIT] = 0, _BLIND_WORK
+        result = kernel(*arguments, fuel)
+        if (spent := int(fuel[SPENT])) >= _BLIND_WORK:
+            fuel[LIMIT] = 2**62
+            result = self._watch(lambda: kernel(*arguments, fuel))
+            spent = int(fuel[SPENT])
+        self.charge(spent)
+        return result
+
+    def _watch(self, call: Callable[[], R]) -> R:
+        results: list[R] = []
+        thread = threading.Thread(target=lambda: results.append(call()), daemon=True)
+        thread.start()
+        try:
+            while thread.is_alive():
+                self.deadline.check()
+                thread.join(0.05)
+        finally:
+            self._fuel[LIMIT] = 0
+            thread.join()
+        if not results:
+            raise MemoryError("There is not enough memory to check this model.")
+        return results[0]

@@ -1,0 +1,154 @@
+"""What all searches know, and what is still wanted of them. Plain data, which tasks carry."""
+
+from __future__ import annotations
+
+import math
+import sys
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from smpmc_gym.model.equality import margin
+from smpmc_gym.model.mdp import Ints
+from smpmc_gym.model.problem import Box
+from smpmc_gym.model.tree import Node, count_tests, depth_of
+
+ANY_SIZE = sys.maxsize
+
+# An answer's distance from the optimum is the sum of these shares of the margin of equality and of
+# the share that verification takes, which stays under 1.
+_IMPROVEMENT = 0.1
+_EQUALITY = 0.88
+
+
+class Found(NamedTuple):
+    """A policy that is verified in every variant. Higher values are better."""
+
+    policy: Box
+    tree: Node | None
+    value: float
+    worst_variant: Box
+
+    @property
+    def tests(self) -> int:
+        return ANY_SIZE if self.tree is None else count_tests(self.tree)
+
+
+class Conflict(NamedTuple):
+    """No policy that picks none of the `escapes` is worth more than `bound`."""
+
+    escapes: Ints
+    bound: float
+
+
+@dataclass(frozen=True)
+class Question:
+    """A policy meets a cutoff if its value is at least that. Ties are already worked in."""
+
+    tree: bool
+    floor: float | None = None
+    """The cutoff to meet. None asks for the best value."""
+    tolerance: float | None = None
+    """If given, a tree need only come this close to the best table."""
+    shrink: bool = False
+    max_tests: int = ANY_SIZE
+    max_depth: int = ANY_SIZE
+
+
+@dataclass
+class Board:
+    """Tables and trees are both sought for every question: a tree is a table, a table can be
+    turned into a tree, and what no table reaches no tree does. Cutoffs only ever rise.
+    """
+
+    question: Question
+    largest_reward: float
+    best: Found | None = None
+    trees: list[Found] = field(default_factory=list)
+    """By size. Each is better than those before it."""
+    witnesses: dict[bytes, Box] = field(default_factory=dict)
+    conflicts: dict[bytes, Conflict] = field(default_factory=dict)
+
+    @property
+    def wants_table(self) -> bool:
+        if self.best is None:
+            return True
+        return self.question.floor is None and self.best.value < math.inf
+
+    @property
+    def table_cutoff(self) -> float:
+        floor = self.question.floor
+        return self._above(self.best) if floor is None else floor
+
+    @property
+    def tree_cutoff(self) -> float:
+        if self.question.floor is not None or not self.question.tree:
+            return self.table_cutoff
+        if self.question.tolerance is None:
+            return self._above(self.trees[-1] if self.trees else None)
+        return -math.inf if self.best is None else self.within_tolerance(self.best.value)
+
+    @property
+    def max_tests(self) -> int:
+        """The most tests that a tree may have to be of use; negative if none is."""
+        question = self.question
+        if not question.tree:
+            return question.max_tests if self.wants_table else -1
+        if (tree := self.smallest(self.tree_cutoff)) is None:
+            return question.max_tests
+        return tree.tests - 1 if question.shrink else -1
+
+    def smallest(self, cutoff: float) -> Found | None:
+        return next((tree for tree in self.trees if tree.value >= cutoff), None)
+
+    def within_tolerance(self, best: float) -> float:
+        if math.isinf(best):
+            return best
+        return self.equal_to(best - (self.question.tolerance or 0.0) * abs(best))
+
+    def equal_to(self, value: float) -> float:
+        """Return the cutoff that this value and its equals meet."""
+        return value - _EQUALITY * margin(value, self.largest_reward)
+
+    def record(self, found: Found) -> None:
+        self.add_witness(found.worst_variant)
+        if self.best is None or found.value > self.best.value:
+            self.best = found
+        if found.tree is None or found.tests > self.question.max_tests:
+            return
+        if depth_of(found.tree) > self.question.max_depth:
+            return
+        ranked = sorted([*self.trees, found], key=lambda tree: (tree.tests, -tree.value))
+        self.trees = []
+        for tree in ranked:
+            if not self.trees or tree.value > self.trees[-1].value:
+                self.trees.append(tree)
+
+    def add_witness(self, variant: Box) -> None:
+        self.witnesses.setdefault(key_of(variant), variant)
+
+    def add_conflict(self, conflict: Conflict) -> None:
+        key = conflict.escapes.tobytes()
+        if key not in self.conflicts or conflict.bound < self.conflicts[key].bound:
+            self.conflicts[key] = conflict
+
+    def learn_from(self, other: Board) -> None:
+        if other is self:
+            return
+        for variant in other.witnesses.values():
+            self.add_witness(variant)
+        for found in [*other.trees, *([other.best] if other.best else [])]:
+            self.record(found)
+        for conflict in other.conflicts.values():
+            self.add_conflict(conflict)
+
+    def _above(self, found: Found | None) -> float:
+        if found is None:
+            return -math.inf
+        step = _IMPROVEMENT * margin(found.value, self.largest_reward)
+        return math.nextafter(found.value + step, math.inf)
+
+
+def key_of(box: Box) -> bytes:
+    return np.packbits(box).tobytes()

@@ -1,0 +1,114 @@
+"""Local search over tables: policy improvement on the witnesses, with random restarts."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from smpmc_gym.check.advice import round_off
+from smpmc_gym.model.mdp import Floats, Ints
+from smpmc_gym.model.problem import Box
+from smpmc_gym.solve.guidance import DISCOUNTS, Guide
+from smpmc_gym.solve.strategy import Strategy
+
+_SINGLE_TRIES = 6
+_KICKS_PER_RUN = 12
+
+
+@dataclass
+class Climb:
+    rng: np.random.Generator
+    runs: int = 0
+    kicks: int = 0
+    policy: Box | None = None
+    summit: Box | None = None
+    """The best local optimum of this run."""
+    stride: int = 1 << 30
+
+
+class Climbing(Strategy[Climb]):
+    seeks_trees, is_complete = False, False
+
+    def start(self) -> list[Climb]:
+        has_choice = self.workspace.space.controllable.any()
+        return [Climb(self.workspace.rng.spawn(1)[0])] if has_choice else []
+
+    def share(self, parts: list[Climb], takers: int) -> list[Climb]:
+        if takers > 1 and len(parts) == 1:
+            parts.append(Climb(parts[0].rng.spawn(1)[0], runs=parts[0].runs + 1))
+        return [parts.pop(0)]
+
+    def advance(self, parts: list[Climb], until: int) -> None:
+        climb = parts[0]
+        while self.board.wants_table and self.workspace.meter.spent < until:
+            self.workspace.meter.charge(50_000)
+            guide = Guide(self.workspace, DISCOUNTS[climb.runs % len(DISCOUNTS)])
+            if climb.policy is None:
+                climb.policy = self._first(climb)
+            if (better := self._step(climb, climb.policy, guide)) is not None:
+                climb.policy = better
+            elif not self._brings_witness(climb.policy):
+                self._kick(climb, climb.policy, guide)
+
+    def _first(self, climb: Climb) -> Box:
+        workspace = self.workspace
+        if climb.runs % 3 == 1 and self.board.best is not None:
+            return self.board.best.policy
+        score = climb.rng.random(len(workspace.prior)) if climb.runs % 3 == 2 else workspace.prior
+        return self._rounded(workspace.rules.box, score)
+
+    def _rounded(self, box: Box, score: Floats) -> Box:
+        space = self.workspace.space
+        return round_off(space.start, box, score)[0] | ~space.of_policy
+
+    def _step(self, climb: Climb, policy: Box, guide: Guide) -> Box | None:
+        """Switch the options that promise most: many at once if that works, or else one."""
+        space, box = self.workspace.space, self.workspace.rules.box
+        height, loss = guide.height(policy), guide.losses(policy)
+        best, lowest = round_off(space.start, box, loss)
+        gaining = np.flatnonzero((lowest < -1e-12 * abs(height)) & space.controllable)
+        switches = np.flatnonzero(best)[gaining[np.argsort(lowest[gaining], kind="stable")]]
+        stride = min(2 * climb.stride, len(switches))
+        trials = [switches[: stride >> k] for k in range(stride.bit_length())]
+        trials += [switches[i : i + 1] for i in range(1, min(len(switches), _SINGLE_TRIES))]
+        for options in trials:
+            if guide.height(trial := self._with(policy, options), height) > height:
+                climb.stride = len(options)
+                return trial
+        return None
+
+    def _with(self, policy: Box, options: Ints) -> Box:
+        space = self.workspace.space
+        is_changed = np.zeros(len(space.controllable), np.bool_)
+        is_changed[space.parameter[options]] = True
+        changed = policy & ~is_changed[space.parameter]
+        changed[options] = True
+        return changed
+
+    def _brings_witness(self, policy: Box) -> bool:
+        known = len(self.board.witnesses)
+        if self.workspace.rules.allows(policy):
+            self.workspace.offer(policy, self.board.table_cutoff)
+        return len(self.board.witnesses) > known
+
+    def _kick(self, climb: Climb, policy: Box, guide: Guide) -> None:
+        """Leave a local optimum for a random policy near the best of this run, or start anew."""
+        workspace, rng = self.workspace, climb.rng
+        climb.kicks, climb.stride = climb.kicks + 1, 1 << 30
+        height, record = guide.height(policy), -math.inf
+        if climb.summit is not None:
+            record = guide.height(climb.summit)
+        if climb.summit is None or height >= record:
+            climb.summit, climb.kicks = policy, climb.kicks if height <= record else 0
+        if climb.kicks > _KICKS_PER_RUN * (1 + climb.runs // len(DISCOUNTS)):
+            climb.runs, climb.kicks, climb.policy, climb.summit = climb.runs + 1, 0, None, None
+            return
+        space = workspace.space
+        reached = workspace.witnesses[0].model.restrict(climb.summit).parameters()
+        chance = np.full(len(space.controllable), rng.choice([0.0, 0.3]))
+        chance[reached] = rng.choice([1.5, 3, 6]) / max(1, len(reached))
+        is_free = (rng.random(len(chance)) < chance)[space.parameter]
+        box = workspace.rules.box & (climb.summit | is_free)
+        climb.policy = self._rounded(box, rng.random(len(box)))

@@ -1,0 +1,110 @@
+"""Turn the best table into trees, which may take any action that loses little."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from smpmc_gym.model.mdp import Floats
+from smpmc_gym.model.problem import Box
+from smpmc_gym.model.tree import Node, count_tests, depth_of
+from smpmc_gym.solve.board import Found
+from smpmc_gym.solve.fitting import Fitter
+from smpmc_gym.solve.guidance import Guide
+from smpmc_gym.solve.strategy import Strategy
+from smpmc_gym.solve.workspace import Workspace
+
+_DISCOUNTS = (0.999, 0.99, 0.9999, 0.95)
+_GRID = 1500
+
+
+def as_tree(workspace: Workspace, found: Found) -> Found:
+    """Return a tree that does what a table does wherever that can get, so has the same value."""
+    trees = workspace.trees
+    is_reached = np.zeros(len(workspace.space.controllable), np.bool_)
+    is_reached[workspace.model.restrict(found.policy).parameters()] = True
+    box = workspace.rules.around(found.policy)
+    box &= found.policy | ~is_reached[workspace.space.parameter]
+    cost = _by_leaf(workspace, np.where(box, 0.0, np.inf))
+    tree = Fitter(trees.leaves, 1.0, 0, workspace.meter).fit(trees.rows.features, cost)
+    return found._replace(policy=trees.policy(tree), tree=tree)
+
+
+def _by_leaf(workspace: Workspace, cost: Floats) -> Floats:
+    trees = workspace.trees
+    by_column = np.append(cost, np.inf)[trees.options]
+    columns = np.array([trees.columns(leaf) for leaf in trees.leaves])
+    return by_column[:, columns].sum(axis=2)
+
+
+@dataclass
+class Fit:
+    rng: np.random.Generator
+    rounds: int = 0
+    price: float = 1e-4
+    """Of a test, as a share of the value. It rises while trees pass, and falls while they fail."""
+    factor: float = 8.0
+    rising: bool = True
+    blame: Floats | None = None
+    """By option: the losses of the trees that failed, which went where the table does not."""
+
+
+class Distilling(Strategy[Fit]):
+    seeks_trees, is_complete = True, False
+
+    def start(self) -> list[Fit]:
+        return [Fit(self.workspace.rng.spawn(1)[0])] if self.workspace.trees.tests else []
+
+    def is_open(self, part: Fit) -> bool:
+        best = self.board.best
+        return best is not None and best.value >= self.board.tree_cutoff and self.board.max_tests > 0
+
+    def advance(self, parts: list[Fit], until: int) -> None:
+        fit = parts[0]
+        while self.is_open(fit) and self.workspace.meter.spent < until:
+            assert self.board.best is not None
+            if self.board.question.shrink and self.board.smallest(self.board.tree_cutoff) is None:
+                self.board.record(as_tree(self.workspace, self.board.best))
+            else:
+                self._round(fit, self.board.best.policy)
+
+    def _round(self, fit: Fit, table: Box) -> None:
+        workspace, board = self.workspace, self.board
+        guide = Guide(workspace, _DISCOUNTS[fit.rounds // 12 % len(_DISCOUNTS)])
+        tree = self._fitted(fit, table, guide)
+        fit.rounds += 1
+        if count_tests(tree) > board.max_tests or depth_of(tree) > board.question.max_depth:
+            self._reprice(fit, rising=True)
+            return
+        policy = workspace.trees.policy(tree)
+        witness = None
+        if not workspace.trees.misfits(tree) and workspace.rules.allows(policy):
+            witness = workspace.offer(policy, board.tree_cutoff, tree)
+        self._reprice(fit, rising=witness is None and board.question.shrink)
+        if witness is not None:
+            domain = workspace.rules.box & witness.variant
+            flow = witness.guide(0.95).deviations(policy, domain)
+            visits = np.maximum(flow.used, flow.missed)
+            fit.blame = visits if fit.blame is None else 0.7 * fit.blame + visits
+
+    def _fitted(self, fit: Fit, table: Box, guide: Guide) -> Node:
+        workspace, trees = self.workspace, self.workspace.trees
+        loss = np.maximum(guide.losses(table, spread=10 ** fit.rng.uniform(-4, -1)), 0)
+        if fit.blame is not None:
+            # Far from the table's own runs, the spread flow alone shows what a step loses.
+            everywhere = np.maximum(guide.losses(table, spread=1e6), 0) / 1e6 * len(trees.rows)
+            loss += fit.rng.uniform(0, 0.1) * everywhere * np.minimum(fit.blame, 3)
+        loss *= np.exp(fit.rng.normal(0, 0.3 * (fit.rounds > 8), len(loss)))
+        cost = _by_leaf(workspace, np.where(workspace.rules.around(table), loss, np.inf))
+        height = guide.height(table)
+        size = abs(height) if math.isfinite(height) and height else workspace.model.frame.scale
+        fitter = Fitter(trees.leaves, fit.price * size, _GRID, workspace.meter)
+        return trees.pruned(fitter.fit(trees.rows.features, cost))
+
+    def _reprice(self, fit: Fit, *, rising: bool) -> None:
+        if rising != fit.rising:
+            fit.factor = max(1.3, math.sqrt(fit.factor))
+        fit.rising = rising
+        fit.price = min(10.0, max(1e-12, fit.price * fit.factor ** (1 if rising else -1)))

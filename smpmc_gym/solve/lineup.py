@@ -1,0 +1,40 @@
+"""Which strategies run for a question, and what share of the work each gets."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+
+from smpmc_gym.solve.annealing import Annealing
+from smpmc_gym.solve.climbing import Climbing
+from smpmc_gym.solve.distilling import Distilling
+from smpmc_gym.solve.portfolio import Kind
+from smpmc_gym.solve.refinement import Refinement
+from smpmc_gym.solve.smpmc import SmpmcTables, SmpmcTrees
+from smpmc_gym.solve.workspace import Workspace
+
+STRATEGIES: dict[str, tuple[Kind, ...]] = {
+    "smpmc": (SmpmcTables, SmpmcTrees),
+    "refinement": (Refinement, SmpmcTrees),
+    "local search": (Climbing, Annealing, Distilling),
+}
+"""Each of the first two can settle any question alone. Tests narrow this table."""
+
+SHORTCUT_TESTS = 7
+"""The size of the trees that are tried as candidates for a table."""
+
+
+def weights(workspace: Workspace, names: Collection[str] | None) -> dict[Kind, float]:
+    kinds = {kind for name in names or STRATEGIES for kind in STRATEGIES[name]}
+    question = workspace.board.question
+    shares: dict[Kind, float]
+    if not question.tree:
+        shares = {Refinement: 4, Climbing: 2, SmpmcTables: 3}
+        if workspace.problem.rows is not None and len(workspace.space.uncontrollable):
+            shares[Annealing] = 1
+    elif question.shrink:
+        shares = {Refinement: 2, Climbing: 1, SmpmcTables: 1}
+        shares |= {Distilling: 2, SmpmcTrees: 4, Annealing: 2}
+    else:
+        shares = {Refinement: 0.4, Climbing: 0.2, SmpmcTables: 0.2}
+        shares |= {SmpmcTrees: 6, Annealing: 2, Distilling: 0.5}
+    return {kind: share for kind, share in shares.items() if kind in kinds}

@@ -1,0 +1,205 @@
+"""From a problem to its outcome: what to ask of the searches, and what their results prove."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Collection
+from contextlib import suppress
+from dataclasses import replace
+from typing import NamedTuple
+
+from smpmc_gym._deadline import Deadline, OutOfTime
+from smpmc_gym._workers import Shared, Workers
+from smpmc_gym.check import normal_form
+from smpmc_gym.model.equality import are_equal, margin
+from smpmc_gym.model.problem import Outcome, Problem, Solution, Verdict
+from smpmc_gym.model.tree import Tree
+from smpmc_gym.solve import lineup
+from smpmc_gym.solve.board import ANY_SIZE, Found, Question
+from smpmc_gym.solve.distilling import as_tree
+from smpmc_gym.solve.portfolio import Portfolio
+from smpmc_gym.solve.verification import Verifier, Worst
+from smpmc_gym.solve.workspace import Form, Workspace
+
+
+class Status(NamedTuple):
+    """How a search stands, in the objective's units."""
+
+    trying_nodes: int | None
+    nodes: int | None
+    value: float | None
+    bound: float | None
+
+
+class Search:
+    """One run of the engine. `outcome` may be asked for at any moment."""
+
+    def __init__(
+        self, problem: Problem, seed: int = 0, strategies: Collection[str] | None = None
+    ) -> None:
+        form, floor = _form_and_floor(problem)
+        self._problem, self._strategies = problem, strategies
+        self._sign, self._is_numeric = normal_form.sign(problem.mdp), form is normal_form.values
+        self._workspace = Workspace(problem, form, seed)
+        self._shared, self._board = Shared(self._workspace), self._workspace.board
+        self._board.question = self._question = _question(problem, floor)
+        self._portfolio: Portfolio | None = None
+        self._contradiction: tuple[str, ...] = ()
+        self._ceiling = math.inf
+        """No policy of the requested kind is worth more."""
+
+    def run(self, workers: Workers, deadline: Deadline, on_turn: Callable[[], None]) -> None:
+        """Search until the question is settled, or until the deadline."""
+        workspace, board = self._workspace, self._board
+        workspace.meter.deadline = deadline
+
+        def is_settled() -> bool:
+            on_turn()
+            return self._is_settled()
+
+        with suppress(OutOfTime):
+            self._contradiction = workspace.rules.contradiction()
+            if self._contradiction:
+                return
+            board.add_witness(workspace.rules.some_variant(workspace.rules.box, workspace.rng))
+            self._open().run(is_settled, workers, deadline)
+            if self._asks_best_tree and board.trees:
+                self._ceiling = board.trees[-1].value
+                floor = board.equal_to(self._ceiling)
+                board.question = replace(self._question, floor=floor, shrink=True)
+                self._open().run(is_settled, workers, deadline)
+
+    def status(self) -> Status:
+        found, portfolio = self._leader(), self._portfolio
+        trying = 2 * portfolio.fewest_tests + 1 if portfolio and self._question.tree else None
+        nodes = 2 * found.tests + 1 if found and found.tree is not None and trying else None
+        if not self._is_numeric:
+            return Status(trying, nodes, None, None)
+        value = None if found is None else self._sign * found.value
+        return Status(trying, nodes, value, self._sign * self._bound())
+
+    def outcome(self, deadline: Deadline) -> Outcome:
+        """Return the best so far. Raises `OutOfTime` if not even that can be put together."""
+        self._workspace.meter.deadline, searching = deadline, self._workspace.meter.deadline
+        try:
+            if (found := self._answer()) is not None:
+                return Outcome(Verdict.SAT, self._solution(found))
+        finally:
+            self._workspace.meter.deadline = searching
+        if self._contradiction or (self._portfolio and self._is_settled()):
+            return Outcome(Verdict.UNSAT, contradiction=self._contradiction)
+        return Outcome(Verdict.UNKNOWN)
+
+    @property
+    def _asks_best_tree(self) -> bool:
+        question = self._question
+        return question.tree and question.floor is None and question.tolerance is None
+
+    def _open(self) -> Portfolio:
+        self._portfolio = Portfolio(self._shared, lineup.weights(self._workspace, self._strategies))
+        return self._portfolio
+
+    def _is_settled(self) -> bool:
+        assert self._portfolio is not None
+        board, question = self._board, self._board.question
+        no_tables = self._portfolio.has_exhausted(trees=False)
+        if not question.tree:
+            return no_tables or not board.wants_table
+        if no_tables and (board.best is None or board.best.value < board.tree_cutoff):
+            return True
+        if not self._portfolio.has_exhausted(trees=True):
+            return False
+        if question.tolerance is None or (tree := board.smallest(board.tree_cutoff)) is None:
+            return True
+        return tree.value >= board.within_tolerance(self._bound())
+
+    def _leader(self) -> Found | None:
+        """Return the policy that would be the answer now, though it may not be a tree yet."""
+        board, question = self._board, self._question
+        if not question.tree:
+            return board.best
+        if self._asks_best_tree:
+            return board.smallest(board.equal_to(board.trees[-1].value)) if board.trees else None
+        return board.smallest(board.tree_cutoff) or (board.best if question.shrink else None)
+
+    def _answer(self) -> Found | None:
+        found = self._leader()
+        if found is not None and self._question.tree and found.tree is None:
+            self._board.record(as_tree(self._workspace, found))
+            return self._leader()
+        return found
+
+    def _bound(self) -> float:
+        best = self._board.best.value if self._board.best else -math.inf
+        tables = self._portfolio.table_bound if self._portfolio else math.inf
+        certain = math.inf
+        if self._problem.mdp.measure.is_probability and self._is_numeric:
+            certain = max(self._sign, 0.0)
+        return min(self._ceiling, max(best, min(tables, certain)))
+
+    def _solution(self, found: Found) -> Solution:
+        value, variant, bound = found.value, found.worst_variant, self._bound()
+        if not self._is_numeric:
+            (value, variant), bound = self._probability(found), max(self._sign, 0.0)
+        elif bound == math.inf:
+            bound = self._workspace.model.restrict(self._workspace.rules.box).bound()
+        if self._question.tolerance is None:
+            optimal = are_equal(value, bound, self._board.largest_reward)
+        else:
+            optimal = value >= self._board.within_tolerance(bound)
+        return Solution(
+            policy=found.policy,
+            tree=Tree.of(found.tree) if self._question.tree and found.tree is not None else None,
+            value=self._sign * value + 0.0,
+            worst_variant=variant,
+            witnesses=tuple(w.variant for w in self._workspace.binding(found.policy)),
+            bound=self._sign * max(bound, value) + 0.0,
+            optimal=optimal,
+            minimal=self._is_minimal(found),
+        )
+
+    def _is_minimal(self, found: Found) -> bool:
+        if not self._question.tree or self._portfolio is None:
+            return False
+        # While the best value is open, sizes are refuted only for values above that of `found`.
+        is_open = self._asks_best_tree and self._board.question.floor is None
+        return found.tests <= (0 if is_open else self._portfolio.fewest_tests)
+
+    def _probability(self, found: Found) -> Worst:
+        """Return the worst probability of a policy that was verified on the graph alone."""
+        workspace = self._workspace
+        if not self._problem.strict:
+            return Worst(max(self._sign, 0.0), found.worst_variant)
+        chains = normal_form.values(self._problem.mdp, workspace.meter).restrict(found.policy)
+        first = Worst(chains.restrict(found.worst_variant).bound(), found.worst_variant)
+        admits = workspace.rules.satisfiable
+        verifier = Verifier(workspace.space, chains, found.policy, first, admits=admits)
+        verifier.run([found.policy])
+        return verifier.worst
+
+
+def _form_and_floor(problem: Problem) -> tuple[Form, float | None]:
+    mdp, threshold = problem.mdp, problem.threshold
+    if threshold is None:
+        return normal_form.values, None
+    if mdp.measure.is_probability and threshold in (0, 1):
+        is_extreme = threshold == mdp.measure.maximize
+        if is_extreme != problem.strict:  # ">= 1" and "<= 0" are worth 0; "> 0" and "< 1" infinity.
+            form = normal_form.surely if threshold == 1 else normal_form.possibly
+            return form, 1.0 if problem.strict else -1.0
+    level, room = normal_form.sign(mdp) * threshold, margin(threshold, mdp.largest_reward)
+    if problem.strict:
+        return normal_form.values, math.nextafter(level + room, math.inf)
+    return normal_form.values, level - room
+
+
+def _question(problem: Problem, floor: float | None) -> Question:
+    if not problem.tree:
+        return Question(tree=False, floor=floor, max_tests=lineup.SHORTCUT_TESTS)
+    if problem.max_nodes is None and problem.max_depth is None:
+        tolerance = problem.tolerance if floor is None else None
+        return Question(tree=True, floor=floor, tolerance=tolerance, shrink=True)
+    max_tests = ANY_SIZE if problem.max_nodes is None else (problem.max_nodes - 1) // 2
+    max_depth = ANY_SIZE if problem.max_depth is None else problem.max_depth
+    max_tests = min(max_tests, 2 ** min(max_depth, 60) - 1)
+    return Question(tree=True, floor=floor, max_tests=max_tests, max_depth=max_depth)

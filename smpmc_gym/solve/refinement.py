@@ -1,0 +1,156 @@
+"""Branch and bound over boxes of tables, split where the best schedulers disagree."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from smpmc_gym.check.advice import round_off
+from smpmc_gym.check.submdp import SubMDP
+from smpmc_gym.model.mdp import Floats, Ints
+from smpmc_gym.model.problem import Box
+from smpmc_gym.solve.strategy import Strategy
+from smpmc_gym.solve.workspace import Witness, Workspace
+
+_TRIAL_SHARE = 0.15
+"""How much of the work may go into rounded schedulers that are not known to be good."""
+
+
+class _View(NamedTuple):
+    """A witness's best scheduler. It stays the best in a smaller box that keeps what it uses."""
+
+    base: SubMDP
+    bound: float
+    used: Ints
+    touched: Ints
+    score: Floats  # [touched]
+
+
+@dataclass
+class Region:
+    box: Box
+    bound: float = math.inf
+    views: dict[Witness, _View] = field(default_factory=dict)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Region, (self.box, self.bound)
+
+
+class Refinement(Strategy[Region]):
+    seeks_trees, is_complete = False, True
+
+    def __init__(self, workspace: Workspace) -> None:
+        super().__init__(workspace)
+        self._credit = 0.0
+
+    def start(self) -> list[Region]:
+        return [Region(self.workspace.rules.box)]
+
+    def share(self, parts: list[Region], takers: int) -> list[Region]:
+        step = 1 if takers == 1 else 2
+        taken = parts[(len(parts) - 1) % step :: step]
+        del parts[(len(parts) - 1) % step :: step]
+        return taken
+
+    def advance(self, parts: list[Region], until: int) -> None:
+        meter = self.workspace.meter
+        while parts and self.board.wants_table and (before := meter.spent) < until:
+            parts[-1:] = self._refine(parts[-1])
+            self._credit += _TRIAL_SHARE * (meter.spent - before)
+
+    def _refine(self, region: Region) -> list[Region]:
+        """Return regions that hold all of this one's policies that meet the cutoff."""
+        workspace, cutoff = self.workspace, self.board.table_cutoff
+        workspace.meter.charge(30_000 + 10 * len(region.box))
+        if region.bound < cutoff or (box := workspace.rules.narrow(region.box)) is None:
+            return []
+        views = self._views(box, region.views, cutoff)
+        if views is None:
+            return []
+        bound = min([region.bound, *(view.bound for view in views.values())])
+        score = self._score(views, cutoff)
+        rounded, lowest = round_off(workspace.space.start, box, score)
+        lowest[workspace.space.uncontrollable] = -math.inf
+        disputed = len(lowest) > 0 and lowest.max() > 0
+        if not disputed or self._credit >= 0:
+            policy = self._completed(box, rounded, score)
+            if self._try(policy, cutoff, views):
+                return [Region(box, bound, views)]
+        parameter = int(lowest.argmax()) if disputed else self._undisputed(box, views)
+        if parameter is None:
+            return []
+        options = workspace.space.kept(box, parameter)
+        best = options[score[options] <= score[options].min()]
+        halves = workspace.space.split(box, best if len(best) < len(options) else best[:1])
+        return [Region(half, bound, views) for half in reversed(halves)]
+
+    def _views(
+        self, box: Box, known: dict[Witness, _View], cutoff: float
+    ) -> dict[Witness, _View] | None:
+        views = {}
+        for witness in self.workspace.binding(box):
+            view = known.get(witness)
+            if view is None or not box[view.used].all():
+                base = witness.model if view is None else view.base
+                view = self._view(base, box & witness.variant, cutoff)
+            if view is None or view.bound < cutoff:
+                self.workspace.promote(witness)
+                return None
+            views[witness] = view
+        return views
+
+    def _view(self, base: SubMDP, box: Box, cutoff: float) -> _View | None:
+        part = base.restrict(box)
+        if part.bound() < cutoff:
+            return None
+        advice = part.advise(box)
+        touched = np.flatnonzero(advice.missed)
+        score = np.maximum(advice.loss[touched], 0) + 1e-9 * part.frame.scale * advice.missed[touched]
+        base = part.compact() if 2 * part.size < base.size else base
+        return _View(base, part.bound(), np.flatnonzero(advice.used), touched, score)
+
+    def _score(self, views: dict[Witness, _View], cutoff: float) -> Floats:
+        """Add up what each option costs the witnesses, as a share of what they have to spare."""
+        score = np.zeros(len(self.workspace.rules.box))
+        spare = np.array([view.bound - cutoff for view in views.values()])
+        if len(spare) > 1 and np.isfinite(spare).all() and spare.max() > 0:
+            weights = spare.max() / (spare + 0.02 * spare.max())
+        else:
+            weights = np.ones(len(spare))
+        for view, weight in zip(views.values(), weights, strict=True):
+            score[view.touched] += weight * view.score
+        return score
+
+    def _completed(self, box: Box, rounded: Box, score: Floats) -> Box:
+        """Where the schedulers do not care, follow the prior."""
+        space = self.workspace.space
+        if not len(score):
+            return rounded
+        is_best = score <= score[rounded][space.parameter]
+        return round_off(space.start, box & is_best, self.workspace.prior)[0] | ~space.of_policy
+
+    def _try(self, policy: Box, cutoff: float, views: dict[Witness, _View]) -> bool:
+        """Return whether the trial brought news: a better policy, or a witness for this region."""
+        workspace, before = self.workspace, self.workspace.meter.spent
+        if not workspace.rules.allows(policy):
+            return False
+        known = len(self.board.witnesses)
+        is_found = workspace.offer(policy, cutoff) is None
+        self._credit -= workspace.meter.spent - before
+        return is_found or len(self.board.witnesses) > known
+
+    def _undisputed(self, box: Box, views: dict[Witness, _View]) -> int | None:
+        """Return a parameter that may still matter, though no scheduler has shown it."""
+        workspace = self.workspace
+        is_open = (workspace.space.counts(box) > 1) & workspace.space.controllable
+        is_used = np.zeros(len(is_open), np.bool_)
+        for view in views.values():
+            is_used[workspace.space.parameter[view.used]] = True
+        for wanted in (workspace.rules.constrained & is_used, workspace.rules.constrained, is_used):
+            if (is_open & wanted).any():
+                return int((is_open & wanted).argmax())
+        named = workspace.model.restrict(box).parameters()
+        return next(iter(named[is_open[named]].tolist()), None)

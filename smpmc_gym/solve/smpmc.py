@@ -1,0 +1,222 @@
+"""Satisfiability modulo probabilistic model checking: Z3 proposes, and the theory bounds."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import z3
+
+from smpmc_gym.check.advice import round_off
+from smpmc_gym.model.mdp import NONE
+from smpmc_gym.model.problem import Box, option_name
+from smpmc_gym.model.tree import Node
+from smpmc_gym.solve.board import Conflict
+from smpmc_gym.solve.conflicts import explain
+from smpmc_gym.solve.smt import Smt, no
+from smpmc_gym.solve.strategy import Strategy
+from smpmc_gym.solve.theory import Theory
+from smpmc_gym.solve.tree_encoding import TreeEncoding
+from smpmc_gym.solve.workspace import Workspace
+
+
+class Candidate(NamedTuple):
+    policy: Box
+    tree: Node | None
+
+
+class CandidateSolver:
+    """Proposes policies that meet the constraints, and that no known conflict covers."""
+
+    def __init__(self, workspace: Workspace, n_tests: int | None) -> None:
+        self.is_exhausted = False
+        self.highest_bound = -math.inf
+        """Of the conflicts asserted. The solver is of no use for a cutoff at or below it."""
+        self._workspace, self._space = workspace, workspace.space
+        self._smt = Smt(workspace.space, workspace.meter, workspace.seed)
+        self._theory = Theory(workspace, self._smt)
+        self._asserted: set[bytes] = set()
+        self._unwatched: list[int] = []
+        self._encoding = None
+        if n_tests is not None:
+            max_depth = workspace.board.question.max_depth
+            self._encoding = TreeEncoding(self._smt, workspace.trees, n_tests, max_depth)
+        workspace.rules.impose(self._smt, self._introduce)
+
+    def propose(self, cutoff: float, until: int, roots: range = range(0)) -> Candidate | None:
+        """Return None when there is none left (`is_exhausted`), or when the meter reads `until`."""
+        board, self.is_exhausted = self._workspace.board, False
+        while self._workspace.meter.spent < until:
+            self._workspace.meter.deadline.check()
+            self._catch_up(cutoff)
+            answer = self._theory.check(self._with_root_in(roots), cutoff, until)
+            while self._theory.found:
+                board.add_conflict(conflict := self._theory.found.pop())
+                self._assert(conflict)
+            if not answer:
+                self.is_exhausted = answer is False
+                break
+            if (candidate := self._tree() if self._encoding else self._table()) is not None:
+                return candidate
+        return None
+
+    def _catch_up(self, cutoff: float) -> None:
+        conflicts = self._workspace.board.conflicts
+        for key in sorted(conflicts.keys() - self._asserted):
+            if conflicts[key].bound < cutoff:
+                self._assert(conflicts[key])
+        self._smt.flush()
+        self._theory.watch(self._unwatched)
+        self._unwatched.clear()
+
+    def _assert(self, conflict: Conflict) -> None:
+        for parameter in self._space.parameter[conflict.escapes].tolist():
+            self._introduce(parameter)
+        self._smt.clause(*map(option_name, conflict.escapes.tolist()))
+        self._asserted.add(conflict.escapes.tobytes())
+        self.highest_bound = max(self.highest_bound, conflict.bound)
+
+    def _introduce(self, parameter: int) -> None:
+        if self._smt.known[parameter]:
+            return
+        if self._encoding is None or not self._space.controllable[parameter]:
+            self._declare(parameter)
+        else:
+            self._add_row(self._workspace.trees.row_of[parameter])
+
+    def _add_row(self, row: int) -> None:
+        assert self._encoding is not None
+        options = self._workspace.trees.options[row]
+        for parameter in np.unique(self._space.parameter[options[options != NONE]]).tolist():
+            self._declare(parameter)
+        self._encoding.add_row(row)
+
+    def _declare(self, parameter: int) -> None:
+        self._smt.introduce(parameter)
+        for option in range(*self._space.start[parameter : parameter + 2]):
+            if not self._workspace.rules.box[option]:
+                self._smt.require(no(option_name(option)))
+            elif self._space.of_policy[option]:
+                self._unwatched.append(option)
+
+    def _with_root_in(self, roots: range) -> list[z3.BoolRef]:
+        if self._encoding is None or not roots:
+            return []
+        first, end = self._encoding.later(0, roots.start), self._encoding.later(0, roots.stop)
+        lower = [] if first == "true" else [self._smt.constant(first)]
+        return lower + ([] if end == "false" else [self._smt.negation(end)])
+
+    def _tree(self) -> Candidate | None:
+        assert self._encoding is not None
+        trees, tree = self._workspace.trees, self._encoding.tree(self._smt.model())
+        if not (misfits := trees.misfits(tree)):
+            return Candidate(trees.policy(tree), trees.pruned(tree))
+        for rows in misfits:
+            self._add_row(int(self._workspace.rng.choice(trees.members(rows))))
+        return None
+
+    def _table(self) -> Candidate:
+        """Z3 sets the parameters that it knows, and the best schedulers suggest the rest."""
+        workspace, space = self._workspace, self._space
+        box = self._smt.model().narrow(space, workspace.rules.box) | ~space.of_policy
+        score = np.zeros(len(box))
+        for witness in workspace.binding(box):
+            part = witness.model.restrict(box)
+            advice = part.advise(box & witness.variant)
+            score += advice.loss + 1e-9 * part.frame.scale * advice.missed
+        return Candidate(round_off(space.start, box, score)[0] | ~space.of_policy, None)
+
+
+def find_robust(
+    workspace: Workspace, candidates: CandidateSolver, cutoff: float, until: int, roots: range
+) -> bool:
+    """Look for a policy that meets the cutoff in every variant, and return whether one is found."""
+    while (candidate := candidates.propose(cutoff, until, roots)) is not None:
+        witness = workspace.offer(candidate.policy, cutoff, candidate.tree)
+        if witness is None:
+            return True
+        workspace.board.add_conflict(explain(workspace, witness, candidate.policy, cutoff))
+    return False
+
+
+class _Smpmc:
+    def __init__(self) -> None:
+        self._solvers: dict[int | None, CandidateSolver] = {}
+
+    def search(
+        self, workspace: Workspace, n_tests: int | None, cutoff: float, until: int, roots: range
+    ) -> bool:
+        """Return whether no such policy meets the cutoff."""
+        solver = self._solvers.get(n_tests)
+        if solver is None or solver.highest_bound >= cutoff > -math.inf:
+            self._solvers = {n: s for n, s in self._solvers.items() if n and n == (n_tests or 0) - 1}
+            solver = self._solvers[n_tests] = CandidateSolver(workspace, n_tests)
+        return not find_robust(workspace, solver, cutoff, until, roots) and solver.is_exhausted
+
+
+class SmpmcTables(Strategy[None]):
+    seeks_trees, is_complete = False, True
+
+    def __init__(self, workspace: Workspace) -> None:
+        super().__init__(workspace)
+        self._smpmc = _Smpmc()
+
+    def start(self) -> list[None]:
+        return [None]
+
+    def advance(self, parts: list[None], until: int) -> None:
+        while parts and self.board.wants_table and self.workspace.meter.spent < until:
+            if self._smpmc.search(self.workspace, None, self.board.table_cutoff, until, range(0)):
+                parts.clear()
+
+
+class Size(NamedTuple):
+    """The trees with so many tests whose first is among `roots`; with no `roots`, larger ones too."""
+
+    tests: int
+    roots: range | None = None
+
+
+class SmpmcTrees(Strategy[Size]):
+    """Takes the sizes in turn from the smallest. Conflicts carry over from each to the next."""
+
+    seeks_trees, is_complete = True, True
+
+    def __init__(self, workspace: Workspace) -> None:
+        super().__init__(workspace)
+        self._smpmc = _Smpmc()
+
+    def start(self) -> list[Size]:
+        return [Size(0)]
+
+    def is_open(self, part: Size) -> bool:
+        return part.tests <= min(self.board.max_tests, self.workspace.trees.most_tests)
+
+    def share(self, parts: list[Size], takers: int) -> list[Size]:
+        if takers == 1 and parts[0].roots is None:
+            return [parts.pop(0)]
+        self._unfold(parts)
+        tests, roots = parts.pop(0)
+        assert roots is not None
+        if takers > 1 and len(roots) > 1 and sum(p.tests == tests for p in parts) < takers - 1:
+            parts.insert(0, Size(tests, roots[len(roots) // 2 :]))
+            roots = roots[: len(roots) // 2]
+        return [Size(tests, roots)]
+
+    def put_back(self, parts: list[Size], returned: list[Size]) -> None:
+        parts[:] = sorted(returned + parts, key=lambda part: part.tests)
+
+    def advance(self, parts: list[Size], until: int) -> None:
+        while parts and self.is_open(parts[0]) and self.workspace.meter.spent < until:
+            self._unfold(parts)
+            tests, roots = parts[0]
+            cutoff = self.board.tree_cutoff
+            if self._smpmc.search(self.workspace, tests, cutoff, until, roots or range(0)):
+                parts.pop(0)
+
+    def _unfold(self, parts: list[Size]) -> None:
+        if parts[0].roots is None:
+            tests = parts[0].tests
+            roots = range(len(self.workspace.trees.tests) if tests else 0)
+            parts[:1] = [Size(tests, roots), Size(tests + 1)]

@@ -1,0 +1,47 @@
+"""What the portfolio asks of a search strategy."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from typing import ClassVar, Generic, TypeVar
+
+from smpmc_gym.solve.board import Board
+from smpmc_gym.solve.workspace import Workspace
+
+Part = TypeVar("Part")
+
+
+class Strategy(ABC, Generic[Part]):
+    """A search that goes on in short turns, in any process.
+
+    All of its progress is in a list of parts, which are plain data. The object holds only caches.
+    """
+
+    seeks_trees: ClassVar[bool]
+    is_complete: ClassVar[bool]
+    """Whether having no open part left proves that no policy meets the cutoff."""
+
+    def __init__(self, workspace: Workspace) -> None:
+        self.workspace = workspace
+
+    @property
+    def board(self) -> Board:
+        return self.workspace.board
+
+    @abstractmethod
+    def start(self) -> list[Part]:
+        """Return parts that cover the whole search."""
+
+    @abstractmethod
+    def advance(self, parts: list[Part], until: int) -> None:
+        """Work on the parts until the meter reads `until`. If it raises, they still cover the rest."""
+
+    def is_open(self, part: Part) -> bool:
+        return self.board.max_tests >= 0 if self.seeks_trees else self.board.wants_table
+
+    def share(self, parts: list[Part], takers: int) -> list[Part]:
+        """Remove and return work for one turn, and leave some if there are other `takers`."""
+        return [parts.pop(0)]
+
+    def put_back(self, parts: list[Part], returned: list[Part]) -> None:
+        parts += returned

@@ -1,0 +1,141 @@
+"""All trees with a given number of tests, as clauses. A row gets its own only when it is named.
+
+Tests are numbered breadth first, which gives each shape one numbering. Test `i` has the slots
+`2i + 1` (left) and `2i + 2`; slot 0 is the root. A slot holds a later test, or else a leaf.
+
+    in!j!s    test j sits in slot s               leaf!s     slot s holds a leaf
+    ge!i!t    test i is number t or later         say!s!c    that leaf picks column c
+    deep!i!d  test i has d tests above it         at!r!s     row r comes to slot s
+"""
+
+from __future__ import annotations
+
+from bisect import bisect_left
+from collections.abc import Iterator
+from itertools import accumulate
+
+from smpmc_gym.model.mdp import NONE
+from smpmc_gym.model.problem import option_name
+from smpmc_gym.model.tree import Leaf, Node, Split
+from smpmc_gym.solve.smt import Model, Smt, no
+from smpmc_gym.solve.trees import TreeSpace
+
+
+class TreeEncoding:
+    def __init__(self, smt: Smt, trees: TreeSpace, n_tests: int, max_depth: int) -> None:
+        self._smt, self._trees, self._n = smt, trees, n_tests
+        self._slots = range(1, 2 * n_tests + 1) if n_tests else range(1)
+        self._first_test = [0, *accumulate(map(len, trees.thresholds))]
+        self._shape()
+        self._labels()
+        for test in range(n_tests):
+            smt.declare(self.later(test, t) for t in range(1, len(trees.tests)))
+            for t in range(1, len(trees.tests) - 1):
+                smt.clause(no(self.later(test, t + 1)), self.later(test, t))
+        if max_depth < n_tests:
+            self._limit_depth(max_depth)
+
+    def later(self, test: int, number: int) -> str:
+        if 0 < number < len(self._trees.tests):
+            return f"ge!{test}!{number}"
+        return "true" if number <= 0 else "false"
+
+    def add_row(self, row: int) -> None:
+        """Make the row's options, which must be declared, follow the leaf that it comes to."""
+        smt = self._smt
+        smt.declare(f"at!{row}!{slot}" for slot in self._slots)
+        if not self._n:
+            smt.require(f"at!{row}!0")
+        for test in range(self._n):
+            self._route(row, test)
+        for column, option in enumerate(self._trees.options[row].tolist()):
+            pick = "false" if option == NONE else option_name(option)
+            for slot in self._slots:
+                arrives, says = f"at!{row}!{slot}", f"say!{slot}!{column}"
+                smt.clause(no(arrives), no(says), pick)
+                if option != NONE:
+                    smt.clause(no(arrives), no(f"leaf!{slot}"), says, no(pick))
+
+    def tree(self, model: Model) -> Node:
+        held = {s: j for j in range(1, self._n) for s in self._homes(j) if model.holds(f"in!{j}!{s}")}
+        held |= {0: 0} if self._n else {}
+
+        def build(slot: int) -> Node:
+            if slot not in held:
+                action, *memory = (
+                    next(i for i, c in enumerate(group) if model.holds(f"say!{slot}!{c}"))
+                    for group in self._groups()
+                )
+                return Leaf(action, *memory)
+            test, numbers = held[slot], range(1, len(self._trees.tests))
+            number = bisect_left(numbers, True, key=lambda t: not model.holds(self.later(test, t)))
+            return Split(*self._trees.tests[number], build(2 * test + 1), build(2 * test + 2))
+
+        return build(0)
+
+    def _homes(self, test: int) -> range:
+        return range(test, 2 * test + 1)
+
+    def _groups(self) -> Iterator[range]:
+        n_actions, n_columns = self._trees.rows.n_actions, self._trees.options.shape[1]
+        yield range(n_actions)
+        if n_columns > n_actions:
+            yield range(n_actions, n_columns)
+
+    def _shape(self) -> None:
+        smt = self._smt
+        smt.declare(f"leaf!{slot}" for slot in self._slots)
+        for j in range(1, self._n):
+            smt.declare(names := [f"in!{j}!{slot}" for slot in self._homes(j)])
+            smt.exactly_one(names)
+            for slot in self._homes(j) if j > 1 else ():
+                before = [f"in!{j - 1}!{s}" for s in self._homes(j - 1) if s < slot]
+                smt.clause(no(f"in!{j}!{slot}"), *before)
+        for slot in self._slots:
+            guests = [f"in!{j}!{slot}" for j in range(1, self._n) if slot in self._homes(j)]
+            smt.exactly_one([f"leaf!{slot}", *guests])
+
+    def _labels(self) -> None:
+        smt, columns = self._smt, range(self._trees.options.shape[1])
+        for slot in self._slots:
+            smt.declare(f"say!{slot}!{column}" for column in columns)
+            for group in self._groups():
+                smt.exactly_one([no(f"leaf!{slot}"), *(f"say!{slot}!{c}" for c in group)])
+        # Twin leaves make a tree that a smaller size covers.
+        for test in range(self._n):
+            for leaf in self._trees.leaves:
+                says = self._trees.columns(leaf)
+                smt.clause(*(no(f"say!{2 * test + side}!{c}") for side in (1, 2) for c in says))
+
+    def _limit_depth(self, max_depth: int) -> None:
+        smt = self._smt
+        smt.declare(f"deep!{j}!{d}" for j in range(self._n) for d in range(max_depth + 1))
+        smt.require("deep!0!0")
+        for j in range(self._n):
+            smt.require(no(f"deep!{j}!{max_depth}"))
+            for slot in self._homes(j) if j else ():
+                for d in range(max_depth):
+                    above = f"deep!{(slot - 1) // 2}!{d}"
+                    smt.clause(no(f"in!{j}!{slot}"), no(above), f"deep!{j}!{d + 1}")
+
+    def _route(self, row: int, test: int) -> None:
+        smt, trees = self._smt, self._trees
+        comes, left = f"comes!{row}!{test}", f"left!{row}!{test}"
+        smt.declare([comes, left])
+        for slot in self._homes(test) if test else ():
+            smt.clause(no(f"in!{test}!{slot}"), no(f"at!{row}!{slot}"), comes)
+            smt.clause(no(f"in!{test}!{slot}"), f"at!{row}!{slot}", no(comes))
+        if not test:
+            smt.require(comes)
+        for slot, side in ((2 * test + 1, left), (2 * test + 2, no(left))):
+            smt.clause(no(comes), no(side), f"at!{row}!{slot}")
+            smt.clause(no(f"at!{row}!{slot}"), comes)
+            smt.clause(no(f"at!{row}!{slot}"), side)
+        # The tests of a feature send the row right up to its value, and left from there on.
+        for feature, value in enumerate(trees.rows.features[row].tolist()):
+            first, end = self._first_test[feature : feature + 2]
+            turn = first + bisect_left(trees.thresholds[feature], value)
+            if first < turn:
+                smt.clause(no(self.later(test, first)), self.later(test, turn), no(left))
+            if turn < end:
+                smt.clause(no(self.later(test, turn)), self.later(test, end), left)

@@ -1,0 +1,111 @@
+"""Trees over a problem's rows. A set of rows is the bits of an integer."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from smpmc_gym.model.boxes import Space
+from smpmc_gym.model.mdp import NONE, Bools, Ints
+from smpmc_gym.model.problem import Box, Rows
+from smpmc_gym.model.tree import Leaf, Node, Split
+
+
+class TreeSpace:
+    def __init__(self, rows: Rows, space: Space, box: Box) -> None:
+        self.rows, self.everything = rows, (1 << len(rows)) - 1
+        self.thresholds = _useful_thresholds(rows)
+        """For each feature, the constants that it is worth comparing with."""
+        self.tests = [(f, t) for f, values in enumerate(self.thresholds) for t in values]
+        self.most_tests = max(0, len(rows) - 1) if self.tests else 0
+        """A larger tree has a leaf that serves no row."""
+        self.options = np.hstack([rows.action_option, rows.memory_option])
+        """[rows, actions + memory states]"""
+        self.available = np.append(box, False)[self.options]
+        self._may_take = [bits_of(column) for column in self.available.T]
+        self._left: dict[tuple[int, int], int] = {}
+        self._template = ~space.of_policy
+        row, column = np.nonzero(self.options != NONE)
+        self._option, self._bit = self.options[row, column], column * len(rows) + row
+        self.row_of = np.full(len(space.controllable), NONE)
+        """[parameters]"""
+        self.row_of[space.parameter[self._option]] = row
+        self.leaves = [Leaf(a, m) for a in range(rows.n_actions) for m in range(rows.memory)]
+
+    def goes_left(self, feature: int, threshold: int) -> int:
+        if (test := (feature, threshold)) not in self._left:
+            self._left[test] = bits_of(self.rows.features[:, feature] <= threshold)
+        return self._left[test]
+
+    def may_take(self, leaf: Leaf) -> int:
+        rows = self._may_take[leaf.action]
+        return rows & self._may_take[self.columns(leaf)[-1]]
+
+    def columns(self, leaf: Leaf) -> tuple[int, ...]:
+        if self.rows.memory == 1:
+            return (leaf.action,)
+        return leaf.action, self.rows.n_actions + leaf.next_memory
+
+    def served(self, node: Node, rows: int | None = None) -> Iterator[tuple[Leaf, int]]:
+        waiting = [(node, self.everything if rows is None else rows)]
+        while waiting:
+            node, here = waiting.pop()
+            if isinstance(node, Leaf):
+                yield node, here
+            else:
+                left = here & self.goes_left(node.feature, node.threshold)
+                waiting += [(node.right, here ^ left), (node.left, left)]
+
+    def misfits(self, tree: Node) -> list[int]:
+        """Return, for each leaf that has any, the rows that cannot take it."""
+        return [bad for leaf, rows in self.served(tree) if (bad := rows & ~self.may_take(leaf))]
+
+    def picks(self, tree: Node) -> int:
+        """Return the bits of all options that a tree picks: equal for trees that act alike."""
+        picks = 0
+        for leaf, rows in self.served(tree):
+            for column in self.columns(leaf):
+                picks |= rows << column * len(self.rows)
+        return picks
+
+    def box(self, picks: int) -> Box:
+        box = self._template.copy()
+        box[self._option] = mask_of(picks, self.options.size)[self._bit]
+        return box
+
+    def policy(self, tree: Node) -> Box:
+        return self.box(self.picks(tree))
+
+    def pruned(self, node: Node, rows: int | None = None) -> Node:
+        """Return a tree that acts the same, without tests that decide nothing."""
+        if isinstance(node, Leaf):
+            return node
+        here = self.everything if rows is None else rows
+        to_left = here & self.goes_left(node.feature, node.threshold)
+        if to_left in (0, here):
+            return self.pruned(node.left if to_left else node.right, here)
+        left, right = self.pruned(node.left, to_left), self.pruned(node.right, here ^ to_left)
+        return left if left == right else Split(node.feature, node.threshold, left, right)
+
+    def members(self, rows: int) -> Ints:
+        return np.flatnonzero(mask_of(rows, len(self.rows)))
+
+
+def bits_of(mask: Bools) -> int:
+    return int.from_bytes(np.packbits(mask, bitorder="little").tobytes(), "little")
+
+
+def mask_of(bits: int, length: int) -> Bools:
+    packed = np.frombuffer(bits.to_bytes((length + 7) // 8, "little"), np.uint8)
+    return np.unpackbits(packed, count=length, bitorder="little").view(np.bool_)
+
+
+def _useful_thresholds(rows: Rows) -> list[list[int]]:
+    """Leave out features that order the rows as an earlier one does, or in reverse."""
+    seen, thresholds = set(), []
+    for column in rows.features.T:
+        values, ranks = np.unique(column, return_inverse=True)
+        thresholds.append([] if ranks.tobytes() in seen else values[:-1].tolist())
+        seen |= {ranks.tobytes(), (len(values) - 1 - ranks).tobytes()}
+    return thresholds

@@ -1,0 +1,115 @@
+"""Find a policy's worst variant by bounding whole boxes of variants."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from smpmc_gym.check.advice import round_off
+from smpmc_gym.check.submdp import SubMDP
+from smpmc_gym.model.boxes import Space
+from smpmc_gym.model.equality import margin
+from smpmc_gym.model.mdp import Floats
+from smpmc_gym.model.problem import Box
+
+_SLACK = 0.01
+"""The share of the margin of equality by which a variant may be worse than the one reported."""
+_MOST_LISTED = 512
+
+
+class Worst(NamedTuple):
+    value: float
+    variant: Box
+
+
+class Verifier:
+    """The search of the policy, with the opposite sign and over the uncontrollable parameters.
+
+    Invariant: no variant outside `boxes` is below the cutoff or notably worse than `worst`, unless
+    `worst` itself is below the cutoff.
+    """
+
+    def __init__(
+        self,
+        space: Space,
+        chains: SubMDP,
+        policy: Box,
+        worst: Worst,
+        cutoff: float = -math.inf,
+        admits: Callable[[Box], bool] = lambda _: True,
+    ) -> None:
+        self.worst = worst
+        self._space, self._policy, self._cutoff, self._admits = space, policy, cutoff, admits
+        self._opponent = chains.negated()
+        self._listed, self._tries, self._saved = 2, 0, 0
+
+    def run(self, boxes: list[Box], until: float = math.inf) -> list[Box]:
+        """Search the boxes until the meter reads `until`, and return what is left of them."""
+        waiting = [(box, self._opponent) for box in boxes]
+        meter = self._opponent.frame.meter
+        while waiting and not self._is_settled() and meter.spent < until:
+            waiting += self._examine(*waiting.pop())
+        return [] if self._is_settled() else [box for box, _ in waiting]
+
+    def test(self, variant: Box, base: SubMDP | None = None) -> None:
+        box = self._policy & variant
+        if self._space.is_variant(box) and self._admits(box):
+            value = -(base or self._opponent).restrict(box).bound()
+            if value < self.worst.value:
+                self.worst = Worst(value, variant | self._space.of_policy)
+
+    def _is_settled(self) -> bool:
+        return self.worst.value < self._cutoff or self.worst.value == -math.inf
+
+    def _is_harmless(self, least: float) -> bool:
+        slack = _SLACK * margin(self.worst.value, self._opponent.frame.scale)
+        return least >= max(self._cutoff, self.worst.value - slack)
+
+    def _examine(self, box: Box, base: SubMDP) -> list[tuple[Box, SubMDP]]:
+        size = self._space.n_combinations(box)
+        if size <= self._listed:
+            for variant in self._variants(box):
+                if not self._is_settled():
+                    self.test(variant, base)
+            return []
+        if not self._space.n_variants(box) or not self._admits(box):
+            return []
+        part = base.restrict(box)
+        if self._tally(size, self._is_harmless(least := -part.bound())):
+            return []
+        advice = part.advise(box)
+        score = advice.loss + 1e-9 * part.frame.scale * advice.missed
+        rounded, lowest = round_off(self._space.start, box, score)
+        if lowest.max() <= 0 or size > 64 * self._listed:
+            self.test(rounded, part)
+            if self._is_harmless(least):
+                return []
+        base = part.compact() if 4 * part.size < 3 * base.size else base
+        return [(half, base) for half in self._halves(box, int(lowest.argmax()), score)]
+
+    def _tally(self, size: int, is_cut: bool) -> bool:
+        """List larger boxes outright where bounding the next size up saves less than it costs."""
+        if size <= 4 * self._listed < _MOST_LISTED:
+            self._tries, self._saved = self._tries + 1, self._saved + size * is_cut
+            if self._tries >= 12:
+                self._listed *= 2 if self._saved < 3 * self._tries else 1
+                self._tries = self._saved = 0
+        return is_cut
+
+    def _halves(self, box: Box, parameter: int, score: Floats) -> tuple[Box, Box]:
+        """Split a parameter's options, with those that the opponent likes best last."""
+        options = self._space.kept(box, parameter)
+        options = options[np.argsort(score[options], kind="stable")]
+        steps = np.flatnonzero(np.diff(score[options])) + 1
+        middle = len(options) // 2
+        cut = steps[np.abs(steps - middle).argmin()] if len(steps) else middle
+        is_lopsided = min(cut, len(options) - cut) * 8 < len(options)
+        return self._space.split(box, options[middle if is_lopsided else cut :])
+
+    def _variants(self, box: Box) -> Iterator[Box]:
+        for assignment in itertools.product(*self._space.sides(box)):
+            yield self._space.variant(assignment)

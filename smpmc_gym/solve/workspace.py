@@ -1,0 +1,137 @@
+"""A problem made ready for searching, with the test that every candidate goes through."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from smpmc_gym.check import normal_form
+from smpmc_gym.check.compiling import load_kernels
+from smpmc_gym.check.meter import Meter
+from smpmc_gym.check.submdp import SubMDP
+from smpmc_gym.model.boxes import Space
+from smpmc_gym.model.mdp import ColoredMDP, Floats
+from smpmc_gym.model.problem import Box, Problem
+from smpmc_gym.model.tree import Node
+from smpmc_gym.solve.board import Board, Found, Question
+from smpmc_gym.solve.rules import Rules
+from smpmc_gym.solve.trees import TreeSpace
+from smpmc_gym.solve.verification import Verifier, Worst
+
+Form = Callable[[ColoredMDP, Meter], SubMDP]
+
+_SAMPLE = 12
+
+
+class Witness:
+    """A variant that candidates are held against first."""
+
+    def __init__(self, variant: Box, space: Workspace) -> None:
+        self.variant, self._workspace = variant, space
+        self.model = space.model.restrict(variant & space.rules.box).compact()
+        self._guides: dict[float, SubMDP] = {}
+
+    def guide(self, discount: float) -> SubMDP:
+        """Return finite values for heuristics to follow: the true ones, where 1 gives such."""
+        if discount not in self._guides:
+            box = self.variant & self._workspace.rules.box
+            self._guides[discount] = self._workspace.guide(discount).restrict(box).compact()
+        return self._guides[discount]
+
+
+class Workspace:
+    """Each worker has its own. Beside `board`, which comes with each task, it only has caches."""
+
+    def __init__(self, problem: Problem, form: Form, seed: int) -> None:
+        load_kernels()
+        self.problem, self._form, self.seed = problem, form, seed
+        self.meter = Meter()
+        self.space = Space(problem.mdp)
+        self.rules = Rules(problem, self.space, self.meter)
+        self.model = form(problem.mdp, self.meter)
+        self.board = Board(Question(tree=False), problem.mdp.largest_reward)
+        self.rng = np.random.default_rng(seed)
+        self.strategies: dict[type, Any] = {}
+        self._witnesses: dict[bytes, Witness] = {}
+        self._order: list[Witness] = []
+        self._guides: dict[float, SubMDP] = {}
+
+    def __reduce__(self) -> tuple[type, tuple[Problem, Form, int]]:
+        return Workspace, (self.problem, self._form, self.seed)
+
+    @cached_property
+    def trees(self) -> TreeSpace:
+        assert self.problem.rows is not None
+        return TreeSpace(self.problem.rows, self.space, self.rules.box)
+
+    @cached_property
+    def prior(self) -> Floats:
+        """By option: what it loses over all states, to a scheduler that may pick the variant too."""
+        box = self.rules.box
+        loss = self.guide(0.99).deviations(box, box, spread=1.0).loss
+        return loss + 1e6 * self.model.frame.scale * self.rules.cost
+
+    @property
+    def witnesses(self) -> list[Witness]:
+        """The one that last failed a candidate comes first."""
+        for key, variant in self.board.witnesses.items():
+            if key not in self._witnesses:
+                self._witnesses[key] = Witness(variant, self)
+                self._order.insert(0, self._witnesses[key])
+        return self._order
+
+    def binding(self, box: Box) -> list[Witness]:
+        """Return the witnesses that every policy in the box must answer for."""
+        if not self.rules.has_ties:
+            return self.witnesses.copy()
+        return [w for w in self.witnesses if self.rules.escapes(box, w.variant) is not None]
+
+    def promote(self, witness: Witness) -> None:
+        self._order.remove(witness)
+        self._order.insert(0, witness)
+
+    def guide(self, discount: float) -> SubMDP:
+        if discount not in self._guides:
+            is_true_form = self._form is normal_form.values
+            form = self.model if is_true_form else normal_form.values(self.problem.mdp, self.meter)
+            is_finite = form.frame.always_ends or min(form.frame.horizons) > 0
+            keep = discount == 1 and is_finite
+            smoothed = min(discount, 1 - 1e-5)
+            self._guides[discount] = form if keep else normal_form.smoothed(form, smoothed)
+        return self._guides[discount]
+
+    def offer(self, policy: Box, cutoff: float, tree: Node | None = None) -> Witness | None:
+        """Record an allowed policy that meets the cutoff in all variants, or return one it fails."""
+        worst = None
+        for witness in self.binding(policy):
+            value = witness.model.restrict(policy).bound()
+            if value < cutoff:
+                self.promote(witness)
+                return witness
+            if worst is None or value < worst.value:
+                worst = Worst(value, witness.variant)
+        worst = self._verify(policy, cutoff, worst)
+        if worst.value >= cutoff:
+            self.board.record(Found(policy, tree, *worst))
+            return None
+        self.board.add_witness(worst.variant)
+        return next(w for w in self.witnesses if np.array_equal(w.variant, worst.variant))
+
+    def _verify(self, policy: Box, cutoff: float, worst: Worst | None) -> Worst:
+        n_variants = self.space.n_variants(policy)
+        if worst is not None and n_variants <= len(self._order) and not self.rules.has_ties:
+            return worst
+        if worst is None:
+            variant = self.rules.some_variant(policy, self.rng)
+            worst = Worst(self.model.restrict(policy & variant).bound(), variant)
+        chains = self.model.restrict(policy).compact()
+        verifier = Verifier(self.space, chains, policy, worst, cutoff, self.rules.satisfiable)
+        if n_variants > 4 * _SAMPLE and cutoff > -math.inf:
+            for _ in range(_SAMPLE):
+                verifier.test(self.space.random_variant(policy, self.rng))
+        verifier.run([policy])
+        return verifier.worst
