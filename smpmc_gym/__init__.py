@@ -28,7 +28,8 @@ _HOMES = {
     "export": "Adapter check_export register_adapter",
     "export.prism": "export_sketch",
     "policy": "Certificate Policy load",
-    "evaluate": "compare evaluate verify",
+    "evaluate": "animate compare evaluate plot_grid plot_sizes plot_tree plot_values verify"
+    " write_html",
 }
 
 

@@ -37,21 +37,19 @@ class Scored(gym.Wrapper):
 
 class Move(NamedTuple):
     action: Any
-    observation: Any
-    """The one after the action."""
-    score: float
+    reward: float
     ends: bool
 
 
-def moves(env: Scored, actor: Actor, observation: Any) -> Iterator[Move]:
+def moves(env: gym.Env, actor: Actor, observation: Any) -> Iterator[Move]:
     """Play on from the observation that `reset` gave, to the end of the episode."""
     space, state, starts, ends = env.action_space, None, True, False
     while not ends:
         action, state = actor(observation, state, starts)
         action = checked_action(action, space)
-        observation, score, terminated, truncated, _ = env.step(action)
+        observation, reward, terminated, truncated, _ = env.step(action)
         starts, ends = False, terminated or truncated
-        yield Move(action, observation, score, ends)
+        yield Move(action, _scalar(reward), ends)
 
 
 def seed_generators(env: gym.Env, seeds: np.random.Generator) -> None:

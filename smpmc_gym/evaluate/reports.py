@@ -107,7 +107,9 @@ class Verification(Tabular):
         worst = f"{number_words(self.value)}, in {variant_words(self.worst_variant)}"
         ordered = sorted(self.values.items(), key=lambda item: item[1], reverse=not self.maximize)
         rows = [[variant_words(variant), number_words(value)] for variant, value in ordered]
-        sampled = f"The first is the worst of all {self.n_variants:,} variants. The rest is a sample."
+        sampled = (
+            f"The first is the worst of all {self.n_variants:,} variants. The rest is a sample."
+        )
         notes = [sampled] if len(self.values) < self.n_variants else []
         return Display(f"Worst value {worst}.", ["variant", "exact value"], rows, notes)
 

@@ -88,14 +88,15 @@ def _play(job: _Job, task: tuple[int, int]) -> np.ndarray:
     actor = actor_of(job.agent)
     with Scored(job.variants[variant], job.setting) as env:
         seed_generators(env, seeds)
-        return np.array([_episode(job, env, actor, seed) for seed in resets])
+        outcomes = [_episode(job, env, actor, seed) for seed in resets]
+    return np.array(outcomes)
 
 
 def _episode(job: _Job, env: Any, actor: Actor, seed: int) -> _Outcome:
     discount = job.setting.objective._measure.discount
     value, weight = 0.0, 1.0
     for move in islice(moves(env, actor, env.reset(seed=seed)[0]), job.max_steps):
-        value += weight * move.score
+        value += weight * move.reward
         weight *= discount
         # Under a discount, the rest of an endless episode is soon too small for a float.
         if move.ends or weight < 1e-20:

@@ -64,11 +64,11 @@ class Setting:
     @cached_property
     def _reader(self) -> FeatureFunction:
         # The family's own features come with its model: a float is a rank among all that occur.
-        return self.features or _Reader(self.model().interface)
+        return self.features or Reader(self.model().interface)
 
 
 @dataclass(frozen=True)
-class _Reader:
+class Reader:
     """An interface as a feature function. Equal ones are equal, so a family reuses their model."""
 
     interface: Interface
@@ -94,4 +94,4 @@ def _usable(objective: Any) -> Objective:
 def _features_of(interface: Interface, objective: Objective) -> FeatureFunction | None:
     if interface.user_features is not None and interface.user_features.function is not None:
         return interface.user_features.function
-    return None if isinstance(objective, Return) else _Reader(interface)
+    return None if isinstance(objective, Return) else Reader(interface)

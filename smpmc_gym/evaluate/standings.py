@@ -52,7 +52,9 @@ class Standing:
     """One for each training run."""
 
     def spans(self) -> dict[str, Span | None]:
-        held_out = (None, None) if self.held_out is None else (self.held_out.worst, self.held_out.mean)
+        held_out = (
+            (None, None) if self.held_out is None else (self.held_out.worst, self.held_out.mean)
+        )
         return dict(zip(_COLUMNS, (self.score.worst, self.score.mean, *held_out), strict=True))
 
 
@@ -132,7 +134,9 @@ class Comparison(Tabular):
             f"{what} over {counted(len(self._setting.family), 'variant')}. "
             f"{'Higher' if self.maximize else 'Lower'} is better."
         )
-        figures = ["worst", "mean", "held-out worst*", "held-out mean*"][: 4 if self.n_held_out else 2]
+        figures = ["worst", "mean", "held-out worst*", "held-out mean*"][
+            : 4 if self.n_held_out else 2
+        ]
         rows = [_cells(row, len(figures)) for row in self]
         return Display(headline, ["agent", *figures, "size", "seconds"], rows, self.notes)
 

@@ -50,7 +50,10 @@ class Tabular(ABC):
         """Return the records as CSV, and write them to `path` if there is one."""
         records = self.records()
         columns = list(dict.fromkeys(name for record in records for name in record))
-        rows = [columns, *([record.get(name) for name in columns] for record in records)]
+        rows: list[list[Any]] = [
+            columns,
+            *([record.get(name) for name in columns] for record in records),
+        ]
         text = io.StringIO()
         csv.writer(text).writerows([_csv_cell(cell) for cell in row] for row in rows)
         return _written(text.getvalue(), path)

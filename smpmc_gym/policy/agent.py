@@ -139,7 +139,8 @@ class Policy:
     @cached_property
     def _nodes(self) -> list[list[int]]:
         """The tree as lists, which are several times quicker to walk than arrays."""
-        assert isinstance(tree := self.rule, Tree)
+        tree = self.rule
+        assert isinstance(tree, Tree)
         tests = [tree.feature, tree.threshold, tree.left, tree.right]
         return np.column_stack([*tests, tree.action, tree.next_memory]).tolist()
 
@@ -149,7 +150,7 @@ class Policy:
             warnings.warn(
                 f"The table has no entry for the observation {observation!r:.200}, which no "
                 f"variant of its family shows. On all such it takes the action "
-                f"{self.interface.action_names[table.fallback]}, and its certificate does not hold.",
+                f"{self.interface.action_names[table.fallback]}, with no guarantee.",
                 stacklevel=4,
             )
         return Leaf(table.fallback, state)

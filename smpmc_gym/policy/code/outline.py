@@ -68,7 +68,7 @@ def ascii_line(text: str) -> str:
 
 
 def identifiers(names: list[str]) -> list[str]:
-    """Turn names into distinct constants' names. The first of two that clash keeps the plain one."""
+    """Turn names into distinct constants' names. Of two that clash, the first stays plain."""
     taken: dict[str, None] = {}
     for index, name in enumerate(names):
         words = "".join(c if c.isascii() and c.isalnum() else " " for c in name).upper().split()

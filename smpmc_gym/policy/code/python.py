@@ -49,7 +49,7 @@ def policy_act(features, memory=None):
     return ACTIONS[action]
 '''
 
-_ENTRIES = '''\
+_ENTRIES = """\
 def _entries(observation):
     entries = []
     for path, bits in _PARTS:
@@ -69,7 +69,7 @@ def _flat(value, bits):
         spread = value * (2.0 ** (53 - bits) + 1)
         value = spread - (spread - value)
     return [value]
-'''
+"""
 
 _USER_FEATURES = '''\
 def features(observation):
@@ -80,7 +80,7 @@ def features(observation):
     return list(_FEATURES[entries])
 '''
 
-_LOOK_UP = '''\
+_LOOK_UP = """\
 _BY_FEATURES = {{}}
 for _values, _row in _TABLE.values():
     _BY_FEATURES.setdefault(_values, set()).add(_row)
@@ -96,7 +96,7 @@ def _decide(features, state):
     if len(rows) > 1:
         raise ValueError("The table acts on more than these features. Call act(observation).")
     return rows[0][state] if rows else ({fallback}, state)
-'''
+"""
 
 
 def python_source(policy: Policy) -> str:

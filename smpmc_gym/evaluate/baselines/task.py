@@ -1,0 +1,33 @@
+"""The task that the learning baselines train on."""
+
+from __future__ import annotations
+
+import gymnasium as gym
+from gymnasium.wrappers import TimeLimit, TransformReward
+
+from smpmc_gym.envs.family import Variant
+from smpmc_gym.envs.training import FamilyEnv
+from smpmc_gym.evaluate.episodes import Scored
+from smpmc_gym.evaluate.setting import Setting
+
+_LONGEST_EPISODE = 1_000
+_DISCOUNT_FOR_NONE = 0.99
+
+
+class Task(FamilyEnv):
+    """The family with the objective as its reward. A learner in a loop gets a new start."""
+
+    def __init__(self, setting: Setting) -> None:
+        self._setting = setting
+        super().__init__(setting.family)
+
+    @property
+    def discount(self) -> float:
+        """Learners need a discount below 1. They are still measured by the objective itself."""
+        discount = self._setting.objective._measure.discount
+        return discount if discount < 1 else _DISCOUNT_FOR_NONE
+
+    def _make(self, variant: Variant) -> gym.Env:
+        sign = 1 if self._setting.maximize else -1
+        scored = Scored(variant, self._setting)
+        return TimeLimit(TransformReward(scored, lambda r: sign * float(r)), _LONGEST_EPISODE)

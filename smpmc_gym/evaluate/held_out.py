@@ -1,0 +1,65 @@
+"""Keep some variants away from training and synthesis."""
+
+from __future__ import annotations
+
+import copy
+import numbers
+import random
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import gymnasium as gym
+
+from smpmc_gym.envs.family import EnvFamily, as_family
+from smpmc_gym.policy.certificate import VariantKey, variant_key
+from smpmc_gym.policy.text import variant_words
+
+_MOST_LISTED = 100_000
+
+
+def split(family: EnvFamily, held_out: Any, seed: int) -> tuple[EnvFamily, EnvFamily | None]:
+    """Read the `held_out` argument. Return the family to learn from, and the one held out."""
+    if held_out is None:
+        return family, None
+    if not isinstance(held_out, numbers.Real):
+        _check_apart(family, others := as_family(held_out))
+        return family, others
+    if not 0 < float(held_out) < 1:
+        raise ValueError(f"held_out must be a family, or a share between 0 and 1, not {held_out}.")
+    keys = list(dict.fromkeys(map(variant_key, family))) if len(family) <= _MOST_LISTED else []
+    if len(keys) < 2:
+        raise ValueError(
+            f"A share can be held out of 2 to {_MOST_LISTED:,} variants, and this family has "
+            f"{len(family):,}. Pass a second family as held_out."
+        )
+    count = min(max(1, round(float(held_out) * len(keys))), len(keys) - 1)
+    chosen = set(random.Random(seed).sample(keys, count))
+    return _part(family, set(keys) - chosen), _part(family, chosen)
+
+
+def _part(family: EnvFamily, keys: set[VariantKey]) -> EnvFamily:
+    part = copy.copy(family)
+    part._where = partial(_is_among, keys)
+    for cached in ("_admitted", "_places"):
+        vars(part).pop(cached, None)
+    return part
+
+
+def _is_among(keys: set[VariantKey], params: Mapping[str, Any]) -> bool:
+    return variant_key(params) in keys
+
+
+def _check_apart(family: EnvFamily, others: EnvFamily) -> None:
+    """Variants can be recognised where both families come from one id or one function."""
+    ours, theirs = family._source, others._source
+    is_alike = ours.factory is theirs.factory or ours.name == theirs.name in gym.registry
+    if not is_alike or max(len(family), len(others)) > _MOST_LISTED:
+        return
+    known = {variant_key(ours.kwargs | variant.params) for variant in family}
+    for variant in others:
+        if variant_key(theirs.kwargs | variant.params) in known:
+            raise ValueError(
+                f"held_out shares a variant with the family ({variant_words(variant.params)}), so "
+                f"that one is not held out. Remove it from one of the two."
+            )

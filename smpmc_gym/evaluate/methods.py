@@ -1,0 +1,107 @@
+"""The ways in which a comparison obtains its agents."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from statistics import fmean
+from typing import Any, NamedTuple
+
+from smpmc_gym.envs.family import EnvFamily, Variant
+from smpmc_gym.evaluate.baselines import deep
+from smpmc_gym.evaluate.baselines.q_learning import QTable
+from smpmc_gym.evaluate.baselines.task import Task
+from smpmc_gym.evaluate.episodes import global_generators_kept
+from smpmc_gym.evaluate.setting import Reader, Setting
+from smpmc_gym.policy.agent import Policy
+from smpmc_gym.policy.table import Table
+
+LEARNERS = ("q-learning", "ppo", "dqn")
+METHODS = ("tree", "table", *LEARNERS, "nominal", "random", "oracle")
+
+_TREE_OPTIONS = ("max_nodes", "max_depth", "threshold", "tolerance")
+
+
+class Obtained(NamedTuple):
+    agents: tuple[Any, ...]
+    seconds: float | None
+
+
+@dataclass(frozen=True)
+class Workshop:
+    setting: Setting
+    steps: int
+    runs: int
+    seed: int
+    options: dict[str, Any]
+    """Further arguments of `synthesize`."""
+    export_seconds: float
+
+    @property
+    def nominal_variant(self) -> Variant:
+        """The one with the middle option of each parameter, or else the middle one."""
+        family = self.setting.family
+        middle = tuple((count - 1) // 2 for count in family._shape)
+        is_variant = family._admitted is None or family._admitted[middle]
+        return family._variant(middle) if is_variant else family[(len(family) - 1) // 2]
+
+    def obtain(self, method: str) -> Obtained:
+        if method in LEARNERS:
+            return _timed([partial(self._learn, method, self.seed + r) for r in range(self.runs)])
+        if method == "nominal":
+            return _timed([self._nominal])
+        table: dict[str, Any] = {"tree": False, "without": _TREE_OPTIONS}
+        found = _timed([partial(self.synthesize, **(table if method == "table" else {}))])
+        # The model was exported beforehand, and is part of the price.
+        return found._replace(seconds=(found.seconds or 0) + self.export_seconds)
+
+    def tree_within(self, max_nodes: int) -> Policy:
+        return self.synthesize(without=_TREE_OPTIONS, max_nodes=max_nodes)
+
+    def synthesize(self, without: tuple[str, ...] = (), **given: Any) -> Policy:
+        from smpmc_gym.synthesis import synthesize
+
+        setting = self.setting
+        options = {name: value for name, value in self.options.items() if name not in without}
+        options |= {"features": setting.features, "seed": self.seed, **given}
+        return synthesize(setting.family, setting.objective, **options)
+
+    def _learn(self, method: str, seed: int) -> Any:
+        with global_generators_kept():
+            if method != "q-learning":
+                return deep.train(method, self.setting, self.steps, seed)
+            table = QTable(self.setting.model().interface)
+            with Task(self.setting) as task:
+                table.learn(task, self.steps, seed)
+            return table
+
+    def _nominal(self) -> Policy:
+        """The best table for one variant. It takes the family's interface, to act in all."""
+        interface, family = self.setting.model().interface, self.setting.family
+        one = EnvFamily(
+            [self.nominal_variant], ignore=family._ignore, max_states=family._max_states
+        )
+        alone = replace(self, setting=Setting(one, self.setting.objective, Reader(interface)))
+        best = alone.synthesize(without=(*_TREE_OPTIONS, "constraints"), tree=False)
+        return Policy(best.rule, interface, best.memory, best.objective, best.certificate)
+
+
+def size_of(agent: Any) -> tuple[int | None, str | None]:
+    if isinstance(agent, Policy):
+        rule = agent.rule
+        return (rule.action.size, "row") if isinstance(rule, Table) else (rule.n_nodes, "node")
+    if isinstance(agent, QTable):
+        return agent.size, "row"
+    weights = deep.count_weights(agent)
+    return weights, None if weights is None else "weight"
+
+
+def _timed(makers: list[Callable[[], Any]]) -> Obtained:
+    agents, seconds = [], []
+    for make in makers:
+        start = time.perf_counter()
+        agents.append(make())
+        seconds.append(time.perf_counter() - start)
+    return Obtained(tuple(agents), fmean(seconds))

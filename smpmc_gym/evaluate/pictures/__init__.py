@@ -1,0 +1,142 @@
+"""Pictures of policies and reports.
+
+Each `plot_` function returns a Matplotlib figure and, given a `path`, writes it as PNG, SVG or PDF.
+This module checks the arguments. Those that draw import Matplotlib, so they are imported late.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+from smpmc_gym._arguments import whole_number
+from smpmc_gym.envs.family import EnvFamily, Variant, as_family
+from smpmc_gym.evaluate.reports import Evaluation, Verification
+from smpmc_gym.evaluate.standings import Comparison
+from smpmc_gym.model.tree import Tree
+from smpmc_gym.policy.agent import Policy
+from smpmc_gym.policy.certificate import variant_key
+from smpmc_gym.policy.extras import require
+from smpmc_gym.policy.output import PathLike, check_writable, write_text
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from smpmc_gym.evaluate.pictures.animation import Animation
+
+Report: TypeAlias = Comparison | Evaluation | Verification
+
+MOST_NODES_DRAWN = 1_001
+
+
+def plot_tree(policy: Policy, path: PathLike | None = None) -> Figure:
+    """Draw a policy's tree."""
+    if not isinstance(tree := _as_policy(policy).rule, Tree) or tree.n_nodes > MOST_NODES_DRAWN:
+        raise ValueError(
+            f"plot_tree draws trees of up to {MOST_NODES_DRAWN:,} nodes, not {policy!r}. Print "
+            f"it, or use plot_grid."
+        )
+    require("plot")
+    from smpmc_gym.evaluate.pictures.tree import draw_tree
+
+    return draw_tree(policy, tree, path)
+
+
+def plot_grid(policy: Policy, family: Any, path: PathLike | None = None) -> Figure:
+    """Draw a policy as arrows on the grid of its worst variant. `family` may be one variant."""
+    require("plot")
+    from smpmc_gym.evaluate.pictures.grid import draw_grid
+
+    return draw_grid(policy, _variant_to_show(_as_policy(policy), family), path)
+
+
+def plot_values(report: Report, path: PathLike | None = None) -> Figure:
+    """Draw each agent's value by variant, from what `compare`, `verify` or `evaluate` returned."""
+    require("plot")
+    from smpmc_gym.evaluate.pictures.charts import draw_values
+
+    return draw_values(_as_report(report), path)
+
+
+def plot_sizes(trees: Comparison | Mapping[int, Policy], path: PathLike | None = None) -> Figure:
+    """Draw the best value against tree size, from `compare(sizes=...)` or `{max_nodes: policy}`."""
+    by_size = trees.by_size if isinstance(trees, Comparison) else trees
+    if not isinstance(by_size, Mapping):
+        raise TypeError(f"trees must be a comparison or {{max_nodes: policy}}, not {trees!r:.80}.")
+    if not by_size:
+        raise ValueError("There are no trees to draw. Pass sizes=(1, 3, 5, 7) to compare.")
+    checked = {whole_number("A size", n, least=1): _as_policy(p) for n, p in by_size.items()}
+    require("plot")
+    from smpmc_gym.evaluate.pictures.charts import draw_sizes
+
+    return draw_sizes(checked, path)
+
+
+def animate(
+    policy: Policy,
+    family: Any,
+    path: PathLike | None = None,
+    *,
+    seed: int = 0,
+    max_steps: int = 200,
+) -> Animation:
+    """Film one episode in the worst variant as a GIF. `family` may be one variant."""
+    seed = whole_number("seed", seed, least=0)
+    max_steps = whole_number("max_steps", max_steps, least=1)
+    require("plot")
+    from smpmc_gym.evaluate.pictures.animation import film
+
+    animation = film(policy, _variant_to_show(_as_policy(policy), family), seed, max_steps)
+    if path is not None:
+        animation.save(path)
+    return animation
+
+
+def write_html(
+    path: PathLike, policy: Policy | None, family: Any = None, report: Report | None = None
+) -> None:
+    """Write one page that needs no other file and no network.
+
+    It has the tree and its certificate in plain words; with `family` the grid and an episode; and
+    with a `report` its table and plots.
+    """
+    check_writable(path)
+    report = None if report is None else _as_report(report)
+    policy = None if policy is None and report is not None else _as_policy(policy)
+    variant = None if policy is None or family is None else _variant_to_show(policy, family)
+    require("plot")
+    from smpmc_gym.evaluate.pictures.page import page
+
+    write_text(path, page(policy, variant, report))
+
+
+def _as_policy(policy: object) -> Policy:
+    if not isinstance(policy, Policy):
+        raise TypeError(f"policy must come from synthesize or load, not {policy!r:.80}.")
+    return policy
+
+
+def _as_report(report: object) -> Report:
+    if not isinstance(report, Comparison | Evaluation | Verification):
+        raise TypeError(f"report must come from compare, verify or evaluate, not {report!r:.80}.")
+    return report
+
+
+def _variant_to_show(policy: Policy, family: Any) -> Variant:
+    """Return the certificate's worst variant or, in a family that lacks it, the first."""
+    if isinstance(family, Variant):
+        return family
+    family = as_family(family)
+    return _find(family, policy.certificate.worst_variant) or family[0]
+
+
+def _find(family: EnvFamily, params: Mapping[str, Any]) -> Variant | None:
+    """Match option by option, so that a large family is not listed."""
+    assignment = []
+    for name, options in family._options.items():
+        keys = [variant_key({name: option}) for option in options]
+        if name not in params or {name: params[name]} not in keys:
+            return None
+        assignment.append(keys.index(variant_key({name: params[name]})))
+    is_variant = family._admitted is None or family._admitted[tuple(assignment)]
+    return family._variant(assignment) if is_variant else None

@@ -1,0 +1,58 @@
+"""Read the grid of an environment, and the agent's cell on it."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import gymnasium as gym
+from gymnasium.envs.toy_text import CliffWalkingEnv, FrozenLakeEnv
+
+from smpmc_gym.envs.worlds.drawing import FLOOR, GOAL, HAZARD, WALL, Tile
+from smpmc_gym.envs.worlds.world import World
+
+Place = tuple[int, int]
+"""Row and column, counted from 0 at the top left."""
+
+_LAKE = {b"H": HAZARD, b"G": GOAL}
+_MINIGRID = {"wall": WALL, "goal": GOAL, "lava": HAZARD}
+_OTHER_THING = (240, 228, 66)
+
+
+class NoPicture(ValueError):
+    """The environment has nothing to draw."""
+
+
+class Board(NamedTuple):
+    tiles: list[list[Tile]]
+    agent: Place
+
+
+def read_board(env: gym.Env) -> Board | None:
+    """Return the grid as it is now, for the kinds of environment whose layout is known."""
+    core: Any = env.unwrapped
+    if isinstance(core, World):
+        columns, rows = range(1, core.width + 1), range(core.height, 0, -1)
+        tiles = [[core._tile((x, y)) for x in columns] for y in rows]
+        return Board(tiles, core._row_and_column(core.position))
+    if isinstance(core, FrozenLakeEnv):
+        tiles = [[_LAKE.get(cell, FLOOR) for cell in row] for row in core.desc.tolist()]
+        return Board(tiles, divmod(int(core.s), core.ncol))
+    if isinstance(core, CliffWalkingEnv):
+        tiles = [[HAZARD if cell else FLOOR for cell in row] for row in core._cliff]
+        tiles[-1][-1] = GOAL
+        return Board(tiles, divmod(int(core.s), core.shape[1]))
+    if is_minigrid(env):
+        things = [[core.grid.get(x, y) for x in range(core.width)] for y in range(core.height)]
+        tiles = [[_minigrid_tile(thing) for thing in row] for row in things]
+        return Board(tiles, (int(core.agent_pos[1]), int(core.agent_pos[0])))
+    return None
+
+
+def is_minigrid(env: gym.Env) -> bool:
+    return any(kind.__name__ == "MiniGridEnv" for kind in type(env.unwrapped).__mro__)
+
+
+def _minigrid_tile(thing: Any) -> Tile:
+    if thing is None:
+        return FLOOR
+    return _MINIGRID.get(thing.type, Tile(thing.type[0].upper(), _OTHER_THING))

@@ -1,0 +1,128 @@
+"""Value by variant, and value against tree size."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from smpmc_gym.evaluate.pictures.canvas import COLORS, GREY, Picture, drawing, label
+from smpmc_gym.evaluate.reports import Evaluation, Verification
+from smpmc_gym.evaluate.standings import Comparison
+from smpmc_gym.policy.agent import Policy
+from smpmc_gym.policy.certificate import VariantKey
+from smpmc_gym.policy.output import PathLike
+from smpmc_gym.policy.saved_objective import outline
+from smpmc_gym.policy.text import value_name, variant_words
+
+_MOST_NAMED_VARIANTS = 24
+_MARKERS = "osD^vPX*<>p"
+_INFINITE = "Infinite values are not drawn."
+
+
+class _Series(NamedTuple):
+    name: str
+    values: Mapping[VariantKey, float]
+    held_out: Mapping[VariantKey, float]
+
+
+def draw_values(report: Comparison | Evaluation | Verification, path: PathLike | None) -> Picture:
+    """Give each of a few variants a row. Of many, draw each agent's values from worst to best."""
+    agents = _series(report)
+    rows = [(key, False) for key in dict.fromkeys(k for a in agents for k in a.values)]
+    rows += [(key, True) for key in dict.fromkeys(k for a in agents for k in a.held_out)]
+    are_few = len(rows) <= _MOST_NAMED_VARIANTS
+    height = 1.2 + len(rows) * max(0.42, 0.08 * len(agents)) if are_few else 4.2
+    with drawing(8.5, max(height, 1 + 0.24 * len(agents)), path) as (picture, axes):
+        if are_few:
+            _draw_rows(axes, agents, rows)
+        else:
+            _draw_ranks(axes, agents, report.maximize)
+        if are_few and isinstance(report, Evaluation):
+            ends = np.array([(estimate.low, estimate.high) for estimate in report]).T
+            low, high = np.where(np.isfinite(ends), ends, np.nan)
+            axes.hlines(range(len(rows)), low, high, COLORS[0])
+        values = [value for a in agents for value in (*a.values.values(), *a.held_out.values())]
+        axes.set_title(_noted("Value by variant.", values))
+        keys = [line for line in axes.lines if line.get_gid() == "agent"]
+        names = [label(agent.name, 24) for agent in agents]
+        axes.legend(keys, names, loc="upper left", bbox_to_anchor=(1.01, 1))
+    return picture
+
+
+def draw_sizes(trees: Mapping[int, Policy], path: PathLike | None) -> Picture:
+    sizes = np.array(sorted(trees))
+    proofs = [trees[size].certificate for size in sizes]
+    values = np.array([proof.value for proof in proofs])
+    bounds = np.array([proof.bound for proof in proofs])
+    proved = np.array([proof.optimal for proof in proofs])
+    with drawing(6.5, 3.9, path) as (picture, axes):
+        axes.plot(sizes, values, color=COLORS[0], linewidth=1)
+        if proved.any():
+            axes.plot(sizes[proved], values[proved], "o", color=COLORS[0], label="proved best")
+        if not proved.all():
+            found = sizes[~proved], values[~proved]
+            axes.plot(*found, "o", color=COLORS[0], markerfacecolor="white", label="best found")
+            axes.plot(
+                sizes[~proved], bounds[~proved], "_", color=GREY, markersize=12, label="bound"
+            )
+        axes.set_title(_noted("Best worst-case value by size.", values.tolist()))
+        what = value_name(outline(trees[sizes[0]].objective))
+        axes.set(xlabel="most nodes allowed", ylabel=what)
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+        if np.diff(sizes).min(initial=sizes[-1]) * 20 >= sizes[-1]:
+            axes.set_xticks(sizes)
+        picture.legend(loc="outside lower center", ncols=3)
+    return picture
+
+
+def _series(report: Comparison | Evaluation | Verification) -> list[_Series]:
+    if isinstance(report, Verification):
+        return [_Series("exact value", report.values, {})]
+    if isinstance(report, Evaluation):
+        return [_Series("mean of rollouts", {each.variant: each.mean for each in report}, {})]
+    return [
+        _Series(r.name, r.score.values, r.held_out.values if r.held_out else {}) for r in report
+    ]
+
+
+def _draw_rows(axes: Axes, agents: list[_Series], rows: list[tuple[VariantKey, bool]]) -> None:
+    for index, agent in enumerate(agents):
+        values = [(agent.held_out if out else agent.values).get(key, math.nan) for key, out in rows]
+        heights = np.arange(len(rows)) + 0.75 * ((index + 0.5) / len(agents) - 0.5)
+        marker, color = _MARKERS[index % len(_MARKERS)], COLORS[index % len(COLORS)]
+        axes.plot(values, heights, marker, color=color, markersize=5, gid="agent")
+    axes.set_yticks(range(len(rows)), [_row_words(key) for key, _ in rows], size=8)
+    axes.set_ylim(len(rows) - 0.5, -0.5)
+    axes.tick_params(axis="y", length=0)
+    for row in range(1, len(rows)):
+        axes.axhline(row - 0.5, color=GREY, linewidth=0.4)
+    if held_out := sum(out for _, out in rows):
+        axes.axhspan(len(rows) - held_out - 0.5, len(rows) - 0.5, color="#eef0f2", zorder=0)
+    axes.set_xlabel("value (shaded: held out, no certificate)" if held_out else "value")
+
+
+def _row_words(variant: VariantKey) -> str:
+    """Of parameters that are all on or off, name those that are on."""
+    if variant and all(isinstance(value, bool) for value in variant.values()):
+        return label(", ".join(name for name, is_on in variant.items() if is_on) or "none", 40, 2)
+    return label(variant_words(variant), 40, 2)
+
+
+def _draw_ranks(axes: Axes, agents: list[_Series], maximize: bool) -> None:
+    for index, agent in enumerate(agents):
+        for values, style, gid in ((agent.values, "-", "agent"), (agent.held_out, ":", None)):
+            ordered = sorted(values.values(), reverse=not maximize)
+            edges = np.linspace(0, 100, len(ordered) + 1)[: 2 * len(ordered)]
+            color = COLORS[index % len(COLORS)]
+            axes.plot(edges, ordered + ordered[-1:], style, color=color, gid=gid, ds="steps-post")
+    dotted = " (dotted: held out, no certificate)" if any(a.held_out for a in agents) else ""
+    axes.set(xlabel=f"% of variants, from each agent's worst to its best{dotted}", ylabel="value")
+
+
+def _noted(title: str, values: list[float]) -> str:
+    return title.rstrip(".") if all(map(math.isfinite, values)) else f"{title} {_INFINITE}"

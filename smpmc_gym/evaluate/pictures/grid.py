@@ -1,0 +1,183 @@
+"""A policy as arrows on the grid."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+
+from smpmc_gym.envs.family import Variant
+from smpmc_gym.envs.worlds.drawing import FLOOR, GOAL, HAZARD, WALL, Tile
+from smpmc_gym.evaluate.episodes import global_generators_kept, seed_generators
+from smpmc_gym.evaluate.pictures.board import NoPicture, Place, is_minigrid, read_board
+from smpmc_gym.evaluate.pictures.canvas import COLORS, GREY, INK, Picture, drawing, label
+from smpmc_gym.policy.agent import Policy
+from smpmc_gym.policy.output import PathLike
+from smpmc_gym.policy.spaces import all_values, count_values
+from smpmc_gym.policy.table import Table
+from smpmc_gym.policy.text import variant_words
+
+_EPISODES = 100
+_LONGEST_EPISODE = 200
+_MOST_CELLS = 10_000
+_MOST_IN_LEGEND = 12
+_Heading = tuple[int, int]
+"""To the right and down. (0, 0) for an action that is no move."""
+_CLOCKWISE = ((1, 0), (0, 1), (-1, 0), (0, -1))
+_HEADINGS = dict(zip(("right", "down", "left", "up"), _CLOCKWISE, strict=True))
+_HEADINGS |= zip(("east", "south", "west", "north"), _CLOCKWISE, strict=True)
+
+
+def draw_grid(policy: Policy, variant: Variant, path: PathLike | None) -> Picture:
+    with variant.make() as env, global_generators_kept():
+        survey = _Survey(policy, env)
+        tiles, caption = survey.run()
+    rows, columns = len(tiles), len(tiles[0])
+    cell = min(0.7, 12 / max(rows, columns))
+    width = max(cell * columns + 2.6, 5.6)
+    with drawing(width, cell * rows + 1.3, path) as (picture, axes):
+        _draw_tiles(axes, tiles, cell)
+        for place, marks in survey.marks.items():
+            _draw_marks(axes, place, sorted(marks), cell)
+        title = label(variant_words(variant.params), int(width * 10), 2) if variant.params else ""
+        picture.suptitle(f"{caption}\n{title}".strip(), size=10)
+        _draw_legend(axes, policy, {a for marks in survey.marks.values() for a, _ in marks})
+    return picture
+
+
+@dataclass
+class _Survey:
+    """Finds what the policy does in each cell."""
+
+    policy: Policy
+    env: gym.Env
+    marks: dict[Place, set[tuple[int, _Heading]]] = field(default_factory=lambda: defaultdict(set))
+
+    def run(self) -> tuple[list[list[Tile]], str]:
+        seed_generators(self.env, np.random.default_rng(0))
+        self.env.reset(seed=0)
+        board = read_board(self.env)
+        if board is None and self._place_features() is None:
+            raise NoPicture(
+                "plot_grid needs a grid: a lake, a cliff, a MiniGrid, one of the worlds, or the "
+                "features row and col. Use plot_tree."
+            )
+        caption = self._ask_everywhere() if self._sees_place_alone() else self._play()
+        if board is None:
+            return self._blank_tiles(), caption
+        for row, column in list(self.marks):
+            on_board = row < len(board.tiles) and column < len(board.tiles[0])
+            if not on_board or board.tiles[row][column] in (WALL, GOAL, HAZARD):
+                del self.marks[row, column]
+        return board.tiles, caption
+
+    def _blank_tiles(self) -> list[list[Tile]]:
+        places = np.array([(0, 0), *self.marks])
+        rows, columns = places.max(axis=0) + 1
+        if places.min() < 0 or rows * columns > _MOST_CELLS:
+            raise NoPicture(
+                f"plot_grid draws rows and columns from 0, up to {_MOST_CELLS:,} cells."
+            )
+        return [[FLOOR] * columns for _ in range(rows)]
+
+    def _place_features(self) -> tuple[int, int] | None:
+        endings = [name.lower().rpartition("_")[2] for name in self.policy.feature_names]
+        column = "col" if "col" in endings else "column"
+        is_there = "row" in endings and column in endings
+        return (endings.index("row"), endings.index(column)) if is_there else None
+
+    def _sees_place_alone(self) -> bool:
+        interface = self.policy.interface
+        is_small = count_values(interface.observation_space) <= _MOST_CELLS
+        is_plain = self.policy.memory == 1 and interface.user_features is None
+        return is_small and is_plain and self.policy.feature_names == ("row", "col")
+
+    def _ask_everywhere(self) -> str:
+        policy = self.policy
+        for observation in self._known(all_values(policy.interface.observation_space)):
+            row, column = policy.interface.features(observation)
+            self._mark((row, column), policy._decide(observation, 0).action)
+        return "The action in each cell"
+
+    def _known(self, observations: list[Any]) -> Iterator[Any]:
+        rule, key = self.policy.rule, self.policy.interface.key
+        return (o for o in observations if not isinstance(rule, Table) or rule.entry(key(o), 0))
+
+    def _play(self) -> str:
+        """A MiniGrid is laid out by its seed, so its episodes keep the one that is drawn."""
+        for episode in range(_EPISODES):
+            observation, state = self.env.reset(seed=0 if is_minigrid(self.env) else episode)[0], 0
+            for _ in range(_LONGEST_EPISODE):
+                action, state = self.policy._decide(observation, state)
+                self._mark(self._place(observation), action)
+                observation, _, terminated, truncated, _ = self.env.step(
+                    self.policy._action(action)
+                )
+                if terminated or truncated:
+                    break
+        return f"The actions taken in {_EPISODES} episodes"
+
+    def _place(self, observation: Any) -> Place:
+        if (board := read_board(self.env)) is not None:
+            return board.agent
+        values = self.policy.interface.features(observation)
+        row, column = self._place_features() or (0, 0)
+        return values[row], values[column]
+
+    def _mark(self, place: Place, action: int) -> None:
+        name = self.policy.interface.action_names[action].lower()
+        heading = _HEADINGS.get(name, (0, 0))
+        if is_minigrid(self.env):  # There, left and right are turns.
+            facing = self.env.get_wrapper_attr("agent_dir")
+            heading = _CLOCKWISE[facing] if name == "forward" else (0, 0)
+        self.marks[place].add((action, heading))
+
+
+def _draw_tiles(axes: Axes, tiles: list[list[Tile]], cell: float) -> None:
+    colors = np.array([[tile.color for tile in row] for row in tiles]) / 255
+    rows, columns = colors.shape[:2]
+    axes.imshow(0.55 + 0.45 * colors, interpolation="none")
+    axes.hlines(np.arange(rows + 1) - 0.5, -0.5, columns - 0.5, GREY, linewidth=0.5)
+    axes.vlines(np.arange(columns + 1) - 0.5, -0.5, rows - 0.5, GREY, linewidth=0.5)
+    step = max(1, round(0.4 / cell))
+    axes.set(xticks=range(0, columns, step), yticks=range(0, rows, step))
+    axes.set(xlim=(-0.51, columns - 0.49), ylim=(rows - 0.49, -0.51), xlabel="col", ylabel="row")
+    axes.tick_params(length=0)
+    axes.spines[:].set_visible(False)
+    for row, column in np.ndindex(rows, columns):
+        if (tile := tiles[row][column]) not in (FLOOR, WALL):
+            corner = (column - 0.43, row - 0.42)
+            axes.text(*corner, tile.letter, ha="left", va="top", size=15 * cell, color=INK)
+
+
+def _draw_marks(axes: Axes, place: Place, marks: list[tuple[int, _Heading]], cell: float) -> None:
+    """One arrow crosses its cell, and several start from the middle. Other actions are dots."""
+    row, column = place
+    arrows = [mark for mark in marks if mark[1] != (0, 0)]
+    back, length = (0.27, 0.54) if len(arrows) == 1 else (0.0, 0.4)
+    for action, (right, down) in arrows:
+        start = (column - back * right, row - back * down)
+        shape = {"width": 0.05, "head_width": 0.2, "head_length": 0.17, "linewidth": 0}
+        color = COLORS[action % len(COLORS)]
+        axes.arrow(
+            *start, length * right, length * down, color=color, length_includes_head=True, **shape
+        )
+    dots = [action for action, heading in marks if heading == (0, 0)]
+    for index, action in enumerate(dots):
+        left = min(0.18, 0.7 / len(dots)) * index
+        color = COLORS[action % len(COLORS)]
+        axes.plot(column + 0.35 - left, row + 0.35, "o", color=color, markersize=10 * cell)
+
+
+def _draw_legend(axes: Axes, policy: Policy, actions: set[int]) -> None:
+    shown = sorted(actions)[:_MOST_IN_LEGEND]
+    keys = [Line2D([], [], color=COLORS[a % len(COLORS)], linewidth=4) for a in shown]
+    names = [label(policy.interface.action_names[action], 18) for action in shown]
+    if shown:
+        axes.legend(keys, names, loc="upper left", bbox_to_anchor=(1.02, 1), handlelength=1)

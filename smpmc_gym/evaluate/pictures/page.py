@@ -1,0 +1,112 @@
+"""One self-contained HTML page."""
+
+from __future__ import annotations
+
+import base64
+from collections.abc import Iterator
+from contextlib import suppress
+from html import escape
+
+from smpmc_gym.envs.family import Variant
+from smpmc_gym.evaluate.pictures import MOST_NODES_DRAWN, Report
+from smpmc_gym.evaluate.pictures.animation import film
+from smpmc_gym.evaluate.pictures.board import NoPicture
+from smpmc_gym.evaluate.pictures.canvas import Picture
+from smpmc_gym.evaluate.pictures.charts import draw_sizes, draw_values
+from smpmc_gym.evaluate.pictures.grid import draw_grid
+from smpmc_gym.evaluate.pictures.tree import draw_tree
+from smpmc_gym.evaluate.reports import Verification
+from smpmc_gym.evaluate.standings import Comparison
+from smpmc_gym.model.tree import Tree
+from smpmc_gym.policy.agent import Policy
+from smpmc_gym.policy.certificate import ByVariant
+from smpmc_gym.policy.saved_objective import outline
+from smpmc_gym.policy.text import certificate_sentences
+
+# The security policy lets nothing load and nothing run, whatever a name on the page holds.
+_HEAD = """\
+<!DOCTYPE html>
+<html lang="en">
+<head>
+<meta charset="utf-8">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<meta http-equiv="Content-Security-Policy"
+      content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
+<title>Policy report</title>
+<style>
+body { font: 16px/1.5 system-ui, sans-serif; color: #1f2933; background: white;
+       max-width: 64rem; margin: 2rem auto; padding: 0 1rem; overflow-wrap: break-word; }
+h2 { margin-top: 2rem; border-bottom: 1px solid #d5d9dd; font-size: 1.25rem; }
+img { max-width: 100%; vertical-align: middle; }
+pre { background: #f5f6f7; padding: 1rem; white-space: pre-wrap; }
+.wide, .wide div { overflow-x: auto; }
+.wide img { max-width: none; }
+table { border-collapse: collapse; font-size: 0.9rem; font-variant-numeric: tabular-nums; }
+th, td { padding: 0.3rem 0.6rem; border-bottom: 1px solid #d5d9dd; text-align: right;
+         white-space: nowrap; }
+th:first-child, td:first-child { text-align: left; white-space: normal; }
+p:has(small) { margin: 0.3rem 0; }
+</style>
+</head>
+<body>
+<h1>Policy report</h1>"""
+
+_LONGEST_EPISODE = 200
+_WIDEST_SHRUNK_INCHES = 18
+
+
+def page(policy: Policy | None, variant: Variant | None, report: Report | None) -> str:
+    parts = [_HEAD]
+    if policy is not None:
+        sentences = "".join(f"<li>{escape(text)}</li>" for text in certificate_sentences(policy))
+        parts += ["<h2>What is proved</h2>", f"<ul>{sentences}</ul>", *_rule(policy)]
+        parts += [] if variant is None else _behavior(policy, variant)
+    if report is not None:
+        parts += _results(report)
+    elif policy is not None and len(policy.certificate.values) > 1:
+        parts += _results(_checked_values(policy))
+    return "\n".join([*parts, "</body>", "</html>", ""])
+
+
+def _rule(policy: Policy) -> Iterator[str]:
+    rule = policy.rule
+    yield f"<h2>The {'tree' if isinstance(rule, Tree) else 'table'}</h2>"
+    if isinstance(rule, Tree) and rule.n_nodes <= MOST_NODES_DRAWN:
+        picture = draw_tree(policy, rule, None)
+        image = _image(picture, "The tree")
+        # Shrunk to the page, a wide tree could not be read, so it scrolls.
+        is_wide = picture.get_figwidth() > _WIDEST_SHRUNK_INCHES
+        yield f'<div class="wide">{image}</div>' if is_wide else image
+    yield f"<details><summary>As text</summary><pre>{escape(str(policy))}</pre></details>"
+
+
+def _behavior(policy: Policy, variant: Variant) -> list[str]:
+    pictures = []
+    with suppress(NoPicture):
+        pictures.append(
+            _image(draw_grid(policy, variant, None), "The policy as arrows on the grid")
+        )
+    with suppress(NoPicture):
+        pictures.append(film(policy, variant, 0, _LONGEST_EPISODE)._repr_html_())
+    which = "the worst" if policy.certificate.worst_variant == variant else "one"
+    return [f"<h2>In {which} variant</h2>", *pictures] if pictures else []
+
+
+def _results(report: Report) -> Iterator[str]:
+    yield "<h2>Values</h2>"
+    yield f'<div class="wide">{report._repr_html_()}</div>'
+    yield _image(draw_values(report, None), "Value by variant")
+    if isinstance(report, Comparison) and report.by_size:
+        yield _image(draw_sizes(report.by_size, None), "Best value against tree size")
+
+
+def _checked_values(policy: Policy) -> Verification:
+    proved = policy.certificate
+    values, maximize = ByVariant(proved.values.items()), outline(policy.objective).kind != "Cost"
+    mean = sum(values.values()) / len(values)
+    return Verification(proved.value, proved.worst_variant, values, mean, len(values), maximize)
+
+
+def _image(picture: Picture, description: str) -> str:
+    data = base64.b64encode(picture.encoded("svg")).decode()
+    return f'<img src="data:image/svg+xml;base64,{data}" alt="{description}">'

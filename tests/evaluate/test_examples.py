@@ -1,0 +1,44 @@
+import re
+import runpy
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import smpmc_gym as sg
+
+EXAMPLES = Path(__file__).parents[2] / "examples"
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch):
+    def run(name, *arguments):
+        monkeypatch.chdir(tmp_path)
+        monkeypatch.setattr(sys, "argv", [name, *arguments])
+        return runpy.run_path(str(EXAMPLES / name), run_name="__main__")
+
+    return run
+
+
+def test_tree_beside_rl(run, capsys):
+    pytest.importorskip("stable_baselines3")
+    pytest.importorskip("matplotlib")
+    run("tree_beside_rl.py", "--steps=100", "--runs=1", "--max-nodes=3")
+    assert re.search(r"tree +0\.1108 .*\nppo .*\ndqn .*\noracle", capsys.readouterr().out)
+    assert Path("lakes.html").read_text().count("<img") == 5
+
+
+def test_robot_to_c(run):
+    worst = run("robot_to_c.py")["worst"]
+    assert 0.9 < worst.low < sg.load("robot.json").certificate.value <= worst.high
+    if shutil.which("cc"):
+        subprocess.run(
+            ["cc", "-std=c99", "-Wall", "-Wextra", "-Werror", "-c", "robot.c"], check=True
+        )
+
+
+def test_verify_network(run):
+    pytest.importorskip("stable_baselines3")
+    assert 0.3 in run("verify_network.py", "--steps=1")["failing"]
