@@ -17,19 +17,33 @@ class OutOfTime(Exception):
 class Deadline:
     """A moment by which work must end. `Deadline()` never comes."""
 
-    def __init__(self, seconds: float = math.inf, *, parent: Deadline | None = None) -> None:
+    def __init__(
+        self, seconds: float = math.inf, *, parent: Deadline | None = None, lag: float = 0.0
+    ) -> None:
         self._end = time.monotonic() + seconds
-        self._parent = parent
+        self._parent, self._lag = parent, lag
         self.interrupted = False
+
+    def __reduce__(self) -> tuple[type, tuple[float]]:
+        """Another machine has another clock, so send the time that is left."""
+        return Deadline, (self.remaining,)
 
     @property
     def remaining(self) -> float:
-        own = self._end - time.monotonic()
-        return max(0.0, own if self._parent is None else min(own, self._parent.remaining))
+        return max(0.0, self._moment() - time.monotonic())
 
     def check(self) -> None:
-        if self.remaining <= 0:
+        if time.monotonic() >= self._moment():
             raise OutOfTime
+
+    def _moment(self) -> float:
+        if self._parent is None:
+            return self._end
+        return min(self._end, self._parent._moment() + self._lag)
+
+    def postpone(self, seconds: float) -> None:
+        if not self.interrupted:
+            self._end += seconds
 
     def within(self, seconds: float) -> Deadline:
         """Return a deadline that comes after `seconds`, or with this one if that is sooner."""
@@ -41,7 +55,7 @@ class Deadline:
 
     def overtime(self, seconds: float) -> Deadline:
         """Return a deadline that comes `seconds` after this one."""
-        return Deadline(self._end - time.monotonic() + seconds)
+        return Deadline(parent=self, lag=seconds)
 
     @contextmanager
     def ended_by_ctrl_c(self) -> Iterator[None]:

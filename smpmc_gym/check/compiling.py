@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import sys
 import threading
+import time
 
 import numpy as np
 from numba.core import event
 
+from smpmc_gym._deadline import Deadline
 from smpmc_gym.check import advice, normal_form
 from smpmc_gym.check.meter import Meter
 from smpmc_gym.model.builder import Builder
@@ -29,14 +31,20 @@ class _Notice(event.Listener):
         """There is nothing to say when one of many functions is done."""
 
 
-def load_kernels() -> None:
-    """Read the kernels from the cache, or compile them and say so."""
-    with _lock:
-        if not _loaded.is_set():
-            with event.install_listener("numba:compile", _Notice()):
-                _call_each(horizon=None)
-                _call_each(horizon=1)
-            _loaded.set()
+_notice = _Notice()
+
+
+def load_kernels(deadline: Deadline | None = None) -> None:
+    """Read the kernels from the cache, or compile them, say so, and put the deadline off."""
+    if _loaded.is_set():
+        return
+    started = time.monotonic()
+    with _lock, event.install_listener("numba:compile", _notice):
+        _call_each(horizon=None)
+        _call_each(horizon=1)
+        _loaded.set()
+    if deadline is not None and _notice.given:
+        deadline.postpone(time.monotonic() - started)
 
 
 def _call_each(horizon: int | None) -> None:

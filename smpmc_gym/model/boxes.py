@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -54,6 +55,12 @@ class Space:
     def is_variant(self, box: Box) -> bool:
         """Return whether the one combination of uncontrollable options in the box is admitted."""
         return self._admitted is None or bool(self._admitted[self.assignment(box)])
+
+    def assignments(self, box: Box) -> Iterator[tuple[int, ...]]:
+        """Yield the variants in the box."""
+        for assignment in itertools.product(*(side.tolist() for side in self.sides(box))):
+            if self._admitted is None or self._admitted[assignment]:
+                yield assignment
 
     def n_combinations(self, box: Box) -> int:
         return math.prod(int(np.count_nonzero(box[self.options(p)])) for p in self.uncontrollable)

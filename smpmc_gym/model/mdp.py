@@ -91,6 +91,10 @@ class ColoredMDP:
     def controllable(self) -> Bools:
         return np.array([parameter.controllable for parameter in self.parameters], dtype=np.bool_)
 
+    @property
+    def variant_parameters(self) -> tuple[Parameter, ...]:
+        return tuple(parameter for parameter in self.parameters if not parameter.controllable)
+
     @cached_property
     def largest_reward(self) -> float:
         """The largest size of a one-step reward, which sets the scale of equality."""

@@ -69,6 +69,10 @@ class Search:
                 board.question = replace(self._question, floor=floor, shrink=True)
                 self._open().run(is_settled, workers, deadline)
 
+    @property
+    def has_policy(self) -> bool:
+        return self._leader() is not None
+
     def status(self) -> Status:
         found, portfolio = self._leader(), self._portfolio
         trying = 2 * portfolio.fewest_tests + 1 if portfolio and self._question.tree else None
@@ -125,8 +129,7 @@ class Search:
     def _answer(self) -> Found | None:
         found = self._leader()
         if found is not None and self._question.tree and found.tree is None:
-            self._board.record(as_tree(self._workspace, found))
-            return self._leader()
+            return as_tree(self._workspace, found)
         return found
 
     def _bound(self) -> float:
@@ -142,7 +145,7 @@ class Search:
         if not self._is_numeric:
             (value, variant), bound = self._probability(found), max(self._sign, 0.0)
         elif bound == math.inf:
-            bound = self._workspace.model.restrict(self._workspace.rules.box).bound()
+            bound = self._workspace.model.restrict(self._workspace.rules.box).compact().bound()
         if self._question.tolerance is None:
             optimal = are_equal(value, bound, self._board.largest_reward)
         else:

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import itertools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -72,9 +71,9 @@ class Verifier:
     def _examine(self, box: Box, base: SubMDP) -> list[tuple[Box, SubMDP]]:
         size = self._space.n_combinations(box)
         if size <= self._listed:
-            for variant in self._variants(box):
+            for assignment in self._space.assignments(box):
                 if not self._is_settled():
-                    self.test(variant, base)
+                    self.test(self._space.variant(assignment), base)
             return []
         if not self._space.n_variants(box) or not self._admits(box):
             return []
@@ -109,7 +108,3 @@ class Verifier:
         cut = steps[np.abs(steps - middle).argmin()] if len(steps) else middle
         is_lopsided = min(cut, len(options) - cut) * 8 < len(options)
         return self._space.split(box, options[middle if is_lopsided else cut :])
-
-    def _variants(self, box: Box) -> Iterator[Box]:
-        for assignment in itertools.product(*self._space.sides(box)):
-            yield self._space.variant(assignment)

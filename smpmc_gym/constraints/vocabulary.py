@@ -1,0 +1,70 @@
+"""From the names of observations, actions and variants to the options of a model."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from smpmc_gym.export import FamilyModel
+from smpmc_gym.model.mdp import Bools, Ints
+from smpmc_gym.model.problem import Rows
+
+
+class Vocabulary:
+    def __init__(self, model: FamilyModel, rows: Rows, group: Ints) -> None:
+        """`group` says, for each observation of the model, which one of `rows` stands for it."""
+        self.model, self.interface, self.rows = model, model.interface, rows
+        self.row = group[:, None] * rows.memory + np.arange(rows.memory)
+        """[observations, memory]"""
+
+    def features(self, observation: int) -> dict[str, int]:
+        values = self.model.feature_values[observation].tolist()
+        return dict(zip(self.interface.feature_names, values, strict=True))
+
+    def observations(self, name: Any) -> list[int]:
+        """Return the observations of the model that a user means. There is at least one."""
+        with suppress(ValueError, TypeError):
+            if (index := self.model.find(name)) is not None:
+                return [index]
+        matches = np.zeros(len(self.row), np.bool_)
+        if isinstance(name, str):
+            holders = [c.name for c in self.interface.columns if name in (c.categories or ())]
+            if len(holders) > 1:
+                raise ValueError(f"{name!r} is ambiguous. Write {{{holders[0]!r}: {name!r}}}.")
+            matches = self._having(holders[0], name) if holders else matches
+        elif isinstance(name, Mapping) and name:
+            matches = np.logical_and.reduce([self._having(*item) for item in name.items()])
+        if not matches.any():
+            raise ValueError(
+                f"A constraint names {name!r}, which is no observation that can occur. Give an "
+                f"observation, or features such as {self.features(0)}."
+            )
+        return np.flatnonzero(matches).tolist()
+
+    def values_of(self, name: str) -> tuple[int, list[Any]]:
+        """Return the model's parameter that sets one of the family's, and its value by option."""
+        shape = [len(parameter.options) for parameter in self.model.mdp.parameters]
+        first = self.model.variant((0,) * len(shape)).params
+        if name not in first:
+            raise ValueError(f"The family has no parameter {name!r}. It has {list(first)}.")
+        for parameter, count in enumerate(shape):
+            assignments = np.outer(np.arange(count), np.arange(len(shape)) == parameter).tolist()
+            values = [self.model.variant(tuple(a)).params[name] for a in assignments]
+            if any(value is not values[0] for value in values):
+                return parameter, values
+        return -1, [first[name]]
+
+    def _having(self, feature: Any, value: Any) -> Bools:
+        names = self.interface.feature_names
+        if feature not in names:
+            raise ValueError(f"A constraint names the feature {feature!r}. There are {list(names)}.")
+        column = self.interface.columns[names.index(feature)]
+        if column.levels is not None:
+            value = column.levels.index(value) if value in column.levels else None
+        elif isinstance(value, str):
+            categories = column.categories or ()
+            value = categories.index(value) if value in categories else None
+        return self.model.feature_values[:, names.index(feature)] == value
