@@ -86,7 +86,7 @@ class EnvFamily:
         self._max_states = whole_number("max_states", max_states, least=1)
         self._max_variants = whole_number("max_variants", max_variants, least=1)
         self._max_branches = whole_number("max_branches", max_branches, least=1)
-        self._models: dict[Any, Any] = {}
+        self._models: list[Any] = []
         if next(self._assignments(), None) is None:
             raise ValueError("The family is empty: where is false for every variant. Loosen it.")
 
@@ -116,7 +116,7 @@ class EnvFamily:
 
     def __getstate__(self) -> dict[str, Any]:
         """Leave the exported models behind when the family goes to a worker."""
-        return vars(self) | {"_models": {}}
+        return vars(self) | {"_models": []}
 
     @property
     def _shape(self) -> tuple[int, ...]:

@@ -1,0 +1,148 @@
+"""Chance that an environment finds around it: the global generators, new ones, and entropy."""
+
+from __future__ import annotations
+
+import os
+import random
+import sys
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+from gymnasium.utils import seeding
+
+from smpmc_gym._deadline import Deadline
+from smpmc_gym.envs.instances import global_states
+from smpmc_gym.export.generators import SCRIPTED, scripted_twin
+from smpmc_gym.export.script import active, refuse
+
+_lock = threading.RLock()
+_POLL_SECONDS = 0.05
+
+
+class _Entropy(threading.local):
+    uses = 0
+
+
+_entropy = _Entropy()
+
+
+@contextmanager
+def sole_export(deadline: Deadline) -> Iterator[None]:
+    """Script the ambient chance in this thread's runs, and leave the generators as they were.
+
+    Exports take turns, since environments may share class attributes and module variables.
+    """
+    lock = _lock
+    while not lock.acquire(timeout=_POLL_SECONDS):
+        deadline.check()
+    originals = [(owner, name, getattr(owner, name)) for owner, name, _ in _REPLACEMENTS]
+    states = random.getstate(), np.random.get_state()
+    try:
+        for owner, name, replacement in _REPLACEMENTS:
+            setattr(owner, name, replacement)
+        yield
+    finally:
+        for owner, name, original in originals:
+            setattr(owner, name, original)
+        random.setstate(states[0])
+        np.random.set_state(states[1])
+        lock.release()
+
+
+def trace() -> dict[str, object]:
+    """Return a value for each source of chance that changes when it is really drawn from."""
+    python, numpy = global_states()
+    torch = sys.modules.get("torch")
+    return {
+        "the global random": python,
+        "the global np.random": numpy,
+        "torch's generator": hasattr(torch, "get_rng_state") and _torch_state(torch),
+        "the operating system's entropy": _entropy.uses,
+    }
+
+
+def _torch_state(torch: Any) -> bytes:
+    return torch.get_rng_state().numpy().tobytes()
+
+
+def replacement_for(value: Any) -> Any:
+    """Return what takes the place of a generator, or of a function that `from ... import` took."""
+    return _BY_ORIGINAL.get(id(value)) or scripted_twin(value)
+
+
+def _in_runs(real: Callable[..., Any], scripted: Callable[..., Any]) -> Callable[..., Any]:
+    def either(*arguments: Any, **named: Any) -> Any:
+        return (real if active.script is None else scripted)(*arguments, **named)
+
+    return either
+
+
+def _unless_seeded(real: Callable[..., Any], scripted: Any) -> Callable[..., Any]:
+    """A generator with a given seed is no chance: it draws the same in every run."""
+
+    def make(*arguments: Any, **named: Any) -> Any:
+        if any(seed is not None for seed in (*arguments, *named.values())):
+            return real(*arguments, **named)
+        _entropy.uses += active.script is None
+        return real() if active.script is None else scripted
+
+    return make
+
+
+def _class_unless_seeded(real: type) -> type:
+    make = _unless_seeded(real, SCRIPTED[real])
+
+    class Maker(type):
+        def __call__(cls, *arguments: Any, **named: Any) -> Any:
+            return (make if cls is twin else super().__call__)(*arguments, **named)
+
+        def __instancecheck__(cls, value: object) -> bool:
+            return issubclass(type(value), real if cls is twin else cls)
+
+    twin = Maker(real.__name__, (real,), {})
+    return twin
+
+
+def _watched_entropy(real: Callable[[int], bytes]) -> Callable[[int], bytes]:
+    def urandom(size: int) -> bytes:
+        if active.script is not None:
+            refuse(
+                "takes chance from the operating system (os.urandom, secrets, uuid or a new bit "
+                "generator), which export cannot follow. Draw from self.np_random"
+            )
+        _entropy.uses += 1
+        return real(size)
+
+    return urandom
+
+
+def _replacements() -> Iterator[tuple[Any, str, Any]]:
+    for module in (random, np.random):
+        for name in module.__all__:
+            real = getattr(module, name)
+            if (scripted := scripted_twin(real)) is not None:
+                yield module, name, _in_runs(real, scripted)
+    legacy, generator = SCRIPTED[np.random.RandomState], SCRIPTED[np.random.Generator]
+    for name, method in (("seed", "seed"), ("ranf", "random"), ("sample", "random")):
+        yield np.random, name, _in_runs(getattr(np.random, name), getattr(legacy, method))
+    yield np.random, "default_rng", _unless_seeded(np.random.default_rng, generator)
+    yield seeding, "np_random", _unless_seeded(seeding.np_random, (generator, 0))
+    yield np.random, "RandomState", _class_unless_seeded(np.random.RandomState)
+    yield random, "Random", _class_unless_seeded(random.Random)
+    yield os, "urandom", _watched_entropy(os.urandom)
+    yield random, "_urandom", _watched_entropy(os.urandom)
+
+
+def _new_lock() -> None:
+    """A forked worker must not wait for a thread that only its parent has."""
+    global _lock
+    _lock = threading.RLock()
+
+
+_REPLACEMENTS = list(_replacements())
+_BY_ORIGINAL = {id(getattr(owner, name)): new for owner, name, new in _REPLACEMENTS}
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_new_lock)

@@ -1,0 +1,149 @@
+"""Play the real environment with its real generator, and hold each step against the model.
+
+The check sees what an agent sees. It keeps the model's belief about the hidden state, which says
+for each step what can happen next, and how likely that is.
+"""
+
+from __future__ import annotations
+
+import copy
+import math
+import random
+from collections import defaultdict
+from collections.abc import Hashable, Mapping
+from typing import Any, NoReturn
+
+import gymnasium as gym
+
+from smpmc_gym._deadline import Deadline
+from smpmc_gym.export.forks import Case
+from smpmc_gym.export.graph import Graph
+from smpmc_gym.export.lazy import Column
+from smpmc_gym.export.scoring import Scorer
+from smpmc_gym.export.script import CLOCK, refuse
+from smpmc_gym.model.mdp import END
+from smpmc_gym.policy.spaces import Key
+
+_FALSE_ALARM = 1e-9
+"""The chance that the test of frequencies fails on a right model."""
+_LONGEST_EPISODE = 2_000
+
+Sight = tuple[Key, float, bool]
+"""What a step shows: the observation, the score, and whether the episode ends."""
+Belief = dict[int, float]
+
+
+class Check:
+    def __init__(self, graph: Graph, scorer: Scorer, actions: list[Any], seed: int) -> None:
+        self._graph = graph
+        self._scorer = scorer
+        self._actions = actions
+        self._chance = random.Random(seed)
+        self._tallies: dict[Hashable, list[float]] = defaultdict(lambda: [0.0, 0.0, 0.0])
+        """For each kind of event: how often it came, and the mean and variance of that."""
+        self._episodes = 0
+
+    def play(
+        self, env: gym.Env, options: Mapping[int, int], steps: int, deadline: Deadline
+    ) -> None:
+        """`options` gives the variant's option of each parameter that the graph forks on."""
+        self._episodes = 0
+        while steps > 0:
+            steps -= self._episode(env, dict(options), min(steps, _LONGEST_EPISODE), deadline)
+            self._episodes += 1
+
+    def test_frequencies(self) -> None:
+        """Count less mean is a martingale, so Freedman's inequality bounds it."""
+        level = math.log(2 * max(len(self._tallies), 1) * 64 / _FALSE_ALARM)
+        for (place, event), (count, mean, variance) in self._tallies.items():  # type: ignore[misc]
+            if abs(count - mean) > math.sqrt(2 * variance * level) + level:
+                self._fail(
+                    f"{self._place_words(*place)} gave {self._sight_words(event)} {count:,.0f} "
+                    f"times, where the model's probabilities expect {mean:,.0f}"
+                )
+
+    def _episode(self, env: gym.Env, options: dict[int, int], most: int, deadline: Deadline) -> int:
+        key = self._scorer.start(env.reset(seed=self._chance.randrange(2**31)))
+        expected = _expect([(1.0, self._graph.starts)], options, is_last=False)
+        belief = self._hold(expected, (key, 0.0, False), None, None)
+        for time in range(most):
+            deadline.check()
+            index, options[CLOCK] = self._chance.randrange(len(self._actions)), time
+            is_last = time + 1 == self._graph.horizon
+            weighted = [(p, self._graph.steps[node][index]) for node, p in belief.items()]
+            action = self._actions[index]
+            after, score, ends = self._scorer.step(action, env.step(copy.deepcopy(action)))
+            sight = (after, score, ends or is_last)
+            belief = self._hold(_expect(weighted, options, is_last), sight, key, index)  # type: ignore[arg-type]
+            if ends or is_last:
+                return time + 1
+            key = after
+        return most
+
+    def _hold(
+        self, expected: dict[Sight, Belief], sight: Sight, key: Key | None, action: int | None
+    ) -> Belief:
+        """Return the belief after `sight`, which the model must allow."""
+        seen = sight if sight in expected else _nearly(sight, expected)
+        if seen is None:
+            allowed = "; or ".join(self._sight_words(other) for other in list(expected)[:4])
+            self._fail(
+                f"{self._place_words(key, action)} gave {self._sight_words(sight)}. The model has "
+                f"{allowed}{'; or others' if len(expected) > 4 else ''}"
+            )
+        chances = {other: sum(belief.values()) for other, belief in expected.items()}
+        if len(chances) > 1:
+            self._tally((key, action), chances, seen)
+            self._tally(((), action), _without_observations(chances), ((), *seen[1:]))
+        return {node: chance / chances[seen] for node, chance in expected[seen].items()}
+
+    def _tally(self, place: Hashable, chances: dict[Sight, float], seen: Sight) -> None:
+        for sight, chance in chances.items():
+            tally = self._tallies[place, sight]
+            tally[0] += sight == seen
+            tally[1] += chance
+            tally[2] += max(chance * (1 - chance), 0.0)
+
+    def _place_words(self, key: Key | None, action: int | None) -> str:
+        if action is None:
+            return "reset"
+        where = f" at the observation {self._scorer.observations[key]!r:.120}" if key else ""
+        return f"action {self._actions[action]!r}{where}"
+
+    def _sight_words(self, sight: Any) -> str:
+        key, score, ends = sight
+        observation = f"observation {self._scorer.observations[key]!r:.120}, " if key else ""
+        return f"{observation}reward {score:g}{' and the end' if ends else ''}"
+
+    def _fail(self, finding: str) -> NoReturn:
+        carried = ", an episode depends on those before it" if self._episodes else ""
+        refuse(
+            f"does not match its model: in real play, {finding}. Perhaps an adapter is wrong, an "
+            f"ignored attribute matters{carried}, or it reads something outside its attributes"
+        )
+
+
+def _expect(
+    weighted: list[tuple[float, list[Case]]], options: dict[int, int], is_last: bool
+) -> dict[Sight, Belief]:
+    expected: dict[Sight, Belief] = {}
+    for weight, cases in weighted:
+        case = next(c for c in cases if all(m >> options[p] & 1 for p, m in c.masks.items()))
+        for (target, key, score), chance in case.outcomes.items():
+            paid = float(score.values[options[CLOCK]]) if type(score) is Column else score
+            belief = expected.setdefault((key, paid, is_last or target == END), {})
+            belief[target] = belief.get(target, 0.0) + weight * chance
+    return expected
+
+
+def _nearly(sight: Sight, expected: dict[Sight, Belief]) -> Sight | None:
+    """An adapter may reach a reward by other arithmetic than the environment does."""
+    alike = (other for other in expected if (other[0], other[2]) == (sight[0], sight[2]))
+    return next((o for o in alike if math.isclose(o[1], sight[1], abs_tol=1e-15)), None)
+
+
+def _without_observations(chances: dict[Sight, float]) -> dict[Sight, float]:
+    pooled: dict[Sight, float] = defaultdict(float)
+    for (_, score, ends), chance in chances.items():
+        pooled[(), score, ends] += chance
+    return pooled

@@ -1,0 +1,110 @@
+"""The user's own code: what it can reach by name, and a twin of it that is gentler on stand-ins."""
+
+from __future__ import annotations
+
+import builtins
+import dis
+import functools
+import sys
+import sysconfig
+from collections.abc import Callable, Collection, Iterator
+from types import CodeType
+from typing import Any
+
+from smpmc_gym.export.draws import Draw
+from smpmc_gym.export.dropped import Dropped
+from smpmc_gym.export.lazy import Lazy
+from smpmc_gym.export.script import active
+
+_NEVER_FOLLOWED = ("gymnasium.", "minigrid.", "smpmc_gym.export.", "smpmc_gym.envs.parameters.")
+_INSTALLED = tuple({sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")})
+
+
+def is_users(module: str | None, packages: Collection[str]) -> bool:
+    """Whether a module is the user's: not installed, or of the environment's own package."""
+    package = (module or "").partition(".")[0]
+    if f"{module}.".startswith(_NEVER_FOLLOWED):
+        return False
+    if package in packages or module not in sys.modules:
+        return True
+    file = getattr(sys.modules[module], "__file__", None)
+    if file is None:
+        return package not in sys.stdlib_module_names
+    return not file.startswith(_INSTALLED)
+
+
+@functools.lru_cache(maxsize=1024)
+def names_in(code: CodeType) -> tuple[tuple[str, ...], frozenset[str]]:
+    """Return the global and attribute names that code uses, and those of them that it assigns."""
+    steps = [step for inner in _with_inner(code) for step in dis.get_instructions(inner)]
+    used = dict.fromkeys(name for inner in _with_inner(code) for name in inner.co_names)
+    stores = ("STORE_GLOBAL", "STORE_ATTR")
+    return tuple(used), frozenset(step.argval for step in steps if step.opname in stores)
+
+
+def _with_inner(code: CodeType) -> Iterator[CodeType]:
+    yield code
+    for constant in code.co_consts:
+        if isinstance(constant, CodeType):
+            yield from _with_inner(constant)
+
+
+def gentle(code: CodeType, scope: dict[str, Any]) -> CodeType:
+    """Return code whose calls of `float`, `len` and the like pass a stand-in on.
+
+    Python demands a real number of `float(x)`, which would refuse `float(rng.random()) < p`, and
+    keep a counter only because `info` has `int(self.steps)`. Other uses of the names stay.
+    """
+    return _gentle(code, code.co_filename, frozenset(_GENTLE.keys() - scope.keys()))
+
+
+@functools.lru_cache(maxsize=1024)
+def _gentle(code: CodeType, file: str, builtin: frozenset[str]) -> CodeType:
+    """`file` tells apart code objects that Python takes for equal."""
+    body, names = bytearray(code.co_code), list(code.co_names)
+    steps = list(dis.get_instructions(code))
+    for step, following in zip(steps, steps[1:], strict=False):
+        # The low bit of the argument is set where the global starts a call.
+        is_called = step.opname == "LOAD_GLOBAL" and step.arg is not None and step.arg & 1
+        is_bare = following.opname not in ("LOAD_ATTR", "LOAD_METHOD")
+        if is_called and is_bare and step.argval in builtin and len(names) < 128:
+            body[step.offset + 1] = len(names) << 1 | 1
+            names.append(f"<{step.argval}>")
+    constants = [_gentle(c, file, builtin) if type(c) is CodeType else c for c in code.co_consts]
+    return code.replace(co_code=bytes(body), co_names=tuple(names), co_consts=tuple(constants))
+
+
+class _Gentle:
+    """A built-in that hands a call with a stand-in as its only argument to `passes`."""
+
+    def __init__(self, real: Any, passes: dict[type, Callable[[Any], Any]]) -> None:
+        self._real = real
+        self._passes = passes
+
+    def __call__(self, *arguments: Any, **named: Any) -> Any:
+        if len(arguments) == 1 and not named and type(arguments[0]) in self._passes:
+            return self._passes[type(arguments[0])](arguments[0])
+        return self._real(*arguments, **named)
+
+    def __getitem__(self, item: Any) -> Any:
+        return self._real[item]
+
+
+def _print(*arguments: Any, **named: Any) -> None:
+    if active.script is None:
+        print(*arguments, **named)
+
+
+def _number(real: Any) -> dict[type, Callable[[Any], Any]]:
+    return {Dropped: Dropped.summary, Lazy: lambda value: value._map(real)}
+
+
+_GENTLE: dict[str, Callable[..., Any]] = {
+    "float": _Gentle(float, _number(float) | {Draw: Draw.item}),
+    "int": _Gentle(int, _number(int)),
+    **{f.__name__: _Gentle(f, {Dropped: Dropped.summary}) for f in (len, str)},
+    **{f.__name__: _Gentle(f, {Dropped: Dropped.__copy__}) for f in (list, tuple, dict, set, sum)},
+    "print": _print,
+}
+# No source can spell these names. They stay, as another thread may be running a twin.
+vars(builtins).update({f"<{name}>": function for name, function in _GENTLE.items()})

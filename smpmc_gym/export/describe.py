@@ -1,0 +1,174 @@
+"""Read off environments their spaces, and their own names for features and actions."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from gymnasium import spaces
+
+from smpmc_gym.envs.instances import layers
+from smpmc_gym.errors import ExportError
+from smpmc_gym.export import names
+from smpmc_gym.export.script import refuse
+from smpmc_gym.policy.features import Feature, UserFeatures, call_features
+from smpmc_gym.policy.interface import MOST_ACTIONS, Interface
+from smpmc_gym.policy.spaces import (
+    Group,
+    Key,
+    Numbers,
+    Space,
+    Text,
+    all_values,
+    count_values,
+    union,
+)
+
+_MOST_ENTRIES = 20_000
+
+Features = Callable[[Any], Mapping[str, int]]
+
+
+@dataclass(frozen=True)
+class Description:
+    observation_space: Space
+    action_space: Space
+    action_names: tuple[str, ...] | None
+    columns: tuple[Feature, ...] | None
+    """The environment's own reading, if it has one."""
+
+    def join(self, other: Description) -> Description:
+        """Return what holds for the variants of both."""
+        if self == other:
+            return self
+        if self.action_space != other.action_space:
+            raise ExportError("The variants have different action spaces, so no policy fits all.")
+        if (space := union(self.observation_space, other.observation_space)) is None:
+            raise ExportError(
+                "The variants' observations differ in shape or kind, so no policy fits all. Wrap "
+                "them to one shape: their bounds may differ."
+            )
+        action_names = self.action_names if self.action_names == other.action_names else None
+        columns = self.columns if self.columns == other.columns else None
+        return Description(space, self.action_space, action_names, columns)
+
+    def interface(self, observations: Mapping[Key, Any], features: Features | None) -> Interface:
+        action_names = self.action_names or tuple(map(_words, all_values(self.action_space)))
+        common = (self.observation_space, self.action_space, action_names)
+        if features is None:
+            return Interface(*common, self._ranked_columns(observations))
+        found, table = None, {}
+        for key, observation in observations.items():
+            found, table[key] = call_features(features, observation, found)
+        return Interface(*common, tuple(map(Feature, found or ())), UserFeatures(table, features))
+
+    @property
+    def has_ranks(self) -> bool:
+        return any(column.levels is not None for column in self._ranked_columns([]))
+
+    def _ranked_columns(self, keys: Iterable[Key]) -> tuple[Feature, ...]:
+        entries = self.observation_space.entries("")
+        columns = list(
+            self.columns or map(Feature, _distinct(e.name for e in entries), range(len(entries)))
+        )
+        for i, column in enumerate(columns):
+            if (kind := entries[column.entry].kind) is not int:
+                levels = tuple(sorted({key[column.entry] for key in keys}))
+                columns[i] = replace(
+                    column, levels=levels, categories=levels if kind is str else None
+                )
+        return tuple(columns)
+
+
+def describe(env: gym.Env) -> Description:
+    for name in ("observation_space", "action_space"):
+        if not isinstance(getattr(env, name, None), gym.Space):
+            refuse(f"has no {name} of Gymnasium's. Set one in its constructor")
+    action_space = _read_actions(env.action_space)
+    observation_space = read_space(env.observation_space, "observation")
+    wrappers = layers(env)[:-1]
+    same_actions = not _changed(wrappers, gym.ActionWrapper, "action_space")
+    same_observations = not _changed(wrappers, gym.ObservationWrapper, "observation_space")
+    return Description(
+        observation_space,
+        action_space,
+        names.action_names(env.unwrapped, int(count_values(action_space)))
+        if same_actions
+        else None,
+        names.columns(env.unwrapped, observation_space) if same_observations else None,
+    )
+
+
+def read_space(space: Any, role: str) -> Space:
+    if isinstance(space, spaces.Discrete):
+        first = int(space.start)
+        return Numbers((), "int64", (first,), (first + int(space.n) - 1,))
+    if isinstance(space, spaces.MultiDiscrete):
+        return _numbers(space, space.start, space.start + (space.nvec - 1), role)
+    if isinstance(space, spaces.MultiBinary):
+        return _numbers(space, np.zeros(space.shape, int), np.ones(space.shape, int), role)
+    if isinstance(space, spaces.Box):
+        return _numbers(space, space.low, space.high, role)
+    if isinstance(space, spaces.Tuple) and space.spaces:
+        return Group(tuple(read_space(part, role) for part in space.spaces))
+    if isinstance(space, spaces.Dict) and space.spaces:
+        parts = tuple(read_space(part, role) for part in space.spaces.values())
+        return Group(parts, tuple(space.spaces))
+    if isinstance(space, spaces.Text) or type(space).__name__.endswith("MissionSpace"):
+        return Text()
+    refuse(
+        f"has a {type(space).__name__} as its {role} space, which has no fixed entries. Wrap it "
+        f"to a Discrete, MultiDiscrete, MultiBinary, Box, Tuple or Dict"
+    )
+
+
+def _numbers(space: Any, low: Any, high: Any, role: str) -> Numbers:
+    if not 0 < low.size <= _MOST_ENTRIES:
+        refuse(f"has {low.size:,} entries in its {role}, and an exact model 1 to {_MOST_ENTRIES:,}")
+    kind = float if space.dtype.kind == "f" else int
+    bounds = [tuple(map(kind, side.ravel().tolist())) for side in (low, high)]
+    return Numbers(tuple(map(int, space.shape)), space.dtype.name, *bounds)
+
+
+def _read_actions(space: gym.Space) -> Space:
+    read = read_space(space, "action")
+    if (count := count_values(read)) == math.inf:
+        refuse(
+            f"has a continuous action space, {space}. An exact model needs finitely many actions "
+            f"and states"
+        )
+    if count > MOST_ACTIONS:
+        refuse(f"has {count:,} actions, and an exact model at most {MOST_ACTIONS:,}")
+    return read
+
+
+def _changed(wrappers: Sequence[Any], changing: type, space: str) -> bool:
+    return any(
+        isinstance(wrapper, changing)
+        or (
+            getattr(wrapper, space) is not (inner := getattr(wrapper.env, space))
+            and getattr(wrapper, space) != inner
+        )
+        for wrapper in wrappers
+    )
+
+
+def _distinct(labels: Iterable[str]) -> list[str]:
+    found: dict[str, None] = {}
+    for label in labels:
+        while label in found:
+            label += "_"
+        found[label] = None
+    return list(found)
+
+
+def _words(action: Any) -> str:
+    if isinstance(action, tuple):
+        return f"({', '.join(map(_words, action))})"
+    if isinstance(action, dict):
+        return ", ".join(f"{name}={_words(part)}" for name, part in action.items())
+    return str(action.tolist() if isinstance(action, np.ndarray) else action)

@@ -1,0 +1,120 @@
+"""Where in the environment's code a run is, and which local variables it may still read."""
+
+from __future__ import annotations
+
+import dis
+import functools
+import sys
+from collections.abc import Hashable, Iterator
+from enum import Enum
+from types import CodeType, FrameType
+from typing import Any
+
+from smpmc_gym.export.script import Script
+
+_OURS = __name__.rpartition(".")[0]
+_OUTERMOST = Script.run.__code__
+_JUMPS = frozenset(dis.hasjrel + dis.hasjabs)
+_NO_WAY_ON = ("RETURN_", "RAISE_", "RERAISE", "JUMP_FORWARD", "JUMP_BACKWARD")
+
+
+class Strictness(Enum):
+    """What must be equal for two draws to count as the same point of a loop."""
+
+    LOOSE = "the variables that may still be read, but for counters such as `tries += 1`"
+    STRICT = "those counters too, and the variables of `for` loops"
+    NEVER = "no two draws are the same"
+
+
+def callers() -> Iterator[FrameType]:
+    """Yield the running frames of the environment's code, from the inside out."""
+    frame: FrameType | None = sys._getframe(1)
+    while frame is not None and frame.f_code is not _OUTERMOST:
+        if frame.f_globals.get("__package__") != _OURS:
+            yield frame
+        frame = frame.f_back
+
+
+def site() -> Hashable:
+    return tuple([(id(frame.f_code), frame.f_lasti) for frame in callers()])
+
+
+def may_catch() -> bool:
+    """Whether some running function has a `try`, so that an error could steer it."""
+    return any(frame.f_code.co_exceptiontable for frame in callers())
+
+
+def in_while_loop() -> bool:
+    """Whether the run is in a loop that no iterator bounds."""
+    return any(frame.f_lasti in _while_bodies(frame.f_code) for frame in callers())
+
+
+def variables(strictness: Strictness) -> list[Any]:
+    found: list[Any] = []
+    for frame in callers():
+        values = frame.f_locals
+        names = _needed(frame.f_code, frame.f_lasti, strictness)
+        found += [(name, values[name]) for name in names if name in values]
+    return found
+
+
+@functools.lru_cache(maxsize=1024)
+def _needed(code: CodeType, offset: int, strictness: Strictness) -> list[str]:
+    steps = list(dis.get_instructions(code))
+    here = max(i for i, step in enumerate(steps) if step.offset <= offset)
+    # An error can jump from anywhere to its handler, whose reads `_live` does not see.
+    names = {name for name in code.co_varnames if _live(steps, here, name)}
+    names |= _read_in_handlers(steps) | {*code.co_cellvars, *code.co_freevars}
+    if strictness is Strictness.LOOSE:
+        return sorted(names - _counters(steps))
+    return sorted(names | _loop_variables(steps))
+
+
+def _live(steps: list[dis.Instruction], start: int, name: str) -> bool:
+    """Whether some way on from `start` reads the variable before it is assigned."""
+    index = {step.offset: i for i, step in enumerate(steps)}
+    waiting, seen = [start], {start}
+    while waiting:
+        step = steps[at := waiting.pop()]
+        if name in _names(step):
+            if "LOAD" in step.opname:
+                return True
+            continue
+        following = [] if step.opname.startswith(_NO_WAY_ON) else [at + 1]
+        following += [index[step.argval]] if step.opcode in _JUMPS else []
+        waiting += [i for i in following if i not in seen and i < len(steps)]
+        seen.update(following)
+    return False
+
+
+def _names(step: dis.Instruction) -> tuple[str, ...]:
+    if "_FAST" not in step.opname:
+        return ()
+    return step.argval if isinstance(step.argval, tuple) else (step.argval,)
+
+
+def _read_in_handlers(steps: list[dis.Instruction]) -> set[str]:
+    starts = [i for i, step in enumerate(steps) if step.opname == "PUSH_EXC_INFO"]
+    names = {name for step in steps for name in _names(step)}
+    return {name for name in names for start in starts if _live(steps, start, name)}
+
+
+def _counters(steps: list[dis.Instruction]) -> set[str]:
+    return {
+        _names(store)[0]
+        for one, add, store in zip(steps, steps[1:], steps[2:], strict=False)
+        if one.argval == 1 and add.argrepr in ("+=", "-=") and store.opname.startswith("STORE_FAST")
+    }
+
+
+def _loop_variables(steps: list[dis.Instruction]) -> set[str]:
+    pairs = zip(steps, steps[1:], strict=False)
+    return {name for loop, store in pairs if loop.opname == "FOR_ITER" for name in _names(store)}
+
+
+@functools.lru_cache(maxsize=1024)
+def _while_bodies(code: CodeType) -> frozenset[int]:
+    steps = list(dis.get_instructions(code))
+    heads = {step.offset for step in steps if step.opname in ("FOR_ITER", "EXTENDED_ARG", "SEND")}
+    back = [s for s in steps if s.opcode in _JUMPS and s.argval < s.offset]
+    return frozenset(i for s in back if s.argval not in heads for i in range(s.argval, s.offset))

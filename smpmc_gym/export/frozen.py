@@ -1,0 +1,320 @@
+"""Turn the values in an environment into hashable ones, and back.
+
+A frozen value is a scalar, or a tuple whose first item is the function that thaws it. Two names
+for one list, array or object stay two names for one.
+"""
+
+from __future__ import annotations
+
+import copy
+import enum
+import sys
+from collections.abc import Callable, Hashable, Iterator, Mapping
+from types import BuiltinFunctionType, CellType, FunctionType, MethodType, ModuleType
+from typing import Any
+
+import numpy as np
+
+from smpmc_gym.export.generators import GENERATORS, SCRIPTED
+from smpmc_gym.export.script import refuse
+from smpmc_gym.export.standins import is_plain
+
+Frozen = Any
+
+_AS_THEY_ARE = frozenset({int, str, bytes, type(None), np.int64, np.str_})
+_INERT_MODULES = frozenset(
+    "_io _thread threading logging re weakref pathlib pygame matplotlib tkinter tqdm".split()  # noqa: SIM905
+)
+_HEAP_TYPE, _IMMUTABLE_TYPE = 1 << 9, 1 << 8
+
+
+class Same:
+    """Holds an object, and compares by its identity."""
+
+    __slots__ = ("value",)
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def __eq__(self, other: object) -> bool:
+        return type(other) is Same and other.value is self.value
+
+    def __hash__(self) -> int:
+        return id(self.value)
+
+
+class Freezer:
+    """Freezes the values of one state. Subclasses say which objects outlive it."""
+
+    def __init__(self) -> None:
+        self.seen: dict[int, tuple[int, Any]] = {}
+
+    def attribute(self, value: Any, path: str) -> Frozen:
+        return self.value(value, path)
+
+    def special(self, value: Any, path: str) -> Frozen | None:
+        """Return the frozen form of an object that is not to be frozen by its content."""
+        if is_inert(value):
+            return (same, Same(value))
+        if isinstance(value, GENERATORS):
+            refuse(
+                f"makes the generator `{path}` from a constant seed during an episode, so its "
+                f"draws are not chance. Seed it with the seed that reset is given"
+            )
+        return None
+
+    def value(self, value: Any, path: str) -> Frozen:
+        kind = type(value)
+        if kind in _AS_THEY_ARE:
+            return value
+        if kind is float or kind is np.float64:
+            return value if value == value else (_scalar, kind, "nan")
+        if kind is tuple:
+            return (_tuple, *self._items(value, path))
+        if kind is bool or issubclass(kind, np.number | np.bool_):
+            return (_scalar, kind, value.item() if kind is not bool else value)
+        if id(value) in self.seen:
+            return (_again, self.seen[id(value)][0])
+        if (frozen := self.special(value, path)) is not None:
+            return frozen
+        if kind is frozenset and is_plain(value):
+            return (_scalar, kind, value)
+        self.seen[id(value)] = len(self.seen), value
+        return self._content(value, path)
+
+    def _items(self, values: Any, path: str) -> Any:
+        if _AS_THEY_ARE.issuperset(map(type, values)):
+            return values
+        return [self.value(item, path) for item in values]
+
+    def _content(self, value: Any, path: str) -> Frozen:
+        kind = type(value)
+        if kind is list:
+            return (_list, *self._items(value, path))
+        if kind is set and all(map(is_plain, value)):
+            return (_set, frozenset(value))
+        if is_record(value):
+            return (_record, None, *self._fields(value, path))
+        if kind is dict:
+            return (_dict, self.value(tuple(value), path), self.value(tuple(value.values()), path))
+        if kind is np.ndarray:
+            return self._array(value, path)
+        if kind is FunctionType:
+            parts = (value.__closure__, value.__defaults__, value.__kwdefaults__)
+            return (_function, value.__code__, Same(value.__globals__), self.value(parts, path))
+        if kind is CellType:
+            return (_cell, *self._fields(attributes(value), path))
+        if is_plain_object(value):
+            return (_record, kind, *self._fields(attributes(value), path))
+        return (_reduced, self.value(_reduce(value, path), path))
+
+    def _fields(self, fields: Mapping[str, Any], path: str) -> list[tuple[str, Frozen]]:
+        return [(name, self.attribute(value, f"{path}.{name}")) for name, value in fields.items()]
+
+    def _array(self, array: Any, path: str) -> Frozen:
+        if array.dtype == object:
+            return (_objects, array.shape, self.value(tuple(array.flat), path))
+        # Only a view whose base has other holders needs to stay a view.
+        if type(array.base) is not np.ndarray or sys.getrefcount(array.base) <= 2:
+            return (_array, array.dtype, array.shape, array.tobytes())
+        if not array.base.flags.c_contiguous:
+            refuse(f"keeps in `{path}` a view of an array that is not in C order. Store a copy")
+        offset = array.ctypes.data - array.base.ctypes.data
+        layout = (array.shape, array.dtype, offset, array.strides)
+        return (_view, self.value(array.base, path), *layout)
+
+
+class Thawer:
+    """Thaws the values of one state, in the order in which they were frozen."""
+
+    def __init__(self) -> None:
+        self.made: list[Any] = []
+
+    def __call__(self, frozen: Frozen) -> Any:
+        return frozen[0](self, *frozen[1:]) if type(frozen) is tuple else frozen
+
+    def note(self, value: Any) -> Any:
+        self.made.append(value)
+        return value
+
+    def later(self, make: Callable[[], Any]) -> Any:
+        """Make an object that needs its parts first, and so cannot be among them."""
+        place = len(self.made)
+        self.made.append(_UNFINISHED)
+        self.made[place] = make()
+        return self.made[place]
+
+
+_UNFINISHED = object()
+
+
+def same(_: Thawer, held: Same) -> Any:
+    return held.value
+
+
+def _again(thaw: Thawer, place: int) -> Any:
+    if thaw.made[place] is _UNFINISHED:
+        refuse("keeps a cycle of references through a container that cannot be copied in parts")
+    return thaw.made[place]
+
+
+def _scalar(_: Thawer, kind: type, value: Any) -> Any:
+    return kind(value)
+
+
+def _tuple(thaw: Thawer, *items: Frozen) -> Any:
+    return tuple(map(thaw, items)) if tuple in map(type, items) else items
+
+
+def _list(thaw: Thawer, *items: Frozen) -> Any:
+    made = thaw.note([])
+    made += _tuple(thaw, *items)
+    return made
+
+
+def _set(thaw: Thawer, items: frozenset[Any]) -> Any:
+    return thaw.note(set(items))
+
+
+def _dict(thaw: Thawer, keys: Frozen, values: Frozen) -> Any:
+    made = thaw.note({})
+    made.update(zip(thaw(keys), thaw(values), strict=True))
+    return made
+
+
+def _record(thaw: Thawer, kind: type | None, *fields: tuple[str, Frozen]) -> Any:
+    made = thaw.note({} if kind is None else _blank(kind))
+    for name, frozen in fields:
+        (dict.__setitem__ if kind is None else put_attribute)(made, name, thaw(frozen))  # type: ignore[operator]
+    return made
+
+
+def _cell(thaw: Thawer, *fields: tuple[str, Frozen]) -> Any:
+    made = thaw.note(CellType())
+    for _, frozen in fields:
+        made.cell_contents = thaw(frozen)
+    return made
+
+
+def _array(thaw: Thawer, dtype: Any, shape: Any, data: bytes) -> Any:
+    return thaw.note(np.ndarray(shape, dtype, data).copy())
+
+
+def _objects(thaw: Thawer, shape: Any, items: Frozen) -> Any:
+    made = thaw.note(np.empty(shape, object))
+    for index, item in zip(np.ndindex(shape), thaw(items), strict=True):
+        made[index] = item
+    return made
+
+
+def _view(thaw: Thawer, base: Frozen, shape: Any, dtype: Any, offset: int, strides: Any) -> Any:
+    return thaw.later(lambda: np.ndarray(shape, dtype, thaw(base), offset, strides))
+
+
+def _function(thaw: Thawer, code: Any, scope: Same, parts: Frozen) -> Any:
+    def make() -> Any:
+        closure, defaults, named_defaults = thaw(parts)
+        made = FunctionType(code, scope.value, None, defaults, closure)
+        made.__kwdefaults__ = named_defaults
+        return made
+
+    return thaw.later(make)
+
+
+def _reduced(thaw: Thawer, recipe: Frozen) -> Any:
+    return thaw.later(lambda: copy._reconstruct(None, None, *thaw(recipe)))  # type: ignore[attr-defined]
+
+
+def _reduce(value: Any, path: str) -> tuple[Any, ...]:
+    """Return `pickle`'s recipe for an object, with its iterators of items listed."""
+    if type(value) is MethodType:
+        return MethodType, (value.__func__, value.__self__)
+    try:
+        recipe = value.__reduce_ex__(4)
+    except Exception as error:
+        refuse(
+            f"keeps in `{path}` a {type(value).__name__}, whose state cannot be saved ({error}). "
+            f'If it does not affect the dynamics, pass ignore=["{path}"] to EnvFamily'
+        )
+    if isinstance(recipe, str):
+        return _itself, (Same(value),)
+    return (*recipe[:3], *(items and tuple(items) for items in recipe[3:5]))
+
+
+def _itself(held: Same) -> Any:
+    return held.value
+
+
+def _blank(kind: type) -> Any:
+    return object.__new__(kind)
+
+
+def is_record(value: Any) -> bool:
+    """Whether a dict's entries are like attributes, each with a path of its own."""
+    return type(value) is dict and bool(value) and all(type(key) is str for key in value)
+
+
+def is_inert(value: Any) -> bool:
+    """Whether an object holds none of the environment's state, so that its identity is enough."""
+    kind = type(value)
+    if kind is FunctionType:
+        return value.__closure__ is None and "<locals>" not in value.__qualname__
+    if kind is BuiltinFunctionType:
+        return value.__self__ is None or isinstance(value.__self__, ModuleType | type)
+    return (
+        kind is object
+        or issubclass(kind, type | ModuleType | enum.Enum | np.dtype | np.ufunc | Same)
+        or kind.__module__.partition(".")[0] in _INERT_MODULES
+        or any(value is scripted for scripted in SCRIPTED.values())
+    )
+
+
+def is_plain_object(value: Any) -> bool:
+    """Whether all of an object's classes are written in Python, so that its attributes are all."""
+    flags = [kind.__flags__ & (_HEAP_TYPE | _IMMUTABLE_TYPE) for kind in type(value).__mro__[:-1]]
+    return all(flag == _HEAP_TYPE for flag in flags) and (
+        hasattr(value, "__dict__") or hasattr(type(value), "__slots__")
+    )
+
+
+def slot_names(value: Any) -> list[str]:
+    if type(value) is CellType:
+        return ["cell_contents"]
+    kinds = [kind for kind in type(value).__mro__ if vars(kind).get("__slots__")]
+    members = [item for kind in kinds for item in vars(kind).items()]
+    return [name for name, member in members if type(member).__name__ == "member_descriptor"]
+
+
+def attributes(value: Any) -> dict[str, Any]:
+    found = dict(getattr(value, "__dict__", ()))
+    for name in slot_names(value):
+        try:
+            found[name] = object.__getattribute__(value, name)
+        except (AttributeError, ValueError):
+            continue  # It is not set yet.
+    return found
+
+
+def put_attribute(owner: Any, name: str, value: Any) -> None:
+    """Set an attribute without running the code of a property or of `__setattr__`."""
+    if hasattr(owner, "__dict__") and not hasattr(type(owner), name):
+        vars(owner)[name] = value
+    elif name in slot_names(owner):
+        object.__setattr__(owner, name, value)
+    else:
+        vars(owner)[name] = value
+
+
+def parts(frozen: Frozen, path: str) -> Iterator[tuple[str, Hashable]]:
+    """Yield the innermost attributes of a frozen value, by path."""
+    if type(frozen) is tuple and frozen[0] is _record:
+        for name, field in frozen[2:]:
+            yield from parts(field, f"{path}.{name}")
+    else:
+        yield path, frozen
+
+
+def size(frozen: Frozen) -> int:
+    if type(frozen) is tuple:
+        return sum(map(size, frozen))
+    return len(frozen) if isinstance(frozen, str | bytes | frozenset) else 1

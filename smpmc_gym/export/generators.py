@@ -1,0 +1,344 @@
+"""Generators whose draws are forks of the script, for NumPy's two kinds and for Python's."""
+
+from __future__ import annotations
+
+import functools
+import itertools
+import math
+import operator
+import random
+from collections import Counter
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from smpmc_gym.export.draws import EXPONENTIAL, NORMAL, UNIFORM, Draw
+from smpmc_gym.export.forks import NEGLIGIBLE
+from smpmc_gym.export.script import active, current, refuse
+from smpmc_gym.export.standins import is_plain, settled
+
+GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
+
+_SUM_TOLERANCE = 1e-6
+
+
+def _pick(weights: Sequence[float]) -> int:
+    possible = [i for i, weight in enumerate(weights) if weight > 0]
+    total = math.fsum(weights)
+    return possible[current().draw([weights[i] / total for i in possible])]
+
+
+def _pick_item(items: Sequence[Any], weights: Sequence[float]) -> int:
+    """Pick an index. Equal items share one branch."""
+    first: dict[Any, int] = {}
+    merged = [0.0] * len(items)
+    for i, (item, weight) in enumerate(zip(items, weights, strict=True)):
+        merged[first.setdefault((type(item), item, weight), i) if is_plain(item) else i] += weight
+    return _pick(merged)
+
+
+def _below(count: int) -> int:
+    if count <= 0:
+        raise ValueError("cannot draw from an empty range")
+    current().expect(count)
+    return current().draw(_equal_chances(count))
+
+
+@functools.lru_cache(maxsize=64)
+def _equal_chances(count: int) -> tuple[float, ...]:
+    return (1 / count,) * count
+
+
+def _without_replacement(items: Sequence[Any], weights: Sequence[float], count: int) -> list[int]:
+    left = list(weights)
+    if count > sum(weight > 0 for weight in left):
+        raise ValueError("cannot take a larger sample than the population without replacement")
+    kinds = Counter(item if is_plain(item) else id(item) for item in items)
+    if count == len(items):
+        current().expect(math.factorial(count) // math.prod(map(math.factorial, kinds.values())))
+    picked = []
+    for _ in range(count):
+        picked.append(_pick_item(items, left))
+        left[picked[-1]] = 0
+    return picked
+
+
+def _order(items: Any) -> list[int]:
+    return _without_replacement(list(items), [1.0] * len(items), len(items))
+
+
+def _probabilities(values: Any) -> list[float]:
+    chances = np.asarray(values, float).tolist()
+    if not all(p >= 0 for p in chances) or not abs(sum(chances) - 1) <= _SUM_TOLERANCE:
+        refuse(f"has invalid probabilities: {chances} must be numbers from 0 to 1 that sum to 1")
+    return chances
+
+
+def _until_negligible(chance_of: Callable[[int], float], first: int, mean: float) -> int:
+    """Draw from a law with no largest value, whose tail falls at least geometrically."""
+    chances: list[float] = []
+    for value in itertools.count(first):
+        chances.append(chance_of(value))
+        current().expect(len(chances))
+        if value > mean and chances[-1] * (1 + mean) < NEGLIGIBLE:
+            break
+    return first + _pick(chances)
+
+
+def _binomial(n: int, p: float) -> int:
+    n, (p, q) = int(n), _probabilities([p, 1 - p])
+    current().expect(n)
+    if p == 0 or q == 0:
+        return n if q == 0 else 0
+    logs = [
+        math.log(math.comb(n, k)) + k * math.log(p) + (n - k) * math.log(q) for k in range(n + 1)
+    ]
+    return _pick(list(map(math.exp, logs)))
+
+
+def _poisson(rate: float) -> int:
+    if rate == 0:
+        return 0
+    log = math.log(rate)
+    return _until_negligible(lambda k: math.exp(k * log - rate - math.lgamma(k + 1)), 0, rate)
+
+
+def _geometric(p: float) -> int:
+    p, q = _probabilities([p, 1 - p])
+    return _until_negligible(lambda k: p * q ** (k - 1), 1, 1 / p)
+
+
+def _hypergeometric(good: int, bad: int, taken: int) -> int:
+    return _pick([math.comb(good, k) * math.comb(bad, taken - k) for k in range(taken + 1)])
+
+
+def _each(draw: Callable[..., Any], size: Any, *arguments: Any, dtype: Any = object) -> Any:
+    """Draw once, or once for each place of `size`, with NumPy's broadcasting."""
+    if size is None and not any(isinstance(a, np.ndarray | list | tuple) for a in arguments):
+        return draw(*arguments)
+    shape = np.broadcast_shapes(*map(np.shape, arguments)) if size is None else size
+    result = np.empty(shape, dtype)
+    columns = [np.broadcast_to(argument, result.shape) for argument in arguments]
+    for index in np.ndindex(result.shape):
+        result[index] = draw(*(column[index].item() for column in columns))
+    return result
+
+
+class _NumPyDraws:
+    """What both of NumPy's generators offer, under their argument names."""
+
+    def random(self, size: Any = None, dtype: Any = None) -> Any:
+        return Draw.of(UNIFORM) if size is None else _each(lambda: Draw.of(UNIFORM), size)
+
+    def uniform(self, low: Any = 0.0, high: Any = 1.0, size: Any = None) -> Any:
+        return _each(lambda a, b: Draw.of(UNIFORM) * (b - a) + a, size, low, high)
+
+    def normal(self, loc: Any = 0.0, scale: Any = 1.0, size: Any = None) -> Any:
+        return _each(lambda mean, spread: Draw.of(NORMAL) * spread + mean, size, loc, scale)
+
+    def standard_normal(self, size: Any = None) -> Any:
+        return self.normal(size=size)
+
+    def exponential(self, scale: Any = 1.0, size: Any = None) -> Any:
+        return _each(lambda mean: Draw.of(EXPONENTIAL) * mean, size, scale)
+
+    def binomial(self, n: Any, p: Any, size: Any = None) -> Any:
+        return _each(_binomial, size, n, p, dtype=np.int64)
+
+    def poisson(self, lam: Any = 1.0, size: Any = None) -> Any:
+        return _each(_poisson, size, lam, dtype=np.int64)
+
+    def geometric(self, p: Any, size: Any = None) -> Any:
+        return _each(_geometric, size, p, dtype=np.int64)
+
+    def hypergeometric(self, ngood: Any, nbad: Any, nsample: Any, size: Any = None) -> Any:
+        return _each(_hypergeometric, size, ngood, nbad, nsample, dtype=np.int64)
+
+    def multinomial(self, n: int, pvals: Any, size: Any = None) -> Any:
+        if size is not None:
+            rows = [self.multinomial(n, pvals) for _ in np.ndindex(size)]
+            return np.reshape(rows, (*np.atleast_1d(size), -1)).copy()
+        chances = _probabilities([*pvals[:-1], max(0.0, 1 - math.fsum(pvals[:-1]))])
+        counts: list[int] = []
+        for i, chance in enumerate(chances):
+            share = chance and min(1.0, chance / math.fsum(chances[i:]))
+            counts.append(_binomial(n - sum(counts), share))
+        return np.array(counts)
+
+    def choice(
+        self,
+        a: Any,
+        size: Any = None,
+        replace: bool = True,
+        p: Any = None,
+        axis: int = 0,
+        shuffle: bool = True,
+    ) -> Any:
+        pool = np.asarray(a)
+        if is_count := pool.ndim == 0:
+            current().expect(operator.index(a))
+            pool = np.arange(a)
+        items = pool.tolist() if pool.ndim == 1 else range(pool.shape[axis])
+        weights = [1.0] * len(items) if p is None else _probabilities(p)
+        if not items or len(weights) != len(items):
+            raise ValueError("a cannot be empty, and a and p must have the same size")
+        if size is None:
+            index = _pick_item(items, weights)
+            return index if is_count else pool.take(index, axis)
+        if replace:
+            return pool.take(_each(lambda: _pick_item(items, weights), size, dtype=np.int64), axis)
+        if not shuffle:
+            refuse("draws with choice(shuffle=False), whose order NumPy leaves open")
+        picked = _without_replacement(items, weights, int(np.prod(size)))
+        return pool.take(np.array(picked, np.int64).reshape(size), axis)
+
+    def permutation(self, x: Any, axis: int = 0) -> Any:
+        pool = np.arange(x) if np.ndim(x) == 0 else np.asarray(x)
+        return pool.take(_order(np.moveaxis(pool, axis, 0)), axis)
+
+    def shuffle(self, x: Any, axis: int = 0) -> None:
+        if isinstance(x, np.ndarray):
+            x[...] = self.permutation(x, axis)
+            return
+        for place, item in enumerate([x[i] for i in _order(x)]):
+            x[place] = item
+
+
+def _integers(low: Any, high: Any, size: Any, dtype: Any, *, extra: int = 0) -> Any:
+    low, high = (0, low) if high is None else (low, high)
+    drawn = _each(
+        lambda a, b: int(a) + _below(int(b) - int(a) + extra), size, low, high, dtype=dtype
+    )
+    return (
+        dtype(drawn) if type(drawn) is int and dtype in (int, bool) else np.dtype(dtype).type(drawn)
+    )
+
+
+class _GeneratorDraws(_NumPyDraws):
+    def integers(
+        self,
+        low: Any,
+        high: Any = None,
+        size: Any = None,
+        dtype: Any = np.int64,
+        endpoint: bool = False,
+    ) -> Any:
+        return _integers(low, high, size, dtype, extra=int(endpoint))
+
+    def spawn(self, n_children: int) -> list[Any]:
+        return [SCRIPTED[np.random.Generator]] * n_children
+
+
+def _seed(self: object, seed: Any = None) -> None:
+    if seed is not None:
+        refuse(
+            f"seeds a generator with the constant {seed!r} during an episode, so its draws are "
+            f"not chance. Seed it with the seed that reset is given"
+        )
+
+
+class _RandomStateDraws(_NumPyDraws):
+    random_sample = _NumPyDraws.random
+    seed = _seed
+
+    def rand(self, *shape: int) -> Any:
+        return self.random(shape or None)
+
+    def randn(self, *shape: int) -> Any:
+        return self.normal(size=shape or None)
+
+    def randint(self, low: Any, high: Any = None, size: Any = None, dtype: Any = int) -> Any:
+        return _integers(low, high, size, dtype)
+
+
+class _PythonDraws:
+    """`random.Random` builds its other draws on these."""
+
+    def seed(self, a: Any = None, version: int = 2) -> None:
+        _seed(self, a)
+
+    def random(self) -> Draw:
+        return Draw.of(UNIFORM)
+
+    def _randbelow(self, n: int) -> int:
+        return _below(n)
+
+    def getrandbits(self, k: int) -> int:
+        return _below(2**k)
+
+    def choice(self, seq: Sequence[Any]) -> Any:
+        if not len(seq):
+            raise IndexError("Cannot choose from an empty sequence")
+        current().expect(len(seq))
+        return seq[_pick_item(seq, [1.0] * len(seq))]
+
+    def shuffle(self, x: Any) -> None:
+        _NumPyDraws().shuffle(x)
+
+    def sample(self, population: Sequence[Any], k: int, *, counts: Any = None) -> list[Any]:
+        current().expect(len(population))
+        pairs = zip(population, counts or itertools.repeat(1), strict=False)
+        pool = [item for item, count in pairs for _ in range(count)]
+        return [pool[i] for i in _without_replacement(pool, [1.0] * len(pool), k)]
+
+    def gauss(self, mu: float = 0.0, sigma: float = 1.0) -> Any:
+        return _NumPyDraws().normal(mu, sigma)
+
+    normalvariate = gauss
+
+    def expovariate(self, lambd: float = 1.0) -> Any:
+        return _NumPyDraws().exponential(1 / lambd)
+
+
+def _method(name: str, real: Any, draws: object) -> Callable[..., Any]:
+    """Return a method that forks in a run, and is the real one in any other thread."""
+    scripted = getattr(draws, name, None)
+
+    def method(self: Any, *arguments: Any, **named: Any) -> Any:
+        if (script := active.script) is None:
+            return real(self, *arguments, **named)
+        if scripted is None:
+            refuse(f"draws with {name}(), which is continuous or has no exact model")
+        script.fresh_draw = True
+        if name not in _TAKE_OBJECTS and (arguments or named):
+            arguments, named = settled(arguments), settled(named)
+        return scripted(*arguments, **named)
+
+    method.__name__ = name
+    return method
+
+
+_TAKE_OBJECTS = ("shuffle", "choice", "sample", "permutation")
+
+
+def _scripted_class(real: type, draws: object, names: Iterable[str]) -> type:
+    methods = {name: _method(name, getattr(real, name), draws) for name in names}
+    return type(f"Scripted{real.__name__}", (real,), methods | {"__deepcopy__": lambda s, _: s})
+
+
+def _public_methods(kind: type) -> list[str]:
+    return [name for name in dir(kind) if name[0] != "_" and callable(getattr(kind, name))]
+
+
+_PYTHON_METHODS = [*(n for n in vars(_PythonDraws) if n[:2] != "__"), "getstate", "setstate"]
+SCRIPTED: dict[type, Any] = {
+    np.random.Generator: _scripted_class(
+        np.random.Generator, _GeneratorDraws(), _public_methods(np.random.Generator)
+    )(np.random.PCG64()),
+    np.random.RandomState: _scripted_class(
+        np.random.RandomState, _RandomStateDraws(), _public_methods(np.random.RandomState)
+    )(),
+    random.Random: _scripted_class(random.Random, _PythonDraws(), _PYTHON_METHODS)(),
+}
+"""They keep no state, so one of each kind serves for all."""
+
+
+def scripted_twin(value: Any) -> Any:
+    """Return what takes the place of a generator or of one of its methods, or else None."""
+    if type(value) in GENERATORS or type(value) is random.SystemRandom:
+        return next(twin for kind, twin in SCRIPTED.items() if isinstance(value, kind))
+    if type(value).__name__ in ("method", "builtin_function_or_method"):
+        twin = scripted_twin(value.__self__)
+        return twin and getattr(twin, value.__name__)
+    return None

@@ -1,0 +1,105 @@
+"""Explore one environment, breadth first, into the graph of all that it can do."""
+
+from __future__ import annotations
+
+import random
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+from smpmc_gym.export.clock import Choice, Timing
+from smpmc_gym.export.forks import Case
+from smpmc_gym.export.growth import Growth
+from smpmc_gym.export.replay import Replay, Saved
+from smpmc_gym.export.script import CLOCK, Masks
+from smpmc_gym.model.mdp import END
+from smpmc_gym.policy.spaces import Key
+
+_REHEARSED_STEPS = 3
+_STATES_PER_REPORT = 500
+
+
+@dataclass
+class Graph:
+    """A node is a state with its observation. Outcomes are `(node or END, observation, score)`."""
+
+    starts: list[Case] = field(default_factory=list)
+    observation: list[Key] = field(default_factory=list)  # [nodes]
+    steps: list[list[list[Case]]] = field(default_factory=list)  # [nodes][actions]
+    choices: list[list[Choice]] = field(default_factory=list)  # [nodes]: `steps` with no clock
+    horizon: int | None = None
+
+
+class Explorer:
+    def __init__(self, replay: Replay, masks: Masks, growth: Growth, timing: Timing) -> None:
+        self._replay = replay
+        self._masks = masks
+        self._growth = growth
+        self._timing = timing
+        self._graph = Graph()
+        self._nodes: dict[tuple[Saved, Key], int] = {}
+        self._waiting: list[tuple[Saved, int]] = []
+        self._first_node: dict[Saved, int] = {}
+
+    def rehearse(self) -> None:
+        """Take a few steps, to learn what matters before a costly `reset` is run in every way."""
+        chance = random.Random(0)
+        state = self._replay.sample(None, self._masks, chance)[0]
+        for depth in range(min(_REHEARSED_STEPS, self._timing.limit or _REHEARSED_STEPS)):
+            if state is not None:
+                masks = self._masks_at(depth)
+                for action in range(len(self._replay.actions)):
+                    self._replay.steps(state, action, masks)
+                state = self._replay.sample(state, masks | self._now(depth), chance)[0]
+
+    def explore(self, report: Callable[[int], None]) -> Graph:
+        graph = self._graph
+        graph.starts = self._numbered(self._replay.starts(self._masks), 0)
+        for node, (state, depth) in enumerate(self._waiting):
+            if (twin := self._first_node.setdefault(state, node)) != node:
+                graph.steps.append(graph.steps[twin])
+                graph.choices.append(graph.choices[twin])
+            else:
+                self._expand(state, depth)
+            self._growth.watch(self._waiting, self._timing.limit)
+            if node % _STATES_PER_REPORT == _STATES_PER_REPORT - 1:
+                report(node + 1)
+        graph.horizon = self._timing.limit
+        return graph
+
+    def _expand(self, state: Saved, depth: int) -> None:
+        steps, choices = [], []
+        for action in range(len(self._replay.actions)):
+            masks = self._masks_at(depth)
+            steps.append(self._numbered(self._replay.steps(state, action, masks), depth + 1))
+            choices += self._timing.choices(action, steps[-1], masks)
+        self._graph.steps.append(steps)
+        self._graph.choices.append(choices)
+
+    def _masks_at(self, depth: int) -> Masks:
+        """No path reaches a state sooner than the search does."""
+        if not self._replay.has_clock:
+            return self._masks
+        return self._masks | {CLOCK: self._timing.times_from(depth)}
+
+    def _now(self, depth: int) -> Masks:
+        return {CLOCK: 1 << depth} if self._replay.has_clock else {}
+
+    def _numbered(self, cases: list[Case], depth: int) -> list[Case]:
+        numbered = []
+        for masks, outcomes in cases:
+            chances: dict[tuple[int, Key, object], float] = {}
+            for (state, key, score), chance in outcomes.items():
+                outcome = (END if state is None else self._node(state, key, depth), key, score)
+                chances[outcome] = chances.get(outcome, 0.0) + chance
+            numbered.append(Case(masks, chances))
+        return numbered
+
+    def _node(self, state: Saved, key: Key, depth: int) -> int:
+        node = self._nodes.get((state, key))
+        if node is None:
+            if depth == self._replay.horizon:
+                return END  # Only the last step can lead here.
+            node = self._nodes[state, key] = len(self._waiting)
+            self._waiting.append((state, depth))
+            self._graph.observation.append(key)
+        return node

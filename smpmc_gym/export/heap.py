@@ -1,0 +1,393 @@
+"""Find everything that an environment can change: in itself, its wrappers, classes and modules.
+
+What exists before the first step keeps its identity, and is watched. `Heap.moving` lists the places
+that were seen to change; their values are the state.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack
+from types import BuiltinFunctionType, FunctionType, MethodType, ModuleType, SimpleNamespace
+from typing import Any, NoReturn
+
+import gymnasium as gym
+import numpy as np
+
+from smpmc_gym.envs.parameters import Open
+from smpmc_gym.export import code
+from smpmc_gym.export.ambient import replacement_for
+from smpmc_gym.export.dropped import CONTAINERS
+from smpmc_gym.export.frozen import is_inert, is_plain_object, slot_names
+from smpmc_gym.export.generators import GENERATORS, SCRIPTED
+from smpmc_gym.export.hints import Hints, Ignored, Role
+from smpmc_gym.export.places import Contents, Group, NamedRecord, Record, Slot, guarded, has_changed
+from smpmc_gym.export.script import Restart, halt, refuse
+from smpmc_gym.export.standins import is_plain
+
+UNSEEN = frozenset(
+    "spec _cached_spec metadata _metadata _saved_kwargs _ezpickle_args _ezpickle_kwargs "  # noqa: SIM905
+    "_np_random_seed".split()
+)
+"""Gymnasium's own bookkeeping."""
+
+_SCALARS = frozenset({int, float, bool, str, bytes, type(None)})
+_LARGE_TABLE, _LARGE_LIST, _LARGE_ARRAY_BYTES = 16, 256, 1 << 16
+
+
+class Heap:
+    def __init__(self, hints: Hints, ignored: Ignored, undo: ExitStack) -> None:
+        self.moving: list[Slot | Contents] = []
+        self.generators: dict[str, Any] = {}
+        """Real generators that could not be replaced, by path."""
+        self._hints = hints
+        self._ignored = ignored
+        self._guarding, self._generators = ExitStack(), ExitStack()
+        self._group = self._main = Group()
+        self._always = {self._main: None}
+        self._reached: dict[Group, None] = {}
+        self._parts: dict[int, Group] = {}
+        self._known: dict[int, tuple[Group, Any]] = {}
+        self._private: dict[int, str] = {}
+        self._members: list[Record | Contents] = []
+        self._busy: dict[Record, set[str]] = {}
+        self._packages: set[str] = set()
+        self._waiting: list[tuple[Any, str]] = []
+        self._followed: set[tuple[int, str]] = set()
+        self._guards: list[tuple[Any, Any]] = []
+        undo.callback(self._restore_all)
+
+    def add_layers(self, layers: list[gym.Env], hidden: gym.Env | None) -> None:
+        """Watch an environment and its wrappers, but for one whose adapter saves its state."""
+        self._packages = {type(layer).__module__.partition(".")[0] for layer in layers}
+        self._known |= {id(layer): (self._main, layer) for layer in layers}
+        for layer in layers:
+            is_wrapper = isinstance(layer, gym.Wrapper)
+            if not is_wrapper:
+                self._script_generator(layer)
+            if layer is not hidden:
+                self._walk_object(layer, f"{type(layer).__name__}." if is_wrapper else "")
+        self._walk_waiting()
+
+    def holds(self, value: Any) -> bool:
+        """Whether `value` keeps its identity. From now on it is compared after every step."""
+        if (entry := self._known.get(id(value))) is not None:
+            self._always[entry[0]] = None
+        return entry is not None
+
+    def find_changes(self) -> None:
+        """Add the places that the last run changed to `moving`."""
+        groups, self._reached = self._always | self._reached, {}
+        for group in groups:
+            for member in group.take_changed():
+                if isinstance(member, Record):
+                    self._busy.setdefault(member, set(UNSEEN))
+                elif self._may_go_by_value(member.path):
+                    self._restart(self._hints.by_value, member.path)
+                else:
+                    self.moving.append(member)
+        for record, names in self._busy.items():
+            for name in record.changed_names():
+                if name not in names:
+                    self._move(record, name)
+
+    def audit(self) -> None:
+        """Compare even what is guarded, in case compiled code has gone round the guard."""
+        watched = {*self._busy, *self.moving}
+        changed = any(has_changed(member) for member in self._members if member not in watched)
+        if changed or any(twin != original for twin, original in self._guards):
+            if "*" in self._hints.unguarded:
+                refuse("changes between the steps of an export. Is another thread using it?")
+            self._restart(self._hints.unguarded, "*")
+
+    def release(self) -> None:
+        """Give classes and modules back their own code and data, but keep their generators."""
+        self._guarding.close()
+        for member in self._members:
+            member.undo()
+
+    def _restore_all(self) -> None:
+        self.release()
+        self._generators.close()
+
+    def _may_go_by_value(self, path: str) -> bool:
+        return path not in self._hints.in_place and path not in self._hints.by_value
+
+    def _restart(self, hint: set[str], path: str) -> NoReturn:
+        hint.add(path)
+        halt(Restart())
+
+    def _move(self, record: Record, name: str) -> None:
+        self._busy.setdefault(record, set(UNSEEN)).add(name)
+        self.moving.append(Slot(record, name))
+
+    def _walk_waiting(self) -> None:
+        while self._waiting:
+            value, path = self._waiting.pop()
+            if type(value) is tuple:
+                self._visit(value, path)
+            elif id(value) in self._private:
+                self._hints.unguarded.add(self._private[id(value)])
+                self._restart(self._hints.in_place, self._private[id(value)])
+            elif id(value) not in self._known:
+                self._known[id(value)] = self._group, value
+                self._walk(value, path)
+            elif self._known[id(value)][0] is not self._group:
+                self.holds(value)
+
+    def _visit(self, values: Iterable[Any], path: str) -> None:
+        self._waiting += [(value, path) for value in values if type(value) not in _SCALARS]
+
+    def _walk(self, value: Any, path: str) -> None:
+        kind = type(value)
+        if issubclass(kind, Open) or issubclass(kind, np.generic):
+            return
+        if issubclass(kind, list | dict | set | deque | np.ndarray):
+            self._walk_container(value, path)
+        elif issubclass(kind, tuple | frozenset):
+            self._visit(value, path)
+        elif issubclass(kind, type):
+            self._walk_class(value)
+        elif kind is FunctionType:
+            self._walk_function(value)
+        elif is_inert(value):
+            return
+        elif issubclass(kind, GENERATORS):
+            self.generators[path] = value
+        elif issubclass(kind, gym.Space):
+            self._script_generator(value)
+            spaces = getattr(value, "spaces", ())
+            self._visit(spaces.values() if isinstance(spaces, dict) else spaces, path)
+        elif (held := _held_by(value)) is not None:
+            self._visit(held, path)
+        elif kind is SimpleNamespace or is_plain_object(value):
+            self._walk_object(value, f"{path}.")
+        elif not _is_immutable(value):
+            self._save_whole(value, path)
+
+    def _save_whole(self, value: Any, path: str) -> None:
+        """An object of compiled code, such as an iterator, cannot be watched, only copied."""
+        if not self._may_go_by_value(path):
+            refuse(
+                f"shares in `{path}` a {type(value).__name__}, whose state cannot be saved. If it "
+                f'does not affect the dynamics, pass ignore=["{path}"] to EnvFamily'
+            )
+        self._restart(self._hints.by_value, path)
+
+    def _watch(self, member: Record | Contents) -> None:
+        self._members.append(member)
+        self._group.add(member)
+
+    def _walk_container(self, container: Any, path: str) -> None:
+        if isinstance(container, np.ndarray):
+            self._walk_array(container, path)
+            return
+        parts = container.values() if isinstance(container, dict) else container
+        if type(container) in (list, dict) and not _SCALARS.issuperset(map(type, parts)):
+            keys = container if type(container) is dict else range(len(container))
+            for key in [key for key in keys if type(container[key]) is not tuple]:
+                self._replace(container[key], functools.partial(container.__setitem__, key))
+        self._watch(Contents(container, path))
+        self._visit(parts, path)
+        if isinstance(container, dict):
+            self._visit(container, path)
+        if type(container) not in CONTAINERS and hasattr(container, "__dict__"):
+            self._walk_object(container, f"{path}.")
+
+    def _walk_array(self, array: Any, path: str) -> None:
+        self._visit(array.flat if array.dtype == object else (), path)
+        self._visit([array.base] if isinstance(array.base, np.ndarray) else (), path)
+        if array.nbytes < _LARGE_ARRAY_BYTES or not self._may_guard(path):
+            self._watch(Contents(array, path))
+            return
+        self._members.append(Contents(array, path))
+        if array.flags.writeable:
+            array.flags.writeable = False
+            self._guarding.callback(_unlock, array)
+
+    def _walk_object(self, value: Any, prefix: str) -> None:
+        if isinstance(value, gym.Env) and not isinstance(value, gym.Wrapper):
+            self._script_generator(value)
+        self._visit([type(value)], prefix)
+        if hasattr(value, "__dict__"):
+            self._walk_record(Record(vars(value), prefix))
+        if names := slot_names(value):
+            self._walk_record(NamedRecord(value, names, prefix))
+
+    def _walk_class(self, kind: type) -> None:
+        if not code.is_users(kind.__module__, self._packages):
+            return
+        self._visit(kind.__bases__, "")
+        members = {name: value for name, value in vars(kind).items() if name[:2] != "__"}
+        data = [name for name, value in members.items() if not hasattr(type(value), "__get__")]
+        self._visit([v for v in vars(kind).values() if _is_code(v)], kind.__name__)
+        if data := [name for name in data if name not in UNSEEN and name != "_abc_impl"]:
+            self._walk_record(NamedRecord(kind, data, f"{kind.__name__}."))
+
+    def _walk_function(self, function: FunctionType) -> None:
+        if not code.is_users(function.__globals__.get("__name__"), self._packages):
+            return
+        for name, cell in zip(
+            function.__code__.co_freevars, function.__closure__ or (), strict=True
+        ):
+            if self._is_new(cell, ""):
+                self._known[id(cell)] = self._group, cell
+                self._walk_record(NamedRecord(cell, ["cell_contents"], f"{name}."))
+        defaults = [*(function.__defaults__ or ()), *(function.__kwdefaults__ or {}).values()]
+        self._visit([*defaults, *vars(function).values()], function.__name__)
+        self._walk_scope(function.__globals__, *code.names_in(function.__code__))
+        self._guarding.callback(setattr, function, "__code__", function.__code__)
+        function.__code__ = code.gentle(function.__code__, function.__globals__)
+
+    def _walk_scope(
+        self, scope: dict[str, Any], used: Iterable[str], assigned: frozenset[str]
+    ) -> None:
+        """Watch the module variables that some code names."""
+        for name in used:
+            value = scope.get(name)
+            is_fixed = type(value) in _SCALARS and name not in assigned
+            if name not in scope or name[:2] == "__" or is_fixed:
+                continue
+            if type(value) is ModuleType:
+                if code.is_users(value.__name__, self._packages) and self._is_new(
+                    used, value.__name__
+                ):
+                    self._walk_scope(vars(value), used, assigned)
+            elif self._is_new(scope, name):
+                self._walk_record(NamedRecord(scope, [name], f"{scope.get('__name__')}."))
+
+    def _is_new(self, owner: Any, name: str) -> bool:
+        count = len(self._followed)
+        self._followed.add((id(owner), name))
+        return len(self._followed) > count
+
+    def _walk_record(self, record: Record) -> None:
+        for name, value in list(record.base.items()):
+            path = record.prefix + name
+            if name in UNSEEN:
+                continue
+            by_value = self._ignored(path) or self._take_by_value(value, path)
+            if by_value or self._hints.roles.get(path, Role.KEPT) is not Role.KEPT:
+                self._move(record, name)
+            if not by_value and type(value) not in _SCALARS:
+                write = functools.partial(self._rebase, record, name)
+                if not self._replace(value, write) and not self._guard(value, path, write):
+                    self._visit([value], path)
+        self._watch(record)
+
+    def _rebase(self, record: Record, name: str, value: Any) -> None:
+        record.write(name, value)
+        record.base[name] = value
+        for slot in self.moving:
+            if isinstance(slot, Slot) and slot.record is record and slot.name == name:
+                slot.base = value
+
+    def _replace(self, value: Any, write: Callable[[Any], None]) -> bool:
+        """Put a scripted generator in place of a real one."""
+        if (scripted := replacement_for(value)) is not None:
+            self._swap(value, scripted, write)
+        return scripted is not None
+
+    def _swap(self, value: Any, other: Any, write: Callable[[Any], None]) -> None:
+        write(other)
+        self._generators.callback(write, value)
+
+    def _script_generator(self, holder: Any) -> None:
+        write = functools.partial(setattr, holder, "_np_random")
+        self._swap(getattr(holder, "_np_random", None), SCRIPTED[np.random.Generator], write)
+
+    def _take_by_value(self, value: Any, path: str) -> bool:
+        if path not in self._hints.by_value or path in self._hints.in_place:
+            return False
+        owned = list(_owned_by(value))
+        if any(id(part) in self._known or id(part) in self._private for part in owned):
+            self._restart(self._hints.in_place, path)
+        if any(is_plain_object(part) or _is_code(part) for part in owned):
+            self._restart(self._hints.in_place, path)
+        self._private |= dict.fromkeys(map(id, owned), path)
+        return True
+
+    def _may_guard(self, path: str) -> bool:
+        return not self._hints.unguarded & {path, "*"}
+
+    def _guard(self, value: Any, path: str, write: Callable[[Any], None]) -> bool:
+        """Compare a large table only in the parts that a step reaches, so that time stays linear."""
+        if (
+            type(value) not in (list, dict)
+            or len(value) < _LARGE_TABLE
+            or not self._may_guard(path)
+        ):
+            return False
+        first = next(iter(value.values() if type(value) is dict else value))
+        if id(value) in self._known or id(value) in self._private:
+            return False
+        if len(value) < _LARGE_LIST and type(first) not in (list, dict):
+            return False
+        change = functools.partial(self._restart, self._hints.unguarded, path)
+        twin = guarded(value, functools.partial(self._reach, path), change)
+        self._private[id(value)] = path
+        self._known[id(twin)] = self._main, twin
+        self._guards.append((twin, value))
+        write(twin)
+        self._guarding.callback(write, value)
+        return True
+
+    def _reach(self, path: str, part: Any) -> None:
+        if type(part) in _SCALARS:
+            return
+        if (group := self._parts.get(id(part))) is None:
+            group = self._group = self._parts[id(part)] = Group()
+            self._visit([part], path)
+            self._walk_waiting()
+            self._group = self._main
+        self._reached[group] = None
+
+
+def _owned_by(value: Any) -> Iterator[Any]:
+    """Yield the parts of a value that can change, itself included."""
+    waiting, seen = [value], set()
+    while waiting:
+        part = waiting.pop()
+        if is_plain(part) or id(part) in seen:
+            continue
+        seen.add(id(part))
+        yield part
+        if isinstance(part, np.ndarray):
+            waiting += [part.base, *(part.flat if part.dtype == object else ())]
+        elif isinstance(part, dict):
+            waiting += [*part, *part.values()]
+        elif isinstance(part, list | tuple | set | deque):
+            waiting += part
+
+
+def _held_by(value: Any) -> list[Any] | None:
+    """Return what a method, a property or a partial call leads to, and None for other values."""
+    if isinstance(value, MethodType | BuiltinFunctionType):
+        return [value.__self__, getattr(value, "__func__", None)]
+    if isinstance(value, functools.partial):
+        return [value.func, *value.args, *value.keywords.values()]
+    if isinstance(value, property):
+        return [value.fget, value.fset]
+    if isinstance(value, functools.cached_property):
+        return [value.func]
+    if isinstance(value, staticmethod | classmethod) or hasattr(type(value), "cache_info"):
+        return [value.__wrapped__]
+    return None
+
+
+def _is_code(value: Any) -> bool:
+    return type(value) is FunctionType or _held_by(value) is not None
+
+
+def _is_immutable(value: Any) -> bool:
+    """By Python's convention, what hashes by its content does not change."""
+    is_callable_of_library = callable(value) and not hasattr(value, "__next__")
+    return is_callable_of_library or type(value).__hash__ not in (None, object.__hash__)
+
+
+def _unlock(array: Any) -> None:
+    if isinstance(array.base, np.ndarray):
+        _unlock(array.base)
+    array.flags.writeable = True

@@ -1,0 +1,70 @@
+"""What an export has learned about an environment's attributes, each named by its dotted path.
+
+Every hint is checked again wherever it is used, so a wrong one costs time and never exactness.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass, field
+from enum import IntEnum
+
+CLOCK_SPANS = (1_024, 32_768)
+"""With no known horizon, how many steps ahead the export looks for the environment's own limit."""
+
+
+class Role(IntEnum):
+    """An attribute starts with the least place in the state, and gains more when it matters."""
+
+    DROPPED = 0
+    COUNTS_UP = 1
+    COUNTS_DOWN = 2
+    KEPT = 3
+
+
+SLOPES = {Role.COUNTS_UP: 1, Role.COUNTS_DOWN: -1}
+
+
+@dataclass
+class Hints:
+    roles: dict[str, Role] = field(default_factory=dict)
+    integers: set[str] = field(default_factory=set)
+    """Have held an `int`, so they may count steps."""
+    by_value: set[str] = field(default_factory=set)
+    """Hold data that changes in place, and are saved whole."""
+    in_place: set[str] = field(default_factory=set)
+    """Hold data that has other names too, so it must keep its identity."""
+    shares_parts: set[str] = field(default_factory=set)
+    """Are dropped, but hold things that the state holds too, so that nothing may be read back."""
+    unguarded: set[str] = field(default_factory=set)
+    """Are large and yet change, so they are compared after every step."""
+    clock_span: int = CLOCK_SPANS[0]
+    keeps_wrappers: bool = False
+    """Whether even the time limits run as they are, since the environment looks into them."""
+
+    def promote(self, paths: Iterable[str]) -> None:
+        for path in paths:
+            role = self.roles.get(path, Role.DROPPED)
+            may_count = path in self.integers and role < Role.KEPT
+            self.roles[path] = Role(role + 1) if may_count else Role.KEPT
+
+    def keep(self, paths: Iterable[str]) -> None:
+        self.roles.update(dict.fromkeys(paths, Role.KEPT))
+
+    @property
+    def clocks(self) -> list[str]:
+        return [path for path, role in self.roles.items() if role in SLOPES]
+
+    @property
+    def stand_ins(self) -> list[str]:
+        return [path for path, role in self.roles.items() if role is not Role.KEPT]
+
+
+class Ignored:
+    """Tells whether a path is, or ends in, one of the names that the user or an adapter gave."""
+
+    def __init__(self, names: Collection[str]) -> None:
+        self._endings = tuple(f".{name}" for name in names)
+
+    def __call__(self, path: str) -> bool:
+        return bool(self._endings) and f".{path}".endswith(self._endings)

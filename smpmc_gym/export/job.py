@@ -1,0 +1,42 @@
+"""What every task of one export needs to know."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from smpmc_gym._deadline import Deadline
+from smpmc_gym.envs.family import EnvFamily
+from smpmc_gym.export.adapter import Adapter, registered
+from smpmc_gym.export.hints import Hints
+from smpmc_gym.model.objectives import Objective
+
+
+@dataclass
+class Job:
+    family: EnvFamily
+    objective: Objective
+    features: Callable[[Any], Mapping[str, int]] | None
+    """What the objective sees as a step's features. None until it asks for them."""
+    deadline: Deadline
+    progress: Callable[[str], None] | None = None
+    unread: frozenset[int] = frozenset()
+    """The parameters that the environment reads through `Parameters`. The others are listed."""
+    check_steps: int = 0
+    check_seed: int = 0
+    adapters: Mapping[type, type[Adapter]] = field(default_factory=registered)
+    hints: Hints = field(default_factory=Hints)
+    is_first: bool = True
+    """Whether this process has yet to finish a variant."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Machines share the time of day, but not the clock that a deadline reads."""
+        return vars(self) | {"progress": None, "deadline": time.time() + self.deadline.remaining}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # The caller keeps the time. This only ends abandoned tasks, so it allows for clock skew.
+        left = state["deadline"] - time.time()
+        vars(self).update(state, deadline=Deadline(max(left, 0) + 2 if left < math.inf else left))

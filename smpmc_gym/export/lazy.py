@@ -1,0 +1,238 @@
+"""Values that depend on a parameter, or on the clock, which no one has decided yet."""
+
+from __future__ import annotations
+
+import copy
+import math
+import numbers
+import operator
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NoReturn
+
+import numpy as np
+
+from smpmc_gym.envs.parameters import Open
+from smpmc_gym.export.script import Stop, active, current
+from smpmc_gym.export.standins import Operator, StandIn, is_plain, settled
+
+
+@dataclass(frozen=True)
+class _Failure:
+    """What a function gave for an option on which it raised. The option may never come up."""
+
+    kind: type[Exception]
+    text: str
+
+
+class Column:
+    """A value for each option of one parameter. Equal columns of a parameter are one object."""
+
+    def __init__(self, parameter: int, values: Sequence[Any], known: dict[Any, Column]) -> None:
+        self.parameter = parameter
+        self.values = values
+        self._known = known
+        self._derived: dict[Hashable, Column] = {}
+
+    @classmethod
+    def of(cls, parameter: int, values: Sequence[Any]) -> Column:
+        return cls(parameter, (), {}).sibling(values)
+
+    def sibling(self, values: Sequence[Any]) -> Column:
+        identity = tuple(map(_identity, values))
+        return self._known.setdefault(identity, Column(self.parameter, values, self._known))
+
+    def map(self, function: Operator, name: Hashable | None = None) -> Column:
+        """Apply `function` to each value. Calls with the same `name` have the same result."""
+        if name is None:
+            return self.sibling([_attempt(function, value) for value in self.values])
+        if name not in self._derived:
+            self._derived[name] = self.map(function)
+        return self._derived[name]
+
+    def decide(self) -> Any:
+        """Fork on the values that the remaining options have, and return this run's."""
+        script = current()
+        allowed = script.masks.get(self.parameter, -1)
+        groups = [(value, mask & allowed) for value, mask in self._groups if mask & allowed]
+        option = script.narrow(self.parameter, [m for _, m in groups]) if len(groups) > 1 else 0
+        value = groups[option][0]
+        if type(value) is _Failure:
+            raise value.kind(value.text)
+        return value if is_plain(value) else copy.deepcopy(value)
+
+    def lazily(self) -> Any:
+        """Return a stand-in for numbers and tuples. Others may be tested with `is`: decide them."""
+        stand_in = self.map(_stand_in_class, "class").decide()
+        return self.decide() if stand_in is None else stand_in(self)
+
+    @cached_property
+    def _groups(self) -> list[tuple[Any, int]]:
+        groups: dict[Hashable, tuple[Any, int]] = {}
+        for option, value in enumerate(self.values):
+            identity = _identity(value)
+            groups[identity] = value, groups.get(identity, (value, 0))[1] | 1 << option
+        return list(groups.values())
+
+
+class Lazy(StandIn):
+    """Stands for a number that a column gives."""
+
+    __slots__ = ("column",)
+
+    def __init__(self, column: Column) -> None:
+        self.column = column
+
+    def _settle(self) -> Any:
+        return self.column.decide()
+
+    def _compare(self, compare: Operator, other: Any) -> Any:
+        return self._with(compare, other, reflected=False).decide()
+
+    def _combine(self, combine: Operator, other: Any, *, reflected: bool) -> Any:
+        if not issubclass(type(other), Lazy) and not is_plain(other):
+            return combine(other, self._settle()) if reflected else combine(self._settle(), other)
+        return self._with(combine, other, reflected=reflected).lazily()
+
+    def _with(self, function: Operator, other: Any, *, reflected: bool) -> Column:
+        column = self.column
+        apply = (lambda a, b: function(b, a)) if reflected else function
+        if issubclass(type(other), Lazy) and other.column.parameter == column.parameter:
+            others = iter(other.column.values)
+            name = (function, other.column, reflected)
+            return column.map(lambda value: apply(value, next(others)), name)
+        other = settled(other)
+        known = (function, _identity(other), reflected) if is_plain(other) else None
+        return column.map(lambda value: apply(value, other), known)
+
+    def _map(self, function: Operator) -> Any:
+        return self.column.map(function, function).lazily()
+
+    def _ufunc(self, ufunc: Any, method: str, inputs: Any, options: dict[str, Any]) -> Any:
+        if method == "__call__" and len(inputs) == 1 and not options:
+            return self._map(ufunc)
+        return getattr(ufunc, method)(*settled(inputs), **options)
+
+    def _ask(self, function: Operator) -> Any:
+        return self.column.map(function, function).decide()
+
+    @property  # type: ignore[misc]
+    def __class__(self) -> type:
+        return self._ask(type)
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("__"):
+            raise AttributeError(name)
+        return getattr(self._settle(), name)
+
+    def __round__(self, digits: int | None = None) -> Any:
+        return self._with(round, digits, reflected=False).lazily()
+
+    def __array__(self, dtype: Any = None, copy: object = None) -> Any:
+        return np.array(self._settle(), dtype)
+
+    def __format__(self, spec: str) -> str:
+        return format(self._settle(), spec)
+
+
+class LazyTuple(Lazy):
+    __slots__ = ()
+
+    def __getitem__(self, index: Any) -> Any:
+        return self._with(operator.getitem, index, reflected=False).lazily()
+
+    def __len__(self) -> int:
+        return self._ask(len)
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter([self[i] for i in range(len(self))])
+
+    def __contains__(self, item: Any) -> bool:
+        return self._compare(operator.contains, item)
+
+
+Sequence.register(LazyTuple)  # Only then does a sequence pattern of `match` look at it.
+
+
+def _asking(function: Operator) -> Operator:
+    return lambda self: self._ask(function)
+
+
+for _function in (bool, int, float, str, repr, operator.index, math.floor, math.ceil, math.trunc):
+    setattr(Lazy, f"__{_function.__name__}__", _asking(_function))
+Lazy.__hash__ = lambda self: hash(self._settle())  # type: ignore[method-assign]
+
+
+class MustList(Stop):
+    """These parameters are used outside `Parameters`, so each option needs its own export."""
+
+
+class OpenParameter(Open):
+    """Goes to a constructor in place of a varied argument. Only `Parameters` may use it."""
+
+    def __init__(self, parameter: int, options: Sequence[Any], used: set[int]) -> None:
+        vars(self).update(parameter=parameter, options=options, used=used, column=None)
+
+    def bind(self, convert: Callable[[Any], Any] | None) -> Open:
+        bound = OpenParameter(self.parameter, self.options, self.used)
+        try:
+            values = [convert(option) for option in self.options] if convert else self.options
+        except Exception:  # The option may belong to no variant. If it does, listing reports it.
+            self._used()
+        if not all(map(is_plain, values)):
+            self._used()
+        bound.column = Column.of(self.parameter, values)
+        return bound
+
+    def read(self, function: Callable[[Any], Any] | None) -> Any:
+        if active.script is None:
+            self._used()
+        return self.column.lazily() if function is None else self.column.map(function).decide()
+
+    def _used(self, *_: object, **__: object) -> NoReturn:
+        self.used.add(self.parameter)
+        raise MustList
+
+    def __getattr__(self, name: str) -> Any:
+        self._used()
+
+    __class__ = property(_used)  # type: ignore[assignment]
+
+    def __deepcopy__(self, memo: object) -> OpenParameter:
+        return self
+
+    def __repr__(self) -> str:
+        self._used()
+
+
+_USES = "bool int float index hash len iter contains getitem call format str eq ne lt le gt ge neg"
+_OPERATORS = "add sub mul truediv floordiv mod pow and or xor"
+for _name in (*_USES.split(), *_OPERATORS.split(), *(f"r{op}" for op in _OPERATORS.split())):
+    setattr(OpenParameter, f"__{_name}__", OpenParameter._used)
+
+
+def _attempt(function: Operator, value: Any) -> Any:
+    try:
+        return function(value)
+    except Exception as error:
+        return _Failure(type(error), str(error))
+
+
+def _stand_in_class(value: Any) -> type[Lazy] | None:
+    if type(value) is tuple:
+        return LazyTuple
+    is_number = type(value) in (int, float) or isinstance(value, np.number)
+    return Lazy if is_number and isinstance(value, numbers.Real) else None
+
+
+def _identity(value: Any) -> Hashable:
+    """Tell values apart as their users could: `1` from `True`, and by content where unhashable."""
+    kind = type(value)
+    if kind is int or kind is str:
+        return value
+    if kind is tuple or kind is list:
+        return (kind, *map(_identity, value))
+    if kind is np.ndarray:
+        return kind, value.dtype, value.shape, value.tobytes()
+    return (kind, value) if isinstance(value, Hashable) else (kind, id(value))

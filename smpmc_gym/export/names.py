@@ -1,0 +1,117 @@
+"""An environment's own names for its features and actions. See `policy.features`."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+from smpmc_gym.export.adapters import is_minigrid
+from smpmc_gym.policy.features import Feature
+from smpmc_gym.policy.spaces import Group, Space, count_values
+
+_STANDS = ("red", "green", "yellow", "blue")
+_GRID = ("row", "col")
+
+
+def _toy_text(env: Any) -> dict[str, Any]:
+    """Return the attributes that Gymnasium's own environments would have if they knew of them."""
+    kinds = {k.__name__ for k in type(env).__mro__ if k.__module__.startswith("gymnasium.envs.toy")}
+    if "FrozenLakeEnv" in kinds:
+        actions = ("LEFT", "DOWN", "RIGHT", "UP")
+        return {"action_names": actions, "feature_names": _GRID, "feature_sizes": env.desc.shape}
+    if "CliffWalkingEnv" in kinds:
+        actions = ("UP", "RIGHT", "DOWN", "LEFT")
+        return {"action_names": actions, "feature_names": _GRID, "feature_sizes": env.shape}
+    if "TaxiEnv" in kinds:
+        return {
+            "action_names": ("SOUTH", "NORTH", "EAST", "WEST", "PICKUP", "DROPOFF"),
+            "feature_names": ("taxi_row", "taxi_col", "passenger", "destination"),
+            "feature_sizes": (5, 5, 5, 4),
+            "feature_categories": {"passenger": (*_STANDS, "in taxi"), "destination": _STANDS},
+        }
+    if "BlackjackEnv" in kinds:
+        features = ("player_sum", "dealer_card", "usable_ace")
+        return {"action_names": ("STICK", "HIT"), "feature_names": features}
+    return {}
+
+
+def _declared(env: Any, name: str) -> Any:
+    return getattr(env, name) if hasattr(env, name) else _toy_text(env).get(name)
+
+
+def action_names(env: Any, count: int) -> tuple[str, ...] | None:
+    """Names that do not fit the space are passed over: the attribute may mean something else."""
+    names = _declared(env, "action_names")
+    if names is None and is_minigrid(env):
+        names = [action.name for action in env.actions][:count]
+    if isinstance(names, Mapping):
+        names = [names[action] for action in sorted(names)]
+    return tuple(names) if _are_names(names, count) else None
+
+
+def columns(env: Any, space: Space) -> tuple[Feature, ...] | None:
+    names, sizes = _declared(env, "feature_names"), _declared(env, "feature_sizes")
+    if names is None and is_minigrid(env):
+        return _minigrid_columns(env, space)
+    entries = space.entries("")
+    if not _are_names(names, len(entries if sizes is None else sizes)):
+        return None
+    if sizes is None:
+        found = [Feature(name, entry) for entry, name in enumerate(names)]
+    elif len(entries) == 1 and math.prod(sizes) == count_values(space):
+        found = list(_digits(names, [int(size) for size in sizes], int(entries[0].low)))
+    else:
+        return None
+    categories = _declared(env, "feature_categories") or {}
+    return tuple(
+        replace(f, categories=tuple(map(str, categories[f.name]))) if f.name in categories else f
+        for f in found
+    )
+
+
+def _are_names(names: Any, count: int) -> bool:
+    is_list = isinstance(names, list | tuple) and all(isinstance(name, str) for name in names)
+    return is_list and len(names) == len(set(names)) == count
+
+
+def _digits(names: Sequence[str], sizes: list[int], offset: int) -> Iterator[Feature]:
+    """The first has no modulus, so that grids of one width agree whatever their height."""
+    for i, name in enumerate(names):
+        yield Feature(name, 0, offset, math.prod(sizes[i + 1 :]), sizes[i] if i else None)
+
+
+def _minigrid_columns(env: Any, space: Space) -> tuple[Feature, ...] | None:
+    """The agent stands in the middle of the view's last row, where it sees what it carries."""
+    from minigrid.core.constants import COLOR_TO_IDX, OBJECT_TO_IDX, STATE_TO_IDX
+
+    size = env.agent_view_size
+    if not isinstance(space, Group) or space.names != ("direction", "image", "mission"):
+        return None
+    if count_values(space.parts[1]) != 256 ** (3 * size * size):
+        return None
+
+    def cell(name: str, ahead: int, right: int, channel: int = 0) -> Feature:
+        entry = 1 + 3 * ((size // 2 + right) * size + size - 1 - ahead) + channel
+        return Feature(
+            name, entry, categories=tuple((OBJECT_TO_IDX, COLOR_TO_IDX, STATE_TO_IDX)[channel])
+        )
+
+    sides = range(-(size // 2), size // 2 + 1)
+    places = sorted(((a, r) for a in range(size) for r in sides), key=lambda p: p[0] + abs(p[1]))
+    return (
+        Feature("direction", categories=("east", "south", "west", "north")),
+        cell("ahead", 1, 0),
+        cell("carrying", 0, 0),
+        cell("ahead_state", 1, 0, 2),
+        *(cell(_place_name(*place), *place) for place in places if place not in ((0, 0), (1, 0))),
+        cell("ahead_color", 1, 0, 1),
+        cell("carrying_color", 0, 0, 1),
+        Feature("mission", 1 + 3 * size * size),
+    )
+
+
+def _place_name(ahead: int, right: int) -> str:
+    steps = (("ahead", ahead), ("right", right), ("left", -right))
+    return "_".join(way + (str(count) if count > 1 else "") for way, count in steps if count > 0)

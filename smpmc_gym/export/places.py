@@ -1,0 +1,240 @@
+"""The places where an environment can change, and quick ways to see that one has."""
+
+from __future__ import annotations
+
+import contextlib
+from collections import deque
+from collections.abc import Callable, Iterable, Mapping
+from itertools import chain
+from operator import is_not
+from types import CellType
+from typing import Any
+
+import numpy as np
+
+MISSING = object()
+
+
+class Record:
+    """The attributes of an object, as they were when the export began."""
+
+    def __init__(self, fields: dict[str, Any], prefix: str) -> None:
+        self.fields = fields
+        self.prefix = prefix
+        self.base = dict(self.read())
+
+    def read(self) -> Mapping[str, Any]:
+        return self.fields
+
+    def write(self, name: str, value: Any) -> None:
+        if value is MISSING:
+            self.fields.pop(name, None)
+        else:
+            self.fields[name] = value
+
+    def changed_names(self) -> list[str]:
+        now, before = self.read(), self.base.get
+        names = [name for name, value in now.items() if before(name, MISSING) is not value]
+        return names if now.keys() >= self.base.keys() else [*names, *(self.base.keys() - now)]
+
+    def undo(self) -> None:
+        for name in self.changed_names():
+            self.write(name, self.base.get(name, MISSING))
+
+
+class NamedRecord(Record):
+    """Some attributes that are in no dict of their own: of slots, a class, a module or a cell."""
+
+    def __init__(self, owner: Any, names: Iterable[str], prefix: str) -> None:
+        self._owner = owner
+        self._names = list(names)
+        super().__init__({}, prefix)
+
+    def read(self) -> Mapping[str, Any]:
+        return {name: v for name in self._names if (v := self._get(name)) is not MISSING}
+
+    def _get(self, name: str) -> Any:
+        if type(self._owner) is dict:
+            return self._owner.get(name, MISSING)
+        try:
+            return getattr(self._owner, name)
+        except (AttributeError, ValueError):
+            return MISSING
+
+    def write(self, name: str, value: Any) -> None:
+        owner = self._owner
+        setter: Any = type if isinstance(owner, type | CellType) else object
+        if type(owner) is dict:
+            Record.write(Record(owner, ""), name, value)
+        elif type(owner) is CellType:
+            delattr(owner, name) if value is MISSING else setattr(owner, name, value)
+        elif value is MISSING:
+            with contextlib.suppress(AttributeError):
+                setter.__delattr__(owner, name)
+        else:
+            setter.__setattr__(owner, name, value)
+
+
+class Slot:
+    """One attribute."""
+
+    __slots__ = ("base", "name", "path", "record")
+
+    def __init__(self, record: Record, name: str) -> None:
+        self.record = record
+        self.name = name
+        self.path = record.prefix + name
+        self.base = record.base.get(name, MISSING)
+
+    def get(self) -> Any:
+        return self.record.read().get(self.name, MISSING)
+
+    def set(self, value: Any) -> None:
+        self.record.write(self.name, value)
+
+
+class Contents:
+    """What is in a list, set, deque, dict or array that keeps its identity."""
+
+    __slots__ = ("base", "container", "path")
+
+    def __init__(self, container: Any, path: str) -> None:
+        self.container = container
+        self.path = path
+        self.base = self.get()
+
+    def get(self) -> Any:
+        container = self.container
+        if isinstance(container, np.ndarray):
+            return np.array(container)
+        if isinstance(container, dict):
+            return dict(container.items())
+        return set(container) if isinstance(container, set) else list(container)
+
+    def set(self, contents: Any) -> None:
+        container = self.container
+        if isinstance(container, np.ndarray):
+            container[...] = contents
+            return
+        container.clear()
+        if isinstance(container, list | deque):
+            container.extend(contents)
+        elif isinstance(container, set):
+            container.update(contents)
+        else:
+            for key, value in contents.items():
+                container[key] = value
+
+    def changed(self) -> bool:
+        now, base = self.container, self.base
+        if isinstance(now, np.ndarray):
+            return now.tobytes() != base.tobytes()
+        if isinstance(now, set):
+            return now != base
+        if isinstance(now, dict):
+            now, base = [*now, *now.values()], [*base, *base.values()]
+        return len(now) != len(base) or any(map(is_not, now, base))
+
+    def undo(self) -> None:
+        if self.changed():
+            self.set(self.base)
+
+
+class Group:
+    """Places that have not changed so far, compared all at once."""
+
+    def __init__(self) -> None:
+        self.members: list[Record | Contents] = []
+        self._views: list[Any] = []
+        self._lengths: list[int] = []
+        self._items: list[Any] = []
+        self._arrays: list[tuple[Any, bytes]] = []
+        self._others: list[Record | Contents] = []
+
+    def add(self, member: Record | Contents) -> None:
+        self.members.append(member)
+        live = member.fields if isinstance(member, Record) else member.container
+        if isinstance(live, np.ndarray):
+            self._arrays.append((live, member.base.tobytes()))
+        elif isinstance(member, NamedRecord) or isinstance(live, set):
+            self._others.append(member)
+        elif isinstance(live, dict):
+            self._watch(live.values(), member.base.values())
+            if isinstance(member, Contents):
+                self._watch(live.keys(), member.base)
+        else:
+            self._watch(live, member.base)
+
+    def _watch(self, view: Any, base: Any) -> None:
+        self._views.append(view)
+        self._lengths.append(len(base))
+        self._items += base
+
+    def take_changed(self) -> list[Record | Contents]:
+        """Remove the members that have changed, and return them."""
+        if not self._any_changed():
+            return []
+        members, changed = self.members, [m for m in self.members if has_changed(m)]
+        self.__init__()  # type: ignore[misc]
+        for member in members:
+            if member not in changed:
+                self.add(member)
+        return changed
+
+    def _any_changed(self) -> bool:
+        return (
+            list(map(len, self._views)) != self._lengths
+            or any(map(is_not, chain.from_iterable(self._views), self._items))
+            or (bool(self._arrays) and any(a.tobytes() != base for a, base in self._arrays))
+            or any(map(has_changed, self._others))
+        )
+
+
+def has_changed(member: Record | Contents) -> bool:
+    return bool(member.changed_names()) if isinstance(member, Record) else member.changed()
+
+
+def guarded(container: Any, reach: Callable[[Any], None], change: Callable[[], None]) -> Any:
+    """Return a copy of a large list or dict that reports its use, so that it need not be compared.
+
+    `reach(part)` comes before a part is handed out, and `change()` in place of any change.
+    """
+    twin = (_GuardedList if type(container) is list else _GuardedDict)(container)
+    twin._reach, twin._change = reach, change
+    return twin
+
+
+def _guarded_class(kind: Any, readers: str, writers: str) -> type:
+    def reach_all(self: Any) -> None:
+        for part in (kind.values if kind is dict else kind.__iter__)(self):
+            self._reach(part)
+
+    def get_item(self: Any, key: Any) -> Any:
+        part = kind.__getitem__(self, key)
+        reach_all(self) if type(key) is slice else self._reach(part)
+        return part
+
+    def get(self: Any, key: Any, default: Any = None) -> Any:
+        return self[key] if key in self else default
+
+    def reader(name: str) -> Callable[..., Any]:
+        return lambda self, *arguments: reach_all(self) or getattr(kind, name)(self, *arguments)  # type: ignore[func-returns-value]
+
+    methods: dict[str, Any] = {name: reader(name) for name in readers.split()}
+    methods |= dict.fromkeys(writers.split(), lambda self, *_, **__: self._change())
+    methods |= {"__getitem__": get_item, "__slots__": ("_change", "_reach")}
+    methods["__reduce_ex__"] = lambda self, _: (kind, (self.copy(),))
+    return type(kind.__name__, (kind,), methods | ({"get": get} if kind is dict else {}))
+
+
+_WRITERS = "__setitem__ __delitem__ clear pop "
+_GuardedList = _guarded_class(
+    list,
+    "__iter__ __reversed__ __add__ __mul__ __rmul__ copy",
+    _WRITERS + "__iadd__ __imul__ append extend insert remove reverse sort",
+)
+_GuardedDict = _guarded_class(
+    dict,
+    "__iter__ __or__ __ror__ copy items values",
+    _WRITERS + "__ior__ popitem setdefault update",
+)

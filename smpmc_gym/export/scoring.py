@@ -1,0 +1,124 @@
+"""Read what `reset` and `step` return, and score it by the objective."""
+
+from __future__ import annotations
+
+import copy
+import math
+from collections.abc import Iterator, Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from smpmc_gym.export.describe import Features
+from smpmc_gym.export.lazy import Column, Lazy
+from smpmc_gym.export.script import CLOCK, Stop, halt, refuse
+from smpmc_gym.export.standins import settled
+from smpmc_gym.model.objectives import Objective, Return, Step
+from smpmc_gym.policy.features import call_features
+from smpmc_gym.policy.spaces import Key, Space
+
+Score = float | Column
+"""A number, or one for each time."""
+
+
+class NeedsFeatures(Stop):
+    """The objective reads features, which are known only once all variants are described."""
+
+
+class ObjectiveFailed(Exception):
+    """Carries an error of the user's objective, which is no fault of the environment."""
+
+
+class Scorer:
+    def __init__(self, objective: Objective, space: Space, features: Features | None) -> None:
+        self.observations: dict[Key, Any] = {}
+        """The first real observation with each key."""
+        self._objective = objective
+        self._space = space
+        self._features = features
+
+    def observe(self, observation: Any) -> Key:
+        observation = settled(observation)
+        try:
+            key = self._space.key(observation)
+        except ValueError as error:
+            refuse(
+                f"gave the observation {observation!r:.200}, which is outside its observation "
+                f"space: {error}. Correct the space"
+            )
+        if key not in self.observations:
+            self.observations[key] = copy.deepcopy(observation)
+        return key
+
+    def start(self, result: Any) -> Key:
+        if type(result) is not tuple or len(result) != 2 or not isinstance(result[1], dict):
+            refuse("must return (observation, info) from reset. Was it written for the old gym?")
+        return self.observe(result[0])
+
+    def step(self, action: Any, result: Any) -> tuple[Key, Score, bool]:
+        """Return the observation's key, the score, and whether the episode ends."""
+        if type(result) not in (tuple, list) or len(result) != 5:
+            refuse(
+                "must return five values from step: observation, reward, terminated, truncated "
+                "and info. The four values of the old gym do not say why an episode ends"
+            )
+        observation, reward, terminated, truncated, info = result
+        key, terminated = self.observe(observation), bool(terminated)
+        reward = reward if _is_timed(reward) else _number(reward)
+        ends = False
+        if type(self._objective) is not Return:
+            observation = settled(observation)
+            features = _LazyFeatures(self._features, observation)
+            reward, ends = self._score(
+                Step(action, observation, features, reward, terminated, info)
+            )
+        score = reward.column if type(reward) is Lazy else reward
+        return key, score, ends or terminated or bool(truncated)
+
+    def _score(self, step: Step) -> tuple[float, bool]:
+        try:
+            return self._objective._score(step)
+        except Exception as error:
+            raise ObjectiveFailed from error
+
+
+def _is_timed(reward: Any) -> bool:
+    return type(reward) is Lazy and reward.column.parameter == CLOCK
+
+
+def _number(reward: Any) -> float:
+    reward = settled(reward)
+    if type(reward) not in (int, float):
+        if np.size(reward) != 1:
+            refuse(f"pays a vector of rewards, {reward!r}. Wrap it to pay one number")
+        if isinstance(reward, str | bytes) or not hasattr(np.ravel(reward)[0], "__float__"):
+            refuse(f"pays {reward!r}, which is no number")
+        reward = np.ravel(reward)[0]
+    if not math.isfinite(reward):
+        refuse(f"pays {reward}, and an exact model needs finite rewards")
+    return float(reward)
+
+
+class _LazyFeatures(Mapping[str, int]):
+    def __init__(self, features: Features | None, observation: Any) -> None:
+        self._features = features
+        self._observation = observation
+
+    @cached_property
+    def _values(self) -> dict[str, int]:
+        if self._features is None:
+            halt(NeedsFeatures())
+        return dict(zip(*call_features(self._features, self._observation), strict=True))
+
+    def __getitem__(self, name: str) -> int:
+        return self._values[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._values)
+
+    def __len__(self) -> int:
+        return len(self._values)
+
+    def __repr__(self) -> str:
+        return repr(self._values)

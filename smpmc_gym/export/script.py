@@ -1,0 +1,174 @@
+"""One run of `step` or `reset`, with each of its forks decided by us.
+
+Stand-ins for chance, parameters, the clock and dropped attributes all fork through the script
+that is active in their thread.
+"""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Callable, Collection, Hashable, Sequence
+from dataclasses import dataclass, field
+from enum import Enum
+from typing import Any, NoReturn, TypeAlias
+
+Masks: TypeAlias = dict[int, int]
+"""For some parameters, the options that are still possible, as bits."""
+
+CLOCK = -1
+"""The parameter whose options are the numbers of steps that may have been taken."""
+
+_MOST_GUESSES = 4
+
+
+class Stop(BaseException):
+    """Ends a run from inside the environment's code, whose `except Exception` lets it pass."""
+
+
+class Refusal(Stop):
+    """There is no exact model. The message goes on from "<the environment> "."""
+
+
+class Restart(Stop):
+    """Something was learned about the attributes, so the states so far are void."""
+
+
+class Matters(Stop):
+    """These attributes need more of a place in the state than they have."""
+
+    def __init__(self, paths: Collection[str]) -> None:
+        super().__init__(paths)
+        self.paths = paths
+
+
+class ClockMatters(Stop):
+    """What happens depends on the time in a way that a horizon and rewards cannot say."""
+
+
+class Kind(Enum):
+    CHANCE = "labels are probabilities"
+    PARAMETER = "labels are masks"
+    GUESS = "a test of dropped attributes, which must make no difference"
+
+
+@dataclass(slots=True, eq=False)
+class Fork:
+    kind: Kind
+    labels: Sequence[Any]
+    subject: Any = None
+    """The parameter that is split, or the attributes that are tested."""
+    children: list[Any] = field(default_factory=list)
+    mass: float = 1.0
+    site: Hashable = None
+    marks: tuple[Hashable, ...] = ()
+
+
+class Script:
+    """Follows `route`, and then lets `extend` decide each further fork."""
+
+    def __init__(
+        self,
+        route: list[tuple[Fork, int]],
+        masks: Masks,
+        extend: Callable[[Script, Fork], int],
+        most_branches: int,
+    ) -> None:
+        self.route = route
+        self.masks = dict(masks)
+        self.position = 0
+        self.fresh_draw = False
+        """Whether a generator was called since the last fork. Only there can a loop begin."""
+        self.guessed: list[Collection[str]] = []
+        self.stop: BaseException | None = None
+        self.most_branches = most_branches
+        self._extend = extend
+
+    def run(self, function: Callable[[], Any]) -> Any:
+        """Call `function`. A stop that the environment swallowed is raised all the same."""
+        active.script = self
+        try:
+            result = function()
+        except Exception:
+            if self.stop is None:
+                raise
+        finally:
+            active.script = None
+        if self.stop is not None:
+            raise self.stop
+        return result
+
+    def draw(self, probabilities: Sequence[float]) -> int:
+        return self._decide(Kind.CHANCE, probabilities) if len(probabilities) > 1 else 0
+
+    def narrow(self, parameter: int, masks: Sequence[int]) -> int:
+        option = self._decide(Kind.PARAMETER, masks, parameter)
+        self.masks[parameter] = masks[option]
+        return option
+
+    def guess(self, paths: Collection[str]) -> bool:
+        self.guessed.append(paths)
+        if len(self.guessed) > _MOST_GUESSES:
+            halt(Matters(paths))
+        return bool(self._decide(Kind.GUESS, (False, True), paths))
+
+    def expect(self, ways: float) -> None:
+        """Refuse at once a draw that is known to have too many outcomes."""
+        if ways > self.most_branches:
+            halt(TooManyBranches(self.most_branches))
+
+    def _decide(self, kind: Kind, labels: Sequence[Any], subject: Any = None) -> int:
+        if self.stop is not None:
+            raise self.stop
+        if self.position < len(self.route):
+            fork, option = self.route[self.position]
+            if fork.labels is not labels and fork.labels != labels:
+                halt(Diverged())
+        else:
+            fork = Fork(kind, labels, subject)
+            option = self._extend(self, fork)
+            self.route.append((fork, option))
+        self.position += 1
+        self.fresh_draw = False
+        return option
+
+
+class TooManyBranches(Refusal):
+    def __init__(self, limit: int) -> None:
+        super().__init__(
+            f"has draws that can fall in over {limit:,} ways in one call. Draw each card or "
+            f"cell only when it is needed, fix the layout with seeds=, write an adapter, or "
+            f"raise max_branches in EnvFamily"
+        )
+
+
+class Diverged(Refusal):
+    def __init__(self) -> None:
+        super().__init__(
+            "did two different things from the same state with the same draws. It depends on "
+            "something outside its attributes, such as the time, a file or a generator in "
+            "compiled code. Draw from self.np_random"
+        )
+
+
+class _Active(threading.local):
+    script: Script | None = None
+
+
+active = _Active()
+
+
+def current() -> Script:
+    if active.script is None:
+        raise RuntimeError("A stand-in of an export was used after the step that it was made for.")
+    return active.script
+
+
+def halt(stop: BaseException) -> NoReturn:
+    """Raise `stop`, and see to it that the run ends with it even under a bare `except`."""
+    if active.script is not None and active.script.stop is None:
+        active.script.stop = stop
+    raise stop
+
+
+def refuse(reason: str) -> NoReturn:
+    halt(Refusal(reason))

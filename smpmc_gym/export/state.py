@@ -1,0 +1,309 @@
+"""Save and restore an environment's state, leaving out what has not been shown to matter."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Hashable, Iterator, Sequence
+from enum import Enum
+from typing import Any
+
+import numpy as np
+
+from smpmc_gym.export import frozen
+from smpmc_gym.export.draws import Draw
+from smpmc_gym.export.dropped import CONTAINERS, Dropped
+from smpmc_gym.export.frozen import Freezer, Frozen, Same, Thawer, is_plain_object, is_record
+from smpmc_gym.export.heap import Heap
+from smpmc_gym.export.hints import SLOPES, Hints, Ignored, Role
+from smpmc_gym.export.lazy import Column, Lazy
+from smpmc_gym.export.places import Contents, Slot
+from smpmc_gym.export.script import (
+    CLOCK,
+    ClockMatters,
+    Matters,
+    Restart,
+    Stop,
+    active,
+    halt,
+    refuse,
+)
+from smpmc_gym.export.standins import is_plain, is_stand_in
+
+State = tuple[tuple[Slot | Contents, Frozen], ...]
+"""The places whose values differ from those before the first step."""
+
+
+class Moment(Enum):
+    BEFORE = "no episode has begun"
+    RESET = "reset has returned"
+    STEP = "step has returned"
+    MIDWAY = "a call is running, and the result is only compared, never restored"
+
+
+class Clock:
+    """The number of steps taken, as a parameter with `span` options."""
+
+    def __init__(self, span: int) -> None:
+        self.span = span
+        self._lines: dict[tuple[int, int], Column] = {}
+
+    def line(self, start: int, slope: int) -> Column:
+        if (start, slope) not in self._lines:
+            values = range(start, start + slope * self.span, slope)
+            first = next(iter(self._lines.values()), None)
+            self._lines[start, slope] = first.sibling(values) if first else Column.of(CLOCK, values)
+        return self._lines[start, slope]
+
+
+class Store:
+    def __init__(self, heap: Heap, hints: Hints, ignored: Ignored, clock: Clock) -> None:
+        self.heap = heap
+        self.hints = hints
+        self.ignored = ignored
+        self.clock = clock
+        self.clocks: set[tuple[str, int]] = set()
+        """The path and first value of each step counter in the state that was restored last."""
+        self._is_dirty = False
+        """Whether a run may have changed something since the last look for changes."""
+        self.initial = self.save(Moment.BEFORE)
+
+    def save(self, moment: Moment) -> State:
+        return self._save(_StateFreezer(self, moment))
+
+    def mark(self, variables: list[Any]) -> Hashable:
+        """Identify the state in the middle of a call, with some local variables."""
+        freezer = _StateFreezer(self, Moment.MIDWAY)
+        return self._save(freezer), freezer.value(variables, "")
+
+    def restore(self, state: State) -> None:
+        if self._is_dirty:
+            self.heap.find_changes()
+        self._is_dirty = True
+        self.clocks = set()
+        thaw, values = Thawer(), dict(state)
+        for place in self.heap.moving:
+            place.set(thaw(values[place]) if place in values else place.base)
+
+    def _save(self, freezer: _StateFreezer) -> State:
+        self.heap.find_changes()
+        self._is_dirty = freezer.moment is Moment.MIDWAY
+        state = []
+        for place in self.heap.moving:
+            value = place.get()
+            if type(place) is Contents:
+                if place.changed():
+                    state.append((place, freezer.value(value, place.path)))
+            elif not _is_as_before(item := freezer.attribute(value, place.path), place.base):
+                state.append((place, item))
+        return tuple(state)
+
+
+def _is_as_before(item: Frozen, base: Any) -> bool:
+    if type(item) is tuple:
+        return item[0] is frozen.same and item[1].value is base
+    return type(item) is type(base) and item == base
+
+
+class _StateFreezer(Freezer):
+    def __init__(self, store: Store, moment: Moment) -> None:
+        self.seen = {}
+        self.moment = moment
+        self._store = store
+        self._roles = store.hints.roles
+        self._in_dropped: dict[int, str] = {}
+
+    def attribute(self, value: Any, path: str) -> Frozen:
+        role = self._roles.get(path)
+        if role is Role.KEPT:
+            return self.value(value, path)
+        if self._store.ignored(path):
+            return (_ignored, _Unheeded(value, self._store))
+        if self.moment is Moment.BEFORE or not _is_droppable(value):
+            return self.value(value, path)
+        if role is None:
+            if not path or path[0] == ".":  # It belongs to a local variable.
+                return self.value(value, path)
+            self._roles[path] = Role.DROPPED
+        return self._clock(value, path, SLOPES[role]) if role else self._drop(value, path)
+
+    def special(self, value: Any, path: str) -> Frozen | None:
+        if is_stand_in(value):
+            return self._stand_in(value, path)
+        if self._store.heap.holds(value):
+            return (frozen.same, Same(value))
+        if id(value) in self._in_dropped and self.moment is not Moment.MIDWAY:
+            self._found_shared(self._in_dropped[id(value)])
+        if self.moment is Moment.MIDWAY and _is_opaque(value):
+            return (frozen.same, Same(value))
+        return super().special(value, path)
+
+    def _stand_in(self, value: Any, path: str) -> Frozen:
+        midway = self.moment is Moment.MIDWAY
+        if type(value) is Dropped:
+            return (_dropped,) if midway else halt(Matters(value.paths))
+        if type(value) is Draw:
+            if not midway:
+                refuse(
+                    f"has a continuous state: a continuous draw flows into `{path}`. Only an "
+                    f"environment with finitely many states has an exact model"
+                )
+            return (_dropped, value.mark)
+        if value.column.parameter == CLOCK and not midway:
+            halt(ClockMatters())
+        return (_lazy, type(value), value.column)
+
+    def _clock(self, value: Any, path: str, slope: int) -> Frozen:
+        """A step counter is saved as its value at the start, which each step must bear out."""
+        store = self._store
+        if self.moment is Moment.MIDWAY:
+            return self.value(value, path)
+        if self.moment is Moment.RESET and type(value) is int:
+            return (_counter, store, path, value, slope)
+        if self.moment is Moment.STEP and type(value) is Lazy:
+            start = value.column.values[0]
+            start = start - slope if type(start) is int else None
+            if (path, start) in store.clocks and value.column is store.clock.line(
+                start + slope, slope
+            ):
+                return (_counter, store, path, start, slope)
+        halt(Matters([path]))
+
+    def _drop(self, value: Any, path: str) -> Frozen:
+        if type(value) is Dropped:
+            return (_dropped, path, value.is_scalar, value.private)
+        if type(value) not in CONTAINERS and type(value) is not tuple:
+            if type(value) is int:
+                self._store.hints.integers.add(path)
+            return (_dropped, path, _is_scalar(value), True)
+        if self._store.heap.holds(value) or id(value) in self.seen:
+            return self.value(value, path)
+        return (_dropped, path, False, self._claim(value, path))
+
+    def _claim(self, container: Any, path: str) -> bool:
+        """Note a dropped container's parts, and return whether all are its own plain data."""
+        self._in_dropped[id(container)] = path
+        if path in self._store.hints.shares_parts:
+            if type(container) is np.ndarray:
+                halt(Matters([path]))
+            return False
+        for part in _parts_of(container):
+            if (
+                type(part) not in CONTAINERS
+                or id(part) in self.seen
+                or self._store.heap.holds(part)
+            ):
+                if type(container) is np.ndarray:
+                    halt(Matters([path]))
+                return False
+            self._in_dropped[id(part)] = path
+        return True
+
+    def _found_shared(self, path: str) -> None:
+        if path in self._store.hints.shares_parts:
+            halt(Matters([path]))
+        self._store.hints.shares_parts.add(path)
+        halt(Restart())
+
+
+def _parts_of(container: Any) -> Iterator[Any]:
+    """Yield what can change in a container, at any depth, until the caller stops."""
+    waiting, seen = [container], {id(container)}
+    while waiting:
+        value = waiting.pop()
+        if type(value) is np.ndarray:
+            items: Sequence[Any] = [value.base, *(value.flat if value.dtype == object else ())]
+        else:
+            items = [*value, *value.values()] if isinstance(value, dict) else value
+        for item in items:
+            if not (is_plain(item) or _is_private_stand_in(item) or id(item) in seen):
+                seen.add(id(item))
+                waiting.append(item)
+                if type(item) is not tuple:
+                    yield item
+
+
+def _is_private_stand_in(value: Any) -> bool:
+    return value.private if type(value) is Dropped else is_stand_in(value)
+
+
+def _is_droppable(value: Any) -> bool:
+    """`None`, booleans and enums are not: nothing shows a test of them with `is`."""
+    kind = type(value)
+    if kind in CONTAINERS:
+        return not is_record(value)
+    return kind in (int, float, str, tuple) or issubclass(kind, np.number) or is_stand_in(value)
+
+
+def _is_scalar(value: Any) -> bool:
+    return type(value) in (Lazy, Draw, str) or issubclass(type(value), numbers.Number)
+
+
+def _is_opaque(value: Any) -> bool:
+    """Whether a local variable holds what might not be saved, and can only be told by identity."""
+    kind = type(value)
+    return not (kind in CONTAINERS or issubclass(kind, tuple) or is_plain_object(value))
+
+
+class _Unheeded:
+    """An ignored value. All are equal, so a state keeps the one that it was first reached with."""
+
+    def __init__(self, value: Any, store: Store) -> None:
+        script, active.script = active.script, None
+        try:
+            self.frozen = _LenientFreezer(store.heap).value(value, "")
+        except Stop:
+            self.frozen = (frozen.same, Same(value))
+        finally:
+            active.script = script
+
+    def __eq__(self, other: object) -> bool:
+        return type(other) is _Unheeded
+
+    def __hash__(self) -> int:
+        return 0
+
+
+class _LenientFreezer(Freezer):
+    def __init__(self, heap: Heap) -> None:
+        super().__init__()
+        self._heap = heap
+
+    def special(self, value: Any, path: str) -> Frozen | None:
+        if is_stand_in(value) or self._heap.holds(value):
+            return (frozen.same, Same(value))
+        return super().special(value, path)
+
+
+def _ignored(_: Thawer, held: _Unheeded) -> Any:
+    return Thawer()(held.frozen)
+
+
+def _dropped(_: Thawer, path: str, is_scalar: bool, private: bool) -> Dropped:
+    return Dropped(frozenset([path]), is_scalar, private)
+
+
+def _lazy(_: Thawer, kind: type[Lazy], column: Column) -> Lazy:
+    return kind(column)
+
+
+def _counter(_: Thawer, store: Store, path: str, start: int, slope: int) -> Lazy:
+    store.clocks.add((path, start))
+    return Lazy(store.clock.line(start, slope))
+
+
+def attributes_of(state: State) -> Iterator[tuple[str, Hashable]]:
+    """Yield the attributes that are really in a state, by path."""
+    for place, item in state:
+        for path, part in frozen.parts(item, place.path):
+            if type(part) is not tuple or part[0] not in (_dropped, _ignored, _counter):
+                yield path, part
+
+
+def state_words(state: State) -> str:
+    words = []
+    for path, part in attributes_of(state):
+        try:
+            words.append(f"{path}={Thawer()(part)!r:.80}")
+        except (Stop, Exception):  # It refers to another attribute, or its repr fails.
+            words.append(f"{path}=...")
+    return ", ".join(words[:12]) or "as it was made"

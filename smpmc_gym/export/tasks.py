@@ -1,0 +1,106 @@
+"""Export the variants of a family, here or on workers, in short tasks."""
+
+from __future__ import annotations
+
+import itertools
+import time
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+
+from smpmc_gym._deadline import Deadline
+from smpmc_gym._workers import Workers
+from smpmc_gym.errors import ExportError
+from smpmc_gym.export.ambient import sole_export
+from smpmc_gym.export.job import Job
+from smpmc_gym.export.making import Partial
+from smpmc_gym.export.merge import Merger
+from smpmc_gym.export.scoring import NeedsFeatures
+from smpmc_gym.export.variant import export_variant
+
+_TASK_SECONDS = 0.5
+_TASKS_PER_WORKER = 16
+
+
+class FeaturesNeeded(Exception):
+    """Carries `NeedsFeatures` to the caller, as an error that a worker can return."""
+
+
+def listed_partials(job: Job) -> list[Partial]:
+    family = job.family
+    axes = [[None] if i in job.unread else range(count) for i, count in enumerate(family._shape)]
+    count = int(np.prod([len(axis) for axis in axes], dtype=float))
+    if count > family._max_variants * (1 if family._where is None else 100):
+        raise _too_many(job, count)
+    partials: Iterator[Partial] = itertools.product(*axes)
+    if family._admitted is not None:
+        occurs = family._admitted.any(axis=tuple(job.unread))
+        partials = itertools.compress(partials, np.ravel(occurs).tolist())
+    if len(found := list(partials)) > family._max_variants:
+        raise _too_many(job, len(found))
+    return found
+
+
+def _too_many(job: Job, count: int) -> ExportError:
+    listed = [name for i, name in enumerate(job.family._options) if i not in job.unread]
+    return ExportError(
+        f"{job.family._source.name} has {count:,} variants to export one by one, from "
+        f"{', '.join(listed)}. Let the environment read them through Parameters, vary less, or "
+        f"raise max_variants in EnvFamily from {job.family._max_variants:,}."
+    )
+
+
+def export_all(job: Job, partials: list[Partial], workers: Workers) -> Merger:
+    merger = Merger()
+    if workers.is_local:
+        while len(merger.partials) < len(partials):
+            _report(job, len(merger.partials), len(partials))
+            _export_into(merger, job, partials[len(merger.partials) :])
+        return merger
+    size = -(-len(partials) // (_TASKS_PER_WORKER * workers.size))
+    while partials:
+        _report(job, len(merger.partials), len(merger.partials) + len(partials))
+        shares = [partials[start : start + size] for start in range(0, len(partials), size)]
+        parts = workers.map(_export_some, job, shares, job.deadline)
+        for part in parts:
+            merger.absorb(part)
+        partials = [
+            p for s, part in zip(shares, parts, strict=True) for p in s[len(part.partials) :]
+        ]
+        size = min(size, -(-len(partials) // (2 * workers.size)))
+    return merger
+
+
+def _export_some(job: Job, partials: list[Partial]) -> Merger:
+    """Export the first few. What is left after a short time goes into another task."""
+    merger = Merger()
+    _export_into(merger, job, partials)
+    return merger
+
+
+def _export_into(merger: Merger, job: Job, partials: list[Partial]) -> None:
+    start = time.monotonic()
+    with exporting(job.deadline):
+        for partial in partials:
+            try:
+                merger.add(partial, export_variant(job, partial))
+            except NeedsFeatures:
+                raise FeaturesNeeded from None
+            job.is_first = False
+            if time.monotonic() - start > _TASK_SECONDS:
+                break
+
+
+@contextmanager
+def exporting(deadline: Deadline) -> Iterator[None]:
+    """A variant is made many times, and its warnings would come as often, or raise as errors."""
+    with sole_export(deadline), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        yield
+
+
+def _report(job: Job, done: int, total: int) -> None:
+    if job.progress is not None:
+        job.progress(f"exporting: {done:,} of {total:,} variants")

@@ -1,0 +1,281 @@
+"""Export one variant, or all that differ only in unread parameters: learn, explore and check."""
+
+from __future__ import annotations
+
+import copy
+import dis
+import itertools
+import random
+import traceback
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from smpmc_gym._deadline import OutOfTime
+from smpmc_gym.envs.instances import clone, reseed
+from smpmc_gym.errors import ExportError
+from smpmc_gym.export import ambient, making, quotient, wrappers
+from smpmc_gym.export.check import Check
+from smpmc_gym.export.clock import Choice, ClockTooShort, Timing, branches, color
+from smpmc_gym.export.describe import Description
+from smpmc_gym.export.generators import SCRIPTED
+from smpmc_gym.export.graph import Explorer, Graph
+from smpmc_gym.export.growth import Growth
+from smpmc_gym.export.hints import CLOCK_SPANS, Hints
+from smpmc_gym.export.job import Job
+from smpmc_gym.export.lazy import MustList
+from smpmc_gym.export.making import Partial
+from smpmc_gym.export.replay import Failed, Replay
+from smpmc_gym.export.scoring import ObjectiveFailed
+from smpmc_gym.export.script import ClockMatters, Masks, Matters, Refusal, Restart, refuse
+from smpmc_gym.model.mdp import NONE
+from smpmc_gym.policy.spaces import Key
+
+_CHECKED_ASSIGNMENTS = 10
+_COMPARED_MAKES = 4
+
+
+@dataclass(frozen=True)
+class Piece:
+    """The model of one variant. Targets are places in `observation` and `choices`."""
+
+    description: Description
+    observations: dict[Key, Any]
+    starts: list[Choice]
+    observation: list[Key]
+    choices: list[list[Choice]]
+    horizon: int | None
+
+
+def export_variant(job: Job, partial: Partial) -> Piece:
+    """Call this under `sole_export`."""
+    exporter = _Exporter(job, partial)
+    try:
+        return exporter.export()
+    except Refusal as refusal:
+        ending = "" if str(refusal).endswith("?") else "."
+        raise ExportError(f"{exporter.name} {refusal}{ending}") from None
+    except Failed as failure:
+        if isinstance(error := failure.error, ObjectiveFailed):
+            raise error.__cause__ or error from None
+        text = f"{exporter.name} raised {type(error).__name__} {failure.place}: {error}"
+        raise ExportError(text) from error
+    except MustList:
+        raise making.Unlisted(exporter.used) from None
+
+
+class _Exporter:
+    def __init__(self, job: Job, partial: Partial) -> None:
+        self.name = making.variant_words(job.family, partial)
+        self.used: set[int] = set()
+        self._job = job
+        self._partial = partial
+        self._masks = _admitted_masks(job, partial)
+        self._is_shared = False
+
+    def export(self) -> Piece:
+        before = ambient.trace()
+        env = self._make(self._partial)
+        self._trace = ambient.trace()
+        drew = self._trace != before
+        twin = self._make(self._assignments()[0])
+        self._is_shared = twin.unwrapped is env.unwrapped
+        if drew or self._job.is_first:
+            self._compare_makes(tries=_COMPARED_MAKES)
+        with ExitStack() as undo:
+            replay, graph = self._learn(None if self._is_shared else env, undo)
+            self._check(replay, graph, None if self._is_shared else twin)
+        if self.used:
+            raise MustList
+        return self._piece(replay, graph)
+
+    def _make(self, partial: Partial) -> gym.Env:
+        """A factory that gives the same environment each time gives the user's own."""
+        env = making.make(self._job.family, partial, self.used)
+        return clone(env) if self._is_shared else env
+
+    def _compare_makes(self, tries: int) -> None:
+        """Data may differ and mean nothing, as the time of making does, so compare the models."""
+        makes = making.other_makes(lambda: self._make(self._partial), self._job.deadline)
+        envs = list(itertools.islice(makes, tries))
+        models = []
+        for env in envs if len(envs) > 1 else ():
+            with ExitStack() as undo:
+                models.append(replace(self._piece(*self._learn(env, undo)), observations={}))
+            if models[-1] != models[0]:
+                refuse(
+                    "is not the same each time it is made: its constructor draws, say, a random "
+                    "map. Pass the layout or a seed as an argument, and vary that"
+                )
+
+    def _learn(self, env: gym.Env | None, undo: ExitStack) -> tuple[Replay, Graph]:
+        """Explore until nothing that was left out of the state turns out to matter."""
+        hints, failure = self._job.hints, None
+        is_inherited = bool(hints.roles)
+        while True:
+            try:
+                with ExitStack() as attempt:
+                    result = self._explore(env or self._make(self._partial), hints, attempt)
+                    undo.push(attempt.pop_all())
+                    self._job.hints = hints
+                    return result
+            except Restart:
+                pass
+            except Matters as matters:
+                hints.promote(matters.paths)
+            except (ClockMatters, ClockTooShort) as stop:
+                _demote_clock(hints, lengthen=type(stop) is ClockTooShort)
+            except Failed as failed:
+                failure = failed
+                if not _suspect_stand_ins(hints, failed):
+                    raise
+            except Refusal as refusal:
+                if failure is not None:
+                    raise failure from None
+                if is_inherited:  # What another variant needed may be endless in this one.
+                    hints, is_inherited = Hints(), False
+                elif not (hints.clocks and "max_branches" in str(refusal)):
+                    raise
+                hints.keep(hints.clocks)
+            env = None
+
+    def _explore(self, env: gym.Env, hints: Hints, undo: ExitStack) -> tuple[Replay, Graph]:
+        job, is_new = self._job, not hints.roles or self._job.is_first
+        replay = Replay(env, job, hints, undo)
+        before = _chance_trace(replay)
+        may_vary = not job.objective._measure.is_probability
+        timing = Timing(replay.horizon, replay.clock.span, rewards_may_vary=may_vary)
+        growth = Growth(replay, self._masks, job.family._max_states)
+        explorer = Explorer(replay, self._masks, growth, timing)
+        if is_new:
+            explorer.rehearse()
+        graph = explorer.explore(self._report)
+        if replay.has_clock:
+            timing.finish()
+        replay.finish()
+        after = _chance_trace(replay)
+        for source in (name for name in before if before[name] != after[name]):
+            refuse(f"draws from {source} in a way that export cannot follow. Use self.np_random")
+        return replay, graph
+
+    def _report(self, states: int) -> None:
+        if self._job.progress is not None:
+            self._job.progress(f"exporting {self.name}: {states:,} states")
+
+    def _assignments(self) -> list[tuple[int, ...]]:
+        """Return a few of the variants that this export stands for."""
+        if None not in self._partial:
+            return [self._partial]  # type: ignore[list-item]
+        family, chance = self._job.family, random.Random(self._job.check_seed)
+        if family._admitted is None:
+            pairs = list(zip(self._partial, family._shape, strict=True))
+            return [
+                tuple(chance.randrange(count) if at is None else at for at, count in pairs)
+                for _ in range(_CHECKED_ASSIGNMENTS)
+            ]
+        part = _admitted_part(self._job, self._partial)
+        places = chance.choices(np.flatnonzero(part), k=_CHECKED_ASSIGNMENTS)
+        found = zip(*np.unravel_index(places, part.shape), strict=True)
+        return [
+            tuple(int(i) if at is None else at for at, i in zip(self._partial, row, strict=True))
+            for row in found
+        ]
+
+    def _check(self, replay: Replay, graph: Graph, first: gym.Env | None) -> None:
+        job, assignments = self._job, self._assignments()
+        for generator in (random, np.random, *SCRIPTED.values()):
+            reseed(generator, job.check_seed)
+        replay.heap.release()
+        check = Check(graph, replay.scorer, replay.actions, job.check_seed)
+        for assignment in assignments:
+            env, first = first or self._make(assignment), None
+            wrappers.quieten(env, job.objective.horizon)
+            steps = max(job.check_steps // len(assignments), 1)
+            try:
+                check.play(env, dict(enumerate(assignment)), steps, job.deadline)
+            except OutOfTime:
+                raise
+            except Exception as error:
+                raise Failed(error, "in real play", []) from None
+        check.test_frequencies()
+
+    def _piece(self, replay: Replay, graph: Graph) -> Piece:
+        block = quotient.blocks(graph.observation, graph.choices, self._job.deadline)
+        leaders = {node: place for place, node in enumerate(sorted(set(block)))}
+        number = [leaders[leader] for leader in block]
+        starts = [Choice(NONE, color(c.masks), branches(c.outcomes)) for c in graph.starts]
+        description = replay.description
+        return Piece(
+            replace(description, columns=None) if replay.changes_observations else description,
+            replay.scorer.observations,
+            [quotient.renumbered(start, number) for start in starts],
+            [graph.observation[node] for node in leaders],
+            [[quotient.renumbered(c, number) for c in graph.choices[node]] for node in leaders],
+            graph.horizon,
+        )
+
+
+def _admitted_part(job: Job, partial: Partial) -> Any:
+    admitted: Any = job.family._admitted
+    return admitted[tuple(slice(None) if at is None else slice(at, at + 1) for at in partial)]
+
+
+def _admitted_masks(job: Job, partial: Partial) -> Masks:
+    """Leave out the options of open parameters that no variant has."""
+    if None not in partial or job.family._admitted is None:
+        return {}
+    part, masks = _admitted_part(job, partial), {}
+    for axis in (axis for axis, at in enumerate(partial) if at is None):
+        occurs = part.any(axis=tuple(other for other in range(part.ndim) if other != axis))
+        if not occurs.all():
+            masks[axis] = sum(1 << option for option in np.flatnonzero(occurs).tolist())
+    return masks
+
+
+def _chance_trace(replay: Replay) -> dict[str, object]:
+    """Return the state of each real generator. None may be drawn from while a graph is explored."""
+    states = {
+        f"the generator `{path}`": repr(_state(g)) for path, g in replay.heap.generators.items()
+    }
+    return ambient.trace() | states
+
+
+def _state(generator: Any) -> object:
+    if isinstance(generator, np.random.Generator):
+        return copy.deepcopy(generator).random(2).tolist()
+    return copy.deepcopy(generator).random() if type(generator) is not random.SystemRandom else None
+
+
+def _demote_clock(hints: Hints, *, lengthen: bool) -> None:
+    if lengthen and hints.clock_span < CLOCK_SPANS[-1]:
+        hints.clock_span = CLOCK_SPANS[-1]
+    else:
+        hints.keep(hints.clocks)
+
+
+def _suspect_stand_ins(hints: Hints, failed: Failed) -> bool:
+    """Take back what may have caused an error, the likeliest first. False: it is the user's."""
+    named = [path for path in hints.stand_ins if path.rpartition(".")[2] in _names_at(failed.error)]
+    if "read-only" in str(failed.error) and "*" not in hints.unguarded:
+        hints.unguarded.add("*")
+    elif "_elapsed_steps" in str(failed.error) and not hints.keeps_wrappers:
+        hints.keeps_wrappers = True
+    elif suspects := failed.guessed or named or hints.clocks or hints.stand_ins:
+        hints.keep(suspects)
+    else:
+        return False
+    return True
+
+
+def _names_at(error: BaseException) -> set[object]:
+    """Return the names in the lines that were running when an error was raised."""
+    return {
+        step.argval
+        for frame, line in traceback.walk_tb((error.__cause__ or error).__traceback__)
+        for step in dis.get_instructions(frame.f_code)
+        if step.opname.startswith("LOAD_") and isinstance(step.argval, str)
+        if step.positions and step.positions.lineno == line
+    }
