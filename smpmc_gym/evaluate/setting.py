@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 from smpmc_gym._arguments import function, whole_number
 from smpmc_gym._workers import Workers
 from smpmc_gym.envs.family import EnvFamily, Variant, as_family
+from smpmc_gym.errors import ExportError
 from smpmc_gym.model.objectives import Objective, Return, as_objective
 from smpmc_gym.policy.agent import Policy
 from smpmc_gym.policy.features import call_features
@@ -63,8 +64,19 @@ class Setting:
 
     @cached_property
     def _reader(self) -> FeatureFunction:
-        # The family's own features come with its model: a float is a rank among all that occur.
-        return self.features or Reader(self.model().interface)
+        return self.features or Reader(self._own_interface())
+
+    def _own_interface(self) -> Interface:
+        """A float is a rank among all that occur, which takes a model. Whole numbers do not."""
+        from smpmc_gym.export.model import declared_interface
+
+        try:
+            return self.model().interface
+        except ExportError:
+            interface = declared_interface(self.family)
+            if any(entry.kind is not int for entry in interface.observation_space.entries("")):
+                raise
+            return interface
 
 
 @dataclass(frozen=True)

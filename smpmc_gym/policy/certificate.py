@@ -6,6 +6,7 @@ import enum
 import numbers
 from collections.abc import Hashable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NoReturn, TypeVar
 
 import numpy as np
@@ -24,12 +25,16 @@ class VariantKey(dict[str, Any]):
         return dict(self)
 
     def __hash__(self) -> int:  # type: ignore[override]
-        return hash(_frozen(self))
+        return hash(self._identity)
+
+    @cached_property
+    def _identity(self) -> Hashable:
+        return _frozen(self)
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(getattr(other, "params", other), Mapping):
             return NotImplemented
-        return _frozen(self) == _frozen(variant_key(other))
+        return self._identity == variant_key(other)._identity
 
     def __ne__(self, other: object) -> bool:
         return not self == other

@@ -120,6 +120,13 @@ class Field:
             raise ValueError(f"{self.place} must have {span} entries, not {length:,}.")
         return self.value
 
+    def check_size(self, mebibytes: int, *, but: str | None = None) -> None:
+        """Limit an object, `but` for one entry, where reading it costs much more than parsing."""
+        entries = self._of_type(dict, "an object").items()
+        text = json.dumps([value for name, value in entries if name != but], separators=(",", ":"))
+        if len(text) > mebibytes * 2**20:
+            raise ValueError(f"{self.place} is larger than {mebibytes} MiB, which is the limit.")
+
     def _of_type(self, kind: type, expected: str) -> Any:
         if type(self.value) is not kind:
             self.refuse(expected)

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import gc
 import json
 import struct
 import zlib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -24,6 +26,7 @@ from smpmc_gym.policy.saved_rule import Ranges, read_table, read_tree, table_dat
 FORMAT = "smpmc-gym policy"
 VERSION = 1
 MAX_MEMORY = 100_000
+MAX_INTERFACE_MIB = 4
 
 _TREE_ARRAYS = ("feature", "threshold", "left", "right", "action", "next_memory")
 
@@ -38,8 +41,9 @@ def load(path: PathLike, features: Callable[[Any], Mapping[str, int]] | None = N
     if features is not None:
         function("features", features, example='lambda obs: {"row": obs // 4}')
     try:
-        document = read_document(file)
-        policy = _read_policy(document)
+        with _collector_paused():
+            document = read_document(file)
+            policy = _read_policy(document)
     except OSError as error:
         raise PolicyFileError(f"Cannot read {file}: {error.strerror or error}.") from error
     except (ValueError, MemoryError, RecursionError) as error:
@@ -60,6 +64,18 @@ def save(policy: Policy, path: PathLike) -> None:
     write_text(path, text)
 
 
+@contextmanager
+def _collector_paused() -> Iterator[None]:
+    """JSON has no cycles, and looking for them takes most of the time on a large file."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
+
+
 def _policy_data(policy: Policy) -> dict[str, Any]:
     rule = policy.rule
     return {
@@ -76,6 +92,7 @@ def _policy_data(policy: Policy) -> dict[str, Any]:
 
 def _read_policy(document: Field) -> Policy:
     _check_format(document)
+    document["interface"].check_size(MAX_INTERFACE_MIB, but="feature_table")
     interface = Interface.from_data(document["interface"].value)
     memory = document["memory"].integer(1, MAX_MEMORY)
     ranges = Ranges(len(interface.feature_names), len(interface.actions), memory)

@@ -5,10 +5,11 @@ from __future__ import annotations
 import math
 from typing import Any
 
-from smpmc_gym.policy.certificate import ByVariant, Certificate, VariantKey
+from smpmc_gym.policy.certificate import Certificate, VariantKey
 from smpmc_gym.policy.document import Field, json_number
 
-MAX_VARIANTS = 200_000
+MAX_VARIANTS = 100_000
+MAX_CERTIFICATE_MIB = 16
 
 
 def certificate_data(certificate: Certificate) -> dict[str, Any]:
@@ -26,11 +27,12 @@ def certificate_data(certificate: Certificate) -> dict[str, Any]:
 
 
 def read_certificate(field: Field) -> Certificate:
+    field.check_size(MAX_CERTIFICATE_MIB)
     entries = field["values"].items(0, MAX_VARIANTS)
     return Certificate(
         value=field["value"].number(),
         worst_variant=_read_variant(field["worst_variant"]),
-        values=ByVariant((_read_variant(e["variant"]), e["value"].number()) for e in entries),
+        values={_read_variant(e["variant"]): e["value"].number() for e in entries},
         bound=field["bound"].number(),
         optimal=field["optimal"].flag(),
         minimal=field["minimal"].flag(),

@@ -50,9 +50,9 @@ def test_a_learner_is_reported_by_the_mean_and_the_range_of_its_runs(result, uns
     assert row.held_out.worst == pytest.approx((fmean(worsts), min(worsts), max(worsts)))
 
 
-def test_nominal_is_nearly_the_oracle_in_its_own_variant(result):
-    own = {"success_rate": 0.5}
-    assert result["nominal"].score.values[own] > 0.98 * result["oracle"].score.values[own]
+def test_nominal_is_the_best_table_of_the_middle_variant(result):
+    best = sg.synthesize(sg.EnvFamily("FrozenLake-v1", success_rate=0.5), tree=False).certificate
+    assert result["nominal"].score.values[{"success_rate": 0.5}] == pytest.approx(best.value)
     assert "best table for success_rate=0.5 alone" in str(result)
 
 

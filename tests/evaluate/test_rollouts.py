@@ -119,6 +119,8 @@ def test_other_generators_are_seeded_and_the_global_ones_put_back(own):
 def test_an_environment_with_no_model_can_be_played():
     report = sg.evaluate(up, "CartPole-v1", episodes=20, seed=0)
     assert 8 <= report.worst.low < report.worst.high <= 11
+    cost = sg.Cost(lambda step: 1 + step.features["obs"])
+    assert sg.evaluate(up, lambda: Coin(own=False), cost, episodes=2).worst.mean == 1
 
 
 def test_a_large_family_is_sampled_and_the_report_says_so(lakes):

@@ -16,11 +16,14 @@ def mean_return(policy, make):
 
 
 @pytest.mark.parametrize("algorithm", ["A2C", "DQN"])
-def test_verify_gives_a_real_model_the_value_of_dynamic_programming(algorithm, lakes):
+def test_verify_gives_a_real_model_the_value_of_dynamic_programming(algorithm):
+    # With a price on each step and each hole, a barely trained model has a telling value too.
+    rates = {"success_rate": [1 / 3, 0.5, 0.75]}
+    lakes = sg.EnvFamily("FrozenLake-v1", vary=rates, reward_schedule=(1, -1, -0.01))
     model = getattr(sb3, algorithm)("MlpPolicy", sg.FamilyEnv(lakes), seed=1).learn(200)
     actions = [model.predict(cell, deterministic=True)[0] for cell in range(16)]
     expected = [memoryless_value(variant.make(), actions.__getitem__) for variant in lakes]
-    assert max(expected) > 0
+    assert 0 not in expected
     assert list(sg.verify(model, lakes).values.values()) == pytest.approx(expected, abs=1e-9)
 
 

@@ -1,0 +1,90 @@
+import json
+import math
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import smpmc_gym as sg
+from smpmc_gym.model.tree import Leaf
+from tests.policy.random_policies import (
+    assert_acts_as_expected,
+    certificate,
+    random_case,
+    tree_policy,
+)
+
+# Files that users hold look like these. Never change them: a new format gets a new folder.
+VERSION_1 = Path(__file__).parent / "version_1"
+SAVED = json.loads((VERSION_1 / "expected.json").read_text())
+
+pytestmark = pytest.mark.filterwarnings("ignore:The table has no entry")
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "ma politique pr\u00e9f\u00e9r\u00e9e.json"
+
+
+@pytest.mark.parametrize("seed", range(24))
+def test_a_loaded_policy_is_the_saved_one(seed, path):
+    policy, rows = random_case(seed)
+    policy.save(path)
+    loaded = sg.load(str(path))
+    assert_acts_as_expected(loaded, rows)
+    assert (loaded.certificate, loaded.objective) == (policy.certificate, policy.objective)
+    assert (str(loaded), loaded.to_c()) == (str(policy), policy.to_c())
+
+
+def test_infinities_and_the_types_of_parameters_survive(path):
+    variant = {"cell": (1, 2), "rows": ["SF"], "pay": {0: math.inf, "tuple": None}, "on": True}
+    tree_policy(Leaf(0), proved=certificate(-math.inf, variant)).save(path)
+    json.loads(path.read_text(), parse_constant=pytest.fail)
+    loaded = sg.load(path).certificate
+    assert loaded.value == loaded.values[variant] == -math.inf
+    assert loaded.worst_variant.params == variant
+
+
+def test_a_users_features_are_saved_as_a_table_and_load_restores_the_rest(path):
+    def features(cell):
+        return {"is_left": cell % 2 == 0}
+
+    family = sg.EnvFamily("FrozenLake-v1", desc=["SH", "FG", "HH", "FF"], is_slippery=False)
+    sg.synthesize(family, features=features, max_nodes=1).save(path)
+    with pytest.raises(ValueError, match=r"load\(path, features=...\)"):
+        sg.load(path)(7)
+    assert sg.load(path, features=features)(7) == sg.load(path)(0)
+    with pytest.raises(ValueError, match="not the function that the policy was made with"):
+        sg.load(path, features=lambda cell: {"is_left": cell})
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"])
+def test_a_file_loads_as_editors_save_it(encoding, path):
+    policy, rows = random_case(4)
+    policy.save(path)
+    text = json.dumps(json.loads(path.read_text()), indent="\t", sort_keys=True, ensure_ascii=False)
+    path.write_bytes(("\n" + text + "\n").replace("\n", "  \r\n\r\n").encode(encoding))
+    assert_acts_as_expected(sg.load(path), rows)
+    assert sg.load(path).feature_names == policy.feature_names
+
+
+@pytest.mark.parametrize("name", SAVED)
+def test_version_1_opens_and_acts_as_it_did(name):
+    policy, expected = sg.load(VERSION_1 / f"{name}.json"), SAVED[name]
+    assert [int(policy(observation)) for observation in expected["observations"]] == expected[
+        "actions"
+    ]
+    assert policy.certificate.value == pytest.approx(expected["value"])
+    assert list(policy.feature_names) == expected["feature_names"]
+
+
+def test_loading_and_running_imports_no_solver():
+    script = """
+import sys, smpmc_gym as sg
+policy = sg.load(sys.argv[1])
+policy(0), policy.predict([0, 1]), str(policy), policy.to_c(), policy.to_python()
+print(*{"z3", "stormpy", "paynt", "numba", "matplotlib", "torch"} & set(sys.modules))
+"""
+    command = [sys.executable, "-c", script, VERSION_1 / "tree.json"]
+    assert subprocess.check_output(command, text=True) == "\n"
