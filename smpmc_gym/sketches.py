@@ -1,0 +1,177 @@
+"""Solve the sketches that the field already has."""
+
+from __future__ import annotations
+
+import os
+import re
+import time
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from smpmc_gym._arguments import real_number, seconds, whole_number
+from smpmc_gym._deadline import Deadline, OutOfTime
+from smpmc_gym._progress import Progress, ProgressArgument
+from smpmc_gym._workers import open_workers
+from smpmc_gym.export.sketch import read_sketch
+from smpmc_gym.export.sketch.costs import read_costs
+from smpmc_gym.export.sketch.data import COSTS, Sketch
+from smpmc_gym.model.mdp import NONE, ColoredMDP
+from smpmc_gym.model.problem import CostLimit, Problem, Rows, Solution, Verdict
+from smpmc_gym.model.unfolding import with_policy
+from smpmc_gym.policy.text import tree_lines
+
+
+@dataclass(frozen=True)
+class SketchResult:
+    verdict: str
+    """"sat" with a policy, "unsat" with a proof that there is none, or "unknown"."""
+    value: float | None
+    """The policy's value in its worst variant."""
+    nodes: int | None
+    seconds: Mapping[str, float]
+    """Spent on "load", on "solve" (our own search and verification) and on "certify" (Storm)."""
+    policy: str | None
+    """In the sketch's names."""
+    optimal: bool = False
+    """Whether it is proved that no policy of the requested kind has a better value."""
+
+
+def solve_sketch(
+    folder: str | os.PathLike[str],
+    *,
+    nodes: int | None = None,
+    memory: int = 1,
+    forall: str | None = None,
+    budget: float | None = None,
+    time_limit: float | None = 30,
+    seed: int = 0,
+    workers: int | None = None,
+    executor: Any = None,
+    progress: ProgressArgument = None,
+) -> SketchResult:
+    """Decide the property of a PAYNT project or, if it asks for a minimum or maximum, optimize it.
+
+    Args:
+        folder: Holds `sketch.templ`, `sketch.props` and, for a budget, `sketch.costs`.
+        nodes: The policy must be a tree of at most so many nodes.
+        memory: The number of states of the controller.
+        forall: A regular expression for the uncontrollable holes of a family of chains. In a family
+            of MDPs or POMDPs, all holes are uncontrollable.
+        budget: A ceiling on the summed costs of the chosen options.
+
+    The other arguments are those of `synthesize`. Raises `SketchError` if a file cannot be read.
+    """
+    deadline, started = Deadline(seconds("time_limit", time_limit)), time.monotonic()
+    if not isinstance(folder, str | os.PathLike):
+        raise TypeError(f"folder must be a path, not {folder!r}.")
+    question = _Question(
+        Path(folder),
+        None if nodes is None else whole_number("nodes", nodes, least=1),
+        whole_number("memory", memory, least=1),
+        None if forall is None else _pattern(forall),
+        None if budget is None else real_number("budget", budget),
+    )
+    seed = whole_number("seed", seed, least=0)
+    with Progress(progress) as display, open_workers(workers, executor) as pool:
+        try:
+            display.say("reading the sketch")
+            sketch = read_sketch(question.folder, deadline, lambda: _load_engine(deadline))
+        except (OutOfTime, KeyboardInterrupt):
+            spent = {"load": time.monotonic() - started, "solve": 0.0, "certify": 0.0}
+            return SketchResult(Verdict.UNKNOWN.value, None, None, spent, None)
+        from smpmc_gym.solve.anytime import answer_in_time
+
+        problem, loaded = question.about(sketch), time.monotonic()
+        answer = answer_in_time(
+            problem, deadline, seed=seed, full=False, workers=pool, progress=display
+        )
+        solve = time.monotonic() - loaded - answer.certify_seconds
+    spent = {"load": loaded - started, "solve": solve, "certify": answer.certify_seconds}
+    if (solution := answer.outcome.solution) is None:
+        return SketchResult(answer.outcome.verdict.value, None, None, spent, None)
+    size, words = solution.tree and solution.tree.n_nodes, _words(sketch, problem, solution)
+    return SketchResult(Verdict.SAT.value, solution.value, size, spent, words, solution.optimal)
+
+
+def _load_engine(deadline: Deadline) -> None:
+    from smpmc_gym.solve.anytime import load_kernels
+
+    load_kernels(deadline)
+
+
+def _pattern(forall: object) -> re.Pattern[str]:
+    if not isinstance(forall, str):
+        raise TypeError(f'forall must be a regular expression, such as "^env_", not {forall!r}.')
+    try:
+        return re.compile(forall)
+    except re.error as error:
+        raise ValueError(f"forall is no valid regular expression: {error}.") from None
+
+
+@dataclass(frozen=True)
+class _Question:
+    folder: Path
+    nodes: int | None
+    memory: int
+    forall: re.Pattern[str] | None
+    budget: float | None
+
+    def about(self, sketch: Sketch) -> Problem:
+        mdp, rows = (self._of_chains(sketch), None) if sketch.is_chain else self._of_mdps(sketch)
+        limits = []
+        if self.budget is not None:
+            limits.append(CostLimit("budget", read_costs(self.folder / COSTS, mdp), self.budget))
+        is_tree = self.nodes is not None
+        return Problem(mdp, rows, tuple(limits), sketch.threshold, sketch.strict, is_tree, self.nodes)
+
+    def _of_chains(self, sketch: Sketch) -> ColoredMDP:
+        if self.nodes is not None or self.memory > 1:
+            raise ValueError(
+                "A family of chains has holes to fill, not actions to take, so it can have no tree "
+                "and no memory. Leave out nodes and memory."
+            )
+        holes = [
+            replace(hole, controllable=self.forall is None or not self.forall.search(hole.name))
+            for hole in sketch.mdp.parameters
+        ]
+        if self.forall is not None and all(hole.controllable for hole in holes):
+            raise ValueError(f"forall matches no hole. There are {[h.name for h in holes][:10]}.")
+        return replace(sketch.mdp, parameters=tuple(holes))
+
+    def _of_mdps(self, sketch: Sketch) -> tuple[ColoredMDP, Rows]:
+        mdp, remembers = sketch.mdp, None
+        if self.forall is not None and not all(self.forall.search(h.name) for h in mdp.parameters):
+            raise ValueError("All holes of an mdp or a pomdp are uncontrollable. Leave out forall.")
+        if self.budget is not None:
+            raise ValueError("A budget is on the holes of a dtmc. Leave it out for an mdp or pomdp.")
+        if sketch.is_partially_observable and not mdp.parameters:
+            # As in PAYNT, only an observation that several states share has memory.
+            seen = mdp.observation[mdp.observation != NONE]
+            remembers = np.bincount(seen, minlength=len(sketch.features)) > 1
+
+        def name(observation: int) -> str:
+            values = sketch.features[observation].tolist()
+            return ", ".join(map("{}={}".format, sketch.feature_names, values))
+
+        names = sketch.action_names
+        return with_policy(
+            mdp, sketch.features, names, memory=self.memory, remembers=remembers, name=name
+        )
+
+
+def _words(sketch: Sketch, problem: Problem, solution: Solution) -> str:
+    if solution.tree is not None and problem.rows is not None:
+        features, has_memory = (*sketch.feature_names, "memory"), problem.rows.memory > 1
+        lines = tree_lines(
+            solution.tree,
+            lambda feature, threshold: f"{features[feature]} <= {threshold}",
+            lambda action, memory: sketch.action_names[action] + f", memory = {memory}" * has_memory,
+        )
+        return "\n".join(lines)
+    picks = np.split(solution.policy, problem.mdp.option_start[1:-1])
+    pairs = zip(problem.mdp.parameters, picks, strict=False)
+    return "\n".join(f"{p.name} = {p.options[pick.argmax()]}" for p, pick in pairs if p.controllable)
