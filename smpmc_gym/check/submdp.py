@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from smpmc_gym.check import advice, graph, horizon, iteration, loops
+from smpmc_gym.check import advice, contraction, graph, horizon, iteration, loops
 from smpmc_gym.check.graph import Colors, Graph, Indices
 from smpmc_gym.check.horizon import Clock
 from smpmc_gym.check.meter import Meter
@@ -16,7 +16,7 @@ from smpmc_gym.model.mdp import NONE, Bools, Floats, Ints
 from smpmc_gym.model.problem import Box
 
 _MOST_LAYER_ENTRIES = 2_000_000
-_CALL = 8_000
+_CALL = 15_000
 """The work of getting from Python into a few kernels and back."""
 _NO_BOX = np.zeros(0, np.bool_)
 
@@ -89,6 +89,17 @@ class SubMDP:
         """Return a copy that keeps no more memory than its own size needs."""
         part = Graph(*(field.copy() for field in self.graph))
         return SubMDP(self.frame, part, self._scheduler.copy())
+
+    def contracted(self) -> SubMDP:
+        """Return a compact copy with the same values, and fewer states that have one choice."""
+        part, everything = self, np.ones(self.frame.colors.option_start[-1], np.bool_)
+        for backwards in (True, False, True) if self.frame.horizons == (NONE,) else ():
+            if 8 * np.count_nonzero(np.diff(part.graph.choice_start) == 1) < len(part._scheduler):
+                break
+            self.frame.meter.charge(2 * _CALL + 8 * part.size)
+            shorter = Graph(*contraction.contract(part.graph, backwards))
+            part = SubMDP(self.frame, shorter, part._scheduler).restrict(everything)
+        return part.compact()
 
     def bound(self) -> float:
         """Return the best value of a scheduler that sees the state and the clock.

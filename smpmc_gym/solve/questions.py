@@ -173,7 +173,7 @@ class Search:
         workspace = self._workspace
         if not self._problem.strict:
             return Worst(max(self._sign, 0.0), found.worst_variant)
-        chains = normal_form.values(self._problem.mdp, workspace.meter).restrict(found.policy)
+        chains = workspace.numeric.restrict(found.policy).contracted()
         first = Worst(chains.restrict(found.worst_variant).bound(), found.worst_variant)
         admits = workspace.rules.satisfiable
         verifier = Verifier(workspace.space, chains, found.policy, first, admits=admits)

@@ -109,14 +109,14 @@ class Refinement(Strategy[Region]):
         advice = part.advise(box)
         touched = np.flatnonzero(advice.missed)
         score = np.maximum(advice.loss[touched], 0) + 1e-9 * part.frame.scale * advice.missed[touched]
-        base = part.compact() if 2 * part.size < base.size else base
+        base = part.contracted() if 2 * part.size < base.size else base
         return _View(base, part.bound(), np.flatnonzero(advice.used), touched, score)
 
     def _score(self, views: dict[Witness, _View], cutoff: float) -> Floats:
         """Add up what each option costs the witnesses, as a share of what they have to spare."""
         score = np.zeros(len(self.workspace.rules.box))
         spare = np.array([view.bound - cutoff for view in views.values()])
-        if len(spare) > 1 and np.isfinite(spare).all() and spare.max() > 0:
+        if len(spare) > 1 and 0 < spare.max() < 1e300:
             weights = spare.max() / (spare + 0.02 * spare.max())
         else:
             weights = np.ones(len(spare))

@@ -87,7 +87,7 @@ class Verifier:
             self.test(rounded, part)
             if self._is_harmless(least):
                 return []
-        base = part.compact() if 4 * part.size < 3 * base.size else base
+        base = part.contracted() if 4 * part.size < 3 * base.size and size > 8 else base
         return [(half, base) for half in self._halves(box, int(lowest.argmax()), score)]
 
     def _tally(self, size: int, is_cut: bool) -> bool:

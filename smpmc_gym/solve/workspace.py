@@ -32,15 +32,24 @@ class Witness:
 
     def __init__(self, variant: Box, space: Workspace) -> None:
         self.variant, self._workspace = variant, space
-        self.model = space.model.restrict(variant & space.rules.box).compact()
+        self.model = space.model.restrict(variant & space.rules.box).contracted()
         self._guides: dict[float, SubMDP] = {}
 
     def guide(self, discount: float) -> SubMDP:
         """Return finite values for heuristics to follow: the true ones, where 1 gives such."""
         if discount not in self._guides:
-            box = self.variant & self._workspace.rules.box
-            self._guides[discount] = self._workspace.guide(discount).restrict(box).compact()
+            frame = self._numeric.frame
+            is_finite = frame.always_ends or min(frame.horizons) > 0
+            smoothed = normal_form.smoothed(self._numeric, min(discount, 1 - 1e-5))
+            self._guides[discount] = self._numeric if discount == 1 and is_finite else smoothed
         return self._guides[discount]
+
+    @cached_property
+    def _numeric(self) -> SubMDP:
+        workspace = self._workspace
+        if workspace.numeric is workspace.model:
+            return self.model
+        return workspace.numeric.restrict(self.variant & workspace.rules.box).contracted()
 
 
 class Workspace:
@@ -52,13 +61,12 @@ class Workspace:
         self.meter = Meter()
         self.space = Space(problem.mdp)
         self.rules = Rules(problem, self.space, self.meter)
-        self.model = form(problem.mdp, self.meter)
+        self.model = form(problem.mdp, self.meter).contracted()
         self.board = Board(Question(tree=False), problem.mdp.largest_reward)
         self.rng = np.random.default_rng(seed)
         self.strategies: dict[type, Any] = {}
         self._witnesses: dict[bytes, Witness] = {}
         self._order: list[Witness] = []
-        self._guides: dict[float, SubMDP] = {}
 
     def __reduce__(self) -> tuple[type, tuple[Problem, Form, int]]:
         return Workspace, (self.problem, self._form, self.seed)
@@ -69,10 +77,17 @@ class Workspace:
         return TreeSpace(self.problem.rows, self.space, self.rules.box)
 
     @cached_property
+    def numeric(self) -> SubMDP:
+        """The model with its values, also where `model` asks only what is sure or possible."""
+        if self._form is normal_form.values:
+            return self.model
+        return normal_form.values(self.problem.mdp, self.meter).contracted()
+
+    @cached_property
     def prior(self) -> Floats:
         """By option: what it loses over all states, to a scheduler that may pick the variant too."""
         box = self.rules.box
-        loss = self.guide(0.99).deviations(box, box, spread=1.0).loss
+        loss = normal_form.smoothed(self.numeric, 0.99).deviations(box, box, spread=1.0).loss
         return loss + 1e6 * self.model.frame.scale * self.rules.cost
 
     @property
@@ -93,16 +108,6 @@ class Workspace:
     def promote(self, witness: Witness) -> None:
         self._order.remove(witness)
         self._order.insert(0, witness)
-
-    def guide(self, discount: float) -> SubMDP:
-        if discount not in self._guides:
-            is_true_form = self._form is normal_form.values
-            form = self.model if is_true_form else normal_form.values(self.problem.mdp, self.meter)
-            is_finite = form.frame.always_ends or min(form.frame.horizons) > 0
-            keep = discount == 1 and is_finite
-            smoothed = min(discount, 1 - 1e-5)
-            self._guides[discount] = form if keep else normal_form.smoothed(form, smoothed)
-        return self._guides[discount]
 
     def offer(self, policy: Box, cutoff: float, tree: Node | None = None) -> Witness | None:
         """Record an allowed policy that meets the cutoff in all variants, or return one it fails."""
@@ -128,7 +133,7 @@ class Workspace:
         if worst is None:
             variant = self.rules.some_variant(policy, self.rng)
             worst = Worst(self.model.restrict(policy & variant).bound(), variant)
-        chains = self.model.restrict(policy).compact()
+        chains = self.model.restrict(policy).contracted()
         verifier = Verifier(self.space, chains, policy, worst, cutoff, self.rules.satisfiable)
         if n_variants > 4 * _SAMPLE and cutoff > -math.inf:
             for _ in range(_SAMPLE):
