@@ -1,0 +1,141 @@
+"""Write a family as files that Storm and PAYNT open."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable, Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from smpmc_gym._arguments import real_number
+from smpmc_gym.envs.family import as_family
+from smpmc_gym.export import family_model
+from smpmc_gym.export.prism_program import VARIANT_PREFIX, Program, number
+from smpmc_gym.model.mdp import END, NONE, START, ColoredMDP
+from smpmc_gym.model.objectives import Objective, Reach, as_objective
+from smpmc_gym.policy.output import PathLike, as_path, check_writable, write_text
+
+_HEADER = "// Written by smpmc-gym export."
+_FORALL_NOTE = "// For the worst variant, quantify over these holes: "
+_FILES = (
+    "sketch.templ",
+    "sketch.props",
+    "pomdp/sketch.templ",
+    "pomdp/sketch.props",
+    "model.prism",
+    "model.props",
+)
+
+
+def export_sketch(
+    family: Any,
+    folder: PathLike,
+    objective: Objective | None = None,
+    *,
+    threshold: float | None = None,
+    features: Callable[[Any], Mapping[str, int]] | None = None,
+) -> Path:
+    """Write a family and its objective in the PRISM language, and return the folder.
+
+    The folder is a PAYNT project of Markov chains: the holes `act_*` pick the action at each
+    observation, and the holes `env_*`, over which a robust question quantifies, pick the variant.
+    Its subfolder `pomdp` is the same family as POMDPs, for trees and memory. `model.prism` is that
+    POMDP for Storm, with a constant for each hole.
+
+    The property asks for `threshold` or, without one, for the optimum. Only files of an earlier
+    export are overwritten.
+    """
+    family, objective = as_family(family), as_objective(objective)
+    if threshold is not None:
+        span = {"least": 0, "most": 1} if isinstance(objective, Reach) else {}
+        threshold = real_number("threshold", threshold, **span)
+    paths = _prepare(as_path(folder))
+    model = family_model(family, objective, features)
+    names = model.interface.feature_names, model.interface.action_names
+    program = Program(model.mdp, model.feature_values, *names, sign=_sign(model.mdp))
+    question = list(_question(program, threshold))
+    note = [f"{_FORALL_NOTE}^{VARIANT_PREFIX}"] if program.open_holes else []
+    programs = (
+        [*note, *program.chains()],
+        program.pomdp(as_holes=True),
+        program.pomdp(as_holes=False),
+    )
+    texts = [text for lines in programs for text in (lines, question)]
+    for path, lines in zip(paths, texts, strict=True):
+        write_text(path, "\n".join([_HEADER, *lines, ""]))
+    return paths[0].parent
+
+
+def variant_holes(folder: Path) -> str | None:
+    """Return the pattern of the holes that pick the variant, if `export_sketch` wrote any."""
+    second_line = _first_lines(folder / _FILES[0])[1]
+    return second_line.removeprefix(_FORALL_NOTE) if second_line.startswith(_FORALL_NOTE) else None
+
+
+def _prepare(folder: Path) -> list[Path]:
+    paths = [folder / name for name in _FILES]
+    for path in paths:
+        if path.exists() and _first_lines(path)[0] != _HEADER:
+            raise FileExistsError(f"{path} is not from an export. Move it, or name another folder.")
+    for path in paths:
+        try:
+            path.parent.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            message = f"Cannot make the folder {path.parent}: {error.strerror}"
+            raise OSError(error.errno, message) from None
+        check_writable(path)
+    return paths
+
+
+def _first_lines(path: Path) -> tuple[str, str]:
+    if not path.is_file():
+        return "", ""
+    with path.open(encoding="utf-8-sig", errors="replace") as file:
+        return file.readline(200).strip(), file.readline(200).strip()
+
+
+def _is_endless(mdp: ColoredMDP) -> bool:
+    return mdp.measure.discount == 1 and NONE in mdp.horizon
+
+
+def _is_probability(mdp: ColoredMDP) -> bool:
+    """Whether all that is paid is 1 at the end, which the tools check best as a probability."""
+    paid = mdp.reward != 0
+    at_the_end = (mdp.reward[paid] == 1).all() and (mdp.target[paid] == END).all()
+    return bool(at_the_end) and not mdp.clock_reward.any()
+
+
+def _sign(mdp: ColoredMDP) -> int:
+    """Return -1 where the rewards are better negated. Storm's solvers count on none below 0."""
+    rewards = np.append(mdp.reward, mdp.clock_reward)
+    if rewards.min() >= 0 or rewards.max() <= 0:
+        return -1 if rewards.min() < 0 else 1
+    warnings.warn(
+        "The rewards have both signs. `solve` takes them, but Storm refuses them under [C], and "
+        "its optimistic value iteration, which PAYNT uses, can give wrong values for them.",
+        stacklevel=3,
+    )
+    # To pay for ever is plus infinity in PRISM, so what is paid must be a cost.
+    return -1 if mdp.measure.maximize and _is_endless(mdp) else 1
+
+
+def _question(program: Program, threshold: float | None) -> Iterable[str]:
+    mdp = program.mdp
+    maximize = mdp.measure.maximize == (program.sign > 0)
+    if threshold is None:
+        demand = "max=?" if maximize else "min=?"
+    else:
+        demand = (">=" if maximize else "<=") + number(program.sign * threshold)
+    if program.sign < 0:
+        yield "// The rewards are negated, so the value has the opposite sign."
+    steps = slice(mdp.branch_start[mdp.choice_start[START + 1]], None)
+    # `F` counts a run that never ends as infinite, which is right only if each of its steps costs.
+    costs_to_go_on = not maximize and mdp.reward[steps][mdp.target[steps] != END].all()
+    if _is_probability(mdp) and 0 <= (threshold or 0) <= 1:
+        yield f'P{demand} [F "goal"]'
+    elif _is_endless(mdp) and not costs_to_go_on:
+        yield f'R{{"value"}}{demand} [C]'
+    else:
+        yield f'R{{"value"}}{demand} [F "done"]'
