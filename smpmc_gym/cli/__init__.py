@@ -1,0 +1,98 @@
+"""The command `smpmc-gym`. Results go to standard output, and all else to standard error."""
+
+from __future__ import annotations
+
+import enum
+import io
+import json
+import math
+import os
+import sys
+import traceback
+import warnings
+from argparse import Namespace
+from collections.abc import Sequence
+from contextlib import redirect_stdout
+from typing import Any
+
+from smpmc_gym.cli.commands import Result
+from smpmc_gym.cli.parser import make_parser
+from smpmc_gym.errors import CertificationError, Infeasible, SmpmcError, Undecided
+
+
+class Exit(enum.IntEnum):
+    DONE = 0
+    FAULT = 1
+    BAD_INPUT = 2  # As in argparse.
+    INFEASIBLE = 3
+    UNDECIDED = 4
+    INTERRUPTED = 130
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    args = make_parser().parse_args(argv)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: _say("warning", message)
+            _run(args)
+    except KeyboardInterrupt:
+        _say("stopped", "Ctrl-C came before there was a result.")
+        return Exit.INTERRUPTED
+    except Exception as error:
+        if args.traceback:
+            traceback.print_exc()
+        return _report(error, args)
+    return Exit.DONE
+
+
+def _run(args: Namespace) -> None:
+    with redirect_stdout(sys.stderr):  # What an environment prints is no result.
+        result = args.run(args)
+    try:
+        for write in result.files:
+            write()
+    finally:  # A full disk must not cost the answer.
+        _show(result, args.json)
+
+
+def _report(error: Exception, args: Namespace) -> Exit:
+    if isinstance(error, Infeasible | Undecided):
+        proved = isinstance(error, Infeasible)
+        _say("infeasible" if proved else "undecided", error)
+        if args.json:
+            data = {"verdict": "unsat" if proved else "unknown", "value": None, "nodes": None}
+            _show(Result("", data | {"message": str(error)}), as_json=True)
+        return Exit.INFEASIBLE if proved else Exit.UNDECIDED
+    expected = SmpmcError | ValueError | TypeError | OSError | ImportError
+    if isinstance(error, expected) and not isinstance(error, CertificationError):
+        _say("error", error.strerror if _is_described(error) else error)  # type: ignore[attr-defined]
+        return Exit.BAD_INPUT
+    _say("error", f"{type(error).__name__}: {error}\nTo see where, add --traceback.")
+    return Exit.FAULT
+
+
+def _is_described(error: Exception) -> bool:
+    """Whether this is an `OSError` whose words say it all, so that its number is only noise."""
+    return isinstance(error, OSError) and bool(error.strerror) and error.filename is None
+
+
+def _say(kind: str, message: object) -> None:
+    print(f"smpmc-gym: {kind}: {message}", file=sys.stderr)
+
+
+def _show(result: Result, as_json: bool) -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        print(json.dumps(_strict(result.data)) if as_json else result.text, flush=True)
+    except BrokenPipeError:  # The reader has all it wants. Python would complain again at exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+
+def _strict(data: Any) -> Any:
+    """JSON has no infinity, so it is written as "inf" or "-inf"."""
+    if isinstance(data, dict):
+        return {key: _strict(value) for key, value in data.items()}
+    if isinstance(data, list | tuple):
+        return [_strict(item) for item in data]
+    return str(data) if isinstance(data, float) and not math.isfinite(data) else data

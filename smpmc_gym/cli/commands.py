@@ -1,0 +1,170 @@
+"""What each command does. Its docstring is its help."""
+
+from __future__ import annotations
+
+import os
+import shlex
+import time
+import warnings
+from argparse import Namespace
+from collections.abc import Callable, Sequence
+from dataclasses import asdict, dataclass
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import smpmc_gym as sg
+from smpmc_gym.cli.inputs import given, open_cluster, read_family, read_features, read_objective
+from smpmc_gym.cli.values import literal
+from smpmc_gym.policy.extras import require
+from smpmc_gym.policy.output import check_writable, write_text
+from smpmc_gym.policy.text import certificate_sentences
+
+if TYPE_CHECKING:
+    from smpmc_gym.policy import Policy
+
+_OUTPUTS = ("output", "python", "c", "csv", "html")
+_SEARCH = ("time_limit", "seed", "progress")
+
+
+@dataclass(frozen=True)
+class Result:
+    text: str
+    data: dict[str, Any]
+    files: Sequence[Callable[[], object]] = ()
+    """Each writes one output file."""
+
+
+def synthesize(args: Namespace) -> Result:
+    """Find a small tree, with a proven value in the worst variant."""
+    _check_outputs(args)
+    family, options = read_family(args), _synthesis_options(args) | given(args, "certify")
+    started = time.perf_counter()
+    with open_cluster(args) as cluster:
+        policy = sg.synthesize(family, tree=not args.table, **options, **cluster)
+    data = _policy_data(policy) | {"seconds": time.perf_counter() - started}
+    files = _files(
+        args,
+        output=policy.save,
+        python=lambda path: write_text(path, policy.to_python()),
+        c=lambda path: write_text(path, policy.to_c()),
+        html=lambda path: sg.write_html(path, policy, family),
+    )
+    return Result("\n".join([str(policy), "", *certificate_sentences(policy)]), data, files)
+
+
+def evaluate(args: Namespace) -> Result:
+    """Roll a saved policy out in each variant, or compute its exact values."""
+    if args.env.endswith(".json") and not args.policy.endswith(".json"):
+        args.env, args.policy = args.policy, args.env
+    _check_outputs(args)
+    rollouts = given(args, "episodes", "seed", "max_steps")
+    if args.exact and rollouts:
+        raise ValueError("--exact makes no rollouts. Leave out --episodes, --seed and --max-steps.")
+    policy, family = sg.load(args.policy, features=read_features(args)), read_family(args)
+    measure = sg.verify if args.exact else sg.evaluate
+    with open_cluster(args) as cluster:
+        report = measure(policy, family, read_objective(args), **rollouts, **cluster)
+    page = partial(sg.write_html, policy=policy, family=family, report=report)
+    return Result(str(report), report.to_data(), _files(args, csv=report.to_csv, html=page))
+
+
+def compare(args: Namespace) -> Result:
+    """Set a synthesized tree beside reinforcement learning and other baselines."""
+    _check_outputs(args)
+    if "output" in args and "tree" not in getattr(args, "methods", ["tree"]):
+        raise ValueError("-o saves the tree, so --methods must have tree.")
+    family, options = read_family(args), _synthesis_options(args)
+    options |= given(args, "methods", "held_out", "steps", "runs", "episodes", "sizes")
+    agents = {path: sg.load(path) for path in getattr(args, "policy", [])}
+    with open_cluster(args) as cluster:
+        report = sg.compare(family, agents=agents, **options, **cluster)
+    files = _files(
+        args, output=lambda path: report.policy.save(path), csv=report.to_csv, html=report.to_html
+    )
+    return Result(str(report), report.to_data(), files)
+
+
+def export(args: Namespace) -> Result:
+    """Write a family as files that Storm and PAYNT open."""
+    from smpmc_gym.export.prism import variant_holes
+
+    family, options = read_family(args), given(args, "threshold")
+    objective, features = read_objective(args), read_features(args)
+    folder = sg.export_sketch(family, args.output, objective, features=features, **options)
+    forall = variant_holes(folder)
+    ours = ["smpmc-gym", "solve", str(folder)] + (["--forall", forall] if forall else [])
+    paynt = ["python", "-m", "paynt", str(folder)]
+    if forall:
+        paynt += ["--method", "smpmc", "--constraint", "exists_forall", "--smpmc-forall", forall]
+    commands = {"solve": shlex.join(ours), "paynt": shlex.join(paynt)}
+    lines = [f"Wrote {folder}. To ask for a table that does well in every variant:"]
+    data = {"folder": str(folder), "variants": len(family), "forall": forall, "commands": commands}
+    return Result("\n  ".join([*lines, *commands.values()]), data)
+
+
+def solve(args: Namespace) -> Result:
+    """Decide or optimize the property of a PAYNT sketch."""
+    options = given(args, "nodes", "memory", "forall", "budget", *_SEARCH)
+    if "forall" not in args:
+        _warn_of_chosen_variant(Path(args.folder))
+    with open_cluster(args) as cluster:
+        result = sg.solve_sketch(args.folder, **options, **cluster)
+    lines = [] if result.policy is None else [result.policy, ""]
+    lines.append(f"verdict: {result.verdict}")
+    if result.value is not None:
+        lines.append(f"value: {result.value:.9g}" + (" (optimal)" if result.optimal else ""))
+    if result.nodes is not None:
+        lines.append(f"nodes: {result.nodes}")
+    lines.append("seconds: " + ", ".join(f"{part} {s:.2f}" for part, s in result.seconds.items()))
+    return Result("\n".join(lines), asdict(result))
+
+
+def _warn_of_chosen_variant(folder: Path) -> None:
+    from smpmc_gym.export.prism import variant_holes
+
+    if forall := variant_holes(folder):
+        advice = f"For the worst variant, add --forall {shlex.quote(forall)}."
+        warnings.warn(f"The policy may pick the variant of this export. {advice}", stacklevel=1)
+
+
+def _synthesis_options(args: Namespace) -> dict[str, Any]:
+    options = given(args, "max_nodes", "max_depth", "threshold", "tolerance", "memory", *_SEARCH)
+    if "forbid" in args:
+        options["constraints"] = [sg.Forbid(literal(action or "''")) for action in args.forbid]
+    return options | {"objective": read_objective(args), "features": read_features(args)}
+
+
+def _policy_data(policy: Policy) -> dict[str, Any]:
+    certificate = policy.certificate
+    return {
+        "verdict": "sat",
+        "value": certificate.value,
+        "nodes": policy.n_nodes,
+        "depth": policy.depth,
+        "bound": certificate.bound,
+        "optimal": certificate.optimal,
+        "minimal": certificate.minimal,
+        "worst_variant": certificate.worst_variant.params,
+        "policy": str(policy),
+    }
+
+
+def _check_outputs(args: Namespace) -> None:
+    """Fail before the long work, rather than after it."""
+    policies = getattr(args, "policy", [])
+    inputs = [args.env, *([policies] if isinstance(policies, str) else policies)]
+    taken = {os.path.realpath(path) for path in inputs}
+    for flag, path in given(args, *_OUTPUTS).items():
+        check_writable(path)
+        if os.path.realpath(path) in taken:
+            raise ValueError(
+                f"--{flag} would overwrite {path}, which is in use. Name another file."
+            )
+        taken.add(os.path.realpath(path))
+    if "html" in args:
+        require("plot")
+
+
+def _files(args: Namespace, **writers: Callable[[str], object]) -> list[Callable[[], object]]:
+    return [partial(writers[flag], path) for flag, path in given(args, *writers).items()]

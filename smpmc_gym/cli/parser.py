@@ -1,0 +1,169 @@
+"""The commands and their flags."""
+
+from __future__ import annotations
+
+from argparse import SUPPRESS, Action, ArgumentParser, BooleanOptionalAction, Namespace
+from collections.abc import Callable
+from typing import Any, NoReturn
+
+from smpmc_gym.cli import commands, values
+
+_EXIT_CODES = (
+    "Exit codes: 0 done (for solve, any verdict), 1 a fault, 2 bad input, 3 no such policy exists, "
+    "4 time ran out with no policy, 130 Ctrl-C."
+)
+
+
+class _Parser(ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"smpmc-gym: error: {message.rstrip('.')}. See `{self.prog} --help`.\n")
+
+
+class _Version(Action):
+    """Looks the version up only when asked: that takes longer than parsing."""
+
+    def __call__(self, parser: ArgumentParser, *_: object, **__: object) -> None:
+        from importlib.metadata import version
+
+        print("smpmc-gym", version("smpmc-gym"))
+        parser.exit()
+
+
+def make_parser() -> ArgumentParser:
+    parser = _Parser(
+        prog="smpmc-gym",
+        description="Small decision trees with proven worst-case values for Gymnasium families.",
+        epilog=_EXIT_CODES,
+    )
+    parser.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
+    choices = parser.add_subparsers(metavar="COMMAND", required=True)
+
+    def command(run: Callable[[Namespace], Any], *parts: Callable[[ArgumentParser], None]) -> None:
+        # An abbreviation that works today would break when a flag is added.
+        shared = {"description": run.__doc__, "epilog": _EXIT_CODES, "allow_abbrev": False}
+        subparser = choices.add_parser(run.__name__, help=run.__doc__, **shared)
+        subparser.set_defaults(run=run)
+        for add in (*parts, _general):
+            add(subparser)
+
+    command(commands.synthesize, _family, _objective, _policy, _search, _workers, _synthesize)
+    command(commands.evaluate, _evaluate, _family, _objective, _rollouts, _workers)
+    command(commands.compare, _family, _objective, _policy, _search, _rollouts, _workers, _compare)
+    command(commands.export, _family, _objective, _export)
+    command(commands.solve, _solve, _search, _workers)
+    return parser
+
+
+def _section(parser: ArgumentParser, title: str) -> Callable[..., None]:
+    """Return a function that adds a flag under a title. A flag that is not given stays unset."""
+    same = [group for group in parser._action_groups if group.title == title]
+    group = same[0] if same else parser.add_argument_group(title)
+
+    def flag(names: str, metavar: str, read: Any, text: str, **more: Any) -> None:
+        group.add_argument(
+            *names.split(), metavar=metavar, type=read, help=text, default=SUPPRESS, **more
+        )
+
+    return flag
+
+
+def _general(parser: ArgumentParser) -> None:
+    parser.add_argument("--json", action="store_true", help="print the result as one JSON object")
+    parser.add_argument("--traceback", action="store_true", help="show where an error came from")
+
+
+def _family(parser: ArgumentParser) -> None:
+    text = "a Gymnasium id, a text map, or FILE.py:NAME or MODULE:NAME of an environment or family"
+    parser.add_argument("env", metavar="ENV", help=text)
+    flag = _section(parser, "family")
+    flag("--vary", "KEY=V1,V2", values.options, "an argument and its options", action="append")
+    flag("--set", "KEY=VALUE", values.setting, "an argument of all variants", action="append")
+    flag("--seeds", "LIST", values.wholes(0), "vary what reset lays out, as in 0,1,2 or 0..9")
+    flag("--ignore", "NAMES", values.names, "attributes that are no state", action="extend")
+
+
+def _objective(parser: ArgumentParser) -> None:
+    flag = _section(parser, "objective")
+    flag("--discount", "G", values.share, "of the return (default: 1)")
+    flag("--horizon", "H", values.horizon, "a number of steps, none, or env (the default)")
+    flag("--objective", "FILE.py:NAME", str, "a Reach, a Cost or a Return")
+    flag("--features", "FILE.py:NAME", str, "a function from an observation to named integers")
+
+
+def _policy(parser: ArgumentParser) -> None:
+    flag = _section(parser, "policy")
+    flag("--max-nodes", "N", values.whole(1), "the most tests and leaves")
+    flag("--max-depth", "D", values.whole(0), "the most tests on the way to a leaf")
+    flag("--threshold", "T", values.number, "the value to reach in every variant")
+    flag("--tolerance", "R", values.number, "the share of value to give for size (default: 0.01)")
+    flag("--memory", "K", values.whole(1), "states of the controller (default: 1)")
+    flag("--forbid", "ACTION", str, "an action never to take, by name or number", action="append")
+
+
+def _search(parser: ArgumentParser) -> None:
+    flag = _section(parser, "search")
+    flag("--time-limit", "S", values.time_limit, "seconds, or none (default: 30)")
+    flag("--seed", "N", values.whole(0), "of all that is random (default: 0)")
+    text = "report on standard error (default: on a terminal)"
+    parser.add_argument("--progress", action=BooleanOptionalAction, help=text)
+
+
+def _workers(parser: ArgumentParser) -> None:
+    flag = _section(parser, "workers")
+    flag("--workers", "N", values.whole(1), "processes to use (default: 1)")
+    flag("--scheduler", "ADDRESS", str, "of a Dask cluster, as in tcp://127.0.0.1:8786")
+
+
+def _rollouts(parser: ArgumentParser) -> None:
+    flag = _section(parser, "rollouts")
+    flag("--episodes", "N", values.whole(1), "for each variant (default: 1000)")
+    flag = _section(parser, "output")
+    flag("--csv", "FILE", str, "write the table")
+    flag("--html", "FILE", str, "write one page with the policy, the plots and the table")
+
+
+def _synthesize(parser: ArgumentParser) -> None:
+    parser.add_argument("--table", action="store_true", help="find a table rather than a tree")
+    flag = _section(parser, "search")
+    flag("--certify", "HOW", str, "full: Storm checks every variant", choices=("auto", "full"))
+    flag = _section(parser, "output")
+    flag("-o --output", "FILE", str, "save the policy as JSON")
+    flag("--python", "FILE", str, "write the policy as a Python module")
+    flag("--c", "FILE", str, "write the policy as C99")
+    flag("--html", "FILE", str, "write one page with the policy and its certificate")
+
+
+def _evaluate(parser: ArgumentParser) -> None:
+    parser.add_argument("policy", metavar="POLICY", help="a file from synthesize -o")
+    parser.add_argument("--exact", action="store_true", help="compute values, with no rollouts")
+    flag = _section(parser, "rollouts")
+    flag("--seed", "N", values.whole(0), "of the rollouts (default: 0)")
+    flag("--max-steps", "N", values.whole(1), "after which an episode is cut (default: 10000)")
+
+
+def _compare(parser: ArgumentParser) -> None:
+    flag = _section(parser, "comparison")
+    methods = "of tree, table, q-learning, ppo, dqn, nominal, random, oracle"
+    flag("--methods", "LIST", values.names, methods, action="extend")
+    flag("--policy", "FILE", str, "a saved policy to compare too", action="append")
+    flag(
+        "--held-out", "SHARE", values.share, "of the variants, to keep from training and synthesis"
+    )
+    flag("--steps", "N", values.whole(1), "of each training run (default: 50000)")
+    flag("--runs", "N", values.whole(1), "training runs for each method (default: 3)")
+    flag("--sizes", "LIST", values.wholes(1), "tree sizes for the plot, as in 1,3,5,7")
+    _section(parser, "output")("-o --output", "FILE", str, "save the tree as JSON")
+
+
+def _export(parser: ArgumentParser) -> None:
+    _section(parser, "objective")("--threshold", "T", values.number, "default: ask for the optimum")
+    _section(parser, "output")("-o --output", "FOLDER", str, "where to write", required=True)
+
+
+def _solve(parser: ArgumentParser) -> None:
+    parser.add_argument("folder", metavar="FOLDER", help="with sketch.templ and sketch.props")
+    flag = _section(parser, "question")
+    flag("--nodes", "N", values.whole(1), "the policy must be a tree of at most N nodes")
+    flag("--memory", "K", values.whole(1), "states of the controller (default: 1)")
+    flag("--forall", "REGEX", str, "the uncontrollable holes of a family of chains")
+    flag("--budget", "B", values.number, "the most that the options may cost, by sketch.costs")
