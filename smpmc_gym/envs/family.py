@@ -53,7 +53,7 @@ class EnvFamily:
         seeds: Makes what `reset(seed=s)` lays out part of the variant. Chance in `step` stays.
         where: Keeps the variants for whose `params` it is true.
         ignore: Names of attributes that are no part of the state.
-        max_states: The most states of one variant. One hidden attribute may take a twentieth as
+        max_states: The most states of one variant. One hidden attribute may take a tenth as
             many values.
         max_variants: The most variants that are exported one by one.
         max_branches: The most ways in which the draws of one `step` or `reset` can fall.
@@ -68,7 +68,7 @@ class EnvFamily:
         seeds: Iterable[int] | None = None,
         where: Callable[[Mapping[str, Any]], object] | None = None,
         ignore: Iterable[str] = (),
-        max_states: int = 1_000_000,
+        max_states: int = 250_000,
         max_variants: int = 100_000,
         max_branches: int = 50_000,
         **kwargs: Any,

@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 import copy
+import io
+import pickle
 import random
 from collections.abc import Iterator
 from types import CellType, FunctionType
 from typing import Any
 
+import cloudpickle
 import gymnasium as gym
 import numpy as np
 
@@ -29,6 +32,41 @@ def clone(env: gym.Env) -> gym.Env:
         for name, value in vars(layer).items():
             vars(twins[id(layer)])[name] = _copy(value, memo, twins)
     return twins[id(env)]
+
+
+class Snapshot:
+    """An environment as it was, which stays so on the way to a worker."""
+
+    def __init__(self, env: gym.Env) -> None:
+        self._env = clone(env)
+
+    def make(self) -> gym.Env:
+        return clone(self._env)
+
+    def __getstate__(self) -> bytes:
+        """`EzPickle` would have the worker call the constructor, and lose all that came after."""
+        chain, file = layers(self._env), io.BytesIO()
+        places = {id(layer): place for place, layer in enumerate(chain)}
+
+        class Pickler(cloudpickle.Pickler):
+            def persistent_id(self, value: object) -> int | None:
+                return places.get(id(value))
+
+        pickler = Pickler(file)
+        pickler.dump([type(layer) for layer in chain])
+        pickler.dump([vars(layer) for layer in chain])
+        return file.getvalue()
+
+    def __setstate__(self, data: bytes) -> None:
+        class Unpickler(pickle.Unpickler):
+            def persistent_load(self, place: int) -> gym.Env:
+                return chain[place]
+
+        unpickler = Unpickler(io.BytesIO(data))
+        chain = [object.__new__(kind) for kind in unpickler.load()]
+        for layer, fields in zip(chain, unpickler.load(), strict=True):
+            vars(layer).update(fields)
+        self._env = chain[0]
 
 
 def _copy(value: Any, memo: dict[int, Any], twins: dict[int, Any]) -> Any:

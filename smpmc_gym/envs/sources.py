@@ -16,7 +16,7 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.envs.registration import EnvSpec, load_env_creator, parse_env_id
 
-from smpmc_gym.envs.instances import FixedLayout, clone
+from smpmc_gym.envs.instances import FixedLayout, Snapshot
 from smpmc_gym.errors import ExportError
 
 _ARGUMENTS_OF_MAKE = ("max_episode_steps", "disable_env_checker")
@@ -75,7 +75,7 @@ def _own(value: Any) -> Any:
 
 
 def _copies(env: gym.Env) -> Source:
-    return Source(type(env.unwrapped).__name__, functools.partial(clone, clone(env)))
+    return Source(type(env.unwrapped).__name__, Snapshot(env).make)
 
 
 def _listed(envs: Iterable[Any]) -> Source:

@@ -11,6 +11,7 @@ from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
+from gymnasium.spaces import Box
 from gymnasium.utils import seeding
 
 from smpmc_gym._deadline import Deadline
@@ -119,6 +120,14 @@ def _watched_entropy(real: Callable[[int], bytes]) -> Callable[[int], bytes]:
     return urandom
 
 
+def _sample_box(box: Box, mask: None = None, probability: None = None) -> Any:
+    """Gymnasium rounds a continuous draw in an array of floats, where no stand-in fits."""
+    if box.dtype is None or box.dtype.kind == "f" or not box.is_bounded():
+        refuse("samples a Box that is continuous or unbounded")
+    drawn = box.np_random.integers(box.low.astype(int), box.high.astype(int), endpoint=True)
+    return np.asarray(drawn, box.dtype)
+
+
 def _replacements() -> Iterator[tuple[Any, str, Any]]:
     for module in (random, np.random):
         for name in module.__all__:
@@ -132,6 +141,7 @@ def _replacements() -> Iterator[tuple[Any, str, Any]]:
     yield seeding, "np_random", _unless_seeded(seeding.np_random, (generator, 0))
     yield np.random, "RandomState", _class_unless_seeded(np.random.RandomState)
     yield random, "Random", _class_unless_seeded(random.Random)
+    yield Box, "sample", _in_runs(Box.sample, _sample_box)
     yield os, "urandom", _watched_entropy(os.urandom)
     yield random, "_urandom", _watched_entropy(os.urandom)
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -25,6 +24,7 @@ from smpmc_gym.policy.spaces import (
     Text,
     all_values,
     count_values,
+    kinds,
     union,
 )
 
@@ -136,13 +136,13 @@ def _numbers(space: Any, low: Any, high: Any, role: str) -> Numbers:
 
 def _read_actions(space: gym.Space) -> Space:
     read = read_space(space, "action")
-    if (count := count_values(read)) == math.inf:
+    if set(kinds(read)) != {int}:
         refuse(
             f"has a continuous action space, {space}. An exact model needs finitely many actions "
             f"and states"
         )
-    if count > MOST_ACTIONS:
-        refuse(f"has {count:,} actions, and an exact model at most {MOST_ACTIONS:,}")
+    if (count := count_values(read)) > MOST_ACTIONS:
+        refuse(f"has {count:,.0f} actions, and an exact model at most {MOST_ACTIONS:,}")
     return read
 
 

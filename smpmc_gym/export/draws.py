@@ -68,6 +68,8 @@ class Draw(StandIn):
         return interval.law.name, interval.low, interval.high, self._scale, self._shift
 
     def _compare(self, compare: Operator, other: Any) -> Any:
+        if other is self:  # As `np.searchsorted` does.
+            return compare(0, 0)
         if type(other) is Draw:
             self._refuse("compares two continuous draws")
         bounds = settled(other)

@@ -80,7 +80,7 @@ class Dropped(StandIn):
         return Dropped(self._paths_with(*inputs), all(map(_is_scalar, inputs)), True)
 
     def _store(self, *values: Any, **named: Any) -> None:
-        if any(callable(value) or hasattr(type(value), "__next__") for value in values) or named:
+        if named or any(map(_runs_code, values)):
             self._settle()  # The real container would run code that may draw or change things.
         if not all(map(_is_safe, values)):
             self._share()
@@ -139,6 +139,10 @@ _USES = "int float index hash len iter reversed delitem call format str repr arr
 for _name in (*_USES.split(), "invert", "matmul", "rmatmul", "reduce_ex"):
     setattr(Dropped, f"__{_name}__", Dropped._settle)
 Sequence.register(Dropped)  # Only then does a sequence pattern of `match` look at it.
+
+
+def _runs_code(value: Any) -> bool:
+    return not is_stand_in(value) and (callable(value) or hasattr(type(value), "__next__"))
 
 
 def _is_safe(value: Any) -> bool:

@@ -22,6 +22,7 @@ from smpmc_gym.export.script import (
     Kind,
     Masks,
     Matters,
+    Refusal,
     Script,
     Stop,
     TooManyBranches,
@@ -94,7 +95,12 @@ class Forker:
     def _run(self, function: Callable[[], Any], route: Route, masks: Masks, extend: Any) -> Any:
         self._deadline.check()
         script = self.last_script = Script(route, masks, extend, self._most_branches)
-        result = script.run(function)
+        try:
+            result = script.run(function)
+        except Refusal:
+            if script.guessed:  # The real values may never take this way.
+                raise Matters(script.guessed[-1]) from None
+            raise
         if script.position < len(route):
             raise Diverged
         return result
@@ -166,17 +172,22 @@ class Forker:
             exits = list(itertools.islice(_exits(fork), _TESTED_EXITS))
             staying = sum(map(_probability, rounds))
             if not exits or staying > 1 - 1e-9:
-                raise _NoLoop
+                detour = itertools.islice(itertools.cycle(rounds[0]), _LONGEST_RUN + 1)
+                self._expect(function, [*before, *detour], masks, object())
             most = min(_LONGEST_RUN, math.ceil(math.log(NEGLIGIBLE) / math.log(staying)))
-            lengths = [most, most, 1, 2, 3, 4] + [1] * (len(exits) - 6)
+            lengths = [most, most, *range(1, 9)] + [1] * (len(exits) - 10)
             endless = itertools.cycle(rounds)
             for length, (way_out, outcome) in zip(lengths, itertools.cycle(exits)):
                 detour = itertools.chain.from_iterable(itertools.islice(endless, length))
                 self._expect(function, [*before, *detour, *way_out], masks, outcome)
 
+    def _overrun(self, script: Script, fork: Fork) -> int:
+        self._poll(script)
+        halt(Diverged())
+
     def _expect(self, function: Any, route: Route, masks: Masks, outcome: Hashable) -> None:
         try:
-            found = self._run(function, route, masks, lambda *_: halt(Diverged()))
+            found = self._run(function, route, masks, self._overrun)
         except OutOfTime:
             raise
         except (Diverged, Exception):  # Such as the error of a loop that gives up.

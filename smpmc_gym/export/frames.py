@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dis
 import functools
+import itertools
 import sys
 from collections.abc import Hashable, Iterator
 from enum import Enum
@@ -29,8 +30,12 @@ class Strictness(Enum):
 def callers() -> Iterator[FrameType]:
     """Yield the running frames of the environment's code, from the inside out."""
     frame: FrameType | None = sys._getframe(1)
-    while frame is not None and frame.f_code is not _OUTERMOST:
-        if frame.f_globals.get("__package__") != _OURS:
+    seen: list[int] = []
+    while frame is not None and (code := frame.f_code) is not _OUTERMOST:
+        # A function that tries again by `return itself()` is in a loop like any other.
+        is_retrying = id(code) in seen and _returns_at_once(code, frame.f_lasti)
+        if frame.f_globals.get("__package__") != _OURS and not is_retrying:
+            seen.append(id(code))
             yield frame
         frame = frame.f_back
 
@@ -64,7 +69,8 @@ def _needed(code: CodeType, offset: int, strictness: Strictness) -> list[str]:
     here = max(i for i, step in enumerate(steps) if step.offset <= offset)
     # An error can jump from anywhere to its handler, whose reads `_live` does not see.
     names = {name for name in code.co_varnames if _live(steps, here, name)}
-    names |= _read_in_handlers(steps) | {*code.co_cellvars, *code.co_freevars}
+    names |= _read_in_handlers(steps) | _already_loaded(steps, here)
+    names |= {*code.co_cellvars, *code.co_freevars, ".0"}  # A comprehension's iterator is ".0".
     if strictness is Strictness.LOOSE:
         return sorted(names - _counters(steps))
     return sorted(names | _loop_variables(steps))
@@ -99,12 +105,34 @@ def _read_in_handlers(steps: list[dis.Instruction]) -> set[str]:
     return {name for name in names for start in starts if _live(steps, start, name)}
 
 
+def _already_loaded(steps: list[dis.Instruction], here: int) -> set[str]:
+    """Return the variables that the running line has read, as `x` in `x += draw()`."""
+    earlier = itertools.takewhile(lambda s: _line(s) == _line(steps[here]), steps[here::-1])
+    return {name for step in earlier if "LOAD" in step.opname for name in _names(step)}
+
+
+def _line(step: dis.Instruction) -> int | None:
+    return step.positions.lineno if step.positions else None
+
+
 def _counters(steps: list[dis.Instruction]) -> set[str]:
-    return {
-        _names(store)[0]
-        for one, add, store in zip(steps, steps[1:], steps[2:], strict=False)
-        if one.argval == 1 and add.argrepr in ("+=", "-=") and store.opname.startswith("STORE_FAST")
-    }
+    """Return the variables that are only counted up or down, and compared with a bound."""
+    counted, read = set(), set()
+    for at, step in enumerate(steps):
+        if "LOAD" in step.opname and (names := _names(step)):
+            uses = (s.argrepr for s in steps[at + 1 :] if not s.opname.startswith("LOAD_"))
+            use = next(uses, "").removeprefix("bool(").removesuffix(")")
+            if use in ("+=", "-=") and steps[at + 1].argval == 1:
+                counted.update(names)
+            elif use not in ("<", "<=", ">", ">="):
+                read.update(names)
+    return counted - read
+
+
+@functools.lru_cache(maxsize=1024)
+def _returns_at_once(code: CodeType, offset: int) -> bool:
+    later = (step.opname for step in dis.get_instructions(code) if step.offset > offset)
+    return next(later, "") == "RETURN_VALUE"
 
 
 def _loop_variables(steps: list[dis.Instruction]) -> set[str]:

@@ -11,10 +11,11 @@ from smpmc_gym.export.forks import Case
 from smpmc_gym.export.growth import Growth
 from smpmc_gym.export.replay import Replay, Saved
 from smpmc_gym.export.script import CLOCK, Masks
+from smpmc_gym.export.state import attributes_of
 from smpmc_gym.model.mdp import END
 from smpmc_gym.policy.spaces import Key
 
-_REHEARSED_STEPS = 3
+_REHEARSED_STEPS = 4
 _STATES_PER_REPORT = 500
 
 
@@ -40,16 +41,23 @@ class Explorer:
         self._waiting: list[tuple[Saved, int]] = []
         self._first_node: dict[Saved, int] = {}
 
-    def rehearse(self) -> None:
-        """Take a few steps, to learn what matters before a costly `reset` is run in every way."""
-        chance = random.Random(0)
-        state = self._replay.sample(None, self._masks, chance)[0]
+    def rehearse(self) -> dict[str, set[int | None]]:
+        """Take a few steps, and return by how much they changed each attribute.
+
+        They show most of what matters before a costly `reset` is run in every way.
+        """
+        changes: dict[str, set[int | None]] = {}
+        state = self._replay.sample(None, self._masks, random.Random(0))[0]
         for depth in range(min(_REHEARSED_STEPS, self._timing.limit or _REHEARSED_STEPS)):
-            if state is not None:
-                masks = self._masks_at(depth)
-                for action in range(len(self._replay.actions)):
-                    self._replay.steps(state, action, masks)
-                state = self._replay.sample(state, masks | self._now(depth), chance)[0]
+            if state is None:
+                break
+            masks, actions = self._masks_at(depth), range(len(self._replay.actions))
+            cases = [case for a in actions for case in self._replay.steps(state, a, masks)]
+            following = [after for case in cases for after, _, _ in case.outcomes if after]
+            for after in following:
+                _note_changes(state, after, changes)
+            state = following[-1] if following else None
+        return changes
 
     def explore(self, report: Callable[[int], None]) -> Graph:
         graph = self._graph
@@ -81,9 +89,6 @@ class Explorer:
             return self._masks
         return self._masks | {CLOCK: self._timing.times_from(depth)}
 
-    def _now(self, depth: int) -> Masks:
-        return {CLOCK: 1 << depth} if self._replay.has_clock else {}
-
     def _numbered(self, cases: list[Case], depth: int) -> list[Case]:
         numbered = []
         for masks, outcomes in cases:
@@ -103,3 +108,12 @@ class Explorer:
             self._waiting.append((state, depth))
             self._graph.observation.append(key)
         return node
+
+
+def _note_changes(before: Saved, after: Saved, changes: dict[str, set[int | None]]) -> None:
+    earlier = dict(attributes_of(before.attributes))
+    for path, value in attributes_of(after.attributes):
+        if path in earlier:
+            old = earlier[path]
+            change = value - old if type(value) is int and type(old) is int else None
+            changes.setdefault(path, set()).add(change)

@@ -8,11 +8,11 @@ from typing import NoReturn
 
 from smpmc_gym.export import frozen
 from smpmc_gym.export.replay import Replay, Saved
-from smpmc_gym.export.script import Masks, refuse
+from smpmc_gym.export.script import Masks, TooLarge
 from smpmc_gym.export.state import attributes_of
 
 _FIRST_LOOK = 1_500
-_STATES_PER_VALUE = 20
+_STATES_PER_VALUE = 10
 _VALUES_PER_FLOAT = 10
 _LONGEST_VALUE = 1_000
 _TRIES_PER_STEP = 12
@@ -47,7 +47,7 @@ class Growth:
         for place, entry in enumerate(self._replay.description.observation_space.entries("")):
             count = len({key[place] for key in keys}) if entry.kind is float else 0
             if count > max(self._most_values // _VALUES_PER_FLOAT, _FIRST_LOOK // 2):
-                refuse(
+                raise TooLarge(
                     f"seems to have a continuous state: `{entry.name}` took {count:,} values. If "
                     f"they are finitely many, raise max_states in EnvFamily"
                 )
@@ -94,10 +94,10 @@ def _size(state: Saved) -> int:
 
 def _refuse(what: str, path: str, count: int) -> NoReturn:
     if not path:
-        refuse(
+        raise TooLarge(
             f"{what}: its adapter saved {count:,}. If that is right, raise max_states in EnvFamily"
         )
-    refuse(
+    raise TooLarge(
         f"{what}. Its attribute `{path}` took {count:,} values. If it does not affect the dynamics, "
         f'pass ignore=["{path}"] to EnvFamily. Otherwise bound it, set a time limit, or raise '
         f"max_states"

@@ -307,6 +307,7 @@ class Heap:
         if any(is_plain_object(part) or _is_code(part) for part in owned):
             self._restart(self._hints.in_place, path)
         self._private |= dict.fromkeys(map(id, owned), path)
+        self._members += [Contents(part, path) for part in owned if type(part) in CONTAINERS]
         return True
 
     def _may_guard(self, path: str) -> bool:

@@ -5,7 +5,7 @@ Every hint is checked again wherever it is used, so a wrong one costs time and n
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field
 from enum import IntEnum
 
@@ -28,8 +28,8 @@ SLOPES = {Role.COUNTS_UP: 1, Role.COUNTS_DOWN: -1}
 @dataclass
 class Hints:
     roles: dict[str, Role] = field(default_factory=dict)
-    integers: set[str] = field(default_factory=set)
-    """Have held an `int`, so they may count steps."""
+    untried: set[str] = field(default_factory=set)
+    """Are kept, and have not been looked at as clocks."""
     by_value: set[str] = field(default_factory=set)
     """Hold data that changes in place, and are saved whole."""
     in_place: set[str] = field(default_factory=set)
@@ -43,13 +43,21 @@ class Hints:
     """Whether even the time limits run as they are, since the environment looks into them."""
 
     def promote(self, paths: Iterable[str]) -> None:
+        """Keep attributes that matter. One that was dropped may yet turn out to count steps."""
         for path in paths:
-            role = self.roles.get(path, Role.DROPPED)
-            may_count = path in self.integers and role < Role.KEPT
-            self.roles[path] = Role(role + 1) if may_count else Role.KEPT
+            if self.roles.get(path, Role.DROPPED) is Role.DROPPED:
+                self.untried.add(path)
+            self.roles[path] = Role.KEPT
 
     def keep(self, paths: Iterable[str]) -> None:
         self.roles.update(dict.fromkeys(paths, Role.KEPT))
+
+    def try_as_clocks(self, changes: Mapping[str, set[int | None]]) -> bool:
+        """Take for clocks the untried attributes that some steps all changed by 1, or all by -1."""
+        untried, self.untried = self.untried, set()
+        clocks = {p: r for p in untried for r, slope in SLOPES.items() if changes.get(p) == {slope}}
+        self.roles.update(clocks)
+        return bool(clocks)
 
     @property
     def clocks(self) -> list[str]:

@@ -49,10 +49,14 @@ def make(family: EnvFamily, partial: Partial, used: set[int] | None = None) -> g
     return env
 
 
-def variant_words(family: EnvFamily, partial: Partial) -> str:
+def variant_words(family: EnvFamily, partial: Partial, env: gym.Env | None = None) -> str:
+    """An id says most. The name of a function says less than the class that it makes."""
+    name = family._source.name
+    if env is not None and name not in gym.registry:
+        name = type(env.unwrapped).__name__
     pairs = zip(family._options.items(), partial, strict=True)
     given = [f"{name}={values[at]!r:.60}" for (name, values), at in pairs if at is not None]
-    return family._source.name + (f" ({', '.join(given)})" if given else "")
+    return name + (f" ({', '.join(given)})" if given else "")
 
 
 def _not_made(family: EnvFamily, partial: Partial, error: Exception) -> Exception:

@@ -89,7 +89,7 @@ def _minigrid_columns(env: Any, space: Space) -> tuple[Feature, ...] | None:
     size = env.agent_view_size
     if not isinstance(space, Group) or space.names != ("direction", "image", "mission"):
         return None
-    if count_values(space.parts[1]) != 256 ** (3 * size * size):
+    if getattr(space.parts[1], "shape", None) != (size, size, 3):
         return None
 
     def cell(name: str, ahead: int, right: int, channel: int = 0) -> Feature:

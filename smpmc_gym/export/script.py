@@ -88,7 +88,7 @@ class Script:
         active.script = self
         try:
             result = function()
-        except Exception:
+        except (Stop, Exception):
             if self.stop is None:
                 raise
         finally:
@@ -139,6 +139,10 @@ class TooManyBranches(Refusal):
             f"cell only when it is needed, fix the layout with seeds=, write an adapter, or "
             f"raise max_branches in EnvFamily"
         )
+
+
+class TooLarge(Refusal):
+    """The states are too many, which keeping more attributes would only make worse."""
 
 
 class Diverged(Refusal):

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numbers
 from collections.abc import Hashable, Iterator, Sequence
 from enum import Enum
+from types import GeneratorType
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,8 @@ import numpy as np
 from smpmc_gym.export import frozen
 from smpmc_gym.export.draws import Draw
 from smpmc_gym.export.dropped import CONTAINERS, Dropped
-from smpmc_gym.export.frozen import Freezer, Frozen, Same, Thawer, is_plain_object, is_record
+from smpmc_gym.export.frozen import Freezer, Frozen, Same, Thawer, is_record
+from smpmc_gym.export.generators import GENERATORS
 from smpmc_gym.export.heap import Heap
 from smpmc_gym.export.hints import SLOPES, Hints, Ignored, Role
 from smpmc_gym.export.lazy import Column, Lazy
@@ -133,8 +135,8 @@ class _StateFreezer(Freezer):
             return (frozen.same, Same(value))
         if id(value) in self._in_dropped and self.moment is not Moment.MIDWAY:
             self._found_shared(self._in_dropped[id(value)])
-        if self.moment is Moment.MIDWAY and _is_opaque(value):
-            return (frozen.same, Same(value))
+        if self.moment is Moment.MIDWAY and isinstance(value, (GeneratorType, *GENERATORS)):
+            return type(value).__name__  # Its progress is hidden, and left to the test of a loop.
         return super().special(value, path)
 
     def _stand_in(self, value: Any, path: str) -> Frozen:
@@ -172,8 +174,6 @@ class _StateFreezer(Freezer):
         if type(value) is Dropped:
             return (_dropped, path, value.is_scalar, value.private)
         if type(value) not in CONTAINERS and type(value) is not tuple:
-            if type(value) is int:
-                self._store.hints.integers.add(path)
             return (_dropped, path, _is_scalar(value), True)
         if self._store.heap.holds(value) or id(value) in self.seen:
             return self.value(value, path)
@@ -236,12 +236,6 @@ def _is_droppable(value: Any) -> bool:
 
 def _is_scalar(value: Any) -> bool:
     return type(value) in (Lazy, Draw, str) or issubclass(type(value), numbers.Number)
-
-
-def _is_opaque(value: Any) -> bool:
-    """Whether a local variable holds what might not be saved, and can only be told by identity."""
-    kind = type(value)
-    return not (kind in CONTAINERS or issubclass(kind, tuple) or is_plain_object(value))
 
 
 class _Unheeded:

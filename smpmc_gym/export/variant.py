@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-import copy
 import dis
 import itertools
+import pickle
 import random
 import traceback
 from contextlib import ExitStack
@@ -30,7 +30,7 @@ from smpmc_gym.export.lazy import MustList
 from smpmc_gym.export.making import Partial
 from smpmc_gym.export.replay import Failed, Replay
 from smpmc_gym.export.scoring import ObjectiveFailed
-from smpmc_gym.export.script import ClockMatters, Masks, Matters, Refusal, Restart, refuse
+from smpmc_gym.export.script import ClockMatters, Masks, Matters, Refusal, Restart, TooLarge, refuse
 from smpmc_gym.model.mdp import NONE
 from smpmc_gym.policy.spaces import Key
 
@@ -79,8 +79,8 @@ class _Exporter:
     def export(self) -> Piece:
         before = ambient.trace()
         env = self._make(self._partial)
-        self._trace = ambient.trace()
-        drew = self._trace != before
+        drew = ambient.trace() != before
+        self.name = making.variant_words(self._job.family, self._partial, env)
         twin = self._make(self._assignments()[0])
         self._is_shared = twin.unwrapped is env.unwrapped
         if drew or self._job.is_first:
@@ -129,29 +129,30 @@ class _Exporter:
             except (ClockMatters, ClockTooShort) as stop:
                 _demote_clock(hints, lengthen=type(stop) is ClockTooShort)
             except Failed as failed:
-                failure = failed
+                is_ours = failed.guessed or any(n in str(failed.error) for n in ("Dropped", "Lazy"))
+                failure = None if is_ours else failed
                 if not _suspect_stand_ins(hints, failed):
                     raise
             except Refusal as refusal:
-                if failure is not None:
+                if failure is not None and type(refusal) is TooLarge:
                     raise failure from None
                 if is_inherited:  # What another variant needed may be endless in this one.
                     hints, is_inherited = Hints(), False
-                elif not (hints.clocks and "max_branches" in str(refusal)):
+                elif type(refusal) is TooLarge or not hints.clocks:
                     raise
                 hints.keep(hints.clocks)
             env = None
 
     def _explore(self, env: gym.Env, hints: Hints, undo: ExitStack) -> tuple[Replay, Graph]:
-        job, is_new = self._job, not hints.roles or self._job.is_first
+        job = self._job
         replay = Replay(env, job, hints, undo)
         before = _chance_trace(replay)
         may_vary = not job.objective._measure.is_probability
         timing = Timing(replay.horizon, replay.clock.span, rewards_may_vary=may_vary)
         growth = Growth(replay, self._masks, job.family._max_states)
         explorer = Explorer(replay, self._masks, growth, timing)
-        if is_new:
-            explorer.rehearse()
+        if (job.is_first or hints.untried) and hints.try_as_clocks(explorer.rehearse()):
+            raise Restart
         graph = explorer.explore(self._report)
         if replay.has_clock:
             timing.finish()
@@ -237,16 +238,15 @@ def _admitted_masks(job: Job, partial: Partial) -> Masks:
 
 def _chance_trace(replay: Replay) -> dict[str, object]:
     """Return the state of each real generator. None may be drawn from while a graph is explored."""
-    states = {
-        f"the generator `{path}`": repr(_state(g)) for path, g in replay.heap.generators.items()
-    }
+    states = {f"the generator `{path}`": _state(g) for path, g in replay.heap.generators.items()}
     return ambient.trace() | states
 
 
 def _state(generator: Any) -> object:
-    if isinstance(generator, np.random.Generator):
-        return copy.deepcopy(generator).random(2).tolist()
-    return copy.deepcopy(generator).random() if type(generator) is not random.SystemRandom else None
+    if isinstance(generator, random.Random):
+        return None if isinstance(generator, random.SystemRandom) else generator.getstate()
+    is_legacy = hasattr(generator, "get_state")
+    return pickle.dumps(generator.get_state() if is_legacy else generator.bit_generator.state)
 
 
 def _demote_clock(hints: Hints, *, lengthen: bool) -> None:

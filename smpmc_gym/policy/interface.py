@@ -12,7 +12,7 @@ from functools import cached_property
 from typing import Any
 
 from smpmc_gym.policy.features import Feature, UserFeatures, Values, call_features
-from smpmc_gym.policy.spaces import Key, Space, all_values, count_values, space_from_data
+from smpmc_gym.policy.spaces import Key, Space, all_values, count_values, kinds, space_from_data
 
 MOST_ACTIONS = 10_000
 
@@ -144,7 +144,7 @@ class Interface:
 
     @cached_property
     def _kinds(self) -> list[type]:
-        return [entry.kind for entry in self.observation_space.entries("")]
+        return kinds(self.observation_space)
 
     def _validate_columns(self) -> None:
         for column in self.columns:

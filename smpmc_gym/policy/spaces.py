@@ -185,14 +185,31 @@ def union(first: Space, second: Space) -> Space | None:
 
 
 def count_values(space: Space) -> float:
-    entries = space.entries("")
-    return math.prod(e.high - e.low + 1 if e.kind is int else math.inf for e in entries)
+    """Count in floats, so that a huge space takes no longer than a small one."""
+    if isinstance(space, Group):
+        return math.prod(map(count_values, space.parts))
+    if isinstance(space, Text) or space.is_float:
+        return math.inf
+    return math.prod(float(high - low + 1) for low, high in zip(space.low, space.high, strict=True))
+
+
+def kinds(space: Space) -> list[type]:
+    """Return the type of each entry of a key."""
+    if isinstance(space, Group):
+        return [kind for part in space.parts for kind in kinds(part)]
+    return [str] if isinstance(space, Text) else [float if space.is_float else int] * len(space.low)
+
+
+def _ranges(space: Space) -> list[range]:
+    if isinstance(space, Group):
+        return [values for part in space.parts for values in _ranges(part)]
+    assert isinstance(space, Numbers)
+    return [range(int(low), int(high) + 1) for low, high in zip(space.low, space.high, strict=True)]
 
 
 def all_values(space: Space) -> list[Any]:
     """List a finite space, with its last entry changing fastest."""
-    ranges = [range(int(entry.low), int(entry.high) + 1) for entry in space.entries("")]
-    return [space.build(iter(key)) for key in itertools.product(*ranges)]
+    return [space.build(iter(key)) for key in itertools.product(*_ranges(space))]
 
 
 def space_from_data(data: Any) -> Space:
