@@ -65,15 +65,17 @@ def _report(error: Exception, args: Namespace) -> Exit:
         return Exit.INFEASIBLE if proved else Exit.UNDECIDED
     expected = SmpmcError | ValueError | TypeError | OSError | ImportError
     if isinstance(error, expected) and not isinstance(error, CertificationError):
-        _say("error", error.strerror if _is_described(error) else error)  # type: ignore[attr-defined]
+        _say("error", _words(error))
         return Exit.BAD_INPUT
     _say("error", f"{type(error).__name__}: {error}\nTo see where, add --traceback.")
     return Exit.FAULT
 
 
-def _is_described(error: Exception) -> bool:
-    """Whether this is an `OSError` whose words say it all, so that its number is only noise."""
-    return isinstance(error, OSError) and bool(error.strerror) and error.filename is None
+def _words(error: Exception) -> str:
+    """Leave out the number of an `OSError` whose message says it all."""
+    if isinstance(error, OSError) and error.strerror and error.filename is None:
+        return error.strerror
+    return str(error)
 
 
 def _say(kind: str, message: object) -> None:

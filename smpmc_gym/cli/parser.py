@@ -40,8 +40,8 @@ def make_parser() -> ArgumentParser:
 
     def command(run: Callable[[Namespace], Any], *parts: Callable[[ArgumentParser], None]) -> None:
         # An abbreviation that works today would break when a flag is added.
-        shared = {"description": run.__doc__, "epilog": _EXIT_CODES, "allow_abbrev": False}
-        subparser = choices.add_parser(run.__name__, help=run.__doc__, **shared)
+        subparser = choices.add_parser(run.__name__, help=run.__doc__, allow_abbrev=False)
+        subparser.description, subparser.epilog = run.__doc__, _EXIT_CODES
         subparser.set_defaults(run=run)
         for add in (*parts, _general):
             add(subparser)

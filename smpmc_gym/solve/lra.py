@@ -65,7 +65,7 @@ class _Encoding:
         ]
 
     def formulas(self) -> Iterator[z3.BoolRef]:
-        for parameter in np.flatnonzero(self.space.controllable):
+        for parameter in np.flatnonzero(self.space.controllable).tolist():
             yield z3.PbEq([(option, 1) for option in self.option[self.space.options(parameter)]], 1)
         yield from self._constraints()
         if self.problem.tree:

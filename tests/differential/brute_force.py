@@ -1,0 +1,174 @@
+"""Every table of a case, with its exact value in each variant and its smallest tree.
+
+Values are gains: more is better, so a cost counts negative. A table is a tuple with one
+`(action, next memory)` for each observation and memory state, at `observation * memory + state`.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+from fractions import Fraction
+from functools import cache
+
+
+class BruteForce:
+    def __init__(self, case):
+        self.case, self.world, self.goal = case, case.world, case.goal
+        self._values = {}
+        self._rows = [(*row, m) for row in case.world.features for m in range(case.memory)]
+        self._size = cache(self._smallest_tree)
+
+    def tables(self):
+        """Yield the tables that meet the constraints."""
+        decisions = itertools.product(range(self.world.n_actions), range(self.case.memory))
+        return filter(self.allows, itertools.product(list(decisions), repeat=len(self._rows)))
+
+    def allows(self, table):
+        met = all(self._meets(table, *constraint) for constraint in self.case.constraints)
+        return met and bool(self.admitted(table))
+
+    def admitted(self, table):
+        """Return the variants that the constraints leave to a table."""
+        variants = self.world.variants
+        for _, decision, parameter, option in (c for c in self.case.constraints if c[0] == "tied"):
+            if self._takes(table, *decision):
+                variants = [variant for variant in variants if variant[parameter] != option]
+        return variants
+
+    def worst_value(self, table):
+        return min(self.value(table, variant) for variant in self.admitted(table))
+
+    def value(self, table, variant):
+        # The chain depends on the decisions that it reaches alone, so many tables share one.
+        start = [(b.probability, (b.target, 0)) for b in self.world.start.under(variant)]
+        chain, used = self._chain(table, variant, [node for _, node in start])
+        if (key := (variant, used)) not in self._values:
+            steps = self.goal.steps(self.world, variant)
+            discount = self.goal.discount
+            values = _for_ever(chain, discount) if steps is None else _for(steps, chain, discount)
+            self._values[key] = sum(p * values[node] for p, node in start)
+        return self._values[key]
+
+    def tree_size(self, table, max_depth=None):
+        """Return the fewest nodes of a tree that acts as the table does, or infinity."""
+        depth = len(table) if max_depth is None else max_depth
+        return self._size(tuple(zip(self._rows, table, strict=True)), depth)
+
+    def largest_gain(self):
+        rules = [rule for row in self.world.rules for rule in row]
+        branches = [b for rule in rules for v in self.world.variants for b in rule.under(v)]
+        return max(abs(self.goal.score(branch)[0]) for branch in branches)
+
+    def gains_for_ever(self):
+        """Whether some variant has an endless loop through a gain, which leaves no value."""
+        endless = [v for v in self.world.variants if self.goal.steps(self.world, v) is None]
+        return self.goal.discount == 1 and any(map(self._has_gaining_loop, endless))
+
+    def _has_gaining_loop(self, variant):
+        moves = [
+            (state, [(b.target, *self.goal.score(b)) for b in rule.under(variant)])
+            for state, rules in enumerate(self.world.rules)
+            for rule in rules
+        ]
+        edges = {s: set() for s in range(len(self.world.rules))}
+        for state, branches in moves:
+            edges[state] |= {target for target, _, goes_on in branches if goes_on}
+        seen = _closure(edges, [branch.target for branch in self.world.start.under(variant)])
+        moves = [(s, bs) for s, bs in moves if s in seen and all(goes_on for *_, goes_on in bs)]
+        for _ in range(len(moves)):  # Keep the moves from which there is always a way back.
+            edges = {s: {b[0] for at, bs in moves if at == s for b in bs} for s in edges}
+            moves = [(s, bs) for s, bs in moves if all(s in _closure(edges, [b[0]]) for b in bs)]
+        return any(gain > 0 for _, branches in moves for _, gain, _ in branches)
+
+    def _chain(self, table, variant, waiting):
+        """Map each (state, memory) to its branches: probability, gain, and the next or None."""
+        chain, used = {}, set()
+        while waiting:
+            if (node := waiting.pop()) is None or node in chain:
+                continue
+            index = self.world.observation[node[0]] * self.case.memory + node[1]
+            action, memory = table[index]
+            used.add((index, action, memory))
+            chain[node] = []
+            for branch in self.world.rules[node[0]][action].under(variant):
+                gain, goes_on = self.goal.score(branch)
+                waiting.append((branch.target, memory) if goes_on else None)
+                chain[node].append((branch.probability, gain, waiting[-1]))
+        return chain, frozenset(used)
+
+    def _takes(self, table, observation, memory, action):
+        return table[observation * self.case.memory + memory][0] == action
+
+    def _meets(self, table, kind, *arguments):
+        memory = self.case.memory
+        actions = [(row, action) for row, (action, _) in zip(self._rows, table, strict=True)]
+        match kind, arguments:
+            case "forbid", (forbidden, column, most):
+                return all(a != forbidden for row, a in actions if row[column] <= most)
+            case (("same" | "different"), group):
+                counts = {len({table[o * memory + m][0] for o in group}) for m in range(memory)}
+                return counts == {1 if kind == "same" else len(group)}
+            case "budget", (limit, costs):
+                return sum(costs[row[:2]][action] for row, action in actions) <= limit
+            case "formula", decisions:
+                return any(self._takes(table, *decision) for decision in decisions)
+        return True
+
+    def _smallest_tree(self, entries, depth):
+        if len({decision for _, decision in entries}) == 1:
+            return 1
+        sizes = [math.inf]
+        for column in range(3 if depth else 0):
+            for most in sorted({row[column] for row, _ in entries})[:-1]:
+                left = tuple(entry for entry in entries if entry[0][column] <= most)
+                right = tuple(entry for entry in entries if entry[0][column] > most)
+                sizes.append(1 + self._size(left, depth - 1) + self._size(right, depth - 1))
+        return min(sizes)
+
+
+def _for(steps, chain, discount):
+    values = dict.fromkeys([*chain, None], Fraction(0))
+    now = {node: sum(p * gain for p, gain, _ in row) for node, row in chain.items()}
+    for _ in range(steps):
+        later = {node: sum(p * values[to] for p, _, to in row) for node, row in chain.items()}
+        values |= {node: now[node] + discount * later[node] for node in chain}
+    return values
+
+
+def _for_ever(chain, discount):
+    edges = {node: {to for *_, to in row} for node, row in chain.items()} | {None: set()}
+    reach = {node: _closure(edges, [node]) for node in edges}
+    known = {None: Fraction(0)}
+    if discount == 1:
+        closed = {node for node in chain if all(node in reach[to] for to in reach[node])}
+        paying = {node for node in closed if any(gain for _, gain, _ in chain[node])}
+        known |= dict.fromkeys(closed, Fraction(0))
+        known |= {node: -math.inf for node in chain if reach[node] & paying}
+    unknown = [node for node in chain if node not in known]
+    matrix = [[Fraction(a == b) for b in unknown] + [Fraction(0)] for a in unknown]
+    for node, row in zip(unknown, matrix, strict=True):
+        for probability, gain, to in chain[node]:
+            row[-1] += probability * gain
+            if to not in known:
+                row[unknown.index(to)] -= discount * probability
+    return known | dict(zip(unknown, _solve(matrix), strict=True))
+
+
+def _solve(matrix):
+    """Gauss-Jordan on I - P, whose pivots are positive, beside its right-hand side."""
+    for i in range(len(matrix)):
+        pivot = matrix[i] = [entry / matrix[i][i] for entry in matrix[i]]
+        for j, row in enumerate(matrix):
+            if j != i and row[i]:
+                matrix[j] = [a - row[i] * b if b else a for a, b in zip(row, pivot, strict=True)]
+    return [row[-1] for row in matrix]
+
+
+def _closure(edges, nodes):
+    seen, waiting = set(nodes), list(nodes)
+    while waiting:
+        new = edges[waiting.pop()] - seen
+        seen |= new
+        waiting += new
+    return seen

@@ -1,0 +1,158 @@
+"""Put one case to the package, through its public interface, and to SMT(LRA)."""
+
+from __future__ import annotations
+
+import random
+import warnings
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
+from dataclasses import dataclass, field
+from unittest import mock
+
+import numpy as np
+import z3
+
+import smpmc_gym as sg
+from smpmc_gym._deadline import Deadline
+from smpmc_gym.solve import anytime, lineup
+from smpmc_gym.solve.lra import solve_lra
+from tests.differential.cases import random_case
+from tests.differential.environment import FEATURES, Style, make_family, variant_of
+from tests.differential.judge import Answer, Judge
+
+STRATEGIES = ("all", "smpmc", "refinement")
+"""All together, or one of those that can settle a question alone."""
+WORKERS = {"one": 18, "two threads": 1, "two processes": 1}
+_SECONDS = 20
+_LRA_SECONDS = 0.5
+_LRA_SHARE = 1 / 3
+"""Of the cases with a threshold. SMT(LRA) takes longer than all the rest of a case."""
+
+
+@dataclass
+class Trial:
+    faults: list[str] = field(default_factory=list)
+    coverage: list[tuple[str, str]] = field(default_factory=list)
+    """What kind of case it was, as topics and their values."""
+
+
+def run_trial(seed, strategy=None):
+    case, rng = random_case(seed), random.Random(f"how to ask {seed}")
+    judge, style = Judge(case), Style.random(rng, case.world)
+    workers = rng.choices(list(WORKERS), WORKERS.values())[0]
+    strategy = strategy or rng.choice(STRATEGIES)
+    with mock.patch.object(anytime, "answer_in_time", wraps=anytime.answer_in_time) as engine:
+        answer = _ask(case, style, judge.threshold, strategy, workers)
+    trial = Trial(list(judge.faults(answer)), _kinds(case))
+    trial.coverage += [("strategy", strategy), ("workers", workers), ("verdict", answer.verdict)]
+    if answer.value == -np.inf:
+        trial.coverage.append(("verdict", "sat, with an infinite value"))
+    if judge.threshold is not None and engine.called and rng.random() < _LRA_SHARE:
+        verdict, _ = solve_lra(engine.call_args.args[0], Deadline(_LRA_SECONDS))
+        trial.coverage.append(("SMT(LRA)", str(verdict)))
+        if verdict not in ("unknown", *judge.verdicts()):
+            trial.faults.append(f"SMT(LRA) says {verdict}")
+    return trial
+
+
+def _kinds(case):
+    kinds = {"objective": case.goal.kind, "row": case.row, "numerics": case.numerics}
+    kinds |= {"memory": str(case.memory), "constraints": str(len(case.constraints))}
+    return [*kinds.items(), *(("constraint", kind) for kind, *_ in case.constraints)]
+
+
+def _ask(case, style, threshold, strategy, workers):
+    sign = -1 if case.goal.kind == "cost" else 1
+    arguments = _question(case, style) | {"time_limit": _SECONDS, "seed": case.seed}
+    arguments["threshold"] = None if threshold is None else float(sign * threshold)
+    with ExitStack() as stack:
+        stack.enter_context(warnings.catch_warnings(action="error"))
+        warnings.filterwarnings("ignore", message=".*(same|no entry)")
+        if strategy != "all":
+            only = {strategy: lineup.STRATEGIES[strategy]}
+            stack.enter_context(mock.patch.object(lineup, "STRATEGIES", only))
+        if workers == "two threads":
+            arguments["executor"] = stack.enter_context(ThreadPoolExecutor(2))
+        arguments["workers"] = 1 if workers == "one" else 2
+        try:
+            policy = sg.synthesize(make_family(case.world, style), progress=False, **arguments)
+        except (sg.Infeasible, sg.Undecided) as error:
+            return Answer("unsat" if isinstance(error, sg.Infeasible) else "unknown")
+        except ValueError as error:
+            if "a horizon or a discount" not in str(error):
+                raise
+            return Answer("endless")
+        return _answer(case, style, policy, sign)
+
+
+def _question(case, style):
+    def features(observation):
+        return dict(zip(FEATURES, case.world.features[observation - 3], strict=True))
+
+    return {
+        "objective": _objective(case.goal),
+        "tree": case.row != "table",
+        "max_nodes": case.max_nodes,
+        "max_depth": case.max_depth,
+        "memory": case.memory,
+        "tolerance": case.tolerance,
+        "features": features if style.packed else None,
+        "constraints": [_constraint(case.world, style, *each) for each in case.constraints],
+    }
+
+
+def _objective(goal):
+    def marked(mark):
+        return lambda step: step.info["mark"] == mark
+
+    if goal.kind == "reach":
+        return sg.Reach(marked("goal"), marked("avoid") if goal.stops else None, goal.horizon)
+    if goal.kind == "return":
+        return sg.Return(float(goal.discount), goal.horizon)
+    until = marked("goal") if goal.stops else None
+    return sg.Cost(lambda step: -step.reward, until, float(goal.discount), goal.horizon)
+
+
+def _constraint(world, style, kind, *arguments):
+    first = style.first_action
+
+    def takes(p, observation, memory, action):
+        return p.action(style.observation(world, observation), memory) == action + first
+
+    match kind, arguments:
+        case "forbid", (action, column, most):
+            return sg.Forbid(action + first, where=lambda row: row[FEATURES[column]] <= most)
+        case (("same" | "different"), group):
+            relation = sg.SameAction if kind == "same" else sg.DifferentAction
+            return relation(*(style.observation(world, index) for index in group))
+        case "budget", (limit, costs):
+            return sg.Budget(limit, lambda row, action: costs[row["a"], row["b"]][action - first])
+        case "formula", decisions:
+            return sg.Formula(lambda p: z3.Or([takes(p, *decision) for decision in decisions]))
+    decision, parameter, option = arguments
+    return sg.Formula(
+        lambda p: z3.Implies(takes(p, *decision), p.variant(f"p{parameter}") != option)
+    )
+
+
+def _answer(case, style, policy, sign):
+    """Read the policy by letting it act, at each observation in each memory state."""
+    table = []
+    for index in range(len(case.world.features)):
+        for memory in range(case.memory):
+            state = np.array([memory]) if case.memory > 1 else None
+            action, state = policy.predict(style.observation(case.world, index), state)
+            table.append((int(action) - style.first_action, 0 if state is None else int(state[0])))
+    proved = policy.certificate
+    return Answer(
+        "sat",
+        tuple(table),
+        policy.n_nodes,
+        policy.depth,
+        sign * proved.value,
+        variant_of(proved.worst_variant),
+        {variant_of(variant): sign * value for variant, value in proved.values.items()},
+        sign * proved.bound,
+        proved.optimal,
+        proved.minimal,
+    )
