@@ -7,7 +7,7 @@ import io
 import pickle
 import random
 from collections.abc import Iterator
-from types import CellType, FunctionType
+from types import CellType, FunctionType, ModuleType
 from typing import Any
 
 import cloudpickle
@@ -130,7 +130,7 @@ class FixedLayout(gym.Wrapper, gym.utils.RecordConstructorArgs):
             value, depth = waiting.pop()
             if isinstance(value, np.random.Generator | np.random.RandomState | random.Random):
                 yield value
-            elif depth < 3 and not callable(value) and not (depth and isinstance(value, gym.Env)):
+            elif depth < 3 and not (depth and isinstance(value, gym.Env | ModuleType | type)):
                 waiting += [(part, depth + 1) for part in getattr(value, "__dict__", {}).values()]
 
 

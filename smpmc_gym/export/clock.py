@@ -58,14 +58,13 @@ class Timing:
         targets = _targets(cases[0])
         self._settle_limit(cases, targets)
         cases = [case for case in cases if _first(case.masks[CLOCK]) < self._end]
-        pay = self._pay(cases)
-        plain = not any(type(score) is Column for _, _, score in cases[0].outcomes)
-        if plain and np.allclose(pay, pay[0], rtol=1e-14, atol=0):
+        means = [_mean(case) for case in cases]
+        if all(math.isclose(mean, means[0], rel_tol=1e-14) for mean in means):
             return Choice(action, color, branches(cases[0].outcomes))
         if not self._rewards_may_vary:
             raise ClockMatters
         unpaid = tuple((target, 0.0, chance) for target, chance in sorted(targets.items()))
-        return Choice(action, color, unpaid, pay.tobytes())
+        return Choice(action, color, unpaid, self._pay(cases).tobytes())
 
     @property
     def _end(self) -> int:
@@ -115,6 +114,12 @@ def _targets(case: Case) -> dict[int, float]:
     for (target, _, _), chance in case.outcomes.items():
         chances[target] = chances.get(target, 0.0) + chance
     return chances
+
+
+def _mean(case: Case) -> float:
+    """Return the expected score, or NaN if it depends on the time."""
+    scores = [(math.nan if type(s) is Column else s, p) for (_, _, s), p in case.outcomes.items()]
+    return math.fsum(score * chance for score, chance in scores)
 
 
 def _alike(first: dict[int, float], second: dict[int, float]) -> bool:

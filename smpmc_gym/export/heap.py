@@ -269,7 +269,8 @@ class Heap:
             if name in UNSEEN:
                 continue
             by_value = self._ignored(path) or self._take_by_value(value, path)
-            if by_value or self._hints.roles.get(path, Role.KEPT) is not Role.KEPT:
+            has_stand_in = self._hints.roles.get(path, Role.KEPT) is not Role.KEPT
+            if by_value or (has_stand_in and value is not None):
                 self._move(record, name)
             if not by_value and type(value) not in _SCALARS:
                 write = functools.partial(self._rebase, record, name)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import enum
 import time
 from collections.abc import Callable, Hashable, Iterator
@@ -11,7 +12,7 @@ import gymnasium as gym
 
 from smpmc_gym._deadline import Deadline
 from smpmc_gym.envs.family import EnvFamily
-from smpmc_gym.envs.instances import layers
+from smpmc_gym.envs.instances import FixedLayout, layers
 from smpmc_gym.envs.parameters import Parameters
 from smpmc_gym.errors import ExportError
 from smpmc_gym.export import frozen
@@ -20,7 +21,7 @@ from smpmc_gym.export.heap import UNSEEN
 from smpmc_gym.export.lazy import MustList, OpenParameter
 from smpmc_gym.export.script import Stop
 
-_MOST_REMAKES, _REMAKE_SECONDS = 30, 1.0
+_REMAKE_SECONDS = 1.0
 
 Partial = tuple[int | None, ...]
 """An option of each listed parameter, and None for those that are left open."""
@@ -111,17 +112,17 @@ def _open_in(parameters: Parameters) -> list[OpenParameter]:
     return [value for value in parameters._values.values() if type(value) is OpenParameter]
 
 
-def other_makes(remake: Callable[[], gym.Env], deadline: Deadline) -> Iterator[gym.Env]:
-    """Yield new environments whose data differs from that of all before them.
-
-    A constructor that draws may well draw the same twice, so it is tried often.
-    """
+def other_makes(remake: Callable[[], gym.Env], tries: int, deadline: Deadline) -> Iterator[gym.Env]:
+    """Yield new environments whose data differs from that of all before them."""
     seen, start = [], time.monotonic()
-    for count in range(_MOST_REMAKES):
+    for count in range(tries):
         deadline.check()
         if count > 1 and time.monotonic() - start > _REMAKE_SECONDS:
             return
-        if (data := digest(env := remake())) not in seen:
+        if isinstance(env := remake(), FixedLayout):
+            with contextlib.suppress(Exception):  # The export itself reports it.
+                env.reset()
+        if (data := digest(env)) not in seen:
             seen.append(data)
             yield env
 

@@ -4,9 +4,7 @@ from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Iterator, Mapping
-from functools import cached_property
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
@@ -15,7 +13,7 @@ from smpmc_gym.export.lazy import Column, Lazy
 from smpmc_gym.export.script import CLOCK, Stop, halt, refuse
 from smpmc_gym.export.standins import settled
 from smpmc_gym.model.objectives import Objective, Return, Step
-from smpmc_gym.policy.features import call_features
+from smpmc_gym.policy.lazy_features import LazyFeatures
 from smpmc_gym.policy.spaces import Key, Space
 
 Score = float | Column
@@ -36,7 +34,7 @@ class Scorer:
         """The first real observation with each key."""
         self._objective = objective
         self._space = space
-        self._features = features
+        self._features = features or _unknown_features
 
     def observe(self, observation: Any) -> Key:
         observation = settled(observation)
@@ -69,7 +67,7 @@ class Scorer:
         ends = False
         if type(self._objective) is not Return:
             observation = settled(observation)
-            features = _LazyFeatures(self._features, observation)
+            features = LazyFeatures(self._features, observation)
             reward, ends = self._score(
                 Step(action, observation, features, reward, terminated, info)
             )
@@ -100,25 +98,5 @@ def _number(reward: Any) -> float:
     return float(reward)
 
 
-class _LazyFeatures(Mapping[str, int]):
-    def __init__(self, features: Features | None, observation: Any) -> None:
-        self._features = features
-        self._observation = observation
-
-    @cached_property
-    def _values(self) -> dict[str, int]:
-        if self._features is None:
-            halt(NeedsFeatures())
-        return dict(zip(*call_features(self._features, self._observation), strict=True))
-
-    def __getitem__(self, name: str) -> int:
-        return self._values[name]
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._values)
-
-    def __len__(self) -> int:
-        return len(self._values)
-
-    def __repr__(self) -> str:
-        return repr(self._values)
+def _unknown_features(observation: Any) -> NoReturn:
+    halt(NeedsFeatures())

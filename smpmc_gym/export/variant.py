@@ -84,7 +84,7 @@ class _Exporter:
         twin = self._make(self._assignments()[0])
         self._is_shared = twin.unwrapped is env.unwrapped
         if drew or self._job.is_first:
-            self._compare_makes(tries=_COMPARED_MAKES)
+            self._compare_makes(min(max(self._job.check_steps // 8, 3), 30) if drew else 2)
         with ExitStack() as undo:
             replay, graph = self._learn(None if self._is_shared else env, undo)
             self._check(replay, graph, None if self._is_shared else twin)
@@ -99,16 +99,16 @@ class _Exporter:
 
     def _compare_makes(self, tries: int) -> None:
         """Data may differ and mean nothing, as the time of making does, so compare the models."""
-        makes = making.other_makes(lambda: self._make(self._partial), self._job.deadline)
-        envs = list(itertools.islice(makes, tries))
+        makes = making.other_makes(lambda: self._make(self._partial), tries, self._job.deadline)
+        envs = list(itertools.islice(makes, _COMPARED_MAKES))
         models = []
         for env in envs if len(envs) > 1 else ():
             with ExitStack() as undo:
                 models.append(replace(self._piece(*self._learn(env, undo)), observations={}))
             if models[-1] != models[0]:
                 refuse(
-                    "is not the same each time it is made: its constructor draws, say, a random "
-                    "map. Pass the layout or a seed as an argument, and vary that"
+                    "is not the same each time it is made: it draws, say, a random map with no "
+                    "seed. Pass the layout or a seed as an argument, and vary that"
                 )
 
     def _learn(self, env: gym.Env | None, undo: ExitStack) -> tuple[Replay, Graph]:

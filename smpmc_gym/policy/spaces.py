@@ -7,6 +7,7 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from operator import le
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -48,9 +49,10 @@ class Numbers:
             wanted = f"numbers of shape {self.shape}" if self.shape else "one number"
             raise ValueError(f"expected {wanted}")
         entries = (array.astype(self.dtype) if self.is_float else array).ravel().tolist()
-        for entry, low, high in zip(entries, self.low, self.high, strict=True):
-            if not low <= entry <= high:
-                raise ValueError(f"{entry} is not between {low} and {high}")
+        if not (all(map(le, self.low, entries)) and all(map(le, entries, self.high))):
+            spans = zip(self.low, entries, self.high, strict=True)
+            low, entry, high = next(span for span in spans if not span[0] <= span[1] <= span[2])
+            raise ValueError(f"{entry} is not between {low} and {high}")
         if self.is_float or array.dtype.kind in "iu":
             return tuple(entries)
         if any(entry % 1 for entry in entries):

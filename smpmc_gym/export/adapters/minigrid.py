@@ -15,6 +15,8 @@ from smpmc_gym.export.adapter import Adapter
 from smpmc_gym.export.forks import NEGLIGIBLE
 
 _MAKE_THE_VIEW = ("gen_obs", "gen_obs_grid", "get_view_exts")
+_RARELY_NO_LAYOUT = 1e-9
+"""A `reset` that gives up starts no episode, so the model is of those that do start."""
 
 
 class MiniGridAdapter(Adapter):
@@ -26,20 +28,20 @@ class MiniGridAdapter(Adapter):
     def reset(self, env: Any, **arguments: Any) -> tuple[Any, dict[str, Any]]:
         if arguments.get("seed") is not None:  # The layout depends on the very draws made.
             return super().reset(env, **arguments)
-        with self._shortcuts(env):
+        with self._shortcuts(env, _RARELY_NO_LAYOUT):
             return super().reset(env, **arguments)
 
     def step(self, env: Any, action: Any) -> tuple[Any, Any, bool, bool, dict[str, Any]]:
-        with self._shortcuts(env):
+        with self._shortcuts(env, NEGLIGIBLE):
             return super().step(env, action)
 
     @contextmanager
-    def _shortcuts(self, env: Any) -> Iterator[None]:
+    def _shortcuts(self, env: Any, negligible: float) -> Iterator[None]:
         shortcuts = {}
         if _inherits(env, *_MAKE_THE_VIEW):
             shortcuts["gen_obs"] = functools.partial(self._observe, env)
         if _inherits(env, "place_obj", "_rand_int"):
-            shortcuts["place_obj"] = functools.partial(_place, env)
+            shortcuts["place_obj"] = functools.partial(_place, env, negligible)
         vars(env).update(shortcuts)
         try:
             yield
@@ -67,6 +69,7 @@ def _inherits(env: Any, *names: str) -> bool:
 
 def _place(
     env: Any,
+    negligible: float,
     obj: Any,
     top: Any = None,
     size: Any = None,
@@ -87,7 +90,7 @@ def _place(
     ]
     giving_up = (1 - len(free) / len(cells)) ** (max_tries + 1)
 
-    if giving_up > NEGLIGIBLE and env.np_random.random() < giving_up:
+    if giving_up > negligible and env.np_random.random() < giving_up:
         raise RecursionError("rejection sampling failed in place_obj")
     cell = free[env.np_random.integers(len(free))]
     env.grid.set(*cell, obj)
