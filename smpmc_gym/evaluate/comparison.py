@@ -137,15 +137,16 @@ class _Contest:
     def _notes(self, methods: list[str], rows: list[Standing], n_held_out: int) -> list[str]:
         shop = self.workshop
         scores = [score for row in rows for score in (row.score, row.held_out) if score]
+        runs = f"the mean [lowest, highest] of {shop.runs} runs" if shop.runs > 1 else "of one run"
+        nominal = variant_words(shop.nominal_variant.params)
         notes = {
             f"* On {counted(n_held_out, 'variant')} held out from training and synthesis. No "
             f"certificate covers them.": n_held_out > 0,
             f"Values are exact. Those with ~ are means of {counted(self.judge.episodes, 'episode')}"
             f" a variant, with their 95 % interval.": not all(score.exact for score in scores),
-            f"Learners get {counted(shop.steps, 'step')} across the family. Their values are the "
-            f"mean [lowest, highest] of {counted(shop.runs, 'run')}.": {*methods} & {*LEARNERS},
-            f"nominal is the best table for {variant_words(shop.nominal_variant.params)} "
-            f"alone.": "nominal" in methods,
+            f"Learners get {counted(shop.steps, 'step')} across the family and keep their best "
+            f"checkpoint. Values are {runs}.": not set(methods).isdisjoint(LEARNERS),
+            f"nominal is the best table for {nominal}.": "nominal" in methods,
             "oracle knows the variant, the hidden state and the clock: no agent can beat "
             "it.": "oracle" in methods,
             f"Means are over a sample of {MOST_VARIANTS:,} variants. So is the worst of oracle, "

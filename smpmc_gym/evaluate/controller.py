@@ -18,7 +18,7 @@ from smpmc_gym.policy.agent import Policy
 if TYPE_CHECKING:
     from smpmc_gym.export import FamilyModel
 
-_MOST_STATE_BYTES = 2**27
+_MOST_STATE_BYTES = 2**25
 _LEAST_RECHECKS = 200
 
 Spread = tuple[tuple[int, float], ...]

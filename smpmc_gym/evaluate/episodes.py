@@ -4,9 +4,8 @@ from __future__ import annotations
 
 import random
 import sys
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import gymnasium as gym
@@ -18,6 +17,7 @@ from smpmc_gym.envs.instances import layers, reseed
 from smpmc_gym.evaluate.agents import Actor, checked_action
 from smpmc_gym.evaluate.setting import Setting
 from smpmc_gym.model.objectives import Step
+from smpmc_gym.policy.lazy_features import LazyFeatures
 
 
 class Scored(gym.Wrapper):
@@ -29,7 +29,7 @@ class Scored(gym.Wrapper):
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
         observation, reward, terminated, truncated, info = self.env.step(action)
-        features = _LazyFeatures(self._setting, observation)
+        features = LazyFeatures(self._setting.read_features, observation)
         step = Step(action, observation, features, _scalar(reward), bool(terminated), info)
         score, ends = self._setting.objective._score(step)
         return observation, score, step.terminated or ends, bool(truncated), info
@@ -70,27 +70,6 @@ def global_generators_kept() -> Iterator[None]:
     finally:
         random.setstate(of_python)
         np.random.set_state(of_numpy)
-
-
-class _LazyFeatures(Mapping[str, int]):
-    """Most objectives read no features, and then rollouts need no model of the environment."""
-
-    def __init__(self, setting: Setting, observation: Any) -> None:
-        self._setting = setting
-        self._observation = observation
-
-    @cached_property
-    def _values(self) -> dict[str, int]:
-        return self._setting.read_features(self._observation)
-
-    def __getitem__(self, name: str) -> int:
-        return self._values[name]
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._values)
-
-    def __len__(self) -> int:
-        return len(self._values)
 
 
 def _with_horizon(env: gym.Env, horizon: int | str | None) -> gym.Env:

@@ -10,9 +10,8 @@ from statistics import fmean
 from typing import Any, NamedTuple
 
 from smpmc_gym.envs.family import EnvFamily, Variant
-from smpmc_gym.evaluate.baselines import deep
+from smpmc_gym.evaluate.baselines import deep, q_learning
 from smpmc_gym.evaluate.baselines.q_learning import QTable
-from smpmc_gym.evaluate.baselines.task import Task
 from smpmc_gym.evaluate.episodes import global_generators_kept
 from smpmc_gym.evaluate.setting import Reader, Setting
 from smpmc_gym.policy.agent import Policy
@@ -72,10 +71,7 @@ class Workshop:
         with global_generators_kept():
             if method != "q-learning":
                 return deep.train(method, self.setting, self.steps, seed)
-            table = QTable(self.setting.model().interface)
-            with Task(self.setting) as task:
-                table.learn(task, self.steps, seed)
-            return table
+            return q_learning.train(self.setting, self.steps, seed)
 
     def _nominal(self) -> Policy:
         """The best table for one variant. It takes the family's interface, to act in all."""

@@ -14,7 +14,6 @@ from smpmc_gym.envs.family import EnvFamily, Variant, as_family
 from smpmc_gym.errors import ExportError
 from smpmc_gym.model.objectives import Objective, Return, as_objective
 from smpmc_gym.policy.agent import Policy
-from smpmc_gym.policy.features import call_features
 from smpmc_gym.policy.interface import Interface
 from smpmc_gym.policy.saved_objective import SavedObjective
 
@@ -53,8 +52,8 @@ class Setting:
             self.family, self.objective, self.features, workers=workers or Workers()
         )
 
-    def read_features(self, observation: Any) -> dict[str, int]:
-        return dict(zip(*call_features(self._reader, observation), strict=True))
+    def read_features(self, observation: Any) -> Mapping[str, int]:
+        return self._reader(observation)
 
     def variants(self, most: int, seed: int = 0) -> list[Variant]:
         """Return all variants or, if there are over `most`, a uniform sample of that many."""

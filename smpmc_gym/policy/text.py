@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
+from smpmc_gym.model.equality import RELATIVE
 from smpmc_gym.model.tree import LEAF, Tree
 from smpmc_gym.policy.saved_objective import SavedObjective, outline
 from smpmc_gym.policy.table import Table
@@ -55,7 +57,7 @@ def certificate_sentences(policy: Policy) -> list[str]:
     sentences.append(f"No policy of the requested kind has a better worst case than {bound}.")
     if not proved.optimal:
         sentences.append("It is not proved to be the best of its kind.")
-    elif number_words(proved.value) == bound:
+    elif math.isclose(proved.value, proved.bound, rel_tol=2 * RELATIVE, abs_tol=1e-9):
         sentences.append("It is proved to be the best of its kind.")
     else:
         sentences.append("It is proved to be within the requested tolerance of the best.")

@@ -7,6 +7,8 @@ from statistics import fmean
 import pytest
 
 import smpmc_gym as sg
+from smpmc_gym.evaluate.baselines.checkpoints import Checkpoints
+from smpmc_gym.evaluate.setting import Setting
 from tests.evaluate.oracles import memoryless_value, planned_value
 from tests.policy.random_policies import HOSTILE
 
@@ -53,12 +55,23 @@ def test_a_learner_is_reported_by_the_mean_and_the_range_of_its_runs(result, uns
 def test_nominal_is_the_best_table_of_the_middle_variant(result):
     best = sg.synthesize(sg.EnvFamily("FrozenLake-v1", success_rate=0.5), tree=False).certificate
     assert result["nominal"].score.values[{"success_rate": 0.5}] == pytest.approx(best.value)
-    assert "best table for success_rate=0.5 alone" in str(result)
+    assert "best table for success_rate=0.5." in str(result)
 
 
 def test_q_learning_finds_the_shortest_way_along_the_cliff():
     result = sg.compare("CliffWalking-v1", methods="q-learning", steps=20_000, runs=1)
     assert result["q-learning"].score.worst.value == pytest.approx(-13)
+
+
+@pytest.mark.parametrize(
+    ("objective", "kept"), [(sg.Return(), 1), (sg.Cost(lambda s: s.reward), 3)]
+)
+def test_training_keeps_its_best_checkpoint(lakes, objective, kept):
+    checkpoints = Checkpoints(Setting(lakes, objective, None), steps=30)
+    for action in (2, 3, 1, 2):
+        checkpoints.offer(lambda _, action=action: action, lambda action=action: action)
+    assert checkpoints.best == kept
+    assert [taken for taken in range(10) if checkpoints.is_due(taken)] == [3, 6, 9]
 
 
 def test_held_out_values_are_marked_as_not_certified(result):

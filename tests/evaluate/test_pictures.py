@@ -103,6 +103,15 @@ def test_with_local_sensors_arrows_show_the_way_taken():
     assert arrows_of(sg.plot_grid(policy, family)) == {(0, 0): (1, 0), (0, 1): (0, 1)}
 
 
+def test_in_a_minigrid_arrows_follow_the_agents_heading():
+    pytest.importorskip("minigrid")
+    family = sg.EnvFamily("MiniGrid-Empty-5x5-v0")
+    policy = sg.synthesize(family, threshold=0.95, max_nodes=3)
+    way = {(1, 1): (1, 0), (1, 2): (1, 0), (1, 3): (0, 1), (2, 3): (0, 1)}
+    assert arrows_of(sg.plot_grid(policy, family)) == way
+    assert sg.animate(policy, family).steps == 5
+
+
 def test_an_animation_has_a_frame_for_each_step(tmp_path):
     family = sg.EnvFamily(
         "FrozenLake-v1", desc=["SFFF"] + ["FFFF"] * 2 + ["FFFG"], is_slippery=False

@@ -12,6 +12,7 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.wrappers import TransformAction, TransformObservation
 
+from smpmc_gym.evaluate.baselines.checkpoints import Checkpoints
 from smpmc_gym.evaluate.baselines.task import Task
 from smpmc_gym.evaluate.setting import Setting
 
@@ -85,9 +86,24 @@ def train(algorithm: str, setting: Setting, steps: int, seed: int) -> Network:
             model = PPO("MlpPolicy", scaled, **settings)
         else:
             model = DQN("MlpPolicy", envs, buffer_size=min(steps, 100_000) + 8, **settings)
-        model.learn(steps)
+        network = Network(model, encoding)
+        _learn(model, network, steps, Checkpoints(setting, steps))
     envs.close()
-    return Network(model, encoding)
+    return network
+
+
+def _learn(model: Any, network: Network, steps: int, checkpoints: Checkpoints) -> None:
+    def offer() -> None:
+        checkpoints.offer(network, lambda: copy.deepcopy(model.policy.state_dict()))
+
+    def after_step(*_: object) -> bool:
+        if checkpoints.is_due(model.num_timesteps):
+            offer()
+        return True
+
+    model.learn(steps, after_step)
+    offer()
+    model.policy.load_state_dict(checkpoints.best)
 
 
 def count_weights(agent: Any) -> int | None:

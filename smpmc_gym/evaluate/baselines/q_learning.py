@@ -5,9 +5,12 @@ from __future__ import annotations
 import copy
 import random
 from collections import Counter, defaultdict
+from collections.abc import Iterator
 from typing import Any
 
+from smpmc_gym.evaluate.baselines.checkpoints import Checkpoints
 from smpmc_gym.evaluate.baselines.task import Task
+from smpmc_gym.evaluate.setting import Setting
 from smpmc_gym.policy.features import Values
 from smpmc_gym.policy.interface import Interface
 
@@ -31,8 +34,8 @@ class QTable:
         row = self._rows.get(self._interface.features(observation), [0.0])
         return self._action(row.index(max(row)))
 
-    def learn(self, task: Task, steps: int, seed: int) -> None:
-        """Explore less and less over the first half. Each entry's rate falls with its visits."""
+    def learn(self, task: Task, steps: int, seed: int) -> Iterator[int]:
+        """Yield the count of steps after each. Exploration falls with time, a rate with visits."""
         chance, discount = random.Random(seed), task.discount
         visits: Counter[tuple[Values, int]] = Counter()
         state = self._interface.features(task.reset(seed=seed)[0])
@@ -46,12 +49,27 @@ class QTable:
             visits[state, action] += 1
             row[action] += (target - row[action]) / visits[state, action] ** _RATE_EXPONENT
             state = self._interface.features(task.reset()[0]) if terminated or truncated else after
+            yield step + 1
+
+    def snapshot(self) -> QTable:
+        twin = QTable(self._interface)
+        twin._rows.update(copy.deepcopy(dict(self._rows)))
+        return twin
 
     def _empty_row(self) -> list[float]:
         return [0.0] * len(self._interface.actions)
 
     def _action(self, index: int) -> Any:
         return copy.deepcopy(self._interface.actions[index])
+
+
+def train(setting: Setting, steps: int, seed: int) -> QTable:
+    table, checkpoints = QTable(setting.model().interface), Checkpoints(setting, steps)
+    with Task(setting) as task:
+        for taken in table.learn(task, steps, seed):
+            if checkpoints.is_due(taken) or taken == steps:
+                checkpoints.offer(table, table.snapshot)
+    return checkpoints.best
 
 
 def _choose(row: list[float], exploration: float, chance: random.Random) -> int:

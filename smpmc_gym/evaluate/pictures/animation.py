@@ -4,6 +4,9 @@ from __future__ import annotations
 
 import base64
 import io
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from itertools import islice
 
@@ -44,7 +47,7 @@ class Animation:
 
 
 def film(policy: Policy, variant: Variant, seed: int, max_steps: int) -> Animation:
-    with variant.make() as env, global_generators_kept():
+    with _no_screen(), variant.make() as env, global_generators_kept():
         seed_generators(env, np.random.default_rng(seed))
         observation, _ = env.reset(seed=seed)
         frames, total = [_frame(env, "start")], 0.0
@@ -62,9 +65,21 @@ def film(policy: Policy, variant: Variant, seed: int, max_steps: int) -> Animati
     return Animation(buffer.getvalue(), len(frames) - 1)
 
 
+@contextmanager
+def _no_screen() -> Iterator[None]:
+    """Pygame looks for a screen and a sound card even to draw pixels, and complains of none."""
+    unset = [name for name in ("SDL_VIDEODRIVER", "SDL_AUDIODRIVER") if name not in os.environ]
+    os.environ.update(dict.fromkeys(unset, "dummy"))
+    try:
+        yield
+    finally:
+        for name in unset:
+            os.environ.pop(name, None)
+
+
 def _frame(env: gym.Env, caption: str) -> Image.Image:
     scene = Image.fromarray(_pixels(env))
-    zoom = max(1, _SIDE // max(scene.size))
+    zoom = max(1, round(_SIDE / max(scene.size)))
     scene = scene.resize((scene.width * zoom, scene.height * zoom), Image.Resampling.NEAREST)
     scene.thumbnail((2 * _SIDE, 2 * _SIDE))
     frame = Image.new("RGB", (max(scene.width, _SIDE), scene.height + _CAPTION_HEIGHT), "white")

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any, NamedTuple
 
 import gymnasium as gym
+import numpy as np
 from gymnasium.envs.toy_text import CliffWalkingEnv, FrozenLakeEnv
 
 from smpmc_gym.envs.worlds.drawing import FLOOR, GOAL, HAZARD, WALL, Tile
@@ -35,7 +36,7 @@ def read_board(env: gym.Env) -> Board | None:
         tiles = [[core._tile((x, y)) for x in columns] for y in rows]
         return Board(tiles, core._row_and_column(core.position))
     if isinstance(core, FrozenLakeEnv):
-        tiles = [[_LAKE.get(cell, FLOOR) for cell in row] for row in core.desc.tolist()]
+        tiles = [[_LAKE.get(cell, FLOOR) for cell in row] for row in np.asarray(core.desc).tolist()]
         return Board(tiles, divmod(int(core.s), core.ncol))
     if isinstance(core, CliffWalkingEnv):
         tiles = [[HAZARD if cell else FLOOR for cell in row] for row in core._cliff]

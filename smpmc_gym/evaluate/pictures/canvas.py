@@ -17,8 +17,8 @@ from smpmc_gym.policy.text import printable, shortened
 
 INK = "#1f2933"
 GREY = "#8a949e"
-# Okabe and Ito's colours, which stay apart under colour blindness.
-COLORS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#555555", "#b8a800")
+# Colours that stay apart under colour blindness, six of them from Okabe and Ito's palette.
+COLORS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#555555", "#5e3c99")
 
 _MOST_PIXELS = 40_000_000
 _MOST_PIXELS_A_SIDE = 60_000

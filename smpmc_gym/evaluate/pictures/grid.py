@@ -94,9 +94,9 @@ class _Survey:
 
     def _sees_place_alone(self) -> bool:
         interface = self.policy.interface
-        is_small = count_values(interface.observation_space) <= _MOST_CELLS
         is_plain = self.policy.memory == 1 and interface.user_features is None
-        return is_small and is_plain and self.policy.feature_names == ("row", "col")
+        is_place = is_plain and interface.feature_names == ("row", "col")
+        return is_place and count_values(interface.observation_space) <= _MOST_CELLS
 
     def _ask_everywhere(self) -> str:
         policy = self.policy

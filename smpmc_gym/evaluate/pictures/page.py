@@ -37,10 +37,10 @@ _HEAD = """\
 body { font: 16px/1.5 system-ui, sans-serif; color: #1f2933; background: white;
        max-width: 64rem; margin: 2rem auto; padding: 0 1rem; overflow-wrap: break-word; }
 h2 { margin-top: 2rem; border-bottom: 1px solid #d5d9dd; font-size: 1.25rem; }
-img { max-width: 100%; vertical-align: middle; }
+img { max-width: 100%; vertical-align: middle; margin: 0.75rem 0; }
 pre { background: #f5f6f7; padding: 1rem; white-space: pre-wrap; }
 .wide, .wide div { overflow-x: auto; }
-.wide img { max-width: none; }
+#zoom:checked ~ .wide img { max-width: none; }
 table { border-collapse: collapse; font-size: 0.9rem; font-variant-numeric: tabular-nums; }
 th, td { padding: 0.3rem 0.6rem; border-bottom: 1px solid #d5d9dd; text-align: right;
          white-space: nowrap; }
@@ -52,7 +52,7 @@ p:has(small) { margin: 0.3rem 0; }
 <h1>Policy report</h1>"""
 
 _LONGEST_EPISODE = 200
-_WIDEST_SHRUNK_INCHES = 18
+_PAGE_INCHES = 11
 
 
 def page(policy: Policy | None, variant: Variant | None, report: Report | None) -> str:
@@ -73,10 +73,9 @@ def _rule(policy: Policy) -> Iterator[str]:
     yield f"<h2>The {'tree' if isinstance(rule, Tree) else 'table'}</h2>"
     if isinstance(rule, Tree) and rule.n_nodes <= MOST_NODES_DRAWN:
         picture = draw_tree(policy, rule, None)
-        image = _image(picture, "The tree")
-        # Shrunk to the page, a wide tree could not be read, so it scrolls.
-        is_wide = picture.get_figwidth() > _WIDEST_SHRUNK_INCHES
-        yield f'<div class="wide">{image}</div>' if is_wide else image
+        if picture.get_figwidth() > _PAGE_INCHES:
+            yield '<input type="checkbox" id="zoom"> <label for="zoom">Show at full size</label>'
+        yield f'<div class="wide">{_image(picture, "The tree")}</div>'
     yield f"<details><summary>As text</summary><pre>{escape(str(policy))}</pre></details>"
 
 

@@ -27,7 +27,8 @@ _WIDEST_DOWNWARDS = 10.0
 
 
 def draw_tree(policy: Policy, tree: Tree, path: PathLike | None) -> Picture:
-    texts = [label(_node_words(policy, tree, node), 26, 8) for node in range(tree.n_nodes)]
+    line = 26 if tree.depth < 7 else 16
+    texts = [label(_node_words(policy, tree, node), line, 12) for node in range(tree.n_nodes)]
     sizes = np.array([_box_size(text) for text in texts])
     downwards = _layout(tree, sizes, 1)
     along = 1 if (downwards + sizes / 2)[:, 0].max() <= _WIDEST_DOWNWARDS else 0

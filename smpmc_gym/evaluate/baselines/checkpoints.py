@@ -1,0 +1,39 @@
+"""Keep the best agent of a training run, as practitioners do, rather than the last."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+from smpmc_gym.evaluate.setting import Setting
+from smpmc_gym.evaluate.verification import verify
+
+CHECKPOINTS = 10
+
+_MOST_VARIANTS = 100
+
+
+class Checkpoints:
+    """Rates an agent at even intervals, by its exact worst and then mean value in training."""
+
+    def __init__(self, setting: Setting, steps: int) -> None:
+        self.best: Any = None
+        self._setting = setting
+        self._interval = max(1, steps // CHECKPOINTS)
+        self._due = self._interval
+        self._best_rating: tuple[float, float] | None = None
+
+    def is_due(self, steps_taken: int) -> bool:
+        if steps_taken < self._due:
+            return False
+        self._due = steps_taken + self._interval
+        return True
+
+    def offer(self, agent: Any, snapshot: Callable[[], Any]) -> None:
+        setting = self._setting
+        options: dict[str, Any] = {"features": setting.features, "max_variants": _MOST_VARIANTS}
+        result = verify(agent, setting.family, setting.objective, **options)
+        sign = 1 if setting.maximize else -1
+        rating = (sign * result.value, sign * result.mean)
+        if self._best_rating is None or rating >= self._best_rating:
+            self.best, self._best_rating = snapshot(), rating
