@@ -1,0 +1,33 @@
+"""Each fault that the long run found, cut down to a small case."""
+
+import gymnasium as gym
+import pytest
+
+import smpmc_gym as sg
+
+
+class Ladder(gym.Env):
+    """Climb a rung with probability 1e-6, or else fall to the ground. The top pays `prize`."""
+
+    observation_space = action_space = gym.spaces.Discrete(1)
+
+    def __init__(self, rungs, prize):
+        self.rungs, self.prize = rungs, prize
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.height = 0
+        return 0, {}
+
+    def step(self, action):
+        self.height = self.height + 1 if self.np_random.random() < 1e-6 else 0
+        on_top = self.height == self.rungs
+        return 0, self.prize * on_top, on_top, False, {}
+
+
+@pytest.mark.parametrize("rungs", [2, 3])
+def test_rare_exits_within_rare_exits_keep_the_value_of_every_variant(rungs):
+    """Elimination in floats loses them, and a variant that is not the worst hid that."""
+    family = sg.EnvFamily(Ladder, vary={"prize": [0, 3, -3, -100]}, rungs=rungs)
+    values = sg.synthesize(family).certificate.values
+    assert [values[variant] for variant in family] == pytest.approx([0, 3, -3, -100])
