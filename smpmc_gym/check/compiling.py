@@ -55,5 +55,6 @@ def _call_each(horizon: int | None) -> None:
     builder.add_choice([(END, 1.0, 1.0)], {0: [0]})
     mdp, box = builder.build(), np.ones(1, np.bool_)
     part = normal_form.values(mdp, Meter()).restrict(box)
-    part.contracted().bound()
+    part.bound()
+    part.contracted()
     advice.round_off(mdp.option_start, box, part.deviations(box, box).loss)

@@ -114,8 +114,11 @@ def select(
 
 
 @kernel
-def remember(scheduler: Ints, states: Indices, choices: Indices, of_selection: Ints) -> None:
-    """Copy the scheduler of a selection back, for the next one to start from."""
+def remember(
+    scheduler: Ints, values: Floats, states: Indices, choices: Indices, picked: Ints, worth: Floats
+) -> None:
+    """Copy the scheduler and the values of a selection back, for the next one to start from."""
     for s in range(len(states)):
-        if of_selection[s] >= 0:
-            scheduler[states[s]] = choices[of_selection[s]]
+        values[states[s]] = worth[s]
+        if picked[s] >= 0:
+            scheduler[states[s]] = choices[picked[s]]

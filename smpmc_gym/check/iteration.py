@@ -124,6 +124,7 @@ def _evaluate(
     search: _Search,
     position: Ints,
     value: Floats,
+    precision: float,
     fuel: Fuel,
 ) -> float:
     """Set the scheduler's values. Return their error beside rounding, or -1 if it may not end."""
@@ -138,7 +139,7 @@ def _evaluate(
         state = members[start[k]]
         if start[k + 1] - start[k] > 1:
             part = members[start[k] : start[k + 1]]
-            error = solve_part(graph, scheduler, part, position, value, fuel)
+            error = solve_part(graph, scheduler, part, position, value, precision, fuel)
             if error < 0:
                 return error
             total += error
@@ -150,19 +151,23 @@ def _evaluate(
 
 
 @kernel
-def optimize(graph: Graph, allowed: Bools, stay: Ints, scheduler: Ints, fuel: Fuel) -> Floats:
-    """Return each state's best value among schedulers that end, and leave the best one.
+def optimize(graph: Graph, allowed: Bools, stay: Ints, scheduler: Ints, value: Floats, precision: float, fuel: Fuel) -> float:
+    """Find the best scheduler among those that end, and its values, from a guess of both.
+
+    Large components are solved to a relative `precision`. Returns how far the values may then be
+    from the scheduler's. They are the best values only if that is 0, or as small as rounding.
 
     Before: the scheduler ends for sure, as `settle_loops` leaves it. The first state gets infinity
     if some loop gains on average, so that going round it once more is always better.
     """
     n = len(scheduler)
-    value, position = np.empty(n, np.float64), np.empty(n, np.int32)
+    position, total = np.empty(n, np.int32), 0.0
     first, last, states = np.empty(n, np.uint32), np.empty(n, np.uint32), np.empty(n, np.uint32)
     low, number, path = np.empty(n, np.uint32), np.empty(n, np.uint32), np.empty(n, np.uint32)
     search, before = _Search(first, last, low, number, path, states.copy()), scheduler.copy()
     for s in range(n):
-        value[s], position[s] = (-np.inf if scheduler[s] == NONE else 0.0), -1
+        guess = value[s] if abs(value[s]) < np.inf else 0.0
+        value[s], position[s] = (-np.inf if scheduler[s] == NONE else guess), -1
         first[s] = graph.branch_start[graph.choice_start[s]]
         last[s] = graph.branch_start[graph.choice_start[s + 1]]
         states[n - 1 - s] = s  # Far states first: this order keeps fill low and sweeps fast.
@@ -174,13 +179,13 @@ def optimize(graph: Graph, allowed: Bools, stay: Ints, scheduler: Ints, fuel: Fu
             continue
         part, sweeps = members[start[k] : start[k + 1]], 1
         while sweeps > 0:
-            error = 2 * _evaluate(graph, scheduler, part, search, position, value, fuel)
+            error = 2 * _evaluate(graph, scheduler, part, search, position, value, precision, fuel)
             rounds += 1
             if error >= 0 and fuel[SPENT] >= fuel[LIMIT]:
-                return value
+                return 0.0
             if error < 0 and (rounding > _MOST_ROUNDING or rounds == 1):
                 value[0] = np.inf
-                return value
+                return 0.0
             if error < 0 or rounds % 32 == 0:  # Rounding may have passed for a gain.
                 rounding *= 8
             if error < 0:
@@ -196,4 +201,5 @@ def optimize(graph: Graph, allowed: Bools, stay: Ints, scheduler: Ints, fuel: Fu
                     changed |= _improve(graph, allowed, stay, scheduler, value, s, rounding, error)
                     own = graph.choice_start[s], graph.choice_start[s + 1]
                     fuel[SPENT] += 4 + 2 * (graph.branch_start[own[1]] - graph.branch_start[own[0]])
-    return value
+        total += error
+    return total

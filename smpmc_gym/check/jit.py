@@ -35,4 +35,4 @@ def helper(function: F) -> F:
 
 def inner(function: F) -> F:
     """Compile a helper that allocates nothing, and so need not count references."""
-    return cast(F, njit(no_cpython_wrapper=True, _nrt=False, **_COMMON)(function))
+    return cast(F, njit(no_cpython_wrapper=True, _nrt=False, forceinline=True, **_COMMON)(function))

@@ -10,7 +10,6 @@ from smpmc_gym.check.graph import Fuel, Graph, Indices
 from smpmc_gym.check.jit import LIMIT, SPENT, helper, inner
 from smpmc_gym.model.mdp import Floats, Ints
 
-_PRECISION = 1e-13
 _MOST_FILL = 60_000_000
 
 
@@ -26,11 +25,11 @@ class _System(NamedTuple):
 
 @helper
 def solve_part(
-    graph: Graph, scheduler: Ints, members: Indices, position: Ints, value: Floats, fuel: Fuel
+    graph: Graph, scheduler: Ints, members: Indices, position: Ints, value: Floats, precision: float, fuel: Fuel
 ) -> float:
     """Set the members' values from those of the states that they lead to.
 
-    Returns a bound on the error beside rounding, or -1 if a run never leaves the part.
+    Returns a bound on the error beside rounding, 0 after a direct solve, or -1 if a run never leaves the part.
     `position` is -1 for all states, before and after.
     """
     m, size = len(members), 0
@@ -50,7 +49,7 @@ def solve_part(
         change, left = np.zeros(m, np.float64), np.zeros(m, np.float64)
         budget = 24 * size + 4000
         while not _eliminate(system, x, budget, fuel) and fuel[SPENT] < fuel[LIMIT]:
-            error = _iterate(system, x, change, left, 4 * budget, fuel)
+            error = _iterate(system, x, change, left, precision, 8 * budget, fuel)
             if error >= 0:
                 break
             budget, error = 4 * budget, 0.0
@@ -148,7 +147,7 @@ def _eliminate(system: _System, x: Floats, budget: int, fuel: Fuel) -> bool:
 
 @inner
 def _iterate(
-    system: _System, x: Floats, change: Floats, left: Floats, budget: int, fuel: Fuel
+    system: _System, x: Floats, change: Floats, left: Floats, precision: float, budget: int, fuel: Fuel
 ) -> float:
     """Correct `x` by sound value iteration. Return its error, or -1 if `budget` ends first.
 
@@ -172,10 +171,10 @@ def _iterate(
             scale = abs(x[i] + total) if abs(x[i] + total) > scale else scale
         fuel[SPENT] += cost
         error = stays * (high - low) / 2
-        if error <= _PRECISION * scale:
+        if error <= precision * scale:
             for i in range(m):
                 x[i] += change[i] + (1 - left[i]) * (low + high) / 2
-            return error
+            return error + 1e-300
         if fuel[SPENT] > fuel[LIMIT]:
             break
     return -1.0

@@ -13,6 +13,9 @@ from smpmc_gym.check.jit import LIMIT, SPENT
 
 R = TypeVar("R")
 
+CALL = 15_000
+"""The work of getting from Python into a few kernels and back."""
+
 _BLIND_WORK = 100_000_000
 """How much a kernel may do while nothing watches the clock or Ctrl-C."""
 

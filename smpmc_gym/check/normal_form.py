@@ -8,10 +8,11 @@ from dataclasses import replace
 import numpy as np
 
 from smpmc_gym.check import loops
+from smpmc_gym.check.frame import Frame
 from smpmc_gym.check.graph import Colors, Graph
 from smpmc_gym.check.horizon import Clock
 from smpmc_gym.check.meter import Meter
-from smpmc_gym.check.submdp import Frame, SubMDP
+from smpmc_gym.check.submdp import SubMDP
 from smpmc_gym.model.mdp import END, NONE, START, ColoredMDP, Floats, offsets, owners
 
 _NO_CLOCK = Clock(np.zeros(0, np.int32), np.zeros((0, 0)))

@@ -33,8 +33,8 @@ class Annealing(Strategy[Walk]):
 
     def __init__(self, workspace: Workspace) -> None:
         super().__init__(workspace)
-        self._heights: dict[tuple[int, float, int], float] = {}
-        self._offered: set[tuple[int, int]] = set()
+        self._heights: dict[tuple[bytes, float, int], float] = {}
+        self._offered: set[tuple[bytes, int]] = set()
 
     def start(self) -> list[Walk]:
         return [Walk(random.Random(self.workspace.seed))] if self.workspace.trees.tests else []
@@ -44,11 +44,11 @@ class Annealing(Strategy[Walk]):
 
     def share(self, parts: list[Walk], takers: int) -> list[Walk]:
         if takers > 1 and len(parts) == 1:
-            parts.append(Walk(random.Random(parts[0].rng.random()), runs=parts[0].runs))
-        return [parts.pop(0)]
+            parts.append(Walk(random.Random(parts[-1].rng.random()), runs=parts[-1].runs))
+        return [parts.pop()]
 
     def advance(self, parts: list[Walk], until: int) -> None:
-        walk = parts[0]
+        walk = parts[-1]
         while self.is_open(walk) and self.workspace.meter.spent < until:
             if walk.tree is None or walk.steps_left <= 0 or walk.max_tests > self.board.max_tests:
                 self._restart(walk)
@@ -77,7 +77,7 @@ class Annealing(Strategy[Walk]):
         trees, rng = self.workspace.trees, walk.rng
         walk.steps_left -= 1
         tree = Moves(trees, rng).change(walk.tree, walk.max_tests)
-        self.workspace.meter.charge((15_000 + len(trees.rows)) * (3 + walk.max_tests) // 2)
+        self.workspace.meter.charge((30_000 + len(trees.rows)) * (3 + walk.max_tests) // 2)
         if count_tests(tree) > walk.max_tests or depth_of(tree) > self.board.question.max_depth:
             return
         height = self._height(walk, walk.tree)
@@ -94,7 +94,7 @@ class Annealing(Strategy[Walk]):
         if misfits := sum(rows.bit_count() for rows in trees.misfits(tree)):
             return -1e30 * (10 + misfits)
         picks = trees.picks(tree)
-        key = hash(picks.to_bytes(trees.options.size // 8 + 1)), discount, len(self.board.witnesses)
+        key = trees.digest(picks), discount, len(self.board.witnesses)
         if (height := self._heights.get(key)) is None:
             height = Guide(self.workspace, discount).height(trees.box(picks), to_beat)
             if len(self._heights) > _MOST_REMEMBERED:
@@ -106,7 +106,7 @@ class Annealing(Strategy[Walk]):
     def _offer(self, tree: Node) -> None:
         workspace, trees = self.workspace, self.workspace.trees
         picks = trees.picks(tree)
-        key = hash(picks.to_bytes(trees.options.size // 8 + 1)), count_tests(tree)
+        key = trees.digest(picks), count_tests(tree)
         if key not in self._offered and not trees.misfits(tree):
             if len(self._offered) > _MOST_REMEMBERED:
                 self._offered.clear()

@@ -67,6 +67,8 @@ class Board:
     best: Found | None = None
     trees: list[Found] = field(default_factory=list)
     """By size. Each is better than those before it."""
+    fewest_tests: int = 0
+    """No tree with fewer tests meets the tree cutoff."""
     witnesses: dict[bytes, Box] = field(default_factory=dict)
     conflicts: dict[bytes, Conflict] = field(default_factory=dict)
 

@@ -37,11 +37,11 @@ class Climbing(Strategy[Climb]):
 
     def share(self, parts: list[Climb], takers: int) -> list[Climb]:
         if takers > 1 and len(parts) == 1:
-            parts.append(Climb(parts[0].rng.spawn(1)[0], runs=parts[0].runs + 1))
-        return [parts.pop(0)]
+            parts.append(Climb(parts[-1].rng.spawn(1)[0], runs=parts[-1].runs + 1))
+        return [parts.pop()]
 
     def advance(self, parts: list[Climb], until: int) -> None:
-        climb = parts[0]
+        climb = parts[-1]
         while self.board.wants_table and self.workspace.meter.spent < until:
             self.workspace.meter.charge(50_000)
             guide = Guide(self.workspace, DISCOUNTS[climb.runs % len(DISCOUNTS)])

@@ -4,59 +4,77 @@ from __future__ import annotations
 
 import numpy as np
 
+from smpmc_gym.check.submdp import SubMDP
 from smpmc_gym.model.mdp import Bools, Ints
 from smpmc_gym.model.problem import Box
 from smpmc_gym.solve.board import Conflict
 from smpmc_gym.solve.workspace import Witness, Workspace
 
 _MOST_RETRIES = 48
+_MOST_WORK = 60_000_000
 
 
 def explain(workspace: Workspace, witness: Witness, box: Box, cutoff: float) -> Conflict:
     """Return a conflict that covers the box, whose bound in the witness is below the cutoff."""
-    space, loosest = workspace.space, workspace.rules.box & witness.variant
-    failing = witness.model.restrict(box)
-    is_reached = np.zeros(len(space.controllable), np.bool_)
-    is_reached[failing.parameters()] = True
-    suspects = loosest & ~box & is_reached[space.parameter]
-    taken, bound = _take_away(workspace, witness, box, suspects, cutoff)
-    escapes, bound = _give_back(witness, loosest, taken, bound, cutoff)
+    escapes, bound = _Shrinking(workspace, witness, box, cutoff).run()
     excuses = workspace.rules.escapes(box, witness.variant)
     assert excuses is not None
     return Conflict(np.union1d(escapes, excuses).astype(np.int32), bound)
 
 
-def _take_away(
-    workspace: Workspace, witness: Witness, box: Box, suspects: Bools, cutoff: float
-) -> tuple[Ints, float]:
-    """From all options, remove the suspects that the best scheduler gains most by, until it fails."""
-    space, current = workspace.space, workspace.rules.box & witness.variant
-    taken = np.zeros(0, np.int64)
-    while (bound := (part := witness.model.restrict(current)).bound()) >= cutoff:
-        left = np.flatnonzero(suspects & current)
-        if not len(left):  # Rounding has lifted it over the cutoff.
-            return taken, witness.model.restrict(box).bound()
-        advice = part.advise(current)
-        if len(used := left[advice.used[left] > 0]):
-            loss = np.minimum.reduceat(np.where(box, advice.loss, np.inf), space.start[:-1])
-            gain = loss[space.parameter[used]] + 1e-9 * part.frame.scale * advice.used[used]
-            left = used[np.argsort(-gain, kind="stable")[: 2 + len(taken) // 2]]
-        current[left] = False
-        taken = np.concatenate([taken, left])
-    return taken, bound
+class _Shrinking:
+    """Invariant: without the options in `_escapes`, the best value is that of `_failing`."""
 
+    def __init__(self, workspace: Workspace, witness: Witness, box: Box, cutoff: float) -> None:
+        self._space, self._meter, self._model = workspace.space, workspace.meter, witness.model
+        self._box, self._cutoff = box, cutoff
+        self._loosest = workspace.rules.box & witness.variant
+        self._until = self._meter.spent + _MOST_WORK
+        self._failing = self._model.restrict(box)
+        self._escapes = np.flatnonzero(self._loosest & ~box & self._is_reached())
 
-def _give_back(
-    witness: Witness, loosest: Box, taken: Ints, bound: float, cutoff: float
-) -> tuple[Ints, float]:
-    """Return options to the box, the last taken first, as long as it still fails."""
-    current = loosest.copy()
-    current[taken] = False
-    n_groups = min(len(taken), _MOST_RETRIES)
-    for group in np.array_split(taken[::-1], n_groups) if n_groups else ():
-        current[group] = True
-        if (looser := witness.model.restrict(current).bound()) < cutoff:
-            bound = looser
-        else:
-            current[group] = False
-    return taken[~current[taken]], bound
+    def run(self) -> tuple[Ints, float]:
+        self._take_away()
+        self._give_back()
+        return self._escapes, self._failing.bound()
+
+    def _is_reached(self) -> Bools:
+        """The paper's conflict: parameters that no reachable state names cannot be to blame."""
+        is_reached = np.zeros(len(self._space.controllable), np.bool_)
+        is_reached[self._failing.parameters()] = True
+        return is_reached[self._space.parameter]
+
+    def _take_away(self) -> None:
+        """From all options, remove those that the best scheduler gains most by, until it fails."""
+        box, taken = self._loosest.copy(), self._escapes[:0]
+        while len(taken) < len(self._escapes) and self._meter.spent < self._until:
+            if not (part := self._model.restrict(box)).reaches(self._cutoff):
+                self._escapes, self._failing = taken, part
+                return
+            culprits = self._culprits(part, box, 2 + len(taken) // 2)
+            box[culprits], taken = False, np.concatenate([taken, culprits])
+        if len(taken) == len(self._escapes):
+            self._escapes = taken
+
+    def _culprits(self, part: SubMDP, box: Box, count: int) -> Ints:
+        advice, left = part.advise(box), self._escapes[box[self._escapes]]
+        if not len(used := left[advice.used[left] > 0]):
+            return left
+        loss = np.minimum.reduceat(np.where(self._box, advice.loss, np.inf), self._space.start[:-1])
+        gain = loss[self._space.parameter[used]] + 1e-9 * part.frame.scale * advice.used[used]
+        return used[np.argsort(-gain, kind="stable")[:count]]
+
+    def _give_back(self) -> None:
+        """Return options to the box, the last taken first, as long as it still fails."""
+        box, taken = self._loosest.copy(), self._escapes
+        box[taken] = False
+        size = len(taken) // _MOST_RETRIES + 1
+        for end in range(len(taken), 0, -size):
+            if self._meter.spent >= self._until:
+                break
+            box[group := taken[max(0, end - size) : end]] = True
+            if (part := self._model.restrict(box)).reaches(self._cutoff):
+                box[group] = False
+            else:
+                self._failing = part
+        self._escapes = taken[~box[taken]]

@@ -12,6 +12,7 @@ from smpmc_gym.solve.workspace import Workspace
 
 DISCOUNTS = (1.0, 0.98, 0.999, 0.9)
 """No discount suits all models, so runs take them in turn."""
+_PRECISION = 1e-5
 _OF_MEAN = 0.2
 _MOST_ADVISERS = 8
 
@@ -29,7 +30,7 @@ class Guide:
             return -math.inf
         values = []
         for witness in workspace.binding(policy):
-            values.append(witness.guide(self._discount).restrict(policy).bound())
+            values.append(witness.guide(self._discount).restrict(policy).estimate(_PRECISION))
             if values[-1] < to_beat - 2 * _OF_MEAN * abs(to_beat):
                 workspace.promote(witness)
                 return -math.inf
@@ -42,7 +43,7 @@ class Guide:
         workspace, loss = self._workspace, np.zeros(len(policy))
         witnesses = workspace.binding(policy)
         if len(witnesses) > 1:
-            witnesses.sort(key=lambda w: w.guide(self._discount).restrict(policy).bound())
+            witnesses.sort(key=lambda w: w.guide(self._discount).restrict(policy).estimate(_PRECISION))
         for rank, witness in enumerate(witnesses[:_MOST_ADVISERS]):
             domain = workspace.rules.box & witness.variant
             advice = witness.guide(self._discount).deviations(policy, domain, spread)

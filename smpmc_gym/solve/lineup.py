@@ -7,6 +7,7 @@ from collections.abc import Collection
 from smpmc_gym.solve.annealing import Annealing
 from smpmc_gym.solve.climbing import Climbing
 from smpmc_gym.solve.distilling import Distilling
+from smpmc_gym.solve.growing import Growing
 from smpmc_gym.solve.portfolio import Kind
 from smpmc_gym.solve.refinement import Refinement
 from smpmc_gym.solve.smpmc import SmpmcTables, SmpmcTrees
@@ -14,7 +15,7 @@ from smpmc_gym.solve.workspace import Workspace
 
 STRATEGIES: dict[str, tuple[Kind, ...]] = {
     "smpmc": (SmpmcTables, SmpmcTrees),
-    "refinement": (Refinement, SmpmcTrees),
+    "refinement": (Refinement, Growing),
     "local search": (Climbing, Annealing, Distilling),
 }
 """Each of the first two can settle any question alone. Tests narrow this table."""
@@ -33,8 +34,8 @@ def weights(workspace: Workspace, names: Collection[str] | None) -> dict[Kind, f
             shares[Annealing] = 1
     elif question.shrink:
         shares = {Refinement: 2, Climbing: 1, SmpmcTables: 1}
-        shares |= {Distilling: 2, SmpmcTrees: 4, Annealing: 2}
+        shares |= {Distilling: 2, SmpmcTrees: 3, Growing: 1, Annealing: 2}
     else:
         shares = {Refinement: 0.4, Climbing: 0.2, SmpmcTables: 0.2}
-        shares |= {SmpmcTrees: 6, Annealing: 2, Distilling: 0.5}
+        shares |= {SmpmcTrees: 4, Growing: 3, Annealing: 2, Distilling: 0.5}
     return {kind: share for kind, share in shares.items() if kind in kinds}

@@ -11,7 +11,6 @@ from smpmc_gym._deadline import Deadline, OutOfTime
 from smpmc_gym._workers import Shared, Task, Workers
 from smpmc_gym.solve.board import Board
 from smpmc_gym.solve.refinement import Refinement
-from smpmc_gym.solve.smpmc import SmpmcTrees
 from smpmc_gym.solve.strategy import Strategy
 from smpmc_gym.solve.workspace import Workspace
 
@@ -73,6 +72,7 @@ class Portfolio:
 
     def __init__(self, shared: Shared[Workspace], weights: Mapping[Kind, float]) -> None:
         self._shared, self._workspace = shared, shared.value
+        self._workspace.board.fewest_tests = 0
         self._tracks: dict[Kind, _Track] = {}
         for kind, weight in weights.items():
             strategy = strategy_of(self._workspace, kind)
@@ -89,12 +89,6 @@ class Portfolio:
         track = self._tracks.get(Refinement)
         return max(region.bound for region in track.all_parts) if track else math.inf
 
-    @property
-    def fewest_tests(self) -> int:
-        """No tree with fewer tests meets the tree cutoff."""
-        track = self._tracks.get(SmpmcTrees)
-        return min(size.tests for size in track.all_parts) if track else 0
-
     def run(self, is_settled: Callable[[], bool], workers: Workers, deadline: Deadline) -> None:
         self._workspace.meter.deadline = deadline
         try:
@@ -103,8 +97,17 @@ class Portfolio:
                     self._turn_here()
                 else:
                     self._turn_away(workers, deadline)
+                self._note_fewest_tests()
         finally:
+            self._note_fewest_tests()
             workers.abandon()
+
+    def _note_fewest_tests(self) -> None:
+        """Complete searches of trees take the sizes in turn, and may skip what another has done."""
+        board = self._workspace.board
+        for track in self._tracks.values():
+            if track.strategy.seeks_trees and track.strategy.is_complete:
+                board.fewest_tests = max(board.fewest_tests, min(p.tests for p in track.all_parts))
 
     def _next(self) -> _Track | None:
         no_tables = self.has_exhausted(trees=False)
@@ -112,7 +115,7 @@ class Portfolio:
         ready = [
             track
             for track in self._tracks.values()
-            if track.parts and track.strategy.is_open(track.parts[0])
+            if track.parts and track.strategy.is_open(track.parts[-1])
             if not (no_trees if track.strategy.seeks_trees else no_tables)
         ]
         return min(ready, key=lambda track: track.spent / track.weight, default=None)

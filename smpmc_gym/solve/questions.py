@@ -74,8 +74,8 @@ class Search:
         return self._leader() is not None
 
     def status(self) -> Status:
-        found, portfolio = self._leader(), self._portfolio
-        trying = 2 * portfolio.fewest_tests + 1 if portfolio and self._question.tree else None
+        found = self._leader()
+        trying = 2 * self._board.fewest_tests + 1 if self._question.tree else None
         nodes = 2 * found.tests + 1 if found and found.tree is not None and trying else None
         if not self._is_numeric:
             return Status(trying, nodes, None, None)
@@ -145,7 +145,7 @@ class Search:
         if not self._is_numeric:
             (value, variant), bound = self._probability(found), max(self._sign, 0.0)
         elif bound == math.inf:
-            bound = self._workspace.model.restrict(self._workspace.rules.box).compact().bound()
+            bound = self._workspace.model.restrict(self._workspace.rules.box).contracted().bound()
         if self._question.tolerance is None:
             optimal = are_equal(value, bound, self._board.largest_reward)
         else:
@@ -162,11 +162,11 @@ class Search:
         )
 
     def _is_minimal(self, found: Found) -> bool:
-        if not self._question.tree or self._portfolio is None:
+        if not self._question.tree:
             return False
         # While the best value is open, sizes are refuted only for values above that of `found`.
         is_open = self._asks_best_tree and self._board.question.floor is None
-        return found.tests <= (0 if is_open else self._portfolio.fewest_tests)
+        return found.tests <= (0 if is_open else self._board.fewest_tests)
 
     def _probability(self, found: Found) -> Worst:
         """Return the worst probability of a policy that was verified on the graph alone."""

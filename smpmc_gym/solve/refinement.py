@@ -12,7 +12,7 @@ from smpmc_gym.check.advice import round_off
 from smpmc_gym.check.submdp import SubMDP
 from smpmc_gym.model.mdp import Floats, Ints
 from smpmc_gym.model.problem import Box
-from smpmc_gym.solve.strategy import Strategy
+from smpmc_gym.solve.strategy import Strategy, share_alternate
 from smpmc_gym.solve.workspace import Witness, Workspace
 
 _TRIAL_SHARE = 0.15
@@ -23,7 +23,9 @@ class _View(NamedTuple):
     """A witness's best scheduler. It stays the best in a smaller box that keeps what it uses."""
 
     base: SubMDP
+    value: float
     bound: float
+    """The same as `value`, or infinity if that is only an estimate."""
     used: Ints
     touched: Ints
     score: Floats  # [touched]
@@ -50,10 +52,7 @@ class Refinement(Strategy[Region]):
         return [Region(self.workspace.rules.box)]
 
     def share(self, parts: list[Region], takers: int) -> list[Region]:
-        step = 1 if takers == 1 else 2
-        taken = parts[(len(parts) - 1) % step :: step]
-        del parts[(len(parts) - 1) % step :: step]
-        return taken
+        return share_alternate(parts, takers)
 
     def advance(self, parts: list[Region], until: int) -> None:
         meter = self.workspace.meter
@@ -93,7 +92,7 @@ class Refinement(Strategy[Region]):
         views = {}
         for witness in self.workspace.binding(box):
             view = known.get(witness)
-            if view is None or not box[view.used].all():
+            if view is None or view.value < cutoff <= view.bound or not box[view.used].all():
                 base = witness.model if view is None else view.base
                 view = self._view(base, box & witness.variant, cutoff)
             if view is None or view.bound < cutoff:
@@ -104,18 +103,19 @@ class Refinement(Strategy[Region]):
 
     def _view(self, base: SubMDP, box: Box, cutoff: float) -> _View | None:
         part = base.restrict(box)
-        if part.bound() < cutoff:
+        if not part.reaches(cutoff):
             return None
         advice = part.advise(box)
         touched = np.flatnonzero(advice.missed)
         score = np.maximum(advice.loss[touched], 0) + 1e-9 * part.frame.scale * advice.missed[touched]
+        value = part.estimate()
         base = part.contracted() if 2 * part.size < base.size else base
-        return _View(base, part.bound(), np.flatnonzero(advice.used), touched, score)
+        return _View(base, value, value if part.is_exact else math.inf, np.flatnonzero(advice.used), touched, score)
 
     def _score(self, views: dict[Witness, _View], cutoff: float) -> Floats:
         """Add up what each option costs the witnesses, as a share of what they have to spare."""
         score = np.zeros(len(self.workspace.rules.box))
-        spare = np.array([view.bound - cutoff for view in views.values()])
+        spare = np.array([max(view.value - cutoff, 0) for view in views.values()])
         if len(spare) > 1 and 0 < spare.max() < 1e300:
             weights = spare.max() / (spare + 0.02 * spare.max())
         else:

@@ -194,29 +194,30 @@ class SmpmcTrees(Strategy[Size]):
         return part.tests <= min(self.board.max_tests, self.workspace.trees.most_tests)
 
     def share(self, parts: list[Size], takers: int) -> list[Size]:
-        if takers == 1 and parts[0].roots is None:
-            return [parts.pop(0)]
+        if takers == 1 and parts[-1].roots is None:
+            return [parts.pop()]
         self._unfold(parts)
-        tests, roots = parts.pop(0)
+        tests, roots = parts.pop()
         assert roots is not None
         if takers > 1 and len(roots) > 1 and sum(p.tests == tests for p in parts) < takers - 1:
-            parts.insert(0, Size(tests, roots[len(roots) // 2 :]))
+            parts.append(Size(tests, roots[len(roots) // 2 :]))
             roots = roots[: len(roots) // 2]
         return [Size(tests, roots)]
 
     def put_back(self, parts: list[Size], returned: list[Size]) -> None:
-        parts[:] = sorted(returned + parts, key=lambda part: part.tests)
+        parts[:] = sorted(parts + returned, key=lambda part: -part.tests)
 
     def advance(self, parts: list[Size], until: int) -> None:
-        while parts and self.is_open(parts[0]) and self.workspace.meter.spent < until:
+        while parts and self.is_open(parts[-1]) and self.workspace.meter.spent < until:
             self._unfold(parts)
-            tests, roots = parts[0]
+            tests, roots = parts[-1]
             cutoff = self.board.tree_cutoff
-            if self._smpmc.search(self.workspace, tests, cutoff, until, roots or range(0)):
-                parts.pop(0)
+            is_done = tests < self.board.fewest_tests
+            if is_done or self._smpmc.search(self.workspace, tests, cutoff, until, roots or range(0)):
+                parts.pop()
 
     def _unfold(self, parts: list[Size]) -> None:
-        if parts[0].roots is None:
-            tests = parts[0].tests
+        if parts[-1].roots is None:
+            tests = parts[-1].tests
             roots = range(len(self.workspace.trees.tests) if tests else 0)
-            parts[:1] = [Size(tests, roots), Size(tests + 1)]
+            parts[-1:] = [Size(tests + 1), Size(tests, roots)]

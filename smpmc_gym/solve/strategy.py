@@ -14,7 +14,7 @@ Part = TypeVar("Part")
 class Strategy(ABC, Generic[Part]):
     """A search that goes on in short turns, in any process.
 
-    All of its progress is in a list of parts, which are plain data. The object holds only caches.
+    All of its progress is in a stack of parts, which are plain data. The object holds only caches.
     """
 
     seeks_trees: ClassVar[bool]
@@ -41,7 +41,15 @@ class Strategy(ABC, Generic[Part]):
 
     def share(self, parts: list[Part], takers: int) -> list[Part]:
         """Remove and return work for one turn, and leave some if there are other `takers`."""
-        return [parts.pop(0)]
+        return [parts.pop()]
 
     def put_back(self, parts: list[Part], returned: list[Part]) -> None:
         parts += returned
+
+
+def share_alternate(parts: list[Part], takers: int) -> list[Part]:
+    """Remove every other part of a depth-first stack, which gives both sides large and small ones."""
+    step = 1 if takers == 1 else 2
+    taken = parts[(len(parts) - 1) % step :: step]
+    del parts[(len(parts) - 1) % step :: step]
+    return taken

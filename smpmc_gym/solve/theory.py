@@ -104,11 +104,11 @@ class Theory:
             if used is not None and bound >= self._cutoff and box[used].all():
                 continue
             part = witness.model.restrict(box)
-            if part.bound() < self._cutoff:
+            if not part.reaches(self._cutoff):
                 workspace.promote(witness)
                 return explain(workspace, witness, box, self._cutoff)
             advice = part.advise(workspace.rules.box & witness.variant)
-            self._passed[witness] = part.bound(), np.flatnonzero(advice.used)
+            self._passed[witness] = part.estimate(), np.flatnonzero(advice.used)
         return None
 
     def _report(self, handle: int, conflict: Conflict) -> None:

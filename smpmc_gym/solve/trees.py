@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from hashlib import blake2b
 
 import numpy as np
 
@@ -61,13 +62,20 @@ class TreeSpace:
         """Return, for each leaf that has any, the rows that cannot take it."""
         return [bad for leaf, rows in self.served(tree) if (bad := rows & ~self.may_take(leaf))]
 
-    def picks(self, tree: Node) -> int:
+    def picks(self, tree: Node, rows: int | None = None) -> int:
         """Return the bits of all options that a tree picks: equal for trees that act alike."""
         picks = 0
-        for leaf, rows in self.served(tree):
+        for leaf, here in self.served(tree, rows):
             for column in self.columns(leaf):
-                picks |= rows << column * len(self.rows)
+                picks |= here << column * len(self.rows)
         return picks
+
+    def anything(self, rows: int) -> int:
+        """Return the bits of all options of some rows."""
+        return sum(rows << column * len(self.rows) for column in range(self.options.shape[1]))
+
+    def digest(self, picks: int) -> bytes:
+        return blake2b(picks.to_bytes(self.options.size // 8 + 1), digest_size=16).digest()
 
     def box(self, picks: int) -> Box:
         box = self._template.copy()

@@ -111,15 +111,14 @@ class Workspace:
 
     def offer(self, policy: Box, cutoff: float, tree: Node | None = None) -> Witness | None:
         """Record an allowed policy that meets the cutoff in all variants, or return one it fails."""
-        worst = None
+        chains = []
         for witness in self.binding(policy):
-            value = witness.model.restrict(policy).bound()
-            if value < cutoff:
+            chains.append((witness.model.restrict(policy), witness.variant))
+            if not chains[-1][0].reaches(cutoff):
                 self.promote(witness)
                 return witness
-            if worst is None or value < worst.value:
-                worst = Worst(value, witness.variant)
-        worst = self._verify(policy, cutoff, worst)
+        values = (Worst(chain.bound(), variant) for chain, variant in chains)
+        worst = self._verify(policy, cutoff, min(values, key=lambda w: w.value, default=None))
         if worst.value >= cutoff:
             self.board.record(Found(policy, tree, *worst))
             return None

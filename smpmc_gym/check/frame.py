@@ -1,0 +1,27 @@
+"""What all sub-MDPs of one model share."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from smpmc_gym.check.graph import Colors
+from smpmc_gym.check.horizon import Clock
+from smpmc_gym.check.meter import Meter
+from smpmc_gym.model.mdp import Ints
+
+
+@dataclass(frozen=True, eq=False)
+class Frame:
+    colors: Colors
+    clock: Clock
+    horizon: Ints  # [choices of the start]
+    horizons: tuple[int, ...]  # the different ones
+    endless: float
+    """What a run that never ends is worth: infinity, minus infinity, or 0 for its sum."""
+    always_ends: bool
+    """Every scheduler ends for sure and all rewards are finite, so loops need no look."""
+    only_infinities: bool
+    """All finite rewards are 0, so the graph decides."""
+    scale: float
+    """The size of a reward that matters."""
+    meter: Meter

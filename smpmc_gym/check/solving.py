@@ -1,0 +1,96 @@
+"""The best scheduler of one graph: which kernels find it, and how precisely."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from smpmc_gym.check import advice, horizon, iteration, loops
+from smpmc_gym.check.frame import Frame
+from smpmc_gym.check.graph import Graph
+from smpmc_gym.check.meter import CALL
+from smpmc_gym.model.mdp import NONE, Bools, Floats, Ints
+from smpmc_gym.model.problem import Box
+
+ROUGH, EXACT = 1e-3, 1e-13
+"""Precisions of iterative solves. The second is what rounding allows."""
+
+_MOST_LAYER_ENTRIES = 2_000_000
+
+
+class Advice(NamedTuple):
+    """By option: what picking it loses, and the best scheduler's flow for and against it."""
+
+    loss: Floats
+    used: Floats
+    missed: Floats
+
+
+class Solving:
+    """Until `is_exact`, `value` is within `error` of that of some scheduler, and bounds nothing."""
+
+    def __init__(
+        self, frame: Frame, graph: Graph, allowed: Bools, scheduler: Ints, guess: Floats, steps: int
+    ) -> None:
+        self.values, self.error, self.precision = guess, 0.0, EXACT
+        self._frame, self._graph, self._size = frame, graph, size_of(graph)
+        self._allowed, self._scheduler, self._steps = allowed, scheduler, steps
+        self._stay = np.full(len(scheduler), NONE, np.int32)
+        frame.meter.charge(CALL + 4 * self._size)
+        if steps != NONE:
+            self._sweep()
+        elif not self._is_decided_by_graph():
+            self._iterate(ROUGH)
+
+    @property
+    def is_exact(self) -> bool:
+        return self.precision <= EXACT
+
+    def sharpen(self) -> None:
+        self._iterate(max(EXACT, self.precision / 200))
+
+    def advise(self, domain: Box, box: Box, spread: float = 0.0) -> Advice:
+        frame, graph, scheduler = self._frame, self._graph, self._scheduler
+        worst = 100 * (frame.scale + (abs(self.value) if math.isfinite(self.value) else 0))
+        if self._steps == NONE:
+            if not frame.always_ends:
+                scheduler = np.where(scheduler == loops.STOP, self._stay, scheduler)
+            flow, regret = advice.follow(graph, scheduler, self.values, spread, worst)
+            work = 12 * self._size
+        else:
+            past = self._steps, self._settled, self._layers, scheduler
+            flow, regret = horizon.follow_sweeps(graph, frame.clock, self._allowed, *past, worst)
+            work = (2 + min(self._settled, 1000)) * self._size
+        frame.meter.charge(CALL + work + 4 * len(domain))
+        return Advice(*advice.by_option(graph, frame.colors, domain, box, flow, regret))
+
+    def _is_decided_by_graph(self) -> bool:
+        frame, graph, scheduler = self._frame, self._graph, self._scheduler
+        if not (frame.always_ends and loops.take_any(graph.choice_start, self._allowed, scheduler)):
+            frame.meter.charge(6 * self._size)
+            if loops.settle_loops(graph, frame.endless, self._allowed, self._stay, scheduler):
+                self.value, self.values = math.inf, np.zeros(len(scheduler))
+                return True
+        if frame.only_infinities:
+            self.values = np.where(scheduler == NONE, -math.inf, 0.0)
+            self.value = float(self.values[0])
+        return frame.only_infinities
+
+    def _iterate(self, precision: float) -> None:
+        state = self._allowed, self._stay, self._scheduler, self.values
+        self.error = self._frame.meter.run(iteration.optimize, self._graph, *state, precision)
+        self.value, self.precision = float(self.values[0]), precision if self.error else EXACT
+
+    def _sweep(self) -> None:
+        frame, n = self._frame, len(self._scheduler)
+        self._layers = np.empty(n * min(self._steps + 1, max(2, _MOST_LAYER_ENTRIES // n)))
+        task = self._graph, frame.clock, self._allowed, self._steps, frame.endless
+        self.value, self._settled = frame.meter.run(
+            horizon.sweep, *task, self._layers, self._scheduler
+        )
+
+
+def size_of(graph: Graph) -> int:
+    return len(graph.target) + 2 * len(graph.leak) + 2 * len(graph.choice_start)
