@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, TypeVar
 
@@ -71,7 +72,7 @@ class Parameters(Mapping[str, Any]):
 
 def _stored(name: str, value: Any, convert: Callable[[str, Any], Any] | None) -> Any:
     if _is_open(value):
-        return value.bind(convert and (lambda option: convert(name, option)))
+        return value.bind(functools.partial(convert, name) if convert else None)
     return convert(name, value) if convert else value
 
 

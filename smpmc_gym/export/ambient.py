@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import pickle
 import random
 import sys
 import threading
@@ -63,6 +64,13 @@ def trace() -> dict[str, object]:
         "torch's generator": hasattr(torch, "get_rng_state") and _torch_state(torch),
         "the operating system's entropy": _entropy.uses,
     }
+
+
+def state_of(generator: Any) -> object:
+    if isinstance(generator, random.Random):
+        return None if isinstance(generator, random.SystemRandom) else generator.getstate()
+    is_legacy = hasattr(generator, "get_state")
+    return pickle.dumps(generator.get_state() if is_legacy else generator.bit_generator.state)
 
 
 def _torch_state(torch: Any) -> bytes:

@@ -39,7 +39,7 @@ class Check:
         self._scorer = scorer
         self._actions = actions
         self._chance = random.Random(seed)
-        self._tallies: dict[Hashable, list[float]] = defaultdict(lambda: [0.0, 0.0, 0.0])
+        self._tallies: dict[Any, list[float]] = defaultdict(lambda: [0.0, 0.0, 0.0])
         """For each kind of event: how often it came, and the mean and variance of that."""
         self._episodes = 0
 
@@ -55,7 +55,7 @@ class Check:
     def test_frequencies(self) -> None:
         """Count less mean is a martingale, so Freedman's inequality bounds it."""
         level = math.log(2 * max(len(self._tallies), 1) * 64 / _FALSE_ALARM)
-        for (place, event), (count, mean, variance) in self._tallies.items():  # type: ignore[misc]
+        for (place, event), (count, mean, variance) in self._tallies.items():
             if abs(count - mean) > math.sqrt(2 * variance * level) + level:
                 self._fail(
                     f"{self._place_words(*place)} gave {self._sight_words(event)} {count:,.0f} "

@@ -33,7 +33,7 @@ class Timing:
     """Holds all choices to one time limit: the horizon, or an earlier one of the environment's."""
 
     def __init__(self, horizon: int | None, span: int, *, rewards_may_vary: bool) -> None:
-        self.limit = horizon
+        self.limit = self._horizon = horizon
         self._span = span
         self._rewards_may_vary = rewards_may_vary
         self._is_settled = False
@@ -75,13 +75,13 @@ class Timing:
         change = next((case for case in cases if not _alike(_targets(case), targets)), None)
         if change is None and set(targets) == {END}:
             return
-        limit = self.limit if change is None else _first(change.masks[CLOCK]) + 1
-        if change is not None and set(_targets(change)) != {END} and limit != self.limit:
+        limit = self._horizon if change is None else _first(change.masks[CLOCK]) + 1
+        if change is not None and set(_targets(change)) != {END} and limit != self._horizon:
+            raise ClockMatters
+        if self._is_settled and limit != self.limit:
             raise ClockMatters
         if limit is None or limit > self._span:
             raise ClockTooShort
-        if self._is_settled and limit != self.limit:
-            raise ClockMatters
         self.limit, self._is_settled = limit, True
 
     def _pay(self, cases: list[Case]) -> Any:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import builtins
 import dis
 import functools
+import itertools
 import sys
 import sysconfig
 from collections.abc import Callable, Collection, Iterator
@@ -13,7 +14,7 @@ from typing import Any
 
 from smpmc_gym.export.draws import Draw
 from smpmc_gym.export.dropped import Dropped
-from smpmc_gym.export.lazy import Lazy
+from smpmc_gym.export.lazy import Lazy, LazyTuple
 from smpmc_gym.export.script import active
 
 _NEVER_FOLLOWED = ("gymnasium.", "minigrid.", "smpmc_gym.export.", "smpmc_gym.envs.parameters.")
@@ -42,6 +43,24 @@ def names_in(code: CodeType) -> tuple[tuple[str, ...], frozenset[str]]:
     return tuple(used), frozenset(step.argval for step in steps if step.opname in stores)
 
 
+@functools.lru_cache(maxsize=1024)
+def tested_by_identity(code: CodeType) -> frozenset[str]:
+    """Return the attributes in lines with `a is b`, which a stand-in cannot notice."""
+    found: set[str] = set()
+    for inner in _with_inner(code):
+        steps = [
+            (step, step.positions and step.positions.lineno) for step in dis.get_instructions(inner)
+        ]
+        pairs = itertools.pairwise(steps)
+        lines = {
+            at for (a, _), (b, at) in pairs if b.opname == "IS_OP" and a.opname != "LOAD_CONST"
+        }
+        found.update(
+            step.argval for step, at in steps if at in lines and step.opname == "LOAD_ATTR"
+        )
+    return frozenset(found)
+
+
 def _with_inner(code: CodeType) -> Iterator[CodeType]:
     yield code
     for constant in code.co_consts:
@@ -63,7 +82,7 @@ def _gentle(code: CodeType, file: str, builtin: frozenset[str]) -> CodeType:
     """`file` tells apart code objects that Python takes for equal."""
     body, names = bytearray(code.co_code), list(code.co_names)
     steps = list(dis.get_instructions(code))
-    for step, following in zip(steps, steps[1:], strict=False):
+    for step, following in itertools.pairwise(steps):
         # The low bit of the argument is set where the global starts a call.
         is_called = step.opname == "LOAD_GLOBAL" and step.arg is not None and step.arg & 1
         is_bare = following.opname not in ("LOAD_ATTR", "LOAD_METHOD")
@@ -104,6 +123,7 @@ _GENTLE: dict[str, Callable[..., Any]] = {
     "int": _Gentle(int, _number(int)),
     **{f.__name__: _Gentle(f, {Dropped: Dropped.summary}) for f in (len, str)},
     **{f.__name__: _Gentle(f, {Dropped: Dropped.__copy__}) for f in (list, tuple, dict, set, sum)},
+    "type": _Gentle(type, dict.fromkeys((Dropped, Lazy, LazyTuple), lambda value: value.__class__)),
     "print": _print,
 }
 # No source can spell these names. They stay, as another thread may be running a twin.

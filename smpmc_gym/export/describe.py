@@ -120,7 +120,7 @@ def read_space(space: Any, role: str) -> Space:
         return Group(parts, tuple(space.spaces))
     if isinstance(space, spaces.Text) or type(space).__name__.endswith("MissionSpace"):
         return Text()
-    refuse(
+    return refuse(
         f"has a {type(space).__name__} as its {role} space, which has no fixed entries. Wrap it "
         f"to a Discrete, MultiDiscrete, MultiBinary, Box, Tuple or Dict"
     )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import itertools
 import math
 import operator
 from collections.abc import Callable, Hashable, Sequence
@@ -20,6 +21,16 @@ _SLIVER = 4 * np.finfo(float).eps
 _SUM_TOLERANCE = 1e-6
 _FAR = 40.0
 """No normal or exponential draw in doubles goes beyond this many of its units."""
+_UFUNCS: dict[Any, Operator] = {
+    np.floor: math.floor,
+    np.ceil: math.ceil,
+    np.rint: round,
+    np.trunc: math.trunc,
+    np.absolute: abs,
+    np.negative: operator.neg,
+    np.minimum: min,
+    np.maximum: max,
+}
 
 
 @dataclass(frozen=True)
@@ -124,13 +135,10 @@ class Draw(StandIn):
         return self if keeps_sign else self._affine(-1, 0)
 
     def _ufunc(self, ufunc: Any, method: str, inputs: Any, options: dict[str, Any]) -> Any:
-        whole = {np.floor: math.floor, np.ceil: math.ceil, np.rint: round, np.trunc: math.trunc}
-        exact = {np.absolute: abs, np.negative: operator.neg, np.minimum: min, np.maximum: max}
-        if method == "__call__" and not options and ufunc in whole:
-            return np.float64(whole[ufunc](self))
-        if method == "__call__" and not options and ufunc in exact:
-            if all(is_stand_in(value) or np.ndim(value) == 0 for value in inputs):
-                return exact[ufunc](*inputs)
+        are_scalars = all(is_stand_in(value) or np.ndim(value) == 0 for value in inputs)
+        if method == "__call__" and not options and are_scalars and ufunc in _UFUNCS:
+            result = _UFUNCS[ufunc](*inputs)
+            return result if is_stand_in(result) else np.float64(result)
         return self._refuse(f"applies np.{ufunc.__name__} to a continuous draw")
 
     def __floor__(self) -> int:
@@ -214,7 +222,7 @@ def _check_sums(bounds: bytes) -> None:
 @functools.lru_cache(maxsize=64)
 def _fault_as_sums(bounds: bytes) -> str | None:
     sums = [0.0, *np.frombuffer(bounds).tolist()]
-    rising = all(later - earlier >= -1e-12 for earlier, later in zip(sums, sums[1:], strict=False))
+    rising = all(later - earlier >= -1e-12 for earlier, later in itertools.pairwise(sums))
     if not rising or sums[-1] > 1 + _SUM_TOLERANCE:
         return "invalid"
     return "short" if sums[-1] < 1 - _SUM_TOLERANCE else None

@@ -2,7 +2,7 @@
 
 It takes part in arithmetic and accepts entries, and what comes of that is dropped in turn. A test
 of it is run both ways. Any other use, and any flow into the state, the observation or the reward,
-says that the attribute matters. So where an export ends without that, the attribute matters nowhere.
+says that the attribute matters. So where an export ends without that, it matters nowhere.
 """
 
 from __future__ import annotations

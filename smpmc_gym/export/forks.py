@@ -172,8 +172,8 @@ class Forker:
             exits = list(itertools.islice(_exits(fork), _TESTED_EXITS))
             staying = sum(map(_probability, rounds))
             if not exits or staying > 1 - 1e-9:
-                detour = itertools.islice(itertools.cycle(rounds[0]), _LONGEST_RUN + 1)
-                self._expect(function, [*before, *detour], masks, object())
+                for_ever = itertools.islice(itertools.cycle(rounds[0]), _LONGEST_RUN + 1)
+                self._expect(function, [*before, *for_ever], masks, object())
             most = min(_LONGEST_RUN, math.ceil(math.log(NEGLIGIBLE) / math.log(staying)))
             lengths = [most, most, *range(1, 9)] + [1] * (len(exits) - 10)
             endless = itertools.cycle(rounds)

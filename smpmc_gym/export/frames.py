@@ -117,7 +117,8 @@ def _line(step: dis.Instruction) -> int | None:
 
 def _counters(steps: list[dis.Instruction]) -> set[str]:
     """Return the variables that are only counted up or down, and compared with a bound."""
-    counted, read = set(), set()
+    counted: set[str] = set()
+    read: set[str] = set()
     for at, step in enumerate(steps):
         if "LOAD" in step.opname and (names := _names(step)):
             uses = (s.argrepr for s in steps[at + 1 :] if not s.opname.startswith("LOAD_"))
@@ -136,7 +137,7 @@ def _returns_at_once(code: CodeType, offset: int) -> bool:
 
 
 def _loop_variables(steps: list[dis.Instruction]) -> set[str]:
-    pairs = zip(steps, steps[1:], strict=False)
+    pairs = itertools.pairwise(steps)
     return {name for loop, store in pairs if loop.opname == "FOR_ITER" for name in _names(store)}
 
 

@@ -98,7 +98,7 @@ def _refuse(what: str, path: str, count: int) -> NoReturn:
             f"{what}: its adapter saved {count:,}. If that is right, raise max_states in EnvFamily"
         )
     raise TooLarge(
-        f"{what}. Its attribute `{path}` took {count:,} values. If it does not affect the dynamics, "
-        f'pass ignore=["{path}"] to EnvFamily. Otherwise bound it, set a time limit, or raise '
-        f"max_states"
+        f"{what}. Its attribute `{path}` took {count:,} values. If it does not affect the "
+        f'dynamics, pass ignore=["{path}"] to EnvFamily. Otherwise bound it, set a time limit, '
+        f"or raise max_states"
     )

@@ -8,9 +8,9 @@ from __future__ import annotations
 
 import functools
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from contextlib import ExitStack
-from types import BuiltinFunctionType, FunctionType, MethodType, ModuleType, SimpleNamespace
+from types import FunctionType, ModuleType, SimpleNamespace
 from typing import Any, NoReturn
 
 import gymnasium as gym
@@ -18,14 +18,14 @@ import numpy as np
 
 from smpmc_gym.envs.parameters import Open
 from smpmc_gym.export import code
-from smpmc_gym.export.ambient import replacement_for
+from smpmc_gym.export.ambient import replacement_for, state_of
 from smpmc_gym.export.dropped import CONTAINERS
 from smpmc_gym.export.frozen import is_inert, is_plain_object, slot_names
 from smpmc_gym.export.generators import GENERATORS, SCRIPTED
 from smpmc_gym.export.hints import Hints, Ignored, Role
+from smpmc_gym.export.holdings import held_by, is_code, is_immutable, owned_by
 from smpmc_gym.export.places import Contents, Group, NamedRecord, Record, Slot, guarded, has_changed
 from smpmc_gym.export.script import Restart, halt, refuse
-from smpmc_gym.export.standins import is_plain
 
 UNSEEN = frozenset(
     "spec _cached_spec metadata _metadata _saved_kwargs _ezpickle_args _ezpickle_kwargs "  # noqa: SIM905
@@ -40,8 +40,9 @@ _LARGE_TABLE, _LARGE_LIST, _LARGE_ARRAY_BYTES = 16, 256, 1 << 16
 class Heap:
     def __init__(self, hints: Hints, ignored: Ignored, undo: ExitStack) -> None:
         self.moving: list[Slot | Contents] = []
-        self.generators: dict[str, Any] = {}
-        """Real generators that could not be replaced, by path."""
+        self.never_dropped: set[str] = set()
+        self.generators: list[tuple[str, Any, object]] = []
+        """Real generators that could not be replaced, each with its path and its state."""
         self._hints = hints
         self._ignored = ignored
         self._guarding, self._generators = ExitStack(), ExitStack()
@@ -155,16 +156,16 @@ class Heap:
         elif is_inert(value):
             return
         elif issubclass(kind, GENERATORS):
-            self.generators[path] = value
+            self.generators.append((path, value, state_of(value)))
         elif issubclass(kind, gym.Space):
             self._script_generator(value)
             spaces = getattr(value, "spaces", ())
             self._visit(spaces.values() if isinstance(spaces, dict) else spaces, path)
-        elif (held := _held_by(value)) is not None:
+        elif (held := held_by(value)) is not None:
             self._visit(held, path)
         elif kind is SimpleNamespace or is_plain_object(value):
             self._walk_object(value, f"{path}.")
-        elif not _is_immutable(value):
+        elif not is_immutable(value):
             self._save_whole(value, path)
 
     def _save_whole(self, value: Any, path: str) -> None:
@@ -222,7 +223,7 @@ class Heap:
         self._visit(kind.__bases__, "")
         members = {name: value for name, value in vars(kind).items() if name[:2] != "__"}
         data = [name for name, value in members.items() if not hasattr(type(value), "__get__")]
-        self._visit([v for v in vars(kind).values() if _is_code(v)], kind.__name__)
+        self._visit([v for v in vars(kind).values() if is_code(v)], kind.__name__)
         if data := [name for name in data if name not in UNSEEN and name != "_abc_impl"]:
             self._walk_record(NamedRecord(kind, data, f"{kind.__name__}."))
 
@@ -237,6 +238,7 @@ class Heap:
                 self._walk_record(NamedRecord(cell, ["cell_contents"], f"{name}."))
         defaults = [*(function.__defaults__ or ()), *(function.__kwdefaults__ or {}).values()]
         self._visit([*defaults, *vars(function).values()], function.__name__)
+        self.never_dropped |= code.tested_by_identity(function.__code__)
         self._walk_scope(function.__globals__, *code.names_in(function.__code__))
         self._guarding.callback(setattr, function, "__code__", function.__code__)
         function.__code__ = code.gentle(function.__code__, function.__globals__)
@@ -302,10 +304,10 @@ class Heap:
     def _take_by_value(self, value: Any, path: str) -> bool:
         if path not in self._hints.by_value or path in self._hints.in_place:
             return False
-        owned = list(_owned_by(value))
+        owned = list(owned_by(value))
         if any(id(part) in self._known or id(part) in self._private for part in owned):
             self._restart(self._hints.in_place, path)
-        if any(is_plain_object(part) or _is_code(part) for part in owned):
+        if any(is_plain_object(part) or is_code(part) for part in owned):
             self._restart(self._hints.in_place, path)
         self._private |= dict.fromkeys(map(id, owned), path)
         self._members += [Contents(part, path) for part in owned if type(part) in CONTAINERS]
@@ -315,7 +317,7 @@ class Heap:
         return not self._hints.unguarded & {path, "*"}
 
     def _guard(self, value: Any, path: str, write: Callable[[Any], None]) -> bool:
-        """Compare a large table only in the parts that a step reaches, so that time stays linear."""
+        """Compare a large table only in the parts that a step reaches: time stays linear."""
         if (
             type(value) not in (list, dict)
             or len(value) < _LARGE_TABLE
@@ -345,48 +347,6 @@ class Heap:
             self._walk_waiting()
             self._group = self._main
         self._reached[group] = None
-
-
-def _owned_by(value: Any) -> Iterator[Any]:
-    """Yield the parts of a value that can change, itself included."""
-    waiting, seen = [value], set()
-    while waiting:
-        part = waiting.pop()
-        if is_plain(part) or id(part) in seen:
-            continue
-        seen.add(id(part))
-        yield part
-        if isinstance(part, np.ndarray):
-            waiting += [part.base, *(part.flat if part.dtype == object else ())]
-        elif isinstance(part, dict):
-            waiting += [*part, *part.values()]
-        elif isinstance(part, list | tuple | set | deque):
-            waiting += part
-
-
-def _held_by(value: Any) -> list[Any] | None:
-    """Return what a method, a property or a partial call leads to, and None for other values."""
-    if isinstance(value, MethodType | BuiltinFunctionType):
-        return [value.__self__, getattr(value, "__func__", None)]
-    if isinstance(value, functools.partial):
-        return [value.func, *value.args, *value.keywords.values()]
-    if isinstance(value, property):
-        return [value.fget, value.fset]
-    if isinstance(value, functools.cached_property):
-        return [value.func]
-    if isinstance(value, staticmethod | classmethod) or hasattr(type(value), "cache_info"):
-        return [value.__wrapped__]
-    return None
-
-
-def _is_code(value: Any) -> bool:
-    return type(value) is FunctionType or _held_by(value) is not None
-
-
-def _is_immutable(value: Any) -> bool:
-    """By Python's convention, what hashes by its content does not change."""
-    is_callable_of_library = callable(value) and not hasattr(value, "__next__")
-    return is_callable_of_library or type(value).__hash__ not in (None, object.__hash__)
 
 
 def _unlock(array: Any) -> None:

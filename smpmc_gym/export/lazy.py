@@ -126,6 +126,9 @@ class Lazy(StandIn):
             raise AttributeError(name)
         return getattr(self._settle(), name)
 
+    def __hash__(self) -> int:
+        return hash(self._settle())
+
     def __round__(self, digits: int | None = None) -> Any:
         return self._with(round, digits, reflected=False).lazily()
 
@@ -161,7 +164,6 @@ def _asking(function: Operator) -> Operator:
 
 for _function in (bool, int, float, str, repr, operator.index, math.floor, math.ceil, math.trunc):
     setattr(Lazy, f"__{_function.__name__}__", _asking(_function))
-Lazy.__hash__ = lambda self: hash(self._settle())  # type: ignore[method-assign]
 
 
 class MustList(Stop):
@@ -172,7 +174,10 @@ class OpenParameter(Open):
     """Goes to a constructor in place of a varied argument. Only `Parameters` may use it."""
 
     def __init__(self, parameter: int, options: Sequence[Any], used: set[int]) -> None:
-        vars(self).update(parameter=parameter, options=options, used=used, column=None)
+        self.parameter = parameter
+        self.options = options
+        self.used = used
+        self.column: Any = None
 
     def bind(self, convert: Callable[[Any], Any] | None) -> Open:
         bound = OpenParameter(self.parameter, self.options, self.used)
@@ -226,7 +231,7 @@ def _stand_in_class(value: Any) -> type[Lazy] | None:
     return Lazy if is_number and isinstance(value, numbers.Real) else None
 
 
-def _identity(value: Any) -> Hashable:
+def _identity(value: Any) -> Any:
     """Tell values apart as their users could: `1` from `True`, and by content where unhashable."""
     kind = type(value)
     if kind is int or kind is str:

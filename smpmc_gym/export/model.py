@@ -24,7 +24,7 @@ from smpmc_gym.export.job import Job
 from smpmc_gym.export.merge import Merger
 from smpmc_gym.export.script import Refusal
 from smpmc_gym.model.mdp import ColoredMDP, Parameter
-from smpmc_gym.model.objectives import Objective, Return, as_objective
+from smpmc_gym.model.objectives import Objective, Reach, Return, as_objective
 from smpmc_gym.policy.interface import Interface
 from smpmc_gym.policy.spaces import Key
 
@@ -73,7 +73,7 @@ def family_model(
         function("features", features, example='lambda obs: {"row": obs // 4}')
     job = Job(family, objective, features, deadline or Deadline(), progress)
     # The discount changes no transition, and `Return` reads no features.
-    scoring = replace(objective, discount=1.0) if hasattr(objective, "discount") else objective  # type: ignore[call-arg]
+    scoring = objective if isinstance(objective, Reach) else replace(objective, discount=1.0)
     name = (scoring, None if isinstance(objective, Return) else features, registered())
     kept = list(family._models)
     export = next((export for known, export in kept if known == name), None)

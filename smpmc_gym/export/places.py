@@ -155,7 +155,7 @@ class Group:
         self.members.append(member)
         live = member.fields if isinstance(member, Record) else member.container
         if isinstance(live, np.ndarray):
-            self._arrays.append((live, member.base.tobytes()))
+            self._arrays.append((live, np.asarray(member.base).tobytes()))
         elif isinstance(member, NamedRecord) or isinstance(live, set):
             self._others.append(member)
         elif isinstance(live, dict):
@@ -215,7 +215,7 @@ def _guarded_class(kind: Any, readers: str, writers: str) -> type:
         return part
 
     def get(self: Any, key: Any, default: Any = None) -> Any:
-        return self[key] if key in self else default
+        return get_item(self, key) if key in self else default
 
     def reader(name: str) -> Callable[..., Any]:
         return lambda self, *arguments: reach_all(self) or getattr(kind, name)(self, *arguments)  # type: ignore[func-returns-value]

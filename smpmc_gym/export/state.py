@@ -89,7 +89,7 @@ class Store:
     def _save(self, freezer: _StateFreezer) -> State:
         self.heap.find_changes()
         self._is_dirty = freezer.moment is Moment.MIDWAY
-        state = []
+        state: list[tuple[Slot | Contents, Frozen]] = []
         for place in self.heap.moving:
             value = place.get()
             if type(place) is Contents:
@@ -124,6 +124,9 @@ class _StateFreezer(Freezer):
             return self.value(value, path)
         if role is None:
             if not path or path[0] == ".":  # It belongs to a local variable.
+                return self.value(value, path)
+            if path.rpartition(".")[2] in self._store.heap.never_dropped:
+                self._roles[path] = Role.KEPT
                 return self.value(value, path)
             self._roles[path] = Role.DROPPED
         return self._clock(value, path, SLOPES[role]) if role else self._drop(value, path)
@@ -161,14 +164,17 @@ class _StateFreezer(Freezer):
             return self.value(value, path)
         if self.moment is Moment.RESET and type(value) is int:
             return (_counter, store, path, value, slope)
-        if self.moment is Moment.STEP and type(value) is Lazy:
-            start = value.column.values[0]
-            start = start - slope if type(start) is int else None
+        if (
+            self.moment is Moment.STEP
+            and type(value) is Lazy
+            and type(value.column.values[0]) is int
+        ):
+            start = value.column.values[0] - slope
             if (path, start) in store.clocks and value.column is store.clock.line(
                 start + slope, slope
             ):
                 return (_counter, store, path, start, slope)
-        halt(Matters([path]))
+        return halt(Matters([path]))
 
     def _drop(self, value: Any, path: str) -> Frozen:
         if type(value) is Dropped:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import dis
 import itertools
-import pickle
 import random
 import traceback
 from contextlib import ExitStack
@@ -146,7 +145,7 @@ class _Exporter:
     def _explore(self, env: gym.Env, hints: Hints, undo: ExitStack) -> tuple[Replay, Graph]:
         job = self._job
         replay = Replay(env, job, hints, undo)
-        before = _chance_trace(replay)
+        before = ambient.trace()
         may_vary = not job.objective._measure.is_probability
         timing = Timing(replay.horizon, replay.clock.span, rewards_may_vary=may_vary)
         growth = Growth(replay, self._masks, job.family._max_states)
@@ -157,9 +156,7 @@ class _Exporter:
         if replay.has_clock:
             timing.finish()
         replay.finish()
-        after = _chance_trace(replay)
-        for source in (name for name in before if before[name] != after[name]):
-            refuse(f"draws from {source} in a way that export cannot follow. Use self.np_random")
+        _refuse_unscripted_draws(before, replay)
         return replay, graph
 
     def _report(self, states: int) -> None:
@@ -236,17 +233,13 @@ def _admitted_masks(job: Job, partial: Partial) -> Masks:
     return masks
 
 
-def _chance_trace(replay: Replay) -> dict[str, object]:
-    """Return the state of each real generator. None may be drawn from while a graph is explored."""
-    states = {f"the generator `{path}`": _state(g) for path, g in replay.heap.generators.items()}
-    return ambient.trace() | states
-
-
-def _state(generator: Any) -> object:
-    if isinstance(generator, random.Random):
-        return None if isinstance(generator, random.SystemRandom) else generator.getstate()
-    is_legacy = hasattr(generator, "get_state")
-    return pickle.dumps(generator.get_state() if is_legacy else generator.bit_generator.state)
+def _refuse_unscripted_draws(before: dict[str, object], replay: Replay) -> None:
+    """A real generator that has moved was taken for determinism somewhere."""
+    drawn = [name for name, state in ambient.trace().items() if before[name] not in (state, False)]
+    for path, generator, state in replay.heap.generators:
+        drawn += [f"the generator `{path}`"] * (ambient.state_of(generator) != state)
+    if drawn:
+        refuse(f"draws from {drawn[-1]} in a way that export cannot follow. Use self.np_random")
 
 
 def _demote_clock(hints: Hints, *, lengthen: bool) -> None:

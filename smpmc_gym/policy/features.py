@@ -69,7 +69,8 @@ class Feature:
 
     @classmethod
     def from_data(cls, data: Any) -> Feature:
-        feature = cls(**{k: tuple(v) if isinstance(v, list) else v for k, v in data.items()})
+        fields: Any = {k: tuple(v) if isinstance(v, list) else v for k, v in data.items()}
+        feature = cls(**fields)
         sizes = (feature.divisor, 1 if feature.modulus is None else feature.modulus)
         if any(type(n) is not int for n in (feature.entry, feature.offset, *sizes)):
             raise ValueError("a feature is not read with whole numbers")
@@ -125,7 +126,7 @@ def _whole(name: str, value: Any, observation: Any) -> int:
     value = (
         value.item() if isinstance(value, np.generic | np.ndarray) and value.size == 1 else value
     )
-    if not isinstance(value, numbers.Real) or not abs(value) < 2**31 or value % 1:
+    if not isinstance(value, numbers.Real) or not -(2**31) < float(value) < 2**31 or value % 1:
         raise TypeError(
             f"features must return integers that fit 32 bits, but gave {name}={value!r} for "
             f"{observation!r}. Round it, or number its values."

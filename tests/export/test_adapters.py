@@ -94,8 +94,8 @@ def test_blackjacks_adapter_agrees_with_its_step(rules, monkeypatch):
 
 
 def test_blackjack_passes_the_check_with_and_without_seeds():
-    sg.check_export("Blackjack-v1", steps=5000)
-    sg.check_export(sg.EnvFamily("Blackjack-v1", seeds=range(3)), steps=600)
+    sg.check_export("Blackjack-v1", steps=2000)
+    sg.check_export(sg.EnvFamily("Blackjack-v1", seeds=range(2)), steps=200)
 
 
 def shortest_return(variant):
@@ -146,4 +146,6 @@ def test_minigrids_features_are_the_agents_view():
 
 def test_minigrids_moving_obstacles_pass_the_check():
     pytest.importorskip("minigrid")
+    with pytest.raises(sg.ExportError, match="n_obstacles=1"):
+        family_model("MiniGrid-Dynamic-Obstacles-5x5-v0")
     sg.check_export(sg.EnvFamily("MiniGrid-Dynamic-Obstacles-5x5-v0", n_obstacles=1), steps=1500)

@@ -46,6 +46,12 @@ def test_an_own_limit_becomes_the_horizon(own, limit):
     assert mdp.n_states <= 3
 
 
+@pytest.mark.parametrize("limit", [None, 30])
+def test_an_own_limit_that_only_some_steps_have_is_no_horizon(limit):
+    move = counting(lambda env: 1, lambda env: env.t >= (20 if env.at else 7))
+    assert exported_value(toy(move, limit=limit)) == 20
+
+
 def test_an_own_limit_that_differs_by_state_stays_in_the_state():
     move = counting(lambda env: 1 + env.at, lambda env: env.t >= (4 if env.at else 9))
     assert exported_value(toy(move)) == 3 * 2 + 5 + 2
@@ -93,6 +99,22 @@ def test_what_flows_through_another_attribute_matters():
         return 0, env.third, False
 
     assert exported_value(toy(move, limit=4, first=0, second=0, third=0, start=zero)) == 10
+
+
+WON = "won"
+
+
+@pytest.mark.parametrize(
+    "has_won", [lambda env: env.phase is WON, lambda env: type(env.phase) is str]
+)
+def test_a_test_of_identity_or_type_is_a_use(has_won):
+    def move(env, action):
+        pay = has_won(env)
+        env.at += action
+        env.phase = WON if env.at == 50 else 0.5
+        return 0, pay, pay
+
+    assert exported_value(toy(move, limit=51, start=lambda env: setattr(env, "phase", 0.5))) == 1
 
 
 def zero(env):
@@ -244,7 +266,7 @@ def test_an_ignored_attribute_that_matters_is_caught_by_the_check():
 
 
 def test_the_limit_on_states_says_what_grew():
-    with pytest.raises(sg.ExportError, match="over 20 states.*`s`"):
+    with pytest.raises(sg.ExportError, match=r"over 20 states.*`s`"):
         model("FrozenLake8x8-v1", max_states=20)
 
 

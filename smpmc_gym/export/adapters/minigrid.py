@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import itertools
 import math
-from collections.abc import Hashable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -13,6 +13,7 @@ from minigrid.minigrid_env import MiniGridEnv
 
 from smpmc_gym.export.adapter import Adapter
 from smpmc_gym.export.forks import NEGLIGIBLE
+from smpmc_gym.export.script import refuse
 
 _MAKE_THE_VIEW = ("gen_obs", "gen_obs_grid", "get_view_exts")
 _RARELY_NO_LAYOUT = 1e-9
@@ -23,7 +24,7 @@ class MiniGridAdapter(Adapter):
     """The state is found as for any environment, so a subclass's own attributes count."""
 
     def __init__(self) -> None:
-        self._views: dict[Hashable, Any] = {}
+        self._views: dict[Any, Any] = {}
 
     def reset(self, env: Any, **arguments: Any) -> tuple[Any, dict[str, Any]]:
         if arguments.get("seed") is not None:  # The layout depends on the very draws made.
@@ -32,12 +33,17 @@ class MiniGridAdapter(Adapter):
             return super().reset(env, **arguments)
 
     def step(self, env: Any, action: Any) -> tuple[Any, Any, bool, bool, dict[str, Any]]:
+        if type(env).__name__ == "DynamicObstaclesEnv" and env.n_obstacles > 1:
+            refuse(
+                f"moves {env.n_obstacles} obstacles at random in each step, which makes too many "
+                f"states and branches to replay. Pass n_obstacles=1"
+            )
         with self._shortcuts(env, NEGLIGIBLE):
             return super().step(env, action)
 
     @contextmanager
     def _shortcuts(self, env: Any, negligible: float) -> Iterator[None]:
-        shortcuts = {}
+        shortcuts: dict[str, Any] = {}
         if _inherits(env, *_MAKE_THE_VIEW):
             shortcuts["gen_obs"] = functools.partial(self._observe, env)
         if _inherits(env, "place_obj", "_rand_int"):
