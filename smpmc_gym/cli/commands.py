@@ -14,7 +14,14 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import smpmc_gym as sg
-from smpmc_gym.cli.inputs import given, open_cluster, read_family, read_features, read_objective
+from smpmc_gym.cli.inputs import (
+    check_variants,
+    given,
+    open_cluster,
+    read_family,
+    read_features,
+    read_objective,
+)
 from smpmc_gym.cli.values import literal
 from smpmc_gym.policy.extras import require
 from smpmc_gym.policy.output import check_writable, write_text
@@ -38,6 +45,8 @@ class Result:
 def synthesize(args: Namespace) -> Result:
     """Find a small tree, with a proven value in the worst variant."""
     _check_outputs(args)
+    if args.table and given(args, "max_nodes", "max_depth"):
+        raise ValueError("--max-nodes and --max-depth limit a tree. Leave them out with --table.")
     family, options = read_family(args), _synthesis_options(args) | given(args, "certify")
     started = time.perf_counter()
     with open_cluster(args) as cluster:
@@ -62,6 +71,7 @@ def evaluate(args: Namespace) -> Result:
     if args.exact and rollouts:
         raise ValueError("--exact makes no rollouts. Leave out --episodes, --seed and --max-steps.")
     policy, family = sg.load(args.policy, features=read_features(args)), read_family(args)
+    check_variants(family)
     measure = sg.verify if args.exact else sg.evaluate
     with open_cluster(args) as cluster:
         report = measure(policy, family, read_objective(args), **rollouts, **cluster)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import importlib
 import importlib.util
+import itertools
 import os
 import sys
 from argparse import Namespace
@@ -20,6 +21,7 @@ from smpmc_gym.envs.family import EnvFamily
 from smpmc_gym.model.objectives import Objective, Return, as_objective
 
 _CONNECT_SECONDS = 5
+_VARIANTS_TRIED = 100
 
 
 def given(args: Namespace, *names: str) -> dict[str, Any]:
@@ -41,6 +43,16 @@ def read_family(args: Namespace) -> EnvFamily:
     if getattr(env, "__name__", "").endswith("_family"):
         return env(**arguments)
     return EnvFamily(env, **arguments)
+
+
+def check_variants(family: EnvFamily) -> None:
+    """Make the first variants, so that an option which the environment refuses is named."""
+    for variant in itertools.islice(family, _VARIANTS_TRIED):
+        try:
+            variant.make().close()
+        except Exception as error:
+            reason = f"{type(error).__name__}: {error}"
+            raise ValueError(f"Cannot make {variant}: {reason}. Check --vary and --set.") from error
 
 
 def read_objective(args: Namespace) -> Objective | None:

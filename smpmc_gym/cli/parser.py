@@ -95,7 +95,7 @@ def _policy(parser: ArgumentParser) -> None:
     flag("--max-nodes", "N", values.whole(1), "the most tests and leaves")
     flag("--max-depth", "D", values.whole(0), "the most tests on the way to a leaf")
     flag("--threshold", "T", values.number, "the value to reach in every variant")
-    flag("--tolerance", "R", values.number, "the share of value to give for size (default: 0.01)")
+    flag("--tolerance", "R", values.share, "the share of value to give for size (default: 0.01)")
     flag("--memory", "K", values.whole(1), "states of the controller (default: 1)")
     flag("--forbid", "ACTION", str, "an action never to take, by name or number", action="append")
 
@@ -111,7 +111,7 @@ def _search(parser: ArgumentParser) -> None:
 def _workers(parser: ArgumentParser) -> None:
     flag = _section(parser, "workers")
     flag("--workers", "N", values.whole(1), "processes to use (default: 1)")
-    flag("--scheduler", "ADDRESS", str, "of a Dask cluster, as in tcp://127.0.0.1:8786")
+    flag("--scheduler", "ADDRESS", values.address, "of a Dask cluster, as in tcp://127.0.0.1:8786")
 
 
 def _rollouts(parser: ArgumentParser) -> None:

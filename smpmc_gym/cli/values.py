@@ -70,6 +70,16 @@ def wholes(least: int) -> Callable[[str], list[int]]:
     return read
 
 
+def address(text: str) -> str:
+    """Dask would fill in a missing host or port by itself, so both must be given."""
+    match = re.fullmatch(r"(?:\w+://)?(?:[\w.-]+|\[[\w:.%]+\]):(\d{1,5})(?:/\S*)?", text.strip())
+    if match is None or not 0 < int(match[1]) < 2**16:
+        raise ArgumentTypeError(
+            f"must be a host and a port, as in tcp://127.0.0.1:8786, not {text!r}"
+        )
+    return text.strip()
+
+
 def names(text: str) -> list[str]:
     return list(_split(text))
 

@@ -2,6 +2,7 @@ import csv
 import json
 import shlex
 import signal
+import socket
 import subprocess
 import sys
 import time
@@ -122,6 +123,12 @@ def test_evaluate_rolls_out_and_computes(run, data):
     assert (code, len(means), min(means)) == (0, 3, pytest.approx(value, abs=0.05))
 
 
+def test_evaluate_names_a_variant_that_cannot_be_made(run):
+    run(f"synthesize {LAKES} --max-nodes 1 -o p.json")
+    code, _, errors = run("evaluate p.json FrozenLake-v1 --vary map_name=4x4,5x5")
+    assert code == 2 and "map_name='5x5'" in errors
+
+
 def test_compare_writes_its_table_and_its_page(run):
     pytest.importorskip("matplotlib")
     code, output, _ = run(
@@ -165,6 +172,7 @@ def test_no_policy_and_no_time_have_their_own_exit_codes(run):
         ("synthesize FrozenLake-v1 --vary success_rate=1.5", "probabilit"),
         ("synthesize FrozenLake-v1 --vary map_name=4x4,5x5", "5x5"),
         ("synthesize FrozenLake-v1 --forbid JUMP", "LEFT, DOWN"),
+        ("synthesize FrozenLake-v1 --table --max-nodes 3", "with --table"),
         ("synthesize CartPole-v1", "continuous"),
         ("synthesize lost.txt", "no map 'lost.txt'"),
         ("synthesize lost.py:Env", "no file 'lost.py'"),
@@ -203,6 +211,15 @@ def test_the_search_runs_on_a_dask_cluster(data):
         answer = data(f"synthesize {LAKES} --max-nodes 3 --scheduler {cluster.scheduler_address}")
         assert cluster.scheduler.n_tasks > 0
     assert answer["value"] == pytest.approx(0.110816846)
+
+
+def test_a_scheduler_that_does_not_answer_is_bad_input(run, monkeypatch):
+    pytest.importorskip("distributed")
+    monkeypatch.setattr("smpmc_gym.cli.inputs._CONNECT_SECONDS", 0.2)
+    with socket.socket() as deaf:
+        deaf.bind(("127.0.0.1", 0))
+        code, _, errors = run(f"solve . --scheduler tcp://127.0.0.1:{deaf.getsockname()[1]}")
+    assert code == 2 and "no Dask scheduler answers" in errors
 
 
 def test_ctrl_c_gives_the_best_policy_so_far():

@@ -34,3 +34,11 @@ def test_a_list_of_numbers_has_ranges():
     for text in ("3..1", "-1", "1.5", f"0..{10**30}"):
         with pytest.raises(ArgumentTypeError):
             values.wholes(0)(text)
+
+
+def test_an_address_has_a_host_and_a_port():
+    for text in ("tcp://127.0.0.1:8786", "head-node:8786", "tls://[::1]:8786"):
+        assert values.address(text) == text
+    for text in ("", "tcp://", ":8786", "head-node", "head-node:0", "head-node:99999"):
+        with pytest.raises(ArgumentTypeError):
+            values.address(text)

@@ -20,6 +20,7 @@ _LEGEND = ". floor, # wall, S start, G goal, H hazard, ? perhaps blocked"
 _CELLS = {spelling: cell for cell in ".#SGH?" for spelling in (cell, cell.lower())}
 _CELLS |= {"F": FLOOR, "f": FLOOR}
 _GAP = re.compile(r"\s*[,;|]\s*|\s+")
+_NO_ROW = re.compile(r"|```\w*|sep=")  # Blank, a Markdown fence, or the first line of Excel's CSV.
 _PADDING = " \t,;|"
 _DROPPED = "\"'\u2018\u2019\u201c\u201d\x1a"  # Quotes, and the end-of-file mark of DOS.
 _LARGEST_FILE = 2**24
@@ -32,7 +33,7 @@ def read_map(source: MapSource) -> tuple[str, ...]:
     """
     text, origin = _text_of(source)
     lines = {number: _tidy(line) for number, line in enumerate(text.splitlines(), start=1)}
-    lines = {number: line for number, line in lines.items() if line}
+    lines = {number: line for number, line in lines.items() if not _NO_ROW.fullmatch(line)}
     if not lines:
         raise ValueError(f"{origin} is empty. Draw it with: {_LEGEND}.")
     spaced = any(_GAP.search(line) for line in lines.values())

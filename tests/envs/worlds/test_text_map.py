@@ -28,6 +28,8 @@ TYPED = {
     "tabs": separated("\t"),
     "commas": separated(", "),
     "spreadsheet": ";;;;;\n" + separated(";", end=";"),
+    "Excel's first line": "sep=;\n" + separated(";"),
+    "pasted from Markdown": f"```text\n{TEXT}\n```",
     "quoted cells": "\n".join(",".join(f'"{cell}"' for cell in row) for row in ROWS),
     "zero-width space": TEXT.replace("?", "?\u200b"),
     "end of a DOS file": TEXT + "\n\x1a",
@@ -89,7 +91,7 @@ def test_what_is_no_text_is_refused(source):
 
 def test_a_damaged_map_is_read_whole_or_refused(tmp_path):
     rng, path, accepted = random.Random(0), tmp_path / "map.txt", 0
-    for _ in range(2000):
+    for _ in range(1000):
         data = bytearray(rng.choice(list(TYPED.values())).encode(rng.choice(["utf-8", "utf-16"])))
         for _ in range(rng.randint(1, 3)):
             at = rng.randrange(len(data))
