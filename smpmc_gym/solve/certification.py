@@ -11,11 +11,12 @@ import numpy as np
 
 from smpmc_gym._deadline import Deadline
 from smpmc_gym._workers import Workers
+from smpmc_gym.check import normal_form
+from smpmc_gym.check.compiling import load_kernels
 from smpmc_gym.check.meter import Meter
-from smpmc_gym.check.normal_form import sign
 from smpmc_gym.errors import CertificationError
 from smpmc_gym.model.boxes import Space
-from smpmc_gym.model.equality import are_equal
+from smpmc_gym.model.equality import are_equal, margin
 from smpmc_gym.model.mdp import NONE, ColoredMDP
 from smpmc_gym.model.problem import Box, Problem, Solution
 from smpmc_gym.solve.rules import Rules
@@ -24,7 +25,7 @@ Assignment = tuple[int, ...]
 
 _MOST_FOR_ALL = 100
 _SAMPLE = 20
-_WORK_PER_TASK = 2_000_000
+_WORK_PER_TASK = 10_000_000
 _MOST_PER_TASK = 50
 
 
@@ -79,29 +80,37 @@ def _variants(space: Space, rules: Rules, solution: Solution, full: bool) -> lis
 
 
 def _check_batch(claim: _Claim, variants: Sequence[Assignment]) -> list[float]:
-    space = Space(claim.mdp)
-    return [_check_variant(claim, space, variant) for variant in variants]
+    load_kernels()
+    mdp, space = claim.mdp, Space(claim.mdp)
+    chains = normal_form.values(mdp, Meter(claim.deadline)).restrict(claim.policy)
+    values = []
+    for variant in variants:
+        box = claim.policy & space.variant(variant)
+        ours = normal_form.sign(mdp) * chains.restrict(box).bound()
+        values.append(storm := _storm_value(claim, box, ours))
+        if not are_equal(storm, ours, mdp.largest_reward):
+            raise _disagreement(mdp, variant, ours, storm)
+        is_better = variant != claim.worst and normal_form.sign(mdp) * (storm - claim.value) > 0
+        if not (is_better or are_equal(storm, claim.value, mdp.largest_reward)):
+            raise _disagreement(mdp, variant, claim.value, storm)
+    return values
 
 
-def _check_variant(claim: _Claim, space: Space, variant: Assignment) -> float:
+def _storm_value(claim: _Claim, box: Box, expected: float) -> float:
+    """Floating point can fail Storm on a very slow loop, so a surprise is checked exactly."""
     from smpmc_gym.check.storm import chain_of, storm_value
 
-    chain = chain_of(claim.mdp, claim.policy & space.variant(variant))
-    must_end = claim.mdp.measure.must_end
-    # Floating point can fail Storm on a very slow loop, so a disagreement is checked exactly.
+    chain, must_end = chain_of(claim.mdp, box), claim.mdp.measure.must_end
     with suppress(RuntimeError):
-        if _agrees(claim, variant, value := storm_value(chain, must_end, claim.deadline)):
+        value = storm_value(chain, must_end, claim.deadline)
+        if value == expected or abs(value - expected) <= margin(expected, claim.mdp.largest_reward) / 2:
             return value
-    if _agrees(claim, variant, value := storm_value(chain, must_end, claim.deadline, exact=True)):
-        return value
-    names = [p.options[o] for p, o in zip(claim.mdp.variant_parameters, variant, strict=True)]
-    raise CertificationError(
-        f"The solver found a worst value of {claim.value!r}, but Storm gives {value!r} in the "
-        f"variant {names}. No policy is returned. Please report this, with the model."
+    return storm_value(chain, must_end, claim.deadline, exact=True)
+
+
+def _disagreement(mdp: ColoredMDP, variant: Assignment, ours: float, storm: float) -> Exception:
+    names = [p.options[o] for p, o in zip(mdp.variant_parameters, variant, strict=True)]
+    return CertificationError(
+        f"The solver found the value {ours!r}, but Storm gives {storm!r} in the variant {names}. "
+        f"No policy is returned. Please report this, with the model."
     )
-
-
-def _agrees(claim: _Claim, variant: Assignment, value: float) -> bool:
-    if are_equal(value, claim.value, claim.mdp.largest_reward):
-        return True
-    return variant != claim.worst and sign(claim.mdp) * (value - claim.value) > 0

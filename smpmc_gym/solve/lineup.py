@@ -29,7 +29,7 @@ def weights(workspace: Workspace, names: Collection[str] | None) -> dict[Kind, f
     question = workspace.board.question
     shares: dict[Kind, float]
     if not question.tree:
-        shares = {Refinement: 4, Climbing: 2, SmpmcTables: 3}
+        shares = {Refinement: 6, Climbing: 1.5, SmpmcTables: 2}
         if workspace.problem.rows is not None and len(workspace.space.uncontrollable):
             shares[Annealing] = 1
     elif question.shrink:

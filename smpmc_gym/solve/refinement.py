@@ -10,11 +10,13 @@ import numpy as np
 
 from smpmc_gym.check.advice import round_off
 from smpmc_gym.check.submdp import SubMDP
-from smpmc_gym.model.mdp import Floats, Ints
+from smpmc_gym.model.mdp import NONE, Floats, Ints
 from smpmc_gym.model.problem import Box
 from smpmc_gym.solve.strategy import Strategy, share_alternate
+from smpmc_gym.solve.symmetry import memory_swaps, twins
 from smpmc_gym.solve.workspace import Witness, Workspace
 
+_HUGE = 1e200
 _TRIAL_SHARE = 0.15
 """How much of the work may go into rounded schedulers that are not known to be good."""
 
@@ -47,6 +49,7 @@ class Refinement(Strategy[Region]):
     def __init__(self, workspace: Workspace) -> None:
         super().__init__(workspace)
         self._credit = 0.0
+        self._swaps = memory_swaps(workspace.problem)
 
     def start(self) -> list[Region]:
         return [Region(self.workspace.rules.box)]
@@ -72,19 +75,32 @@ class Refinement(Strategy[Region]):
         bound = min([region.bound, *(view.bound for view in views.values())])
         score = self._score(views, cutoff)
         rounded, lowest = round_off(workspace.space.start, box, score)
-        lowest[workspace.space.uncontrollable] = -math.inf
-        disputed = len(lowest) > 0 and lowest.max() > 0
-        if not disputed or self._credit >= 0:
-            policy = self._completed(box, rounded, score)
-            if self._try(policy, cutoff, views):
+        is_disputed = bool((lowest > 0).any())
+        if not is_disputed or self._credit >= 0:
+            if self._try(self._completed(box, rounded, score), cutoff):
                 return [Region(box, bound, views)]
-        parameter = int(lowest.argmax()) if disputed else self._undisputed(box, views)
-        if parameter is None:
+        if is_disputed:
+            parameter = self._most_disputed(box & ~rounded, score, lowest)
+        elif (parameter := self._undisputed(box, views)) == NONE:
             return []
-        options = workspace.space.kept(box, parameter)
+        return [Region(half, bound, views) for half in self._halves(box, parameter, score)]
+
+    def _most_disputed(self, others: Box, score: Floats, lowest: Floats) -> int:
+        """Return the parameter whose split should lower the bound of both halves most."""
+        starts = self.workspace.space.start[:-1]
+        second = np.minimum.reduceat(np.where(others, score, _HUGE), starts)
+        return int(np.where(lowest > 0, second * np.cbrt(lowest.clip(0, _HUGE)), -1).argmax())
+
+    def _halves(self, box: Box, parameter: int, score: Floats) -> list[Box]:
+        """Return the box without the parameter's best options, and the box with just those."""
+        space = self.workspace.space
+        options = space.kept(box, parameter)
         best = options[score[options] <= score[options].min()]
-        halves = workspace.space.split(box, best if len(best) < len(options) else best[:1])
-        return [Region(half, bound, views) for half in reversed(halves)]
+        best = best if len(best) < len(options) else best[:1]
+        inside, outside = space.split(box, best)
+        if self._swaps:
+            outside[twins(self._swaps, box, best)] = False
+        return [outside, inside] if not self._swaps or space.counts(outside).all() else [inside]
 
     def _views(
         self, box: Box, known: dict[Witness, _View], cutoff: float
@@ -132,7 +148,7 @@ class Refinement(Strategy[Region]):
         is_best = score <= score[rounded][space.parameter]
         return round_off(space.start, box & is_best, self.workspace.prior)[0] | ~space.of_policy
 
-    def _try(self, policy: Box, cutoff: float, views: dict[Witness, _View]) -> bool:
+    def _try(self, policy: Box, cutoff: float) -> bool:
         """Return whether the trial brought news: a better policy, or a witness for this region."""
         workspace, before = self.workspace, self.workspace.meter.spent
         if not workspace.rules.allows(policy):
@@ -142,7 +158,7 @@ class Refinement(Strategy[Region]):
         self._credit -= workspace.meter.spent - before
         return is_found or len(self.board.witnesses) > known
 
-    def _undisputed(self, box: Box, views: dict[Witness, _View]) -> int | None:
+    def _undisputed(self, box: Box, views: dict[Witness, _View]) -> int:
         """Return a parameter that may still matter, though no scheduler has shown it."""
         workspace = self.workspace
         is_open = (workspace.space.counts(box) > 1) & workspace.space.controllable
@@ -153,4 +169,4 @@ class Refinement(Strategy[Region]):
             if (is_open & wanted).any():
                 return int((is_open & wanted).argmax())
         named = workspace.model.restrict(box).parameters()
-        return next(iter(named[is_open[named]].tolist()), None)
+        return next(iter(named[is_open[named]].tolist()), NONE)

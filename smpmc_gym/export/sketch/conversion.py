@@ -143,9 +143,12 @@ def _unstarted(parsed: Parsed, task: _Task, action: Ints) -> ColoredMDP:
         reward = task.goal[target].astype(np.float64)
     else:
         reward = (_rewards(parsed, state) * ~task.ends[state])[choice]
-    # A state at which runs end still shows its observation, unless one that acts shares it.
-    is_shared = np.isin(parsed.observation, parsed.observation[~task.ends])
-    observation = np.where(task.ends & is_shared, NONE, parsed.observation)
+    moves = np.bincount(state[choice], target != state[choice]) > 0
+    acts = ~task.ends & (moves | (np.diff(choice_start) > 1))
+    # A state with nothing to decide still shows its observation, unless one that acts shares it.
+    is_shared = np.isin(parsed.observation, parsed.observation[acts])
+    observation = np.where(~acts & is_shared, NONE, parsed.observation)
+    _check_offers(parsed, np.where(acts, observation, NONE)[state], state, action)
     option_start = offsets(np.array([len(hole.options) for hole in parsed.holes]))
     pairs = np.fromiter(chain.from_iterable(chain.from_iterable(parsed.colors)), np.int32)
     lengths = np.fromiter(map(len, parsed.colors), np.int32) if parsed.colors else 0 * state
@@ -166,6 +169,21 @@ def _unstarted(parsed: Parsed, task: _Task, action: Ints) -> ColoredMDP:
         horizon=np.array([task.horizon], np.int32),
         measure=task.measure,
     )
+
+
+def _check_offers(parsed: Parsed, observation: Longs, state: Ints, action: Ints) -> None:
+    """The arguments are by choice. A policy must know from an observation what it may do."""
+    if not parsed.is_partially_observable:
+        return
+    offers = np.unique(np.column_stack([observation, action, state])[observation != NONE], axis=0)
+    slots, states_offering = np.unique(offers[:, :2], axis=0, return_counts=True)
+    states = np.bincount(np.unique(offers[:, ::2], axis=0)[:, 0])
+    if len(odd := slots[states_offering < states[slots[:, 0]], 0]):
+        values = dict(zip(parsed.feature_names, parsed.features[odd[0]].tolist(), strict=True))
+        raise SketchError(
+            f"{MODEL}: states with the observation {values} offer different actions. Give them "
+            f"the same labels, or add an observable that tells them apart."
+        )
 
 
 def _started(mdp: ColoredMDP, model: Any, task: _Task) -> ColoredMDP:
