@@ -7,18 +7,17 @@ import dis
 import functools
 import itertools
 import sys
-import sysconfig
 from collections.abc import Callable, Collection, Iterator
 from types import CodeType
 from typing import Any
 
 from smpmc_gym.export.draws import Draw
 from smpmc_gym.export.dropped import Dropped
+from smpmc_gym.export.frames import INSTALLED
 from smpmc_gym.export.lazy import Lazy, LazyTuple
 from smpmc_gym.export.script import active
 
 _NEVER_FOLLOWED = ("gymnasium.", "minigrid.", "smpmc_gym.export.", "smpmc_gym.envs.parameters.")
-_INSTALLED = tuple({sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")})
 
 
 def is_users(module: str | None, packages: Collection[str]) -> bool:
@@ -31,7 +30,7 @@ def is_users(module: str | None, packages: Collection[str]) -> bool:
     file = getattr(sys.modules[module], "__file__", None)
     if file is None:
         return package not in sys.stdlib_module_names
-    return not file.startswith(_INSTALLED)
+    return not file.startswith(INSTALLED)
 
 
 @functools.lru_cache(maxsize=1024)

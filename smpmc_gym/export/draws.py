@@ -19,6 +19,7 @@ from smpmc_gym.export.standins import Operator, StandIn, is_stand_in, settled
 _SLIVER = 4 * np.finfo(float).eps
 """Cuts this close, relative to their size, are one cut that rounding has split."""
 _SUM_TOLERANCE = 1e-6
+_ARRAYS = (np.ndarray, list, tuple)
 _FAR = 40.0
 """No normal or exponential draw in doubles goes beyond this many of its units."""
 _UFUNCS: dict[Any, Operator] = {
@@ -33,7 +34,7 @@ _UFUNCS: dict[Any, Operator] = {
 }
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Law:
     name: str
     low: float
@@ -84,9 +85,9 @@ class Draw(StandIn):
         if type(other) is Draw:
             self._refuse("compares two continuous draws")
         bounds = settled(other)
-        if isinstance(bounds, np.ndarray | list | tuple):
+        if isinstance(bounds, _ARRAYS):
             bounds = np.asarray(bounds, float)
-            self._split(bounds.ravel().tobytes(), is_array=True)
+            self._split(bounds.tobytes(), is_array=True)
         elif hasattr(bounds, "__float__"):
             self._split(np.float64(bounds).tobytes(), is_array=False)
         else:
@@ -97,7 +98,7 @@ class Draw(StandIn):
 
     def _split(self, bounds: bytes, *, is_array: bool) -> None:
         interval = self._interval
-        if is_array and self.mark == (UNIFORM.name, 0.0, 1.0, 1.0, 0.0):
+        if is_array and _fault_as_sums(bounds) and self.mark == Draw.of(UNIFORM).mark:
             _check_sums(bounds)
         ends, chances = _pieces(
             interval.law, interval.low, interval.high, self._scale, self._shift, bounds
@@ -206,9 +207,7 @@ def _pieces(
 
 def _check_sums(bounds: bytes) -> None:
     """A draw against bad cumulative sums still picks something, so only the sums can tell."""
-    if (fault := _fault_as_sums(bounds)) is None:
-        return
-    code = next(frames.callers()).f_code
+    fault, code = _fault_as_sums(bounds), next(frames.callers()).f_code
     picks_first_if_short = code.co_name == "categorical_sample"
     if picks_first_if_short or (fault != "short" and {"cumsum", "accumulate"} & {*code.co_names}):
         chances = np.diff(np.frombuffer(bounds), prepend=0)

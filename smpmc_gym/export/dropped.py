@@ -63,7 +63,7 @@ class Dropped(StandIn):
     def _compare(self, compare: Operator, other: Any) -> Any:
         if not (self.is_scalar and _is_safe(other)):
             self._settle()  # The answer might be an array, of which two runs show too little.
-        return current().guess(self._paths_with(other))
+        return bool(self._derived(other))
 
     def _combine(self, combine: Operator, other: Any, *, reflected: bool) -> Any:
         # `real += dropped` comes here too, and would have changed `real` in place.
@@ -126,6 +126,8 @@ class Dropped(StandIn):
         return self._derived()
 
     def __bool__(self) -> bool:
+        if frames.in_library():  # On a way that it never really takes, it might wait for ever.
+            self._settle()
         return current().guess(self.paths)
 
     def __contains__(self, item: Any) -> bool:

@@ -10,6 +10,7 @@ from __future__ import annotations
 import itertools
 import math
 import random
+import statistics
 from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias
@@ -36,6 +37,7 @@ NEGLIGIBLE = 1e-17
 _LONGEST_RUN = 10_000
 _ENDLESS_AFTER = 40
 _TESTED_EXITS = 24
+_RUNS_BEFORE_ESTIMATE, _SAMPLED_RUNS = 1_000, 31
 
 Route: TypeAlias = list[tuple[Fork, int]]
 
@@ -110,7 +112,9 @@ class Forker:
         route: Route = []
         forks: list[Fork] = []
         self._loops: dict[Fork, tuple[Route, list[Route]]] = {}
-        for _ in range(self._most_branches):
+        for runs in range(self._most_branches):
+            if runs == _RUNS_BEFORE_ESTIMATE and not self._loops:
+                self._refuse_if_hopeless(function, masks)
             known = len(route)
             try:
                 node = self._run(function, route, masks, self._extend)
@@ -127,6 +131,15 @@ class Forker:
             else:
                 return node, forks
         raise TooManyBranches(self._most_branches)
+
+    def _refuse_if_hopeless(self, function: Callable[[], Hashable], masks: Masks) -> None:
+        """If most runs are less likely than one in n, there are over n / 2 of them."""
+        chance, likelihoods = random.Random(0), []
+        for _ in range(_SAMPLED_RUNS):
+            self.sample(function, masks, chance)
+            likelihoods.append(_probability(self.last_script.route if self.last_script else []))
+        if statistics.median(likelihoods) * 3 * self._most_branches < 1:
+            raise TooManyBranches(self._most_branches)
 
     def _note(self, cut: _Cut, route: Route) -> _Cut:
         if cut.to is not None:

@@ -6,12 +6,15 @@ import dis
 import functools
 import itertools
 import sys
+import sysconfig
 from collections.abc import Hashable, Iterator
 from enum import Enum
 from types import CodeType, FrameType
 from typing import Any
 
 from smpmc_gym.export.script import Script
+
+INSTALLED = tuple({sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")})
 
 _OURS = __name__.rpartition(".")[0]
 _OUTERMOST = Script.run.__code__
@@ -42,6 +45,10 @@ def callers() -> Iterator[FrameType]:
 
 def site() -> Hashable:
     return tuple([(id(frame.f_code), frame.f_lasti) for frame in callers()])
+
+
+def in_library() -> bool:
+    return next(callers()).f_code.co_filename.startswith(INSTALLED)
 
 
 def may_catch() -> bool:

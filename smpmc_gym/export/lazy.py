@@ -14,7 +14,8 @@ from typing import Any, NoReturn
 import numpy as np
 
 from smpmc_gym.envs.parameters import Open
-from smpmc_gym.export.script import Stop, active, current
+from smpmc_gym.export.hints import CLOCK_SPANS
+from smpmc_gym.export.script import CLOCK, ClockMatters, Stop, active, current, halt
 from smpmc_gym.export.standins import Operator, StandIn, is_plain, settled
 
 
@@ -34,6 +35,8 @@ class Column:
         self.values = values
         self._known = known
         self._derived: dict[Hashable, Column] = {}
+        self._last: tuple[int, list[Any], list[int]] = (0, [], [])
+        """The options left at the last decision, and the values and masks they fell into."""
 
     @classmethod
     def of(cls, parameter: int, values: Sequence[Any]) -> Column:
@@ -55,9 +58,13 @@ class Column:
         """Fork on the values that the remaining options have, and return this run's."""
         script = current()
         allowed = script.masks.get(self.parameter, -1)
-        groups = [(value, mask & allowed) for value, mask in self._groups if mask & allowed]
-        option = script.narrow(self.parameter, [m for _, m in groups]) if len(groups) > 1 else 0
-        value = groups[option][0]
+        if self._last[0] != allowed:
+            groups = [(value, mask & allowed) for value, mask in self._groups if mask & allowed]
+            self._last = allowed, [value for value, _ in groups], [mask for _, mask in groups]
+        _, values, masks = self._last
+        if self.parameter == CLOCK and len(masks) > CLOCK_SPANS[0]:
+            halt(ClockMatters())
+        value = values[script.narrow(self.parameter, masks) if len(masks) > 1 else 0]
         if type(value) is _Failure:
             raise value.kind(value.text)
         return value if is_plain(value) else copy.deepcopy(value)

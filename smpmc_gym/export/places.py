@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 from collections import deque
 from collections.abc import Callable, Iterable, Mapping
-from itertools import chain
+from itertools import chain, compress, repeat
 from operator import is_not
 from types import CellType
 from typing import Any
@@ -33,9 +33,15 @@ class Record:
             self.fields[name] = value
 
     def changed_names(self) -> list[str]:
-        now, before = self.read(), self.base.get
-        names = [name for name, value in now.items() if before(name, MISSING) is not value]
-        return names if now.keys() >= self.base.keys() else [*names, *(self.base.keys() - now)]
+        now, base = self.read(), self.base
+        if list(now)[: len(base)] == list(base):  # The usual case, at the speed of C.
+            differs = map(is_not, now.values(), chain(base.values(), repeat(MISSING)))
+            return list(compress(now, differs))
+        return [
+            name
+            for name in {**base, **now}
+            if now.get(name, MISSING) is not base.get(name, MISSING)
+        ]
 
     def undo(self) -> None:
         for name in self.changed_names():

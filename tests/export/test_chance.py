@@ -187,6 +187,7 @@ REFUSALS = {
     "NaN": lambda env: env.np_random.random() < math.nan,
     "no way out": lambda env: never_fits(env.np_random),
     "max_branches": lambda env: env.np_random.permutation(52)[0],
+    "over 50,000 ways": lambda env: env.np_random.integers(2, size=25).sum(),
     "outside its attributes": lambda env: time.perf_counter_ns(),
 }
 

@@ -1,5 +1,6 @@
 import json
 import logging
+import queue
 
 import gymnasium as gym
 import numpy as np
@@ -143,6 +144,18 @@ def test_an_error_that_is_caught_may_be_the_only_use_of_a_table():
         return 0, 0, False
 
     assert exported_value(toy(move, limit=5, start=lambda env: setattr(env, "seen", {}))) == 2
+
+
+def test_a_queue_of_the_standard_library():
+    def move(env, action):
+        if action:
+            env.jobs.put(1)
+        return 0, env.jobs.qsize(), False
+
+    assert (
+        exported_value(toy(move, limit=3, start=lambda env: setattr(env, "jobs", queue.Queue())))
+        == 6
+    )
 
 
 def test_a_view_of_an_array_stays_a_view():
