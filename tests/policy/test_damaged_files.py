@@ -52,6 +52,10 @@ def places(value):
         (["certificate", "value"], float("nan"), "NaN"),
         (["certificate", "optimal"], 1, "true or false"),
         (["objective", "discount"], 2, "discount"),
+        (["interface", "action_names"], ["long" * 2**20] * 4, "interface is larger than 4 MiB"),
+        (["interface", "action_space", "high"], [2**62], "one name for each action"),
+        (["certificate", "values"], [0] * 100_001, "from 0 to 100,000 entries"),
+        (["tree"], [0] * 200_001, "from 1 to 200,000 entries"),
     ],
 )
 def test_a_wrong_entry_is_named(path, keys, value, message):
