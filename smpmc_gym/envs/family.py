@@ -18,6 +18,8 @@ from smpmc_gym.model.mdp import Bools
 Assignment = tuple[int, ...]
 """One option of each parameter, counted from 0."""
 
+_MOST_FILTERED = 2**25
+
 
 class Variant:
     """One environment of a family. `params` has its varied arguments, and its `seed` if any."""
@@ -87,11 +89,16 @@ class EnvFamily:
         self._max_variants = whole_number("max_variants", max_variants, least=1)
         self._max_branches = whole_number("max_branches", max_branches, least=1)
         self._models: list[Any] = []
+        if where is not None and math.prod(self._shape) > _MOST_FILTERED:
+            raise ValueError(
+                f"where is called on every combination, and {math.prod(self._shape):,} are more "
+                f"than {_MOST_FILTERED:,}. Leave it out, or give fewer options."
+            )
         if next(self._assignments(), None) is None:
             raise ValueError("The family is empty: where is false for every variant. Loosen it.")
 
     def __len__(self) -> int:
-        return math.prod(self._shape) if self._admitted is None else int(self._admitted.sum())
+        return self._size
 
     def __iter__(self) -> Iterator[Variant]:
         return map(self._variant, self._assignments())
@@ -100,7 +107,7 @@ class EnvFamily:
         """Return a variant by its place in the order of iteration, without listing the others."""
         if isinstance(index, bool) or not isinstance(index, int | np.integer):
             raise TypeError(f"A family is indexed by a whole number, not {index!r}.")
-        size = math.prod(self._shape) if self._admitted is None else len(self._places)
+        size = self._size
         if not -size <= index < size:
             raise IndexError(f"The family has {size:,} variants, so there is no variant {index}.")
         place = int(index) % size if self._admitted is None else int(self._places[index])
@@ -117,6 +124,11 @@ class EnvFamily:
     def __getstate__(self) -> dict[str, Any]:
         """Leave the exported models behind when the family goes to a worker."""
         return vars(self) | {"_models": []}
+
+    @property
+    def _size(self) -> int:
+        """The number of variants, even where it is too large for `len`."""
+        return math.prod(self._shape) if self._admitted is None else len(self._places)
 
     @property
     def _shape(self) -> tuple[int, ...]:

@@ -29,6 +29,8 @@ class _Entropy(threading.local):
 
 
 _entropy = _Entropy()
+_drawing_threads: set[int] = set()
+"""Those that have used a global generator for real during this export."""
 
 
 @contextmanager
@@ -42,6 +44,7 @@ def sole_export(deadline: Deadline) -> Iterator[None]:
         deadline.check()
     originals = [(owner, name, getattr(owner, name)) for owner, name, _ in _REPLACEMENTS]
     states = random.getstate(), np.random.get_state()
+    _drawing_threads.clear()
     try:
         for owner, name, replacement in _REPLACEMENTS:
             setattr(owner, name, replacement)
@@ -55,13 +58,17 @@ def sole_export(deadline: Deadline) -> Iterator[None]:
 
 
 def trace() -> dict[str, object]:
-    """Return a value for each source of chance that changes when it is really drawn from."""
-    python, numpy = global_states()
+    """Return a value for each source of chance that changes when it is really drawn from.
+
+    None stands for a source of which nothing can be said.
+    """
+    # What another thread draws says nothing of the environment.
+    python, numpy = (None, None) if _drawing_threads - {threading.get_ident()} else global_states()
     torch = sys.modules.get("torch")
     return {
         "the global random": python,
         "the global np.random": numpy,
-        "torch's generator": hasattr(torch, "get_rng_state") and _torch_state(torch),
+        "torch's generator": _torch_state(torch) if hasattr(torch, "get_rng_state") else None,
         "the operating system's entropy": _entropy.uses,
     }
 
@@ -84,7 +91,10 @@ def replacement_for(value: Any) -> Any:
 
 def _in_runs(real: Callable[..., Any], scripted: Callable[..., Any]) -> Callable[..., Any]:
     def either(*arguments: Any, **named: Any) -> Any:
-        return (real if active.script is None else scripted)(*arguments, **named)
+        if active.script is not None:
+            return scripted(*arguments, **named)
+        _drawing_threads.add(threading.get_ident())
+        return real(*arguments, **named)
 
     return either
 

@@ -145,9 +145,9 @@ def _export(job: Job, workers: Workers, check_steps: int = _CHECK_STEPS) -> _Exp
         interface = _default_interface(job, workers)
         job.features = functools.partial(_named_features, interface)
         merger = _merged(job, workers, check_steps)
-    if len(family) > 1 and merger.is_uniform:
+    if family._size > 1 and merger.is_uniform:
         warnings.warn(
-            f"All {len(family):,} variants of {family._source.name} have the same model: varying "
+            f"All {family._size:,} variants of {family._source.name} have the same model: varying "
             f"{', '.join(family._options)} changes nothing.",
             stacklevel=4,
         )
@@ -169,7 +169,7 @@ def _merged(job: Job, workers: Workers, check_steps: int) -> Merger:
             job.unread -= unlisted.args[0] or job.unread
         except ExportError:
             # A state of one variant is also tried in the others, where it may make no sense.
-            if not job.unread or len(job.family) > job.family._max_variants:
+            if not job.unread or job.family._size > job.family._max_variants:
                 raise
             job.unread = frozenset()
         job.hints = Hints()

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import math
 import time
 import warnings
 from collections.abc import Iterator
@@ -31,7 +32,7 @@ class FeaturesNeeded(Exception):
 def listed_partials(job: Job) -> list[Partial]:
     family = job.family
     axes = [[None] if i in job.unread else range(count) for i, count in enumerate(family._shape)]
-    count = int(np.prod([len(axis) for axis in axes], dtype=float))
+    count = math.prod(map(len, axes))
     if count > family._max_variants * (1 if family._where is None else 100):
         raise _too_many(job, count)
     partials: Iterator[Partial] = itertools.product(*axes)
@@ -65,6 +66,7 @@ def export_all(job: Job, partials: list[Partial], workers: Workers) -> Merger:
         shares = [partials[start : start + size] for start in range(0, len(partials), size)]
         parts = workers.map(_export_some, job, shares, job.deadline)
         for part in parts:
+            job.deadline.check()
             merger.absorb(part)
         partials = [
             p for s, part in zip(shares, parts, strict=True) for p in s[len(part.partials) :]

@@ -235,7 +235,8 @@ def _admitted_masks(job: Job, partial: Partial) -> Masks:
 
 def _refuse_unscripted_draws(before: dict[str, object], replay: Replay) -> None:
     """A real generator that has moved was taken for determinism somewhere."""
-    drawn = [name for name, state in ambient.trace().items() if before[name] not in (state, False)]
+    known = {name: state for name, state in ambient.trace().items() if state is not None}
+    drawn = [name for name, state in known.items() if before[name] not in (state, None)]
     for path, generator, state in replay.heap.generators:
         drawn += [f"the generator `{path}`"] * (ambient.state_of(generator) != state)
     if drawn:

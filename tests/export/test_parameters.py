@@ -82,6 +82,12 @@ def test_where_and_seeds_go_with_it():
     assert_like_each_variant_alone(sg.EnvFamily(Track, vary=VARY, seeds=[0, 1], **arguments), 2)
 
 
+def test_more_variants_than_len_can_count():
+    vary = {f"pit{i}": [False, True] for i in range(70)}
+    family = sg.EnvFamily(Track, vary=vary, use=lambda env: env.params[f"pit{env.at}"])
+    assert best_value(family_model(family).mdp, [1] * 70) == 5
+
+
 def test_a_billion_variants_are_a_small_model():
     def use(env):
         return env.params[f"pit{env.at % 3}"] == env.at

@@ -76,6 +76,19 @@ def test_two_threads_export_at_once():
         assert list(pool.map(exported_value, makes)) == pytest.approx([n / 2 for n in range(1, 9)])
 
 
+def test_another_threads_draws_are_not_blamed_on_the_environment():
+    def draw_elsewhere(_):
+        with ThreadPoolExecutor(1) as pool:
+            pool.submit(lambda: random.random()).result()
+
+    def move(env, _):
+        env.at += 1
+        return env.at, 1, env.at == 600
+
+    model = family_model(toy(move, observations=601, actions=1), progress=draw_elsewhere)
+    assert best_value(model.mdp) == 600
+
+
 def test_exports_leave_no_objects_behind():
     def count_after(calls):
         for _ in range(calls):
