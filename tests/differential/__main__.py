@@ -31,9 +31,10 @@ def main():
 
 def run_cases(seeds, strategy):
     started, failed, coverage = time.perf_counter(), 0, defaultdict(Counter)
+    kept = {}
     for count, seed in enumerate(seeds, start=1):
         try:
-            trial = run_trial(seed, strategy)
+            trial = run_trial(seed, strategy, kept)
         except Exception:
             trial = Trial([traceback.format_exc(limit=-3)])
         for topic, kind in trial.coverage:

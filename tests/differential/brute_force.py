@@ -13,9 +13,10 @@ from functools import cache
 
 
 class BruteForce:
-    def __init__(self, case):
+    def __init__(self, case, values=None):
+        """`values` keeps those of chains, and may come from another case of the same world."""
         self.case, self.world, self.goal = case, case.world, case.goal
-        self._values = {}
+        self._values = {} if values is None else values
         self._rows = [(*row, m) for row in case.world.features for m in range(case.memory)]
         self._size = cache(self._smallest_tree)
 

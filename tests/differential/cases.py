@@ -21,6 +21,8 @@ SPLITS = [
 RARE_SPLITS = [[RARE, 1 - RARE], [RARE, RARE, 1 - 2 * RARE]]
 ROWS = ("neither", "size", "threshold", "both", "table")
 CONSTRAINTS = ("forbid", "same", "different", "budget", "formula", "tied")
+CASES_PER_WORLD = 4
+"""So many seeds in a row ask different questions of one world, which is exported once."""
 
 
 class Branch(NamedTuple):
@@ -92,16 +94,19 @@ class Case:
 
 
 def random_case(seed):
-    rng = random.Random(seed)
+    rng = random.Random(f"world {seed // CASES_PER_WORLD}")
     numerics = rng.choice(["plain", "plain", "rare", "wide", "both"])
-    memory = rng.choice([1, 1, 1, 1, 2])
-    kinds = rng.sample(CONSTRAINTS, rng.choice([0, 0, 0, 1, 1, 2, 3]))
-    row, goal = rng.choice(ROWS), _goal(rng)
-    while True:
-        world = _world(rng, goal, memory, numerics, aliased=row != "neither")
-        # A constraint speaks of the observations of the model, so leave no doubt which they are.
-        if not kinds or _asked(world, goal) == set(range(len(world.features))):
-            break
+    memory, goal = rng.choice([1, 1, 1, 1, 2]), _goal(rng)
+    world = _world(rng, goal, memory, numerics)
+    while not _is_asked_everywhere(world, goal) and rng.random() < 0.8:
+        world = _world(rng, goal, memory, numerics)
+
+    rng = random.Random(seed)
+    # A constraint speaks of the observations of the model, so leave no doubt which they are.
+    count = rng.choice([0, 0, 1, 1, 2, 3]) if _is_asked_everywhere(world, goal) else 0
+    kinds = rng.sample(CONSTRAINTS, count)
+    # Where two observations have the same features, no tree may come near the best table.
+    row = rng.choice(ROWS if len(set(world.features)) == len(world.features) else ROWS[1:])
     sizes = [(n, None) for n in (1, 2, 3, 3, 5, 5, 7)] + [(None, 0), (None, 1), (None, 2), (5, 1)]
     size = rng.choice(sizes) if row in ("size", "both") else (None, None)
     constraints = tuple(_constraint(rng, kind, world, memory) for kind in kinds)
@@ -117,14 +122,14 @@ def _goal(rng):
     return Goal(kind, discount, horizon, stops=rng.random() < 0.6)
 
 
-def _world(rng, goal, memory, numerics, aliased):
+def _world(rng, goal, memory, numerics):
     # Brute force takes (actions * memory) ** (observations * memory) tables.
     shapes = [(2, 2)] if memory > 1 else [(2, 2), (2, 3), (2, 4), (2, 5), (3, 2), (3, 3), (3, 4)]
     n_actions, n_observations = rng.choice(shapes)
     observation = [*range(n_observations), *rng.choices(range(n_observations), k=rng.randint(0, 2))]
     rng.shuffle(observation)
     features = rng.sample(list(itertools.product((-1, 0, 2), (0, 1, 5))), n_observations)
-    if aliased and rng.random() < 0.1:
+    if rng.random() < 0.1:
         features[0] = features[1]
     options = rng.choice([(1,), (2,), (2,), (3,), (2, 2), (2, 2), (2, 3)])
     variants = list(itertools.product(*map(range, options)))
@@ -185,8 +190,8 @@ class _Dice:
         return size * Fraction(10) ** (self.rng.choice([-6, -6, -3, 0, 3, 6]) if wide else 0)
 
 
-def _asked(world, goal):
-    """Return the observations at which some policy has to act, in some variant."""
+def _is_asked_everywhere(world, goal):
+    """Whether at each observation some policy has to act, in some variant."""
     asked = set()
     for variant in world.variants:
         states = {branch.target for branch in world.start.under(variant)}
@@ -194,7 +199,7 @@ def _asked(world, goal):
             rules = [rule for state in states for rule in world.rules[state]]
             states |= {b.target for rule in rules for b in rule.under(variant) if goal.score(b)[1]}
         asked |= {world.observation[state] for state in states}
-    return asked
+    return len(asked) == len(world.features)
 
 
 def _constraint(rng, kind, world, memory):

@@ -33,8 +33,8 @@ class Answer:
 
 
 class Judge:
-    def __init__(self, case):
-        self.case, self.oracle = case, BruteForce(case)
+    def __init__(self, case, values=None):
+        self.case, self.oracle = case, BruteForce(case, values)
         self.is_endless = self.oracle.gains_for_ever()
         self._scale = self.oracle.largest_gain()
         tables = [] if self.is_endless else list(self.oracle.tables())

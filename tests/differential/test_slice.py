@@ -14,7 +14,8 @@ from tests.differential.trial import run_trial
 
 @pytest.mark.parametrize("first", range(0, 100, 20))
 def test_the_package_agrees_with_brute_force(first):
-    faults = {seed: run_trial(seed).faults for seed in range(first, first + 20)}
+    kept = {}
+    faults = {seed: run_trial(seed, kept=kept).faults for seed in range(first, first + 20)}
     assert {seed: found for seed, found in faults.items() if found} == {}
 
 

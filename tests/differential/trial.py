@@ -16,7 +16,7 @@ import smpmc_gym as sg
 from smpmc_gym._deadline import Deadline
 from smpmc_gym.solve import anytime, lineup
 from smpmc_gym.solve.lra import solve_lra
-from tests.differential.cases import random_case
+from tests.differential.cases import CASES_PER_WORLD, random_case
 from tests.differential.environment import FEATURES, Style, make_family, variant_of
 from tests.differential.judge import Answer, Judge
 
@@ -36,13 +36,28 @@ class Trial:
     """What kind of case it was, as topics and their values."""
 
 
-def run_trial(seed, strategy=None):
+class _Setting:
+    """What the cases of one world share."""
+
+    def __init__(self, case):
+        self.style = Style.random(random.Random(case.seed // CASES_PER_WORLD), case.world)
+        self.family, self.objective = make_family(case.world, self.style), _objective(case.goal)
+        named = [dict(zip(FEATURES, row, strict=True)) for row in case.world.features]
+        self.features = (lambda observation: named[observation - 3]) if self.style.packed else None
+        self.values = {}
+
+
+def run_trial(seed, strategy=None, kept=None):
+    """Return how a case went. The dictionary `kept` carries a world over to its next case."""
     case, rng = random_case(seed), random.Random(f"how to ask {seed}")
-    judge, style = Judge(case), Style.random(rng, case.world)
+    kept = {} if kept is None else kept
+    if kept.get("world") != seed // CASES_PER_WORLD:
+        kept.update(world=seed // CASES_PER_WORLD, setting=_Setting(case))
+    judge = Judge(case, kept["setting"].values)
     workers = rng.choices(list(WORKERS), WORKERS.values())[0]
     strategy = strategy or rng.choice(STRATEGIES)
     with mock.patch.object(anytime, "answer_in_time", wraps=anytime.answer_in_time) as engine:
-        answer = _ask(case, style, judge.threshold, strategy, workers)
+        answer = _ask(case, kept["setting"], judge.threshold, strategy, workers)
     trial = Trial(list(judge.faults(answer)), _kinds(case))
     trial.coverage += [("strategy", strategy), ("workers", workers), ("verdict", answer.verdict)]
     if answer.value == -np.inf:
@@ -61,9 +76,9 @@ def _kinds(case):
     return [*kinds.items(), *(("constraint", kind) for kind, *_ in case.constraints)]
 
 
-def _ask(case, style, threshold, strategy, workers):
+def _ask(case, setting, threshold, strategy, workers):
     sign = -1 if case.goal.kind == "cost" else 1
-    arguments = _question(case, style) | {"time_limit": _SECONDS, "seed": case.seed}
+    arguments = _question(case, setting) | {"time_limit": _SECONDS, "seed": case.seed}
     arguments["threshold"] = None if threshold is None else float(sign * threshold)
     with ExitStack() as stack:
         stack.enter_context(warnings.catch_warnings(action="error"))
@@ -75,29 +90,26 @@ def _ask(case, style, threshold, strategy, workers):
             arguments["executor"] = stack.enter_context(ThreadPoolExecutor(2))
         arguments["workers"] = 1 if workers == "one" else 2
         try:
-            policy = sg.synthesize(make_family(case.world, style), progress=False, **arguments)
+            policy = sg.synthesize(setting.family, progress=False, **arguments)
         except (sg.Infeasible, sg.Undecided) as error:
             return Answer("unsat" if isinstance(error, sg.Infeasible) else "unknown")
         except ValueError as error:
             if "a horizon or a discount" not in str(error):
                 raise
             return Answer("endless")
-        return _answer(case, style, policy, sign)
+        return _answer(case, setting.style, policy, sign)
 
 
-def _question(case, style):
-    def features(observation):
-        return dict(zip(FEATURES, case.world.features[observation - 3], strict=True))
-
+def _question(case, setting):
     return {
-        "objective": _objective(case.goal),
+        "objective": setting.objective,
         "tree": case.row != "table",
         "max_nodes": case.max_nodes,
         "max_depth": case.max_depth,
         "memory": case.memory,
         "tolerance": case.tolerance,
-        "features": features if style.packed else None,
-        "constraints": [_constraint(case.world, style, *each) for each in case.constraints],
+        "features": setting.features,
+        "constraints": [_constraint(case.world, setting.style, *c) for c in case.constraints],
     }
 
 
