@@ -28,7 +28,7 @@ def _bound():
         value = sound(self)
         return value * (0.99 if value > 0 else 1.01) if has_choices else value
 
-    return mock.patch.object(SubMDP, "bound", bound)
+    return mock.patch.multiple(SubMDP, bound=bound, reaches=lambda self, low: bound(self) >= low)
 
 
 def _conflict():
@@ -77,12 +77,13 @@ MUTANTS = {
 def first_catch(name, seeds):
     """Return the first seed that gets a wrong answer only when broken, and what is wrong with it.
 
-    Z3 runs alone, since a shortcut could find the right answer first.
+    Z3 runs alone, since a shortcut could find the right answer first. To give up is not wrong.
     """
     for seed in seeds:
         faults = []
         with MUTANTS[name](), suppress(sg.SmpmcError):
             faults = run_trial(seed, "smpmc").faults
+        faults = [fault for fault in faults if "unproved" not in fault and "unknown" not in fault]
         if faults and not run_trial(seed, "smpmc").faults:
             return seed, faults[0]
     return None
