@@ -114,7 +114,7 @@ class Workers:
             if future.cancelled() or future.exception() is not None:
                 task.failures += 1
                 if task.failures >= _TRIES:
-                    return task, task.function(task.shared.value, task.item)
+                    return task, self._run_here(task)
                 self.submit(task)
             elif (answer := future.result()) is None:
                 self.submit(task, with_value=True)
@@ -130,6 +130,11 @@ class Workers:
     def close(self) -> None:
         self.abandon()
         self._close_pool()
+
+    def _run_here(self, task: Task) -> Any:
+        """Run it on copies, as a worker would."""
+        call = cloudpickle.dumps((task.function, task.item))
+        return _unpack(_run(task.shared.key, task.shared.payload, call, "") or b"")
 
     def _next_done(self) -> futures.Future[bytes | None] | None:
         futures.wait(self._running, _POLL_SECONDS, futures.FIRST_COMPLETED)

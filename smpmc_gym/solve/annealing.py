@@ -42,6 +42,10 @@ class Annealing(Strategy[Walk]):
     def is_open(self, part: Walk) -> bool:
         return self.board.max_tests > 0
 
+    def promise(self, parts: list[Walk], spent: int) -> float:
+        """It matters most for the sizes that complete searches are far from."""
+        return min(1.5, 0.4 + 0.4 * max(0, self.board.max_tests - self.board.fewest_tests))
+
     def share(self, parts: list[Walk], takers: int) -> list[Walk]:
         if takers > 1 and len(parts) == 1:
             parts.append(Walk(random.Random(parts[-1].rng.random()), runs=parts[-1].runs))

@@ -32,6 +32,8 @@ class Sprout(NamedTuple):
     nodes: tuple[tuple[int, Leaf | tuple[int, int]], ...] = ()
     picks: int = 0
     has_new_leaf: bool = False
+    portion: float = 1.0
+    """Roughly, its part of all trees of its size."""
 
 
 class Growing(Strategy[Sprout]):
@@ -41,12 +43,24 @@ class Growing(Strategy[Sprout]):
         super().__init__(workspace)
         self._failed: set[bytes] = set()
         self._failed_at = -math.inf
+        self._history: list[tuple[int, int, float]] = []
 
     def start(self) -> list[Sprout]:
         return [Sprout(0)]
 
     def is_open(self, part: Sprout) -> bool:
         return part.tests <= min(self.board.max_tests, self.workspace.trees.most_tests)
+
+    def promise(self, parts: list[Sprout], spent: int) -> float:
+        """Unlike Z3, this search can tell at its recent pace how long the size will take."""
+        tests = min(part.tests for part in parts)
+        left = sum(part.portion for part in parts if part.tests == tests)
+        self._history = [mark for mark in self._history if mark[0] == tests] + [(tests, spent, left)]
+        _, then, left_then = next(mark for mark in self._history if 3 * mark[1] >= 2 * spent)
+        if then >= spent:
+            return 1.0
+        pace = (left_then - left) / (spent - then)
+        return min(3.0, max(0.2, 4 * spent * pace / max(left, 1e-9)))
 
     def share(self, parts: list[Sprout], takers: int) -> list[Sprout]:
         if parts[-1].buds is None and takers > 1:
@@ -78,7 +92,8 @@ class Growing(Strategy[Sprout]):
         if sprout.has_new_leaf and sprout.buds[-1].tests and self._is_hopeless(sprout):
             return []
         bud, rest = sprout.buds[0], sprout.buds[1:]
-        return list((self._tested if bud.tests else self._labelled)(sprout, bud, rest))
+        children = list((self._tested if bud.tests else self._labelled)(sprout, bud, rest))
+        return [Sprout(*child[:-1], sprout.portion / len(children)) for child in children]
 
     def _labelled(self, sprout: Sprout, bud: Bud, rest: tuple[Bud, ...]) -> Iterator[Sprout]:
         trees = self.workspace.trees

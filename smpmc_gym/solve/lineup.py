@@ -8,9 +8,9 @@ from smpmc_gym.solve.annealing import Annealing
 from smpmc_gym.solve.climbing import Climbing
 from smpmc_gym.solve.distilling import Distilling
 from smpmc_gym.solve.growing import Growing
-from smpmc_gym.solve.portfolio import Kind
 from smpmc_gym.solve.refinement import Refinement
 from smpmc_gym.solve.smpmc import SmpmcTables, SmpmcTrees
+from smpmc_gym.solve.strategy import Kind
 from smpmc_gym.solve.workspace import Workspace
 
 STRATEGIES: dict[str, tuple[Kind, ...]] = {
@@ -37,5 +37,5 @@ def weights(workspace: Workspace, names: Collection[str] | None) -> dict[Kind, f
         shares |= {Distilling: 2, SmpmcTrees: 3, Growing: 1, Annealing: 2}
     else:
         shares = {Refinement: 0.4, Climbing: 0.2, SmpmcTables: 0.2}
-        shares |= {SmpmcTrees: 4, Growing: 3, Annealing: 2, Distilling: 0.5}
+        shares |= {SmpmcTrees: 5, Growing: 2, Annealing: 2, Distilling: 0.5}
     return {kind: share for kind, share in shares.items() if kind in kinds}

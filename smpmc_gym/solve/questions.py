@@ -16,6 +16,7 @@ from smpmc_gym.model.problem import Outcome, Problem, Solution, Verdict
 from smpmc_gym.model.tree import Tree
 from smpmc_gym.solve import lineup
 from smpmc_gym.solve.board import ANY_SIZE, Found, Question
+from smpmc_gym.solve.dispatch import Dispatcher
 from smpmc_gym.solve.distilling import as_tree
 from smpmc_gym.solve.portfolio import Portfolio
 from smpmc_gym.solve.verification import Verifier, Worst
@@ -53,21 +54,17 @@ class Search:
         workspace, board = self._workspace, self._board
         workspace.meter.deadline = deadline
 
-        def is_settled() -> bool:
-            on_turn()
-            return self._is_settled()
-
         with suppress(OutOfTime):
             self._contradiction = workspace.rules.contradiction()
             if self._contradiction:
                 return
             board.add_witness(workspace.rules.some_variant(workspace.rules.box, workspace.rng))
-            self._open().run(is_settled, workers, deadline)
+            self._settle(workers, on_turn)
             if self._asks_best_tree and board.trees:
                 self._ceiling = board.trees[-1].value
                 floor = board.equal_to(self._ceiling)
                 board.question = replace(self._question, floor=floor, shrink=True)
-                self._open().run(is_settled, workers, deadline)
+                self._settle(workers, on_turn)
 
     @property
     def has_policy(self) -> bool:
@@ -99,9 +96,16 @@ class Search:
         question = self._question
         return question.tree and question.floor is None and question.tolerance is None
 
-    def _open(self) -> Portfolio:
-        self._portfolio = Portfolio(self._shared, lineup.weights(self._workspace, self._strategies))
-        return self._portfolio
+    def _settle(self, workers: Workers, on_turn: Callable[[], None]) -> None:
+        weights = lineup.weights(self._workspace, self._strategies)
+        self._portfolio = portfolio = Portfolio(self._workspace, weights)
+        runner = portfolio if workers.is_local else Dispatcher(portfolio, self._shared, workers)
+        try:
+            while not self._is_settled():
+                on_turn()
+                runner.take_turn()
+        finally:
+            workers.abandon()
 
     def _is_settled(self) -> bool:
         assert self._portfolio is not None

@@ -194,12 +194,10 @@ class SmpmcTrees(Strategy[Size]):
         return part.tests <= min(self.board.max_tests, self.workspace.trees.most_tests)
 
     def share(self, parts: list[Size], takers: int) -> list[Size]:
-        if takers == 1 and parts[-1].roots is None:
-            return [parts.pop()]
         self._unfold(parts)
         tests, roots = parts.pop()
         assert roots is not None
-        if takers > 1 and len(roots) > 1 and sum(p.tests == tests for p in parts) < takers - 1:
+        if len(roots) > 1 and sum(part.tests == tests for part in parts) < takers - 1:
             parts.append(Size(tests, roots[len(roots) // 2 :]))
             roots = roots[: len(roots) // 2]
         return [Size(tests, roots)]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from typing import ClassVar, Generic, TypeVar
+from typing import Any, ClassVar, Generic, TypeAlias, TypeVar
 
 from smpmc_gym.solve.board import Board
 from smpmc_gym.solve.workspace import Workspace
@@ -39,12 +39,25 @@ class Strategy(ABC, Generic[Part]):
     def is_open(self, part: Part) -> bool:
         return self.board.max_tests >= 0 if self.seeks_trees else self.board.wants_table
 
+    def promise(self, parts: list[Part], spent: int) -> float:
+        """Return a factor on this strategy's share of the work, by how it is getting on."""
+        return 1.0
+
     def share(self, parts: list[Part], takers: int) -> list[Part]:
         """Remove and return work for one turn, and leave some if there are other `takers`."""
         return [parts.pop()]
 
     def put_back(self, parts: list[Part], returned: list[Part]) -> None:
         parts += returned
+
+
+Kind: TypeAlias = type[Strategy[Any]]
+
+
+def strategy_of(workspace: Workspace, kind: Kind) -> Strategy[Any]:
+    if kind not in workspace.strategies:
+        workspace.strategies[kind] = kind(workspace)
+    return workspace.strategies[kind]
 
 
 def share_alternate(parts: list[Part], takers: int) -> list[Part]:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -25,6 +25,24 @@ from smpmc_gym.solve.verification import Verifier, Worst
 Form = Callable[[ColoredMDP, Meter], SubMDP]
 
 _SAMPLE = 12
+
+
+class Trial(NamedTuple):
+    """A candidate under verification, with the boxes of variants that are still to be seen."""
+
+    policy: Box
+    tree: Node | None
+    cutoff: float
+    worst: Worst
+    boxes: list[Box]
+
+
+class Unfinished(Exception):
+    """Ends a worker's turn, so that a long verification can be shared out."""
+
+    def __init__(self, trial: Trial) -> None:
+        super().__init__()
+        self.trial = trial
 
 
 class Witness:
@@ -64,6 +82,8 @@ class Workspace:
         self.model = form(problem.mdp, self.meter).contracted()
         self.board = Board(Question(tree=False), problem.mdp.largest_reward)
         self.rng = np.random.default_rng(seed)
+        self.patience = math.inf
+        """How much work `offer` may put into one verification."""
         self.strategies: dict[type, Any] = {}
         self._witnesses: dict[bytes, Witness] = {}
         self._order: list[Witness] = []
@@ -118,24 +138,32 @@ class Workspace:
                 self.promote(witness)
                 return witness
         values = (Worst(chain.bound(), variant) for chain, variant in chains)
-        worst = self._verify(policy, cutoff, min(values, key=lambda w: w.value, default=None))
-        if worst.value >= cutoff:
-            self.board.record(Found(policy, tree, *worst))
-            return None
-        self.board.add_witness(worst.variant)
-        return next(w for w in self.witnesses if np.array_equal(w.variant, worst.variant))
+        worst = min(values, key=lambda w: w.value) if chains else self._any_variant(policy)
+        trial = Trial(policy, tree, cutoff, worst, [policy])
+        if self.rules.has_ties or self.space.n_variants(policy) > len(chains):
+            trial = self.verify(trial, self.patience, sample=_SAMPLE)
+            if trial.boxes:
+                raise Unfinished(trial)
+        return self.conclude(trial)
 
-    def _verify(self, policy: Box, cutoff: float, worst: Worst | None) -> Worst:
-        n_variants = self.space.n_variants(policy)
-        if worst is not None and n_variants <= len(self._order) and not self.rules.has_ties:
-            return worst
-        if worst is None:
-            variant = self.rules.some_variant(policy, self.rng)
-            worst = Worst(self.model.restrict(policy & variant).bound(), variant)
+    def verify(self, trial: Trial, work: float, sample: int = 0) -> Trial:
+        policy, _, cutoff, worst, boxes = trial
         chains = self.model.restrict(policy).contracted()
         verifier = Verifier(self.space, chains, policy, worst, cutoff, self.rules.satisfiable)
-        if n_variants > 4 * _SAMPLE and cutoff > -math.inf:
-            for _ in range(_SAMPLE):
+        if cutoff > -math.inf and self.space.n_variants(policy) > 4 * sample:
+            for _ in range(sample):
                 verifier.test(self.space.random_variant(policy, self.rng))
-        verifier.run([policy])
-        return verifier.worst
+        boxes = verifier.run(boxes, self.meter.spent + work)
+        return trial._replace(worst=verifier.worst, boxes=boxes)
+
+    def conclude(self, trial: Trial) -> Witness | None:
+        variant = trial.worst.variant
+        if trial.worst.value >= trial.cutoff:
+            self.board.record(Found(trial.policy, trial.tree, *trial.worst))
+            return None
+        self.board.add_witness(variant)
+        return next(w for w in self.witnesses if np.array_equal(w.variant, variant))
+
+    def _any_variant(self, policy: Box) -> Worst:
+        variant = self.rules.some_variant(policy, self.rng)
+        return Worst(self.model.restrict(policy & variant).bound(), variant)
