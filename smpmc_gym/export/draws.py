@@ -173,6 +173,7 @@ class Draw(StandIn):
         self._refuse("uses the value of a continuous draw, so its state or reward is continuous")
 
     __float__ = _settle
+    __class__ = property(lambda _: float)  # type: ignore[assignment]
     __hash__ = _settle  # type: ignore[assignment]
 
     def __repr__(self) -> str:

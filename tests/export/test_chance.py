@@ -37,6 +37,8 @@ MEANS = {
     "array of draws": (lambda r: (r.random(3) < 0.2).sum(), 0.6),
     "searchsorted": (lambda r: np.searchsorted([0.2, 0.7], r.random()), 1.1),
     "bisect": (lambda r: bisect.bisect([0.2, 0.7], r.random()), 1.1),
+    "digitize": (lambda r: np.digitize(r.random(), [0.2, 0.7]), 1.1),
+    "isinstance": (lambda r: isinstance(r.random(), float), 1),
     "beyond one": (lambda r: r.random() < 1.5, 1),
     "integers": (lambda r: r.integers(2, 5, endpoint=True), 3.5),
     "two dice": (lambda r: r.integers(1, 7, size=2).max(), 161 / 36),
