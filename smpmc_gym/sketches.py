@@ -68,7 +68,7 @@ def solve_sketch(
     deadline, started = Deadline(seconds("time_limit", time_limit)), time.monotonic()
     if not isinstance(folder, str | os.PathLike):
         raise TypeError(f"folder must be a path, not {folder!r}.")
-    question = _Question(
+    question = SketchQuestion(
         Path(folder),
         None if nodes is None else whole_number("nodes", nodes, least=1),
         whole_number("memory", memory, least=1),
@@ -113,7 +113,7 @@ def _pattern(forall: object) -> re.Pattern[str]:
 
 
 @dataclass(frozen=True)
-class _Question:
+class SketchQuestion:
     folder: Path
     nodes: int | None
     memory: int

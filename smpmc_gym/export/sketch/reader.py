@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import importlib.util
 import logging
 import pickle
 import re
 import signal
+import sys
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -48,12 +50,11 @@ def _parse_drn(text: str, line: int, formula: str) -> Parsed:
 
 
 def _parse_prism(text: str, line: int, formula: str) -> Parsed:
-    from paynt.parser.prism_parser import PrismParser
-
+    parser = _paynt_parser()
     source, lines = prepared(text)
     Path(MODEL).write_text(source)
     try:
-        program, definitions = PrismParser.load_sketch_prism(MODEL)
+        program, definitions = parser.load_sketch_prism(MODEL)
     except SyntaxError as error:
         raise SketchError(_located(str(error.__cause__), lines)) from None
     kind, kinds = program.model_type, stormpy.io.PrismModelType
@@ -62,7 +63,7 @@ def _parse_prism(text: str, line: int, formula: str) -> Parsed:
     if kind == kinds.DTMC and not definitions:
         raise SketchError(f"{MODEL}: a dtmc with no holes leaves nothing to choose. Add a hole.")
     _formula(formula, line, program)
-    program, model, specification, space, _, unfolder, _ = PrismParser.read_prism(MODEL, PROPERTY, 0)
+    program, model, specification, space, _, unfolder, _ = parser.read_prism(MODEL, PROPERTY, 0)
     holes = tuple(
         Parameter(space.parameter_name(i), tuple(space.parameter_to_option_labels[i]))
         for i in range(len(definitions))
@@ -72,6 +73,13 @@ def _parse_prism(text: str, line: int, formula: str) -> Parsed:
     view = {kinds.DTMC: _no_view, kinds.MDP: _variables, kinds.POMDP: _observables}[kind]
     flags = kind == kinds.DTMC, kind == kinds.POMDP
     return Parsed(model, raw, holes, colors, *flags, *view(program, model))
+
+
+def _paynt_parser() -> Any:
+    """Skip the package's own `__init__`, which takes two seconds to import all of its solvers."""
+    if (spec := importlib.util.find_spec("paynt")) is not None:
+        sys.modules["paynt"] = importlib.util.module_from_spec(spec)
+    return importlib.import_module("paynt.parser.prism_parser").PrismParser
 
 
 def _formula(text: str, line: int, *program: Any) -> Any:
