@@ -27,7 +27,8 @@ from pathlib import Path
 
 from suite_report import plot, read_rows, report
 
-FIELDS = "instance tool verdict value nodes seconds load solve certify mebibytes note".split()
+FIELDS = ["instance", "tool", "verdict", "value", "nodes", "seconds"]
+FIELDS += ["load", "solve", "certify", "mebibytes", "note"]
 GRACE = 3.0
 ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
 
@@ -70,7 +71,11 @@ def timed(command: list[str], limit: float, core: int | None) -> tuple[str, floa
         seconds = time.monotonic() - started
         timer.cancel()
         output.seek(0)
-        return output.read(), seconds, usage.ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
+        return (
+            output.read(),
+            seconds,
+            usage.ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10),
+        )
 
 
 def read_answer(tool: str, output: str) -> dict[str, object]:
@@ -139,7 +144,9 @@ def run_all(options: argparse.Namespace, instances: list[dict[str, str]]) -> Non
         for result in pool.map(on_a_core, jobs):
             writer.writerow(result)
             file.flush()
-            print(*(result[name] for name in ("instance", "tool", "verdict", "seconds")), flush=True)
+            print(
+                *(result[name] for name in ("instance", "tool", "verdict", "seconds")), flush=True
+            )
 
 
 def main() -> None:

@@ -50,25 +50,34 @@ def counts(instances: Rows, tools: dict, limit: float) -> list[str]:
     lines = [f"{'':28}" + "".join(f"{name:>6}" for name in [*classes, "all"])]
     for name, rows in groups.items():
         tally = Counter(row["instance"].partition("/")[0] for row in rows)
-        lines.append(f"{name:28}" + "".join(f"{n:6}" for n in [*map(tally.__getitem__, classes), len(rows)]))
+        lines.append(
+            f"{name:28}" + "".join(f"{n:6}" for n in [*map(tally.__getitem__, classes), len(rows)])
+        )
     return lines
 
 
 def against_published(instances: Rows, ours: dict) -> list[str]:
-    kinds: dict[str, list[str]] = {"Differs": [], "Newly decided": [], "Published, but not decided": []}
+    kinds: dict[str, list[str]] = {
+        "Differs": [],
+        "Newly decided": [],
+        "Published, but not decided": [],
+    }
     for row in instances:
         verdict, published = ours.get(row["instance"], {}).get("verdict"), row["published_verdict"]
         if verdict == "unknown" and published:
             kinds["Published, but not decided"].append(row["instance"])
         elif verdict in ("sat", "unsat") and verdict != published:
-            kinds["Differs" if published else "Newly decided"].append(f"{row['instance']} ({verdict})")
+            kinds["Differs" if published else "Newly decided"].append(
+                f"{row['instance']} ({verdict})"
+            )
     return [f"{kind} ({len(names)}): {', '.join(names)}" for kind, names in kinds.items()]
 
 
 def against_paynt(ours: dict, paynt: dict, limit: float) -> list[str]:
     """An instance that we do not decide counts with the whole time limit."""
     ratios = {
-        name: float(row["solve"]) / (limit if mine["verdict"] == "unknown" else max(float(mine["solve"]), 1e-3))
+        name: float(row["solve"])
+        / (limit if mine["verdict"] == "unknown" else max(float(mine["solve"]), 1e-3))
         for name, row in paynt.items()
         if row["verdict"] != "unknown" and float(row["solve"]) > SLOW_FOR_PAYNT
         if (mine := ours.get(name))
@@ -77,8 +86,8 @@ def against_paynt(ours: dict, paynt: dict, limit: float) -> list[str]:
         return []
     losses = ", ".join(f"{name} ({ratio:.2f})" for name, ratio in ratios.items() if ratio < 1)
     return [
-        f"Solving is {geometric_mean(ratios.values()):.1f} times as fast as PAYNT's, in the geometric "
-        f"mean over the {len(ratios)} instances that take it over {SLOW_FOR_PAYNT} s",
+        f"Solving is {geometric_mean(ratios.values()):.1f} times as fast as PAYNT's: the "
+        f"geometric mean over the {len(ratios)} instances that take it over {SLOW_FOR_PAYNT} s",
         f"Slower than PAYNT: {losses or 'nowhere'}",
     ]
 
@@ -91,12 +100,16 @@ def plot(instances: Rows, results: Rows, path: Path) -> None:
     curves = {
         "smpmc-gym": [row["seconds"] for row in ours if row["verdict"] != "unknown"],
         "the paper's best tool on each (its machine)": [min(t, key=float) for t in published if t],
-        "the paper's SMPMC (its machine)": [r["smpmc_seconds"] for r in instances if r["smpmc_seconds"]],
+        "the paper's SMPMC (its machine)": [
+            r["smpmc_seconds"] for r in instances if r["smpmc_seconds"]
+        ],
     }
     figure = Figure(figsize=(7, 4), layout="constrained")
     axes = figure.subplots()
     for (label, times), style in zip(curves.items(), ("-", "--", ":"), strict=True):
-        axes.step(sorted(map(float, times)), range(1, len(times) + 1), style, where="post", label=label)
+        axes.step(
+            sorted(map(float, times)), range(1, len(times) + 1), style, where="post", label=label
+        )
     axes.set(xscale="log", xlabel="seconds for the whole process", ylim=(0, len(instances)))
     axes.set(ylabel=f"instances decided, of {len(instances)}")
     axes.grid(alpha=0.3)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import multiprocessing
 import os
 import pickle
@@ -213,6 +214,7 @@ def _run(key: str, payload: bytes | None, call: bytes, _mark: str) -> bytes | No
             kept[key] = pickle.loads(payload or b"")
             if len(kept) > _KEPT_PER_WORKER:
                 kept.popitem(last=False)
+                gc.collect()  # What it cached is mostly memory that Python does not count.
         kept.move_to_end(key)
         function, item = pickle.loads(call)
         return cloudpickle.dumps((True, function(kept[key], item)))

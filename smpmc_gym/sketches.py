@@ -93,7 +93,8 @@ def solve_sketch(
     spent = {"load": loaded - started, "solve": solve, "certify": answer.certify_seconds}
     if (solution := answer.outcome.solution) is None:
         return SketchResult(answer.outcome.verdict.value, None, None, spent, None)
-    size, words = solution.tree and solution.tree.n_nodes, _words(sketch, problem, solution)
+    size = None if solution.tree is None else solution.tree.n_nodes
+    words = _words(sketch, problem, solution)
     return SketchResult(Verdict.SAT.value, solution.value, size, spent, words, solution.optimal)
 
 
@@ -126,7 +127,9 @@ class SketchQuestion:
         if self.budget is not None:
             limits.append(CostLimit("budget", read_costs(self.folder / COSTS, mdp), self.budget))
         is_tree = self.nodes is not None
-        return Problem(mdp, rows, tuple(limits), sketch.threshold, sketch.strict, is_tree, self.nodes)
+        return Problem(
+            mdp, rows, tuple(limits), sketch.threshold, sketch.strict, is_tree, self.nodes
+        )
 
     def _of_chains(self, sketch: Sketch) -> ColoredMDP:
         if self.nodes is not None or self.memory > 1:
@@ -147,7 +150,9 @@ class SketchQuestion:
         if self.forall is not None and not all(self.forall.search(h.name) for h in mdp.parameters):
             raise ValueError("All holes of an mdp or a pomdp are uncontrollable. Leave out forall.")
         if self.budget is not None:
-            raise ValueError("A budget is on the holes of a dtmc. Leave it out for an mdp or pomdp.")
+            raise ValueError(
+                "A budget is on the holes of a dtmc. Leave it out for an mdp or pomdp."
+            )
         if sketch.is_partially_observable and not mdp.parameters:
             # As in PAYNT, only an observation that several states share has memory.
             seen = mdp.observation[mdp.observation != NONE]
@@ -169,9 +174,13 @@ def _words(sketch: Sketch, problem: Problem, solution: Solution) -> str:
         lines = tree_lines(
             solution.tree,
             lambda feature, threshold: f"{features[feature]} <= {threshold}",
-            lambda action, memory: sketch.action_names[action] + f", memory = {memory}" * has_memory,
+            lambda action, memory: (
+                sketch.action_names[action] + f", memory = {memory}" * has_memory
+            ),
         )
         return "\n".join(lines)
     picks = np.split(solution.policy, problem.mdp.option_start[1:-1])
     pairs = zip(problem.mdp.parameters, picks, strict=False)
-    return "\n".join(f"{p.name} = {p.options[pick.argmax()]}" for p, pick in pairs if p.controllable)
+    return "\n".join(
+        f"{p.name} = {p.options[pick.argmax()]}" for p, pick in pairs if p.controllable
+    )

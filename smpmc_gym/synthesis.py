@@ -17,7 +17,7 @@ from smpmc_gym.envs.family import as_family
 from smpmc_gym.errors import Infeasible, Undecided
 from smpmc_gym.export import FamilyModel, family_model
 from smpmc_gym.model.boxes import Space
-from smpmc_gym.model.mdp import NONE, Ints
+from smpmc_gym.model.mdp import NONE, ColoredMDP, Ints
 from smpmc_gym.model.objectives import Objective, Reach, as_objective
 from smpmc_gym.model.problem import Problem, Solution, Verdict
 from smpmc_gym.model.unfolding import with_policy
@@ -99,13 +99,18 @@ def synthesize(
         try:
             with deadline.ended_by_ctrl_c():
                 model = family_model(
-                    family, objective, features, deadline=deadline, workers=pool, progress=display.say
+                    family,
+                    objective,
+                    features,
+                    deadline=deadline,
+                    workers=pool,
+                    progress=display.say,
                 )
             problem, group = _problem(model, rules, memory, question)
             deadline.check()
             from smpmc_gym.solve.anytime import answer_in_time
 
-            _refuse_endless_gain(model, deadline)
+            refuse_endless_gain(model.mdp, model, deadline)
             answer = answer_in_time(
                 problem, deadline, seed=seed, full=certify == "full", workers=pool, progress=display
             )
@@ -154,14 +159,14 @@ def _problem(
     return Problem(mdp, rows, lower(rules, Vocabulary(model, rows, group), mdp), **question), group
 
 
-def _refuse_endless_gain(model: FamilyModel, deadline: Deadline) -> None:
+def refuse_endless_gain(mdp: ColoredMDP, model: FamilyModel, deadline: Deadline) -> None:
     from smpmc_gym.solve import endless_gain
 
-    if (assignment := endless_gain(model.mdp, deadline)) is not None:
-        gain = "a positive reward" if model.mdp.measure.maximize else "a negative cost"
+    if (assignment := endless_gain(mdp, deadline)) is not None:
+        gain = "a positive reward" if mdp.measure.maximize else "a negative cost"
         raise ValueError(
             f"In {variant_words(model.variant(assignment).params)}, a policy can loop for ever "
-            f"through {gain}, so there is no best value. Give the objective a horizon or a "
+            f"through {gain}, so its value has no limit. Give the objective a horizon or a "
             f"discount, as in Return(horizon=200) or Return(discount=0.99)."
         )
 
@@ -171,7 +176,9 @@ def _solution(problem: Problem, answer: Answer, deadline: Deadline) -> Solution:
     if outcome.solution is not None:
         return outcome.solution
     if outcome.verdict is Verdict.UNKNOWN:
-        raise Undecided(_ran_out(deadline, "with no certified policy, and no proof that none exists"))
+        raise Undecided(
+            _ran_out(deadline, "with no certified policy, and no proof that none exists")
+        )
     if len(names := outcome.contradiction) > 1:
         raise Infeasible(f"These constraints contradict each other: {'; '.join(names)}.")
     if names:
@@ -184,7 +191,9 @@ def _kind(problem: Problem) -> str:
     limits += [] if problem.max_depth is None else [f"depth at most {problem.max_depth}"]
     if problem.rows is not None and problem.rows.memory > 1:
         limits.append(f"{problem.rows.memory} memory states")
-    return ("tree" if problem.tree else "table") + (" with " if limits else "") + " and ".join(limits)
+    return (
+        ("tree" if problem.tree else "table") + (" with " if limits else "") + " and ".join(limits)
+    )
 
 
 def _demand(problem: Problem) -> str:
@@ -212,7 +221,9 @@ def _table(
     interface, shape = model.interface, (-1, problem.rows.memory)
     actions, memories = (d.reshape(shape)[group] for d in problem.rows.decisions(solution.policy))
     named = {interface.action_index(rule.action) for rule in rules if isinstance(rule, Forbid)}
-    never = {interface.action_index(r.action) for r in rules if isinstance(r, Forbid) and not r.where}
+    never = {
+        interface.action_index(r.action) for r in rules if isinstance(r, Forbid) and not r.where
+    }
     fallback = min(range(len(interface.actions)), key=lambda a: (a in named, a in never))
     keys = [interface.key(observation) for observation in model.observations]
     return Table(keys, model.feature_values, actions, memories, fallback)

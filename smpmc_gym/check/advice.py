@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from smpmc_gym.check.graph import Colors, Graph, meets
-from smpmc_gym.check.jit import inner, kernel
+from smpmc_gym.check.jit import inner, kernel, signed
 from smpmc_gym.model.mdp import Bools, Floats, Ints
 
 _PASSES = 24
@@ -13,7 +13,9 @@ _LEAST = 1e-30
 
 
 @kernel
-def follow(graph: Graph, scheduler: Ints, value: Floats, spread: float, worst: float) -> tuple[Floats, Floats]:
+def follow(
+    graph: Graph, scheduler: Ints, value: Floats, spread: float, worst: float
+) -> tuple[Floats, Floats]:
     """Return each choice's flow (about how often it is taken) and regret (what always taking it
     would lose, to first order). All that the scheduler can reach has some flow.
     """
@@ -107,7 +109,9 @@ def by_option(
         for c in range(graph.choice_start[s], graph.choice_start[s + 1]):
             if flow[c] == 0:
                 continue
-            for i in range(colors.color_start[graph.origin[c]], colors.color_start[graph.origin[c] + 1]):
+            for i in range(
+                colors.color_start[graph.origin[c]], colors.color_start[graph.origin[c] + 1]
+            ):
                 literal = colors.color_literal[i]
                 parameter = colors.literal_parameter[literal]
                 if kept[parameter] < 2:
@@ -116,7 +120,9 @@ def by_option(
                 if is_new:
                     _least_regret(graph, colors, box, regret, s, parameter, least)
                 k, end = colors.literal_start[literal], colors.literal_start[literal + 1]
-                for option in range(colors.option_start[parameter], colors.option_start[parameter + 1]):
+                for option in range(
+                    colors.option_start[parameter], colors.option_start[parameter + 1]
+                ):
                     if k < end and colors.literal_option[k] == option:
                         used[option] += flow[c]
                         k += 1
@@ -141,6 +147,6 @@ def round_off(option_start: Ints, box: Bools, score: Floats) -> tuple[Bools, Flo
             picked[option] = False
             count += box[option]
             if box[option] and (best < 0 or score[option] < score[best]):
-                best = np.int64(option)
+                best = signed(option)
         picked[best], lowest[parameter] = True, score[best] if count > 1 else -np.inf
     return picked, lowest

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from smpmc_gym.check.graph import Graph
-from smpmc_gym.check.jit import kernel
+from smpmc_gym.check.jit import kernel, signed
 
 
 @kernel
@@ -36,7 +36,7 @@ def contract(graph: Graph, backwards: bool) -> tuple[Any, ...]:
                 t, weight = graph.target[branch], graph.probability[branch]
                 via = graph.choice_start[t]
                 skips = s > 0 and graph.choice_start[t + 1] == via + 1 and last[via] > 0
-                count = np.int64(last[via]) - np.int64(first[via]) if skips else 1
+                count = signed(last[via]) - signed(first[via]) if skips else 1
                 grows = (count - 1) * (arrivals[t] - 1) > 2 or count - 1 > spare
                 if skips and not grows and weight * least[via] > 1e-100:  # Nothing underflows.
                     reward[c] += weight * reward[via]

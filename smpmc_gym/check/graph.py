@@ -40,7 +40,7 @@ class Colors(NamedTuple):
 
 @inner
 def meets(colors: Colors, literal: int, box: Bools) -> bool:
-    for i in range(colors.literal_start[literal], colors.literal_start[literal + 1]):  # noqa: SIM110
+    for i in range(colors.literal_start[literal], colors.literal_start[literal + 1]):
         if box[colors.literal_option[i]]:
             return True
     return False

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from smpmc_gym.check.graph import Fuel, Graph
-from smpmc_gym.check.jit import LIMIT, SPENT, inner, kernel
+from smpmc_gym.check.jit import LIMIT, SPENT, inner, kernel, signed
 from smpmc_gym.model.mdp import NONE, Bools, Floats, Ints
 
 _TIE = 1e-12
@@ -60,7 +60,7 @@ def sweep(
                 if allowed[c]:
                     worth = _worth(graph, clock, c, horizon - left, layers, later)
                     if worth > best:
-                        best, leader = worth, np.int32(c)
+                        best, leader = worth, signed(c)
                     if c == scheduler[s]:
                         held = worth
             if best > held and not best - held < _TIE * abs(best):
@@ -103,7 +103,7 @@ def follow_sweeps(
             for c in range(graph.choice_start[s], graph.choice_start[s + 1]):
                 worth[c] = _worth(graph, clock, c, step, layers, later)
                 if allowed[c] and worth[c] > best:
-                    best, pick = worth[c], np.int32(c)
+                    best, pick = worth[c], signed(c)
             if scheduler[s] != NONE and worth[scheduler[s]] >= best - _TIE * abs(best):
                 pick = scheduler[s]
             if pick != NONE:

@@ -151,7 +151,15 @@ def _evaluate(
 
 
 @kernel
-def optimize(graph: Graph, allowed: Bools, stay: Ints, scheduler: Ints, value: Floats, precision: float, fuel: Fuel) -> float:
+def optimize(
+    graph: Graph,
+    allowed: Bools,
+    stay: Ints,
+    scheduler: Ints,
+    value: Floats,
+    precision: float,
+    fuel: Fuel,
+) -> float:
     """Find the best scheduler among those that end, and its values, from a guess of both.
 
     Large components are solved to a relative `precision`. Returns how far the values may then be

@@ -10,6 +10,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import TypeVar, cast
 
+import numpy as np
 from numba import njit
 
 F = TypeVar("F", bound=Callable[..., object])
@@ -17,7 +18,7 @@ F = TypeVar("F", bound=Callable[..., object])
 _COMMON = {"error_model": "numpy", "no_cfunc_wrapper": True}
 
 SPENT, LIMIT = 0, 1
-"""The entries of `fuel`. A kernel gives up once it has spent its limit, which may drop meanwhile."""
+"""The entries of `fuel`. A kernel stops once it has spent its limit, which may drop meanwhile."""
 
 
 def kernel(function: F) -> F:
@@ -30,9 +31,15 @@ def kernel(function: F) -> F:
 
 def helper(function: F) -> F:
     """Compile a function that only kernels call."""
-    return cast(F, njit(no_cpython_wrapper=True, _nrt=True, **_COMMON)(function))
+    return cast(F, njit(no_cpython_wrapper=True, **_COMMON)(function))
 
 
 def inner(function: F) -> F:
     """Compile a helper that allocates nothing, and so need not count references."""
     return cast(F, njit(no_cpython_wrapper=True, _nrt=False, forceinline=True, **_COMMON)(function))
+
+
+@inner
+def signed(index: int) -> int:
+    """Numba makes a float of a variable that gets both signed and unsigned values."""
+    return np.int64(index)  # type: ignore[return-value]

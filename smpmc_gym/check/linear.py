@@ -25,12 +25,18 @@ class _System(NamedTuple):
 
 @helper
 def solve_part(
-    graph: Graph, scheduler: Ints, members: Indices, position: Ints, value: Floats, precision: float, fuel: Fuel
+    graph: Graph,
+    scheduler: Ints,
+    members: Indices,
+    position: Ints,
+    value: Floats,
+    precision: float,
+    fuel: Fuel,
 ) -> float:
     """Set the members' values from those of the states that they lead to.
 
-    Returns a bound on the error beside rounding, 0 after a direct solve, or -1 if a run never leaves the part.
-    `position` is -1 for all states, before and after.
+    Returns a bound on the error beside rounding, 0 after a direct solve, or -1 if a run never
+    leaves the part. `position` is -1 for all states, before and after.
     """
     m, size = len(members), 0
     for i in range(m):
@@ -147,7 +153,13 @@ def _eliminate(system: _System, x: Floats, budget: int, fuel: Fuel) -> bool:
 
 @inner
 def _iterate(
-    system: _System, x: Floats, change: Floats, left: Floats, precision: float, budget: int, fuel: Fuel
+    system: _System,
+    x: Floats,
+    change: Floats,
+    left: Floats,
+    precision: float,
+    budget: int,
+    fuel: Fuel,
 ) -> float:
     """Correct `x` by sound value iteration. Return its error, or -1 if `budget` ends first.
 

@@ -19,7 +19,7 @@ class _Backward(NamedTuple):
     start: Indices  # [states + 1], into choice
     choice: Indices  # [branches]: the choices that lead to each state
     queue: Indices  # [states]: scratch
-    count: Indices  # [states]: scratch
+    remaining: Indices  # [states]: scratch
 
 
 @helper
@@ -49,7 +49,7 @@ def _trap(graph: Graph, back: _Backward, allowed: Bools) -> bool:
         count = 0
         for c in range(graph.choice_start[s], graph.choice_start[s + 1]):
             count += allowed[c]
-        back.count[s] = count
+        back.remaining[s] = count
         if count == 0:
             back.queue[found] = s
             found += 1
@@ -61,8 +61,8 @@ def _trap(graph: Graph, back: _Backward, allowed: Bools) -> bool:
             if allowed[choice]:
                 allowed[choice] = False
                 owner = back.owner[choice]
-                back.count[owner] -= 1
-                if back.count[owner] == 0:
+                back.remaining[owner] -= 1
+                if back.remaining[owner] == 0:
                     back.queue[found] = owner
                     found += 1
     return found < n
@@ -127,9 +127,7 @@ def _reach_surely(
 
 
 @kernel
-def settle_loops(
-    graph: Graph, endless: float, allowed: Bools, stay: Ints, scheduler: Ints
-) -> bool:
+def settle_loops(graph: Graph, endless: float, allowed: Bools, stay: Ints, scheduler: Ints) -> bool:
     """Reduce the problem to one over schedulers that end for sure, or return True for infinity.
 
     `endless` is what a run that never ends is worth: infinity, minus infinity, or 0 for its sum.

@@ -33,7 +33,7 @@ class Meter:
         self.deadline.check()
 
     def run(self, kernel: Callable[..., R], *arguments: Any) -> R:
-        """Call a kernel that takes `fuel` last. One that runs out of it is called again, watched."""
+        """Call a kernel that takes `fuel` last. If that runs out, call it again, watched."""
         fuel = self._fuel
         fuel[SPENT], fuel[LIMIT] = 0, _BLIND_WORK
         result = kernel(*arguments, fuel)

@@ -97,7 +97,7 @@ def _graph(mdp: ColoredMDP, reward: Floats) -> Graph:
     goes_on = ~ends & (discount[choice] > 0)
 
     def by_choice(weights: Floats) -> Floats:
-        return np.bincount(choice, weights, mdp.n_choices)
+        return np.bincount(choice, weights, mdp.n_choices).astype(np.float64)
 
     return Graph(
         choice_start=mdp.choice_start.astype(np.uint32),
@@ -128,7 +128,9 @@ def _clock(mdp: ColoredMDP) -> Clock:
     choice = owners(mdp.branch_start)
     mixes: dict[int, list[tuple[int, float]]] = {}
     for branch in np.flatnonzero(mdp.clock_row != NONE):
-        mixes.setdefault(choice[branch], []).append((mdp.clock_row[branch], mdp.probability[branch]))
+        mixes.setdefault(choice[branch], []).append(
+            (mdp.clock_row[branch], mdp.probability[branch])
+        )
     numbers: dict[tuple[tuple[int, float], ...], int] = {}
     row = np.full(mdp.n_choices, NONE, np.int32)
     for owner, mix in mixes.items():

@@ -57,7 +57,7 @@ def chain_of(mdp: ColoredMDP, assignment: Box) -> Chain:
         np.concatenate([target, np.full_like(target, end), [end]]),
         np.concatenate([probability * goes_on, probability * (1 - goes_on), [1.0]]),
     )
-    gain, loss = (np.bincount(source, probability * r.clip(0), end + 1) for r in (reward, -reward))
+    gain, loss = (_sums(source, probability * r.clip(0), end + 1) for r in (reward, -reward))
     return Chain(*entries, gain, loss, None if has_clock or horizon == NONE else horizon + 1)
 
 
@@ -117,7 +117,11 @@ def _merged(source: Ints, target: Ints, probability: Floats) -> tuple[Ints, Ints
     width, is_possible = int(target.max()) + 1, probability > 0
     cells = (source.astype(np.int64) * width + target)[is_possible]
     cells, cell = np.unique(cells, return_inverse=True)
-    return *np.divmod(cells, width), np.bincount(cell, probability[is_possible])
+    return *np.divmod(cells, width), _sums(cell, probability[is_possible], len(cells))
+
+
+def _sums(group: Ints, terms: Floats, n_groups: int) -> Floats:
+    return np.bincount(group, terms, n_groups).astype(np.float64)
 
 
 def _to_storm(chain: Chain, exact: bool) -> Any:

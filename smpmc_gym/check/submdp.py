@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -67,8 +68,8 @@ class SubMDP:
             self.frame.meter.charge(2 * CALL + 8 * part.size)
             shorter = Graph(*contraction.contract(part.graph, backwards))
             part = SubMDP(self.frame, shorter, part._scheduler).restrict(everything)
-        fields = (field.copy() for field in part.graph)  # `select` leaves room to spare.
-        return SubMDP(self.frame, Graph(*fields), part._scheduler.copy())
+        tight = copy.deepcopy(part.graph)  # `select` leaves room to spare.
+        return SubMDP(self.frame, tight, part._scheduler.copy())
 
     def bound(self) -> float:
         """Return the best value of a scheduler that sees the state and the clock.
@@ -78,7 +79,7 @@ class SubMDP:
         return self.estimate(EXACT)
 
     def reaches(self, cutoff: float) -> bool:
-        """Return whether the bound is at least the cutoff, with no more precision than that takes."""
+        """Return whether the bound is at least the cutoff, as precisely as that takes."""
         solving = self._solved()
         while not solving.is_exact and solving.value - solving.error < cutoff:
             if solving.value + solving.error < cutoff and self._is_chain():
@@ -136,7 +137,9 @@ class SubMDP:
             parts = (self.restrict(everything, frame.horizon == h) for h in steps)
             return max(parts, key=SubMDP.bound)._solved()
         allowed, source = np.ones(len(self.graph.leak), np.bool_), self._source
-        guess = np.zeros(len(self._scheduler)) if source is None else source[0].values.take(source[1])
+        guess = (
+            np.zeros(len(self._scheduler)) if source is None else source[0].values.take(source[1])
+        )
         solving = Solving(frame, self.graph, allowed, self._scheduler, guess, steps[0])
         self._leave_hints(solving)
         return solving

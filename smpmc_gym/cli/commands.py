@@ -89,9 +89,8 @@ def compare(args: Namespace) -> Result:
     agents = {path: sg.load(path) for path in getattr(args, "policy", [])}
     with open_cluster(args) as cluster:
         report = sg.compare(family, agents=agents, **options, **cluster)
-    files = _files(
-        args, output=lambda path: report.policy.save(path), csv=report.to_csv, html=report.to_html
-    )
+    tree = {} if report.policy is None else {"output": report.policy.save}
+    files = _files(args, **tree, csv=report.to_csv, html=report.to_html)
     return Result(str(report), report.to_data(), files)
 
 

@@ -100,16 +100,19 @@ class Formula:
 AnyConstraint: TypeAlias = Forbid | SameAction | DifferentAction | Budget | Formula
 
 
-def as_constraints(constraints: object) -> tuple[AnyConstraint, ...]:
+def as_constraints(constraints: Any) -> tuple[AnyConstraint, ...]:
+    """Read a list of constraints, a single one, or None."""
+    if constraints is None:
+        return ()
     is_many = isinstance(constraints, Iterable) and not isinstance(constraints, str)
-    given = tuple(constraints) if is_many else (constraints,)  # type: ignore[arg-type]
-    for constraint in () if constraints is None else given:
+    given: tuple[Any, ...] = tuple(constraints) if is_many else (constraints,)
+    for constraint in given:
         if not isinstance(constraint, AnyConstraint):
             raise TypeError(
                 f"constraints must list Forbid, SameAction, DifferentAction, Budget or Formula "
                 f"objects, not {constraint!r}."
             )
-    return () if constraints is None else given
+    return given
 
 
 def _name(value: object) -> str:

@@ -28,7 +28,9 @@ def lower(
 ) -> tuple[Constraint, ...]:
     reprs = [repr(constraint) for constraint in constraints]
     names = [r if reprs.count(r) == 1 else f"constraints[{i}] = {r}" for i, r in enumerate(reprs)]
-    return tuple(_lower(c, name, vocabulary, mdp) for c, name in zip(constraints, names, strict=True))
+    return tuple(
+        _lower(c, name, vocabulary, mdp) for c, name in zip(constraints, names, strict=True)
+    )
 
 
 def _lower(constraint: AnyConstraint, name: str, words: Vocabulary, mdp: ColoredMDP) -> Constraint:

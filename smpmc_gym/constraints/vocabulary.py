@@ -60,7 +60,9 @@ class Vocabulary:
     def _having(self, feature: Any, value: Any) -> Bools:
         names = self.interface.feature_names
         if feature not in names:
-            raise ValueError(f"A constraint names the feature {feature!r}. There are {list(names)}.")
+            raise ValueError(
+                f"A constraint names the feature {feature!r}. There are {list(names)}."
+            )
         column = self.interface.columns[names.index(feature)]
         if column.levels is not None:
             value = column.levels.index(value) if value in column.levels else None

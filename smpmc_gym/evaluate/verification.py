@@ -18,6 +18,7 @@ from smpmc_gym.evaluate.setting import FeatureFunction, Setting
 from smpmc_gym.model.mdp import ColoredMDP
 from smpmc_gym.model.objectives import Objective
 from smpmc_gym.policy.certificate import ByVariant, variant_key
+from smpmc_gym.synthesis import refuse_endless_gain
 
 if TYPE_CHECKING:
     from smpmc_gym.export import FamilyModel
@@ -49,7 +50,7 @@ def verify(
         executor: A `concurrent.futures.Executor` or a Dask `Client` to export on.
 
     Raises:
-        ValueError: The agent is not deterministic, or its state keeps growing.
+        ValueError: The agent is not deterministic, its state keeps growing, or it gains for ever.
         ExportError: The environment has no exact model.
     """
     agent = as_agent(agent)
@@ -62,6 +63,7 @@ def verify(
     with global_generators_kept():
         chain = product(model.mdp, controller)
         controller.recheck()
+    refuse_endless_gain(chain, model, Deadline())
     return chain_values(chain, model, variants, len(setting.family))
 
 

@@ -20,7 +20,8 @@ class Space:
         self.parameter = owners(self.start)  # [options]
         self.controllable = mdp.controllable  # [parameters]
         self.of_policy = self.controllable[self.parameter]  # [options]
-        self.uncontrollable = np.flatnonzero(~self.controllable)
+        self.uncontrollable: list[int] = np.flatnonzero(~self.controllable).tolist()
+        self.first_of_variant = self.start[self.uncontrollable]
         self._admitted = mdp.admitted
 
     def everything(self) -> Box:
@@ -45,12 +46,12 @@ class Space:
 
     def variant(self, assignment: Sequence[int]) -> Box:
         box = self.of_policy.copy()
-        box[self.start[self.uncontrollable] + np.array(assignment, np.int64)] = True
+        box[self.first_of_variant + np.array(assignment, np.int64)] = True
         return box
 
     def assignment(self, variant: Box) -> tuple[int, ...]:
         picked = np.flatnonzero(variant & ~self.of_policy)
-        return tuple((picked - self.start[self.uncontrollable]).tolist())
+        return tuple((picked - self.first_of_variant).tolist())
 
     def is_variant(self, box: Box) -> bool:
         """Return whether the one combination of uncontrollable options in the box is admitted."""
@@ -63,7 +64,8 @@ class Space:
                 yield assignment
 
     def n_combinations(self, box: Box) -> int:
-        return math.prod(int(np.count_nonzero(box[self.options(p)])) for p in self.uncontrollable)
+        counts = [int(np.count_nonzero(box[self.options(p)])) for p in self.uncontrollable]
+        return math.prod(counts)
 
     def n_variants(self, box: Box) -> int:
         if self._admitted is None:

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
-Ints: TypeAlias = NDArray[np.int32]
+Ints: TypeAlias = NDArray[np.signedinteger[Any]]
+"""Those of a model have 32 bits, which is what the kernels are compiled for."""
 Floats: TypeAlias = NDArray[np.float64]
 Bools: TypeAlias = NDArray[np.bool_]
 
@@ -102,7 +103,7 @@ class ColoredMDP:
         return float(np.abs(self.reward).max(initial=0.0) + by_clock)
 
 
-def offsets(counts: NDArray[np.integer]) -> Ints:
+def offsets(counts: NDArray[Any]) -> Ints:
     """Return where each group starts, and where the last one ends."""
     return np.concatenate([[0], np.cumsum(counts)]).astype(np.int32)
 

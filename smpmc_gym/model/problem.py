@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import enum
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import SupportsIndex, TypeAlias
 
 import numpy as np
 
@@ -80,7 +80,7 @@ class Assertion:
 Constraint: TypeAlias = Exclusion | CostLimit | Assertion
 
 
-def option_name(option: int) -> str:
+def option_name(option: SupportsIndex) -> str:
     return f"o!{option}"
 
 

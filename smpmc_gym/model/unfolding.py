@@ -151,6 +151,8 @@ def _with_literals(
         parameters=mdp.parameters + parameters,
         color_start=offsets(np.bincount(holders, minlength=len(choice))),
         color_literal=literals[np.argsort(holders, kind="stable")].astype(np.int32),
-        literal_start=np.append(mdp.literal_start, mdp.literal_start[-1] + 1 + new).astype(np.int32),
+        literal_start=np.append(mdp.literal_start, mdp.literal_start[-1] + 1 + new).astype(
+            np.int32
+        ),
         literal_option=np.append(mdp.literal_option, first_option + new).astype(np.int32),
     )

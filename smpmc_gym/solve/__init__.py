@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Collection
+from contextlib import closing
 
 import numpy as np
 
@@ -32,9 +33,9 @@ def solve(
 
     `strategies` names those of `lineup.STRATEGIES` to use. `["smpmc"]` is Z3 with no shortcuts.
     """
-    search = Search(problem, seed, strategies)
-    search.run(workers or Workers(), deadline or Deadline(), lambda: None)
-    return search.outcome(Deadline())
+    with closing(Search(problem, seed, strategies)) as search:
+        search.run(workers or Workers(), deadline or Deadline(), lambda: None)
+        return search.outcome(Deadline())
 
 
 def worst_case(mdp: ColoredMDP, deadline: Deadline) -> tuple[float, tuple[int, ...]]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import time
-from contextlib import suppress
+from contextlib import closing, suppress
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -41,8 +41,8 @@ def answer_in_time(
     """Return a certified policy, a proof that there is none, or `Verdict.UNKNOWN`."""
     load_kernels(deadline)
     progress.next_stage()
-    with deadline.ended_by_ctrl_c():
-        return _Anytime(problem, Search(problem, seed), full, workers, progress).run(deadline)
+    with deadline.ended_by_ctrl_c(), closing(Search(problem, seed)) as search:
+        return _Anytime(problem, search, full, workers, progress).run(deadline)
 
 
 class _Anytime:
@@ -80,7 +80,9 @@ class _Anytime:
             return
         storm_started = time.monotonic()
         try:
-            values = certify(self._problem, new, full=self._full, workers=workers, deadline=deadline)
+            values = certify(
+                self._problem, new, full=self._full, workers=workers, deadline=deadline
+            )
         finally:
             self._certify_seconds += time.monotonic() - storm_started
         self._certified, self._cost = Answer(outcome, values), time.monotonic() - started

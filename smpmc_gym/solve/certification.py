@@ -41,7 +41,7 @@ class _Claim:
 def certify(
     problem: Problem, solution: Solution, *, full: bool, workers: Workers, deadline: Deadline
 ) -> dict[Assignment, float]:
-    """Return Storm's value for each variant checked. Raises `CertificationError` if it disagrees."""
+    """Return Storm's value for each variant checked, or raise `CertificationError`."""
     mdp, space = problem.mdp, Space(problem.mdp)
     rules = Rules(problem, space, Meter(deadline))
     _check_policy(problem, solution, rules)
@@ -103,7 +103,10 @@ def _storm_value(claim: _Claim, box: Box, expected: float) -> float:
     chain, must_end = chain_of(claim.mdp, box), claim.mdp.measure.must_end
     with suppress(RuntimeError):
         value = storm_value(chain, must_end, claim.deadline)
-        if value == expected or abs(value - expected) <= margin(expected, claim.mdp.largest_reward) / 2:
+        if (
+            value == expected
+            or abs(value - expected) <= margin(expected, claim.mdp.largest_reward) / 2
+        ):
             return value
     return storm_value(chain, must_end, claim.deadline, exact=True)
 

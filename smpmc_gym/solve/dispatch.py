@@ -119,6 +119,8 @@ class Dispatcher:
 
         self._send(_go_on, (part, self._workspace.meter.deadline), receive)
 
-    def _send(self, function: Callable[..., Any], item: Any, receive: Callable[[Any], None]) -> None:
+    def _send(
+        self, function: Callable[..., Any], item: Any, receive: Callable[[Any], None]
+    ) -> None:
         self._workers.submit(task := Task(function, self._shared, item))
         self._handlers[id(task)] = receive

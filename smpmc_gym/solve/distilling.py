@@ -59,7 +59,9 @@ class Distilling(Strategy[Fit]):
 
     def is_open(self, part: Fit) -> bool:
         best = self.board.best
-        return best is not None and best.value >= self.board.tree_cutoff and self.board.max_tests > 0
+        return (
+            best is not None and best.value >= self.board.tree_cutoff and self.board.max_tests > 0
+        )
 
     def advance(self, parts: list[Fit], until: int) -> None:
         fit = parts[0]

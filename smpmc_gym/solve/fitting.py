@@ -5,8 +5,10 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from smpmc_gym.check.meter import Meter
 from smpmc_gym.model.mdp import Floats
@@ -83,8 +85,8 @@ class Fitter:
         for extent in itertools.product(*(range(1, side + 1) for side in sides)):
             cuts = _cuts(extent)
             sums[extent] = _joined(sums, extent, *cuts[0]) if cuts else cells
-            split = np.minimum.reduce([_joined(best, extent, *cut) for cut in cuts] or [np.inf])
-            best[extent] = np.minimum(sums[extent].min(axis=-1), split + self._price)
+            splits = (_joined(best, extent, *cut) + self._price for cut in cuts)
+            best[extent] = np.minimum.reduce([sums[extent].min(axis=-1), *splits])
             self._meter.charge((len(cuts) + 4) * (4000 + 2 * best[extent].size))
 
         def build(corner: tuple[int, ...], extent: tuple[int, ...]) -> Node:
@@ -93,7 +95,9 @@ class Fitter:
                 return self._leaves[int(totals.argmin())]
             axis, cut = min(_cuts(extent), key=lambda c: _joined(best, extent, *c)[corner])
             left = build(corner, _put(extent, axis, cut))
-            right = build(_put(corner, axis, corner[axis] + cut), _put(extent, axis, extent[axis] - cut))
+            right = build(
+                _put(corner, axis, corner[axis] + cut), _put(extent, axis, extent[axis] - cut)
+            )
             threshold = columns[varied[axis]][0][corner[axis] + cut - 1]
             return Split(varied[axis], int(threshold), left, right)
 
@@ -118,6 +122,6 @@ def _put(entries: tuple[int, ...], axis: int, entry: int) -> tuple[int, ...]:
     return (*entries[:axis], entry, *entries[axis + 1 :])
 
 
-def _entropy(votes: Floats) -> Floats:
+def _entropy(votes: NDArray[Any]) -> Floats:
     shares = np.maximum(votes, 1e-300) / np.maximum(votes.sum(axis=0), 1e-300)
     return -(votes * np.log(shares)).sum(axis=0)

@@ -17,7 +17,7 @@ _MOST_REMEMBERED = 1_000_000
 
 
 class Bud(NamedTuple):
-    """A subtree that is still to be chosen. Place 1 is the root; `2p` and `2p + 1` are below `p`."""
+    """A subtree still to be chosen. Place 1 is the root; `2p` and `2p + 1` are below `p`."""
 
     tests: int
     place: int
@@ -55,7 +55,9 @@ class Growing(Strategy[Sprout]):
         """Unlike Z3, this search can tell at its recent pace how long the size will take."""
         tests = min(part.tests for part in parts)
         left = sum(part.portion for part in parts if part.tests == tests)
-        self._history = [mark for mark in self._history if mark[0] == tests] + [(tests, spent, left)]
+        self._history = [mark for mark in self._history if mark[0] == tests] + [
+            (tests, spent, left)
+        ]
         _, then, left_then = next(mark for mark in self._history if 3 * mark[1] >= 2 * spent)
         if then >= spent:
             return 1.0
@@ -114,7 +116,9 @@ class Growing(Strategy[Sprout]):
                 below = Bud(size, 2 * bud.place, left)
                 beside = Bud(bud.tests - 1 - size, 2 * bud.place + 1, bud.rows ^ left)
                 nodes = (*sprout.nodes, (bud.place, test))
-                yield Sprout(sprout.tests, tuple(sorted((below, beside, *rest))), nodes, sprout.picks)
+                yield Sprout(
+                    sprout.tests, tuple(sorted((below, beside, *rest))), nodes, sprout.picks
+                )
 
     def _is_hopeless(self, sprout: Sprout) -> bool:
         assert sprout.buds is not None

@@ -43,7 +43,9 @@ class Guide:
         workspace, loss = self._workspace, np.zeros(len(policy))
         witnesses = workspace.binding(policy)
         if len(witnesses) > 1:
-            witnesses.sort(key=lambda w: w.guide(self._discount).restrict(policy).estimate(_PRECISION))
+            witnesses.sort(
+                key=lambda w: w.guide(self._discount).restrict(policy).estimate(_PRECISION)
+            )
         for rank, witness in enumerate(witnesses[:_MOST_ADVISERS]):
             domain = workspace.rules.box & witness.variant
             advice = witness.guide(self._discount).deviations(policy, domain, spread)

@@ -30,7 +30,7 @@ def weights(workspace: Workspace, names: Collection[str] | None) -> dict[Kind, f
     shares: dict[Kind, float]
     if not question.tree:
         shares = {Refinement: 6, Climbing: 1.5, SmpmcTables: 2}
-        if workspace.problem.rows is not None and len(workspace.space.uncontrollable):
+        if workspace.problem.rows is not None and workspace.space.uncontrollable:
             shares[Annealing] = 1
     elif question.shrink:
         shares = {Refinement: 2, Climbing: 1, SmpmcTables: 1}

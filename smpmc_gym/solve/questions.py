@@ -66,6 +66,9 @@ class Search:
                 board.question = replace(self._question, floor=floor, shrink=True)
                 self._settle(workers, on_turn)
 
+    def close(self) -> None:
+        self._workspace.close()
+
     @property
     def has_policy(self) -> bool:
         return self._leader() is not None

@@ -76,9 +76,9 @@ class Refinement(Strategy[Region]):
         score = self._score(views, cutoff)
         rounded, lowest = round_off(workspace.space.start, box, score)
         is_disputed = bool((lowest > 0).any())
-        if not is_disputed or self._credit >= 0:
-            if self._try(self._completed(box, rounded, score), cutoff):
-                return [Region(box, bound, views)]
+        is_worth_trying = not is_disputed or self._credit >= 0
+        if is_worth_trying and self._try(self._completed(box, rounded, score), cutoff):
+            return [Region(box, bound, views)]
         if is_disputed:
             parameter = self._most_disputed(box & ~rounded, score, lowest)
         elif (parameter := self._undisputed(box, views)) == NONE:
@@ -123,10 +123,19 @@ class Refinement(Strategy[Region]):
             return None
         advice = part.advise(box)
         touched = np.flatnonzero(advice.missed)
-        score = np.maximum(advice.loss[touched], 0) + 1e-9 * part.frame.scale * advice.missed[touched]
+        score = (
+            np.maximum(advice.loss[touched], 0) + 1e-9 * part.frame.scale * advice.missed[touched]
+        )
         value = part.estimate()
         base = part.contracted() if 2 * part.size < base.size else base
-        return _View(base, value, value if part.is_exact else math.inf, np.flatnonzero(advice.used), touched, score)
+        return _View(
+            base,
+            value,
+            value if part.is_exact else math.inf,
+            np.flatnonzero(advice.used),
+            touched,
+            score,
+        )
 
     def _score(self, views: dict[Witness, _View], cutoff: float) -> Floats:
         """Add up what each option costs the witnesses, as a share of what they have to spare."""

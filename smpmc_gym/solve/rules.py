@@ -53,7 +53,9 @@ class Rules:
     def narrow(self, box: Box) -> Box | None:
         """Drop options that cost too much. Return None if the box holds no allowed policy."""
         for limit in self._limits:
-            cheapest = np.minimum.reduceat(np.where(box, limit.cost, np.inf), self._space.start[:-1])
+            cheapest = np.minimum.reduceat(
+                np.where(box, limit.cost, np.inf), self._space.start[:-1]
+            )
             spare = cost_ceiling(limit) - cheapest.sum()
             if spare < 0:
                 return None
@@ -157,8 +159,10 @@ class Rules:
         for constraint in constraints:
             smt.solver.add(smt.formula(constraint))
         if self._admitted is not None and any(c in self._ties for c in constraints):
-            first = self._space.start[self._space.uncontrollable]
-            variants = (" ".join(map(option_name, first + at)) for at in np.argwhere(self._admitted))
+            first = self._space.first_of_variant
+            variants = (
+                " ".join(map(option_name, first + at)) for at in np.argwhere(self._admitted)
+            )
             smt.require(any_of(f"(and true {picks})" for picks in variants))
 
     def _outside(self, smt: Smt, box: Box) -> list[z3.BoolRef]:

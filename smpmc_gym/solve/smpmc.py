@@ -150,7 +150,9 @@ class _Smpmc:
         """Return whether no such policy meets the cutoff."""
         solver = self._solvers.get(n_tests)
         if solver is None or solver.highest_bound >= cutoff > -math.inf:
-            self._solvers = {n: s for n, s in self._solvers.items() if n and n == (n_tests or 0) - 1}
+            self._solvers = {
+                n: s for n, s in self._solvers.items() if n and n == (n_tests or 0) - 1
+            }
             solver = self._solvers[n_tests] = CandidateSolver(workspace, n_tests)
         return not find_robust(workspace, solver, cutoff, until, roots) and solver.is_exhausted
 
@@ -172,7 +174,7 @@ class SmpmcTables(Strategy[None]):
 
 
 class Size(NamedTuple):
-    """The trees with so many tests whose first is among `roots`; with no `roots`, larger ones too."""
+    """The trees with so many tests whose first is among `roots`; with None, larger ones too."""
 
     tests: int
     roots: range | None = None
@@ -211,7 +213,9 @@ class SmpmcTrees(Strategy[Size]):
             tests, roots = parts[-1]
             cutoff = self.board.tree_cutoff
             is_done = tests < self.board.fewest_tests
-            if is_done or self._smpmc.search(self.workspace, tests, cutoff, until, roots or range(0)):
+            if is_done or self._smpmc.search(
+                self.workspace, tests, cutoff, until, roots or range(0)
+            ):
                 parts.pop()
 
     def _unfold(self, parts: list[Size]) -> None:

@@ -34,7 +34,7 @@ class Strategy(ABC, Generic[Part]):
 
     @abstractmethod
     def advance(self, parts: list[Part], until: int) -> None:
-        """Work on the parts until the meter reads `until`. If it raises, they still cover the rest."""
+        """Work until the meter reads `until`. The parts cover what is left, even if it raises."""
 
     def is_open(self, part: Part) -> bool:
         return self.board.max_tests >= 0 if self.seeks_trees else self.board.wants_table
@@ -61,7 +61,7 @@ def strategy_of(workspace: Workspace, kind: Kind) -> Strategy[Any]:
 
 
 def share_alternate(parts: list[Part], takers: int) -> list[Part]:
-    """Remove every other part of a depth-first stack, which gives both sides large and small ones."""
+    """Remove every other part of a depth-first stack, so both sides get large and small ones."""
     step = 1 if takers == 1 else 2
     taken = parts[(len(parts) - 1) % step :: step]
     del parts[(len(parts) - 1) % step :: step]

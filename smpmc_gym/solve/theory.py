@@ -31,7 +31,7 @@ class Theory:
         self._option_of: dict[int, int] = {}
         self._ruled_out: list[int] = []
         self._levels: list[int] = []
-        self._is_checked = False
+        self._checked: list[int] | None = None
         self._passed: dict[Witness, tuple[float, Ints]] = {}
         self._error: BaseException | None = None
         self._false = z3.BoolVal(False, smt.context)
@@ -46,7 +46,7 @@ class Theory:
 
     def check(self, assumptions: list[z3.BoolRef], cutoff: float, until: int) -> bool | None:
         """Run Z3. Once the meter reads `until`, the theory falls silent and lets it finish."""
-        self._cutoff, self._until, self._is_checked = cutoff, until, False
+        self._cutoff, self._until, self._checked = cutoff, until, None
         answer = self._smt.check(assumptions, until - self._workspace.meter.spent)
         if (error := self._error) is not None:
             self._error = None
@@ -57,7 +57,7 @@ class Theory:
         context, solver = self._smt.context.ref(), self._smt.solver.solver
         # The callbacks must live as long as the solver, and must not keep us alive.
         ruled_out, levels, option_of = self._ruled_out, self._levels, self._option_of
-        false, theory = self._false.ast.value, weakref.proxy(self)
+        false, on_pause = self._false.ast.value, weakref.WeakMethod(self._on_pause)
 
         def pop(_: int, __: int, count: int) -> None:
             del ruled_out[levels[-count] :], levels[-count:]
@@ -65,15 +65,18 @@ class Theory:
         def fixed(_: int, __: int, term: int, value: int) -> None:
             if value == false:
                 ruled_out.append(option_of[term])
-                theory._is_checked = False
+
+        def pause(_: int, handle: int, *__: int) -> None:
+            if (method := on_pause()) is not None:
+                method(handle)
 
         callbacks: list[Callable[..., Any]] = [
             z3.Z3_push_eh(lambda *_: levels.append(len(ruled_out))),
             z3.Z3_pop_eh(pop),
             z3.Z3_fresh_eh(lambda *_: None),
             z3.Z3_fixed_eh(fixed),
-            z3.Z3_decide_eh(lambda _, handle, *__: theory._on_pause(handle)),
-            z3.Z3_final_eh(lambda _, handle: theory._on_pause(handle)),
+            z3.Z3_decide_eh(pause),
+            z3.Z3_final_eh(pause),
         ]
         self._smt.solver.callbacks = callbacks
         z3.Z3_solver_propagate_init(context, solver, c_void_p(1), *callbacks[:3])
@@ -82,9 +85,10 @@ class Theory:
         z3.Z3_solver_propagate_final(context, solver, callbacks[5])
 
     def _on_pause(self, handle: int) -> None:
-        if self._is_checked or self._error or self._workspace.meter.spent >= self._until:
+        is_late = self._workspace.meter.spent >= self._until
+        if is_late or self._error or self._checked == self._ruled_out:
             return
-        self._is_checked = True
+        self._checked = self._ruled_out.copy()
         try:
             box = self._workspace.rules.box.copy()
             box[self._ruled_out] = False
@@ -116,5 +120,12 @@ class Theory:
         terms = [self._smt.constant(option_name(o)).ast for o in conflict.escapes if o in ruled_out]
         reasons, none = (z3.Ast * len(terms))(*terms), (z3.Ast * 0)()
         z3.Z3_solver_propagate_consequence(
-            self._smt.context.ref(), c_void_p(handle), len(terms), reasons, 0, none, none, self._false.ast
+            self._smt.context.ref(),
+            c_void_p(handle),
+            len(terms),
+            reasons,
+            0,
+            none,
+            none,
+            self._false.ast,
         )

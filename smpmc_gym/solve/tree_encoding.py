@@ -57,21 +57,23 @@ class TreeEncoding:
                     smt.clause(no(arrives), no(f"leaf!{slot}"), says, no(pick))
 
     def tree(self, model: Model) -> Node:
-        held = {s: j for j in range(1, self._n) for s in self._homes(j) if model.holds(f"in!{j}!{s}")}
-        held |= {0: 0} if self._n else {}
+        return self._test(model, 0) if self._n else self._leaf(model, 0)
 
-        def build(slot: int) -> Node:
-            if slot not in held:
-                action, *memory = (
-                    next(i for i, c in enumerate(group) if model.holds(f"say!{slot}!{c}"))
-                    for group in self._groups()
-                )
-                return Leaf(action, *memory)
-            test, numbers = held[slot], range(1, len(self._trees.tests))
-            number = bisect_left(numbers, True, key=lambda t: not model.holds(self.later(test, t)))
-            return Split(*self._trees.tests[number], build(2 * test + 1), build(2 * test + 2))
+    def _test(self, model: Model, test: int) -> Node:
+        numbers = range(1, len(self._trees.tests))
+        number = bisect_left(numbers, True, key=lambda t: not model.holds(self.later(test, t)))
+        below = (self._slot(model, 2 * test + side) for side in (1, 2))
+        return Split(*self._trees.tests[number], *below)
 
-        return build(0)
+    def _slot(self, model: Model, slot: int) -> Node:
+        for test in range(1, self._n):
+            if slot in self._homes(test) and model.holds(f"in!{test}!{slot}"):
+                return self._test(model, test)
+        return self._leaf(model, slot)
+
+    def _leaf(self, model: Model, slot: int) -> Leaf:
+        says = ([model.holds(f"say!{slot}!{c}") for c in group] for group in self._groups())
+        return Leaf(*(flags.index(True) for flags in says))
 
     def _homes(self, test: int) -> range:
         return range(test, 2 * test + 1)

@@ -91,6 +91,11 @@ class Workspace:
     def __reduce__(self) -> tuple[type, tuple[Problem, Form, int]]:
         return Workspace, (self.problem, self._form, self.seed)
 
+    def close(self) -> None:
+        """Drop the caches that refer back to this. Each Z3 context in them holds megabytes."""
+        for cache in (self.strategies, self._witnesses, self._order):
+            cache.clear()
+
     @cached_property
     def trees(self) -> TreeSpace:
         assert self.problem.rows is not None
@@ -105,7 +110,7 @@ class Workspace:
 
     @cached_property
     def prior(self) -> Floats:
-        """By option: what it loses over all states, to a scheduler that may pick the variant too."""
+        """By option: what it loses over all states, to a scheduler that picks the variant too."""
         box = self.rules.box
         loss = normal_form.smoothed(self.numeric, 0.99).deviations(box, box, spread=1.0).loss
         return loss + 1e6 * self.model.frame.scale * self.rules.cost
@@ -130,7 +135,7 @@ class Workspace:
         self._order.insert(0, witness)
 
     def offer(self, policy: Box, cutoff: float, tree: Node | None = None) -> Witness | None:
-        """Record an allowed policy that meets the cutoff in all variants, or return one it fails."""
+        """Record an allowed policy if it always meets the cutoff, or else return a witness."""
         chains = []
         for witness in self.binding(policy):
             chains.append((witness.model.restrict(policy), witness.variant))

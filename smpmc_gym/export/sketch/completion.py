@@ -20,7 +20,7 @@ Cell = tuple[Color, tuple[int, ...]]
 
 
 def completed(mdp: ColoredMDP, names: tuple[str, ...]) -> tuple[ColoredMDP, tuple[str, ...]]:
-    """Where an action has no choice, the state stays as it is, as a deadlock does in PRISM.
+    """Where an action has no choice, the state stays and pays nothing, as a deadlock does in Storm.
 
     Where it has several, `name#2` becomes the action that takes the second, and so on.
     """
@@ -63,6 +63,8 @@ class _Repair:
         if (colors := tuple(map(self._color, own))) not in self._cells:
             self._cells[colors] = list(self._split(dict(enumerate(colors)), ()))
         self._is_kept[own], cells = False, self._cells[colors]
+        if not all(holding for _, holding in cells):
+            self._check_gap(state, action)
         for copy in range(max(1, *(len(holding) for _, holding in cells))):
             for color, holding in cells:
                 choice = own[holding[min(copy, len(holding) - 1)]] if holding else NONE
@@ -91,6 +93,17 @@ class _Repair:
         kept = np.concatenate([np.flatnonzero(self._is_kept), loops])
         order = kept[np.argsort(holder[kept], kind="stable")]
         return reordered(extended, order, holder), tuple(self._names)
+
+    def _check_gap(self, state: int, action: int) -> None:
+        """An action that a variant lacks must not be a way to do better than its real ones."""
+        mdp, measure = self._mdp, self._mdp.measure
+        is_worst = measure.is_probability if measure.maximize else measure.must_end
+        others = set(mdp.action[slice(*mdp.choice_start[state : state + 2])]) - {action}
+        if others and not is_worst and mdp.observation[state] != NONE:
+            raise SketchError(
+                f"{MODEL}: in some state, the holes decide whether {self._names[action]} can be "
+                f"taken. Say what it does where its guard fails, in a second such command."
+            )
 
     def _split(self, colors: dict[int, Color], fixed: Color) -> Iterator[Cell]:
         """Cut the assignments within `fixed` into cells, in each of which the same colours hold."""

@@ -120,9 +120,9 @@ def _actions(parsed: Parsed) -> tuple[Ints, tuple[str, ...]]:
     if parsed.is_chain:
         return action, ()
     names: list[str] = []
-    labeling = parsed.model.choice_labeling if parsed.model.has_choice_labeling() else None
-    for label in sorted(labeling.get_labels()) if labeling else ():
-        if choices := list(labeling.get_choices(label)):
+    model = parsed.model
+    for label in sorted(model.choice_labeling.get_labels()) if model.has_choice_labeling() else ():
+        if choices := list(model.choice_labeling.get_choices(label)):
             action[choices] = len(names)
             names.append("[]" if label == "__no_label__" else label)
     if (action == NONE).any():
@@ -238,7 +238,9 @@ def _rewards(parsed: Parsed, state: Ints) -> Floats:
     models, formula = parsed.model.reward_models, parsed.formula
     name = formula.reward_name if formula.has_reward_model_name() else next(iter(models), None)
     if name not in models or (len(models) > 1 and not formula.has_reward_model_name()):
-        raise SketchError(f'{PROPERTY}: name one of the rewards {sorted(models)}, as in R{{"name"}}.')
+        raise SketchError(
+            f'{PROPERTY}: name one of the rewards {sorted(models)}, as in R{{"name"}}.'
+        )
     rewards, total = models[name], np.zeros(len(state))
     if rewards.has_transition_rewards:
         raise SketchError(f"{MODEL}: put rewards on states or actions, not on transitions.")

@@ -69,7 +69,9 @@ def reordered(mdp: ColoredMDP, choices: Ints, holder: Ints | None = None) -> Col
 
 def with_literals(mdp: ColoredMDP, literals: list[tuple[int, ...]]) -> ColoredMDP:
     options = np.array([option for literal in literals for option in literal], np.int32)
-    return replace(mdp, literal_start=offsets(np.array([*map(len, literals)])), literal_option=options)
+    return replace(
+        mdp, literal_start=offsets(np.array([*map(len, literals)])), literal_option=options
+    )
 
 
 def _behaviors(mdp: ColoredMDP) -> Hashes:

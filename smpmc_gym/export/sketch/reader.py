@@ -71,8 +71,8 @@ def _parse_prism(text: str, line: int, formula: str) -> Parsed:
     raw = specification.all_properties()[0].property.get_raw_formula()
     colors = unfolder.choice_to_parameter_options if unfolder else []
     view = {kinds.DTMC: _no_view, kinds.MDP: _variables, kinds.POMDP: _observables}[kind]
-    flags = kind == kinds.DTMC, kind == kinds.POMDP
-    return Parsed(model, raw, holes, colors, *flags, *view(program, model))
+    is_chain, hidden = kind == kinds.DTMC, kind == kinds.POMDP
+    return Parsed(model, raw, holes, colors, is_chain, hidden, *view(program, model))
 
 
 def _paynt_parser() -> Any:
@@ -93,7 +93,7 @@ def _formula(text: str, line: int, *program: Any) -> Any:
         raise SketchError(f"{PROPERTY}, line {line}: the property must begin with P or R.")
     if raw.has_bound == raw.has_optimality_type:
         raise SketchError(
-            f"{PROPERTY}, line {line}: give a threshold, as in P>=0.9, or a direction, as in Pmax=?."
+            f"{PROPERTY}, line {line}: give a threshold (P>=0.9) or a direction (Pmax=?)."
         )
     return raw
 

@@ -44,7 +44,9 @@ def _without_comments(text: str) -> str:
 
 def _as_declarations(match: re.Match[str]) -> str:
     names = re.findall(r"\w+", match[1])
-    return "".join(f'observable "{name}" = {name}; ' for name in names) + "\n" * match[0].count("\n")
+    return "".join(f'observable "{name}" = {name}; ' for name in names) + "\n" * match[0].count(
+        "\n"
+    )
 
 
 def _set_apart(match: re.Match[str]) -> str:

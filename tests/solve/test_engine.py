@@ -1,0 +1,130 @@
+"""The engine on families of chains, against brute force. `tests/differential` covers trees."""
+
+import random
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from smpmc_gym._deadline import Deadline
+from smpmc_gym._workers import Workers
+from smpmc_gym.errors import CertificationError
+from smpmc_gym.model.builder import Builder
+from smpmc_gym.model.mdp import END, Measure
+from smpmc_gym.model.problem import CostLimit, Problem
+from smpmc_gym.model.unfolding import with_policy
+from smpmc_gym.solve import dispatch, solve, worst_case
+from smpmc_gym.solve.certification import certify
+from smpmc_gym.solve.symmetry import memory_swaps
+from tests.models import boxes, exact_value, random_chains, worst_value
+
+STRATEGIES = [["smpmc"], ["refinement"], None]
+
+
+def best_value(mdp, allows=lambda _: True):
+    values = [worst_value(mdp, box) for box in boxes(mdp, controllable=True) if allows(box)]
+    return (max if mdp.measure.maximize else min)(values, default=None)
+
+
+def close_to(value):
+    return pytest.approx(float(value), rel=1e-6, abs=2e-9)
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_each_strategy_finds_the_best_value_and_decides_thresholds_around_it(seed):
+    mdp = random_chains(seed)
+    best, sign = float(best_value(mdp)), 1 if mdp.measure.maximize else -1
+    for strategies in STRATEGIES:
+        solution = solve(Problem(mdp), strategies=strategies).solution
+        assert solution.optimal
+        assert solution.value == close_to(best) == float(worst_value(mdp, solution.policy))
+        if np.isfinite(best) and not (mdp.measure.is_probability and best in (0, 1)):
+            step = sign * 1e-5 * max(abs(best), 1e-2)
+            asked = [(best - step, True), (best, False), (best, True), (best + step, False)]
+            problems = [Problem(mdp, threshold=t, strict=strict) for t, strict in asked]
+            verdicts = [solve(problem, strategies=strategies).verdict for problem in problems]
+            assert verdicts == ["sat", "sat", "unsat", "unsat"]
+
+
+@pytest.mark.parametrize("seed", range(3, 120, 5))
+@pytest.mark.parametrize("threshold", [0, 1])
+def test_probabilities_0_and_1_allow_no_margin(seed, threshold):
+    mdp = random_chains(seed)
+    gap = (best_value(mdp) - threshold) * (1 if mdp.measure.maximize else -1)
+    for strict in (False, True):
+        outcome = solve(Problem(mdp, threshold=threshold, strict=strict))
+        assert (outcome.verdict == "sat") == (gap > 0 if strict else gap >= 0)
+        if solution := outcome.solution:
+            assert solution.value == close_to(worst_value(mdp, solution.policy))
+
+
+@pytest.mark.parametrize("seed", range(15))
+def test_a_budget_is_kept(seed):
+    mdp, rng = random_chains(seed), np.random.default_rng(seed)
+    cost = rng.integers(0, 4, mdp.option_start[-1]) * (0.1 if seed % 2 else 1.0)
+    cost[: mdp.option_start[2]] = 0
+    limit = CostLimit("budget", cost, 0.3 if seed % 2 else 3)
+    best = best_value(mdp, lambda box: round(cost[box].sum(), 9) <= limit.limit)
+    for strategies in STRATEGIES:
+        outcome = solve(Problem(mdp, constraints=(limit,)), strategies=strategies)
+        if best is None:
+            assert (outcome.verdict, outcome.contradiction) == ("unsat", ("budget",))
+        else:
+            assert outcome.solution.value == close_to(best)
+
+
+@pytest.mark.parametrize("seed", range(15))
+def test_the_worst_variant_is_found_among_those_admitted(seed):
+    mdp = random_chains(seed, uncontrollable=5, controllable=0)
+    shape = [len(parameter.options) for parameter in mdp.parameters]
+    admitted = np.random.default_rng(seed).random(shape) < 0.6
+    values = np.reshape([float(exact_value(mdp, v)) for v in boxes(mdp, controllable=False)], shape)
+    value, assignment = worst_case(replace(mdp, admitted=admitted), Deadline())
+    assert admitted[assignment]
+    worst = values[admitted].min() if mdp.measure.maximize else values[admitted].max()
+    assert value == close_to(worst) == values[assignment]
+
+
+def test_a_verification_that_is_shared_out_gives_the_same_value(monkeypatch):
+    send, parts = dispatch.Dispatcher._send_trial, []
+    monkeypatch.setattr(dispatch, "_TRIAL_TURN", 1)
+    monkeypatch.setattr(dispatch.Dispatcher, "_send_trial", lambda *a: parts.append(send(*a)))
+    with ThreadPoolExecutor(2) as executor:
+        for seed in range(40):
+            mdp = random_chains(seed, uncontrollable=3, controllable=1)
+            solution = solve(Problem(mdp), workers=Workers(executor, 2)).solution
+            assert solution.value == close_to(best_value(mdp))
+    assert len(parts) > 10
+
+
+def random_controller_problem(seed, memory):
+    """State 1 starts, and is alone in its observation. The three others share theirs."""
+    rng, builder = random.Random(seed), Builder([])
+    builder.add_state()
+    builder.add_choice([(1, 1.0, 0.0)])
+    for state in range(1, 5):
+        builder.add_state(observation=min(state - 1, 1))
+        for action in range(1 if state == 1 else 2):
+            targets = rng.sample([END, 1, 2, 3, 4], 2)
+            builder.add_choice([(t, 0.5, rng.randint(-3, 3)) for t in targets], action=action)
+    remembers = np.array([seed % 2 == 1 and memory == 2, True])
+    mdp, features = builder.build(Measure(discount=0.9)), np.array([[0], [1]])
+    return Problem(*with_policy(mdp, features, "ab", memory=memory, remembers=remembers))
+
+
+@pytest.mark.parametrize(("seed", "memory"), [*((s, 2) for s in range(8)), (0, 3), (2, 3), (4, 3)])
+def test_breaking_the_symmetry_of_memory_states_loses_no_value(seed, memory):
+    problem = random_controller_problem(seed, memory)
+    assert len(memory_swaps(problem)) == (3 if memory == 3 else 1 - seed % 2)
+    solution = solve(problem, strategies=["refinement"]).solution
+    assert solution.value == close_to(best_value(problem.mdp))
+
+
+@pytest.mark.parametrize("shift", [-0.01, 0.01])
+def test_storm_refuses_a_wrong_value(shift):
+    problem = Problem(random_chains(1))
+    solution, settings = solve(problem).solution, {"workers": Workers(), "deadline": Deadline()}
+    assert len(certify(problem, solution, full=True, **settings)) > 1
+    with pytest.raises(CertificationError, match="Storm gives"):
+        certify(problem, replace(solution, value=solution.value + shift), full=True, **settings)
