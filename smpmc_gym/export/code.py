@@ -8,12 +8,12 @@ import functools
 import itertools
 import sys
 from collections.abc import Callable, Collection, Iterator
-from types import CodeType
+from types import CodeType, FunctionType
 from typing import Any
 
 from smpmc_gym.export.draws import Draw
 from smpmc_gym.export.dropped import Dropped
-from smpmc_gym.export.frames import INSTALLED
+from smpmc_gym.export.frames import INSTALLED, has_handler
 from smpmc_gym.export.lazy import Lazy, LazyTuple
 from smpmc_gym.export.script import active
 
@@ -60,6 +60,11 @@ def tested_by_identity(code: CodeType) -> frozenset[str]:
     return frozenset(found)
 
 
+@functools.lru_cache(maxsize=1024)
+def operations_in(code: CodeType) -> frozenset[str]:
+    return frozenset(s.opname for inner in _with_inner(code) for s in dis.get_instructions(inner))
+
+
 def _with_inner(code: CodeType) -> Iterator[CodeType]:
     yield code
     for constant in code.co_consts:
@@ -86,10 +91,35 @@ def _gentle(code: CodeType, file: str, builtin: frozenset[str]) -> CodeType:
         is_called = step.opname == "LOAD_GLOBAL" and step.arg is not None and step.arg & 1
         is_bare = following.opname not in ("LOAD_ATTR", "LOAD_METHOD")
         if is_called and is_bare and step.argval in builtin and len(names) < 128:
-            body[step.offset + 1] = len(names) << 1 | 1
-            names.append(f"<{step.argval}>")
+            if (name := f"<{step.argval}>") not in names:
+                names.append(name)
+            body[step.offset + 1] = names.index(name) << 1 | 1
     constants = [_gentle(c, file, builtin) if type(c) is CodeType else c for c in code.co_consts]
     return code.replace(co_code=bytes(body), co_names=tuple(names), co_consts=tuple(constants))
+
+
+@functools.cache
+def reads_this_python() -> bool:
+    """Whether all that export looks for in bytecode is found in a sample. Each release moves it."""
+    sample = _sample.__code__
+    twin = FunctionType(gentle(sample, {}), {})
+    return (
+        tested_by_identity(sample) == {"first", "second"}
+        and names_in(sample)[1] == {"same"}
+        and {"IS_OP", "MATCH_MAPPING"} <= operations_in(sample)
+        and has_handler(sample)
+        and twin(Draw.__new__(Draw), None) is float
+    )
+
+
+def _sample(draw: Any, pair: Any) -> type:
+    try:
+        pair.same = pair.first is pair.second
+    except AttributeError:
+        match pair:
+            case {}:
+                pass
+    return type(draw)
 
 
 class _Gentle:
@@ -113,6 +143,11 @@ def _print(*arguments: Any, **named: Any) -> None:
         print(*arguments, **named)
 
 
+def _has_attribute(owner: Any, name: str) -> bool:
+    """A stand-in has the methods of all that it might stand for."""
+    return hasattr(owner._settle() if type(owner) is Dropped else owner, name)
+
+
 def _number(real: Any) -> dict[type, Callable[[Any], Any]]:
     return {Dropped: Dropped.summary, Lazy: lambda value: value._map(real)}
 
@@ -122,7 +157,9 @@ _GENTLE: dict[str, Callable[..., Any]] = {
     "int": _Gentle(int, _number(int)),
     **{f.__name__: _Gentle(f, {Dropped: Dropped.summary}) for f in (len, str)},
     **{f.__name__: _Gentle(f, {Dropped: Dropped.__copy__}) for f in (list, tuple, dict, set, sum)},
-    "type": _Gentle(type, dict.fromkeys((Dropped, Lazy, LazyTuple), lambda value: value.__class__)),
+    "type": _Gentle(type, dict.fromkeys((Draw, Dropped, Lazy, LazyTuple), lambda x: x.__class__)),
+    "callable": _Gentle(callable, {Dropped: Dropped._settle}),
+    "hasattr": _has_attribute,
     "print": _print,
 }
 # No source can spell these names. They stay, as another thread may be running a twin.

@@ -28,6 +28,7 @@ _UFUNCS: dict[Any, Operator] = {
     np.rint: round,
     np.trunc: math.trunc,
     np.absolute: abs,
+    np.sign: lambda draw: 1 if draw > 0 else -1,
     np.negative: operator.neg,
     np.minimum: min,
     np.maximum: max,
@@ -72,6 +73,7 @@ class Draw(StandIn):
 
     @classmethod
     def of(cls, law: Law) -> Draw:
+        current().has_continuous_draw = True
         return cls(_Interval(law, law.low, law.high))
 
     @property
@@ -163,6 +165,13 @@ class Draw(StandIn):
             return math.floor(self._affine(1, 0.5))
         return round(math.floor(self._affine(10.0**digits, 0.5)) / 10.0**digits, digits)
 
+    def rint(self) -> float:
+        """NumPy rounds an array of objects by this method."""
+        return float(round(self))
+
+    def round(self, decimals: int = 0, out: None = None) -> Any:
+        return np.float64(self.__round__(decimals))
+
     def __bool__(self) -> bool:
         return True
 
@@ -177,7 +186,10 @@ class Draw(StandIn):
     __hash__ = _settle  # type: ignore[assignment]
 
     def __repr__(self) -> str:
-        return self._refuse("turns a continuous draw into text")
+        return self._refuse("turns a continuous draw into text, if only for a log or for info")
+
+    def __format__(self, spec: str) -> str:
+        return repr(self)
 
     def _refuse(self, what: str) -> NoReturn:
         refuse(

@@ -7,6 +7,7 @@ says that the attribute matters. So where an export ends without that, it matter
 
 from __future__ import annotations
 
+import enum
 import operator
 from collections import Counter, OrderedDict, defaultdict, deque
 from collections.abc import Sequence
@@ -24,26 +25,41 @@ _STORING = frozenset(
     "append appendleft extend add update insert clear fill sort reverse discard".split()  # noqa: SIM905
 )
 _SUMMING = frozenset("sum mean max min count astype item tolist total".split())  # noqa: SIM905
-_READING = frozenset("get setdefault pop popleft".split())  # noqa: SIM905
-_MAY_RAISE = (operator.truediv, operator.floordiv, operator.mod, divmod)
+_READING = ("pop", "popleft")
+_READING_OR_NONE = ("get", "setdefault")
+_MAY_RAISE = (operator.truediv, operator.floordiv, operator.mod, operator.pow, divmod)
 
 
 class Dropped(StandIn):
-    __slots__ = ("_owner", "_private", "is_scalar", "paths")
+    __slots__ = ("_owner", "_private", "_singletons", "is_scalar", "paths")
     _rank = 2
 
     def __init__(
-        self, paths: frozenset[str], is_scalar: bool, private: bool, owner: Dropped | None = None
+        self,
+        paths: frozenset[str],
+        is_scalar: bool,
+        private: bool,
+        owner: Dropped | None = None,
+        *,
+        singletons: bool = False,
     ) -> None:
-        """`private` says that nothing in it can be changed through another name."""
+        """`private` says that nothing in it can be changed through another name.
+
+        `singletons` says that it may hold `None`, booleans or enums, for which nothing stands in.
+        """
         self.paths = paths
         self.is_scalar = is_scalar
         self._private = private
         self._owner = owner
+        self._singletons = singletons
 
     @property
     def private(self) -> bool:
         return self._private and (self._owner is None or self._owner.private)
+
+    @property
+    def singletons(self) -> bool:
+        return self._singletons or (self._owner is not None and self._owner.singletons)
 
     def _settle(self, *_: object, **__: object) -> NoReturn:
         halt(Matters(self.paths))
@@ -54,10 +70,18 @@ class Dropped(StandIn):
     def _derived(self, *others: Any) -> Dropped:
         is_scalar = self.is_scalar and all(map(_is_scalar, others))
         private = self.private and all(map(_is_safe, others))
+        singletons = not is_scalar and any(map(is_singleton, others))
         # A slice or a copy of a container may share its parts.
-        return Dropped(self._paths_with(*others), is_scalar, private, None if is_scalar else self)
+        owner = None if is_scalar else self
+        return Dropped(self._paths_with(*others), is_scalar, private, owner, singletons=singletons)
+
+    def _settle_if_caught(self) -> None:
+        """Call this where the real value might raise an error."""
+        if frames.may_catch():
+            self._settle()
 
     def summary(self) -> Dropped:
+        self._settle_if_caught()
         return Dropped(self.paths, is_scalar=True, private=True)
 
     def _compare(self, compare: Operator, other: Any) -> Any:
@@ -67,8 +91,10 @@ class Dropped(StandIn):
 
     def _combine(self, combine: Operator, other: Any, *, reflected: bool) -> Any:
         # `real += dropped` comes here too, and would have changed `real` in place.
-        if (reflected and not _is_safe(other)) or (combine in _MAY_RAISE and frames.may_catch()):
+        if reflected and not _is_safe(other):
             self._settle()
+        if combine in _MAY_RAISE or not self.is_scalar:
+            self._settle_if_caught()
         return self._derived(other)
 
     def _map(self, function: Operator) -> Any:
@@ -82,26 +108,27 @@ class Dropped(StandIn):
     def _store(self, *values: Any, **named: Any) -> None:
         if named or any(map(_runs_code, values)):
             self._settle()  # The real container would run code that may draw or change things.
-        if not all(map(_is_safe, values)):
-            self._share()
+        self._note(all(map(_is_safe, values)), any(map(is_singleton, values)))
 
-    def _share(self) -> None:
-        self._private = False
+    def _note(self, private: bool, singletons: bool) -> None:
+        self._private &= private
+        self._singletons |= singletons
         if self._owner is not None:
-            self._owner._share()
+            self._owner._note(private, singletons)
 
     def _element(self, *arguments: Any) -> Dropped:
-        if not self.private or frames.may_catch():
+        """The arguments are a key, which is never handed out again, and a default."""
+        self._store(*arguments[1:])
+        if not self.private or self.singletons or frames.may_catch():
             self._settle()
-        self._store(*arguments)
         return Dropped(self._paths_with(*arguments), False, True, self)
 
     def __getitem__(self, index: Any) -> Dropped:
-        return self._derived() if type(index) is slice and not self.private else self._element()
+        is_opaque = self.singletons or not self.private
+        return self._derived() if type(index) is slice and is_opaque else self._element()
 
     def __setitem__(self, index: Any, value: Any) -> None:
-        if frames.may_catch():
-            self._settle()
+        self._settle_if_caught()
         self._store(value)
 
     def __iadd__(self, other: Any) -> Dropped:
@@ -111,11 +138,13 @@ class Dropped(StandIn):
         return self
 
     def __getattr__(self, name: str) -> Any:
-        if name in _STORING:
+        if name in _STORING and not self.is_scalar:
             return self._store
         if name in _READING:
             return self._element
-        if name in _SUMMING and self.private:
+        if name in _READING_OR_NONE:
+            return lambda key, default=None: self._element(key, default)
+        if name in _SUMMING and self.private and not frames.may_catch():
             return lambda *_, **__: self._derived()
         return self.__copy__ if name == "copy" else self._settle()
 
@@ -131,7 +160,8 @@ class Dropped(StandIn):
         return current().guess(self.paths)
 
     def __contains__(self, item: Any) -> bool:
-        self._store(item)
+        if not _is_safe(item):
+            self._store(item)
         return bool(self)
 
     __class__ = property(_settle)  # type: ignore[assignment]
@@ -141,6 +171,16 @@ _USES = "int float index hash len iter reversed delitem call format str repr arr
 for _name in (*_USES.split(), "invert", "matmul", "rmatmul", "reduce_ex"):
     setattr(Dropped, f"__{_name}__", Dropped._settle)
 Sequence.register(Dropped)  # Only then does a sequence pattern of `match` look at it.
+
+
+def is_singleton(value: Any) -> bool:
+    """Whether a value is, or holds, what people test with `is`, which no stand-in sees."""
+    kind = type(value)
+    if kind is Dropped:
+        return value.singletons
+    if issubclass(kind, tuple):
+        return any(map(is_singleton, value))
+    return value is None or kind is bool or issubclass(kind, enum.Enum)
 
 
 def _runs_code(value: Any) -> bool:
@@ -156,4 +196,6 @@ def _is_safe(value: Any) -> bool:
 
 
 def _is_scalar(value: Any) -> bool:
-    return value.is_scalar if type(value) is Dropped else _is_safe(value)
+    if type(value) is Dropped:
+        return value.is_scalar
+    return _is_safe(value) and not (type(value) is tuple and is_singleton(value))

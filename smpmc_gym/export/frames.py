@@ -5,6 +5,7 @@ from __future__ import annotations
 import dis
 import functools
 import itertools
+import os
 import sys
 import sysconfig
 from collections.abc import Hashable, Iterator
@@ -16,7 +17,7 @@ from smpmc_gym.export.script import Script
 
 INSTALLED = tuple({sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")})
 
-_OURS = __name__.rpartition(".")[0]
+_OURS = os.path.dirname(Script.run.__code__.co_filename) + os.sep
 _OUTERMOST = Script.run.__code__
 _JUMPS = frozenset(dis.hasjrel + dis.hasjabs)
 _NO_WAY_ON = ("RETURN_", "RAISE_", "RERAISE", "JUMP_FORWARD", "JUMP_BACKWARD")
@@ -30,6 +31,16 @@ class Strictness(Enum):
     NEVER = "no two draws are the same"
 
 
+def is_ours(code: CodeType) -> bool:
+    return code.co_filename.startswith(_OURS)
+
+
+@functools.lru_cache(maxsize=1024)
+def has_handler(code: CodeType) -> bool:
+    """From Python 3.12, comprehensions and generators have a table of exceptions too."""
+    return any(step.opname == "PUSH_EXC_INFO" for step in dis.get_instructions(code))
+
+
 def callers() -> Iterator[FrameType]:
     """Yield the running frames of the environment's code, from the inside out."""
     frame: FrameType | None = sys._getframe(1)
@@ -37,7 +48,7 @@ def callers() -> Iterator[FrameType]:
     while frame is not None and (code := frame.f_code) is not _OUTERMOST:
         # A function that tries again by `return itself()` is in a loop like any other.
         is_retrying = id(code) in seen and _returns_at_once(code, frame.f_lasti)
-        if frame.f_globals.get("__package__") != _OURS and not is_retrying:
+        if not code.co_filename.startswith(_OURS) and not is_retrying:
             seen.append(id(code))
             yield frame
         frame = frame.f_back
@@ -52,8 +63,17 @@ def in_library() -> bool:
 
 
 def may_catch() -> bool:
-    """Whether some running function has a `try`, so that an error could steer it."""
-    return any(frame.f_code.co_exceptiontable for frame in callers())
+    """Whether the run is inside a `try` or a `with`, so that an error could steer it."""
+    return any(
+        frame.f_code.co_exceptiontable and _is_guarded(frame.f_code, frame.f_lasti)
+        for frame in callers()
+    )
+
+
+@functools.lru_cache(maxsize=1024)
+def _is_guarded(code: CodeType, offset: int) -> bool:
+    entries = getattr(dis.Bytecode(code), "exception_entries", None)  # It is not documented.
+    return has_handler(code) and (not entries or any(e.start <= offset < e.end for e in entries))
 
 
 def in_while_loop() -> bool:
@@ -89,9 +109,9 @@ def _live(steps: list[dis.Instruction], start: int, name: str) -> bool:
     waiting, seen = [start], {start}
     while waiting:
         step = steps[at := waiting.pop()]
-        if name in _names(step):
-            if "LOAD" in step.opname:
-                return True
+        if name in reads(step):
+            return True
+        if name in _writes(step):
             continue
         following = [] if step.opname.startswith(_NO_WAY_ON) else [at + 1]
         following += [index[step.argval]] if step.opcode in _JUMPS else []
@@ -106,6 +126,18 @@ def _names(step: dis.Instruction) -> tuple[str, ...]:
     return step.argval if isinstance(step.argval, tuple) else (step.argval,)
 
 
+def _writes(step: dis.Instruction) -> tuple[str, ...]:
+    """From Python 3.13, one instruction may store a variable and then load another."""
+    if not step.opname.startswith(("STORE_", "DELETE_")):
+        return ()
+    return _names(step)[:1] if "LOAD" in step.opname else _names(step)
+
+
+def reads(step: dis.Instruction) -> tuple[str, ...]:
+    """Return the local variables that an instruction names, but is not known to assign."""
+    return tuple(name for name in _names(step) if name not in _writes(step))
+
+
 def _read_in_handlers(steps: list[dis.Instruction]) -> set[str]:
     starts = [i for i, step in enumerate(steps) if step.opname == "PUSH_EXC_INFO"]
     names = {name for step in steps for name in _names(step)}
@@ -114,11 +146,11 @@ def _read_in_handlers(steps: list[dis.Instruction]) -> set[str]:
 
 def _already_loaded(steps: list[dis.Instruction], here: int) -> set[str]:
     """Return the variables that the running line has read, as `x` in `x += draw()`."""
-    earlier = itertools.takewhile(lambda s: _line(s) == _line(steps[here]), steps[here::-1])
+    earlier = itertools.takewhile(lambda s: line_of(s) == line_of(steps[here]), steps[here::-1])
     return {name for step in earlier if "LOAD" in step.opname for name in _names(step)}
 
 
-def _line(step: dis.Instruction) -> int | None:
+def line_of(step: dis.Instruction) -> int | None:
     return step.positions.lineno if step.positions else None
 
 
@@ -127,7 +159,7 @@ def _counters(steps: list[dis.Instruction]) -> set[str]:
     counted: set[str] = set()
     read: set[str] = set()
     for at, step in enumerate(steps):
-        if "LOAD" in step.opname and (names := _names(step)):
+        if names := reads(step):
             uses = (s.argrepr for s in steps[at + 1 :] if not s.opname.startswith("LOAD_"))
             use = next(uses, "").removeprefix("bool(").removesuffix(")")
             if use in ("+=", "-=") and steps[at + 1].argval == 1:
@@ -145,7 +177,7 @@ def _returns_at_once(code: CodeType, offset: int) -> bool:
 
 def _loop_variables(steps: list[dis.Instruction]) -> set[str]:
     pairs = itertools.pairwise(steps)
-    return {name for loop, store in pairs if loop.opname == "FOR_ITER" for name in _names(store)}
+    return {name for loop, store in pairs if loop.opname == "FOR_ITER" for name in _writes(store)}
 
 
 @functools.lru_cache(maxsize=1024)

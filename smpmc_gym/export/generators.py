@@ -21,6 +21,7 @@ from smpmc_gym.export.standins import is_plain, settled
 GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
 
 _SUM_TOLERANCE = 1e-6
+_SEED_LIKE = 2**29
 
 
 def _pick(weights: Sequence[float]) -> int:
@@ -41,6 +42,11 @@ def _pick_item(items: Sequence[Any], weights: Sequence[float]) -> int:
 def _below(count: int) -> int:
     if count <= 0:
         raise ValueError("cannot draw from an empty range")
+    if count > max(current().most_branches, _SEED_LIKE):
+        refuse(
+            f"draws one of {count:,} numbers, which is more than max_branches. If that seeds "
+            f"another generator, hand on self.np_random itself"
+        )
     current().expect(count)
     return current().draw(_equal_chances(count))
 
@@ -109,6 +115,16 @@ def _geometric(p: float) -> int:
     return _until_negligible(lambda k: p * q ** (k - 1), 1, 1 / p)
 
 
+def _negative_binomial(n: float, p: float) -> int:
+    p, q = _probabilities([p, 1 - p])
+
+    def chance_of(k: int) -> float:
+        ways = math.lgamma(k + n) - math.lgamma(k + 1) - math.lgamma(n)
+        return math.exp(ways + n * math.log(p) + k * math.log(q))
+
+    return _until_negligible(chance_of, 0, max(n, 1) * q / p) if q else 0
+
+
 def _hypergeometric(good: int, bad: int, taken: int) -> int:
     return _pick([math.comb(good, k) * math.comb(bad, taken - k) for k in range(taken + 1)])
 
@@ -142,6 +158,12 @@ class _NumPyDraws:
 
     def exponential(self, scale: Any = 1.0, size: Any = None) -> Any:
         return _each(lambda mean: Draw.of(EXPONENTIAL) * mean, size, scale)
+
+    def standard_exponential(self, size: Any = None) -> Any:
+        return self.exponential(size=size)
+
+    def negative_binomial(self, n: Any, p: Any, size: Any = None) -> Any:
+        return _each(_negative_binomial, size, n, p, dtype=np.int64)
 
     def binomial(self, n: Any, p: Any, size: Any = None) -> Any:
         return _each(_binomial, size, n, p, dtype=np.int64)
@@ -226,6 +248,11 @@ class _GeneratorDraws(_NumPyDraws):
     ) -> Any:
         return _integers(low, high, size, dtype, extra=int(endpoint))
 
+    def permuted(self, x: Any, *, axis: int | None = None) -> Any:
+        if axis is None:
+            return self.permutation(np.ravel(x)).reshape(np.shape(x))
+        return np.apply_along_axis(self.permutation, axis, x)
+
     def spawn(self, n_children: int) -> list[Any]:
         return [SCRIPTED[np.random.Generator]] * n_children
 
@@ -287,6 +314,9 @@ class _PythonDraws:
 
     normalvariate = gauss
 
+    def binomialvariate(self, n: int = 1, p: float = 0.5) -> int:
+        return _binomial(n, p)
+
     def expovariate(self, lambd: float = 1.0) -> Any:
         return _NumPyDraws().exponential(1 / lambd)
 
@@ -299,7 +329,7 @@ def _method(name: str, real: Any, draws: object) -> Callable[..., Any]:
         if (script := active.script) is None:
             return real(self, *arguments, **named)
         if scripted is None:
-            refuse(f"draws with {name}(), which is continuous or has no exact model")
+            refuse(f"draws with {name}(), which export cannot follow. Draw the outcome with choice")
         script.fresh_draw = True
         if name not in _TAKE_OBJECTS and (arguments or named):
             arguments, named = settled(arguments), settled(named)
@@ -321,7 +351,11 @@ def _public_methods(kind: type) -> list[str]:
     return [name for name in dir(kind) if name[0] != "_" and callable(getattr(kind, name))]
 
 
-_PYTHON_METHODS = [*(n for n in vars(_PythonDraws) if n[:2] != "__"), "getstate", "setstate"]
+_PYTHON_METHODS = [
+    name
+    for name in (*vars(_PythonDraws), "getstate", "setstate")
+    if name[:2] != "__" and hasattr(random.Random, name)  # `binomialvariate` came with Python 3.12.
+]
 SCRIPTED: dict[type, Any] = {
     np.random.Generator: _scripted_class(
         np.random.Generator, _GeneratorDraws(), _public_methods(np.random.Generator)

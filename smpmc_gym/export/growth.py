@@ -99,6 +99,6 @@ def _refuse(what: str, path: str, count: int) -> NoReturn:
         )
     raise TooLarge(
         f"{what}. Its attribute `{path}` took {count:,} values. If it does not affect the "
-        f'dynamics, pass ignore=["{path}"] to EnvFamily. Otherwise bound it, set a time limit, '
-        f"or raise max_states"
+        f'dynamics, pass ignore=["{path}"] to EnvFamily. Otherwise bound it (of a history, keep '
+        f"only what is read), set a time limit, or raise max_states"
     )

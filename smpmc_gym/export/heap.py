@@ -41,6 +41,8 @@ class Heap:
     def __init__(self, hints: Hints, ignored: Ignored, undo: ExitStack) -> None:
         self.moving: list[Slot | Contents] = []
         self.never_dropped: set[str] = set()
+        self.operations: set[str] = set()
+        """The names of the instructions in the user's code."""
         self.generators: list[tuple[str, Any, object]] = []
         """Real generators that could not be replaced, each with its path and its state."""
         self._hints = hints
@@ -233,11 +235,13 @@ class Heap:
         for name, cell in zip(
             function.__code__.co_freevars, function.__closure__ or (), strict=True
         ):
-            if self._is_new(cell, ""):
+            # From Python 3.14, annotations close over the namespace of their class.
+            if name != "__classdict__" and self._is_new(cell, ""):
                 self._known[id(cell)] = self._group, cell
                 self._walk_record(NamedRecord(cell, ["cell_contents"], f"{name}."))
         defaults = [*(function.__defaults__ or ()), *(function.__kwdefaults__ or {}).values()]
         self._visit([*defaults, *vars(function).values()], function.__name__)
+        self.operations |= code.operations_in(function.__code__)
         self.never_dropped |= code.tested_by_identity(function.__code__)
         self._walk_scope(function.__globals__, *code.names_in(function.__code__))
         self._guarding.callback(setattr, function, "__code__", function.__code__)

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import gymnasium as gym
 
 from smpmc_gym.envs.instances import FixedLayout, layers
-from smpmc_gym.export import wrappers
+from smpmc_gym.export import caught, wrappers
 from smpmc_gym.export.adapter import Adapter, adapter_for, saves_state
 from smpmc_gym.export.describe import describe
 from smpmc_gym.export.forks import Case, Forker
@@ -20,7 +20,7 @@ from smpmc_gym.export.heap import Heap
 from smpmc_gym.export.hints import CLOCK_SPANS, Hints, Ignored
 from smpmc_gym.export.job import Job
 from smpmc_gym.export.scoring import Score, Scorer
-from smpmc_gym.export.script import Masks, Stop, halt
+from smpmc_gym.export.script import Masks, Stop, current, halt
 from smpmc_gym.export.standins import settled
 from smpmc_gym.export.state import Clock, Moment, State, Store, state_words
 from smpmc_gym.policy.spaces import Key, all_values
@@ -133,11 +133,11 @@ class Replay:
         if self._laid_out is not None:
             return Saved(self._store.save(Moment.RESET), self._laid_out[1]), self._laid_out[0], 0.0
         try:
-            key = self.scorer.start(self._env.reset())
+            key = self.scorer.start(self._call(self._env.reset, None, None))
             self._compare_observations(key)
             return Saved(self._store.save(Moment.RESET), self._adapted()), key, 0.0
         except Exception as error:
-            halt(Failed(error, "in reset", []))
+            halt(self._failure(error, None, None))
 
     def _step(self, state: Saved, index: int) -> Outcome:
         self._store.restore(state.attributes)
@@ -145,7 +145,8 @@ class Replay:
         try:
             if self._saver is not None:
                 self._saver.restore(self._env.unwrapped, state.adapted)
-            result = self._env.step(action if type(action) is int else copy.deepcopy(action))
+            given = action if type(action) is int else copy.deepcopy(action)
+            result = self._call(functools.partial(self._env.step, given), state, action)
             key, score, ends = self.scorer.step(action, result)
             if self._inner_observation:
                 self._compare_observations(key)
@@ -157,7 +158,21 @@ class Replay:
         except Exception as error:
             halt(self._failure(error, state, action))
 
-    def _failure(self, error: Exception, state: Saved, action: Any) -> Failed:
+    def _call(self, method: Callable[[], Any], state: Saved | None, action: Any) -> Any:
+        """Call `reset` or `step`. An error of a stand-in fails the run even if it is caught."""
+        if "PUSH_EXC_INFO" not in self.heap.operations:
+            return method()
+
+        def report(error: Exception) -> None:
+            script = current()
+            if script.stop is None and caught.may_be_ours(error, self._store.hints.stand_ins):
+                script.stop = self._failure(error, state, action)
+
+        return caught.watched(method, report)
+
+    def _failure(self, error: Exception, state: Saved | None, action: Any) -> Failed:
+        if state is None:
+            return Failed(error, "in reset", [])
         words = repr(state.adapted) if self._saver else state_words(state.attributes)
         script = self._forker.last_script
         guessed = [path for paths in script.guessed for path in paths] if script else []

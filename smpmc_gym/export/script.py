@@ -78,6 +78,7 @@ class Script:
         self.position = 0
         self.fresh_draw = False
         """Whether a generator was called since the last fork. Only there can a loop begin."""
+        self.has_continuous_draw = False
         self.guessed: list[Collection[str]] = []
         self.stop: BaseException | None = None
         self.most_branches = most_branches

@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 import numbers
+from collections import Counter, defaultdict, deque
 from collections.abc import Hashable, Iterator, Sequence
 from enum import Enum
-from types import GeneratorType
+from types import FunctionType, GeneratorType
 from typing import Any
 
 import numpy as np
 
 from smpmc_gym.export import frozen
 from smpmc_gym.export.draws import Draw
-from smpmc_gym.export.dropped import CONTAINERS, Dropped
+from smpmc_gym.export.dropped import CONTAINERS, Dropped, is_singleton
 from smpmc_gym.export.frozen import Freezer, Frozen, Same, Thawer, is_record
 from smpmc_gym.export.generators import GENERATORS
 from smpmc_gym.export.heap import Heap
@@ -113,6 +114,7 @@ class _StateFreezer(Freezer):
         self._store = store
         self._roles = store.hints.roles
         self._in_dropped: dict[int, str] = {}
+        self._names: dict[int, str] = {}
 
     def attribute(self, value: Any, path: str) -> Frozen:
         role = self._roles.get(path)
@@ -178,12 +180,30 @@ class _StateFreezer(Freezer):
 
     def _drop(self, value: Any, path: str) -> Frozen:
         if type(value) is Dropped:
-            return (_dropped, path, value.is_scalar, value.private)
+            if not value.is_scalar:
+                self._note_name(value, path)
+            return (_dropped, path, value.is_scalar, value.private, value.singletons)
         if type(value) not in CONTAINERS and type(value) is not tuple:
-            return (_dropped, path, _is_scalar(value), True)
+            return (_dropped, path, _is_scalar(value), True, False)
         if self._store.heap.holds(value) or id(value) in self.seen:
             return self.value(value, path)
-        return (_dropped, path, False, self._claim(value, path))
+        self._note_name(value, path)
+        is_private = self._claim(value, path)
+        parts = [value, *_parts_of(value)] if is_private else []
+        if "MATCH_MAPPING" in self._store.heap.operations:  # Its test asks no stand-in.
+            if isinstance(value, dict):
+                halt(Matters([path]))
+            is_private &= not any(isinstance(part, dict) for part in parts)
+        return (_dropped, path, False, is_private, any(map(_gives_singletons, parts)))
+
+    def _note_name(self, container: Any, path: str) -> None:
+        """Two names for one container get two stand-ins, which `is` would tell apart."""
+        other = self._names.setdefault(id(container), path)
+        if other != path and type(container) is not tuple and self._may_test_identity():
+            halt(Matters([path, other]))
+
+    def _may_test_identity(self) -> bool:
+        return self.moment is not Moment.MIDWAY and "IS_OP" in self._store.heap.operations
 
     def _claim(self, container: Any, path: str) -> bool:
         """Note a dropped container's parts, and return whether all are its own plain data."""
@@ -228,6 +248,21 @@ def _parts_of(container: Any) -> Iterator[Any]:
                     yield item
 
 
+def _gives_singletons(container: Any) -> bool:
+    """Whether reading an element may give `None`, a boolean or an enum."""
+    if type(container) is np.ndarray:
+        return container.dtype == object and any(map(is_singleton, container.flat))
+    if type(container) is defaultdict and not _makes_plain_data(container.default_factory):
+        return True
+    return any(map(is_singleton, container.values() if isinstance(container, dict) else container))
+
+
+def _makes_plain_data(factory: Any) -> bool:
+    if type(factory) is FunctionType and not (factory.__code__.co_names or factory.__closure__):
+        return type(factory()) in (int, float)  # As `lambda: 0`, which can do nothing else.
+    return factory in (None, int, float, str, list, set, dict, deque, Counter)
+
+
 def _is_private_stand_in(value: Any) -> bool:
     return value.private if type(value) is Dropped else is_stand_in(value)
 
@@ -241,7 +276,7 @@ def _is_droppable(value: Any) -> bool:
 
 
 def _is_scalar(value: Any) -> bool:
-    return type(value) in (Lazy, Draw, str) or issubclass(type(value), numbers.Number)
+    return type(value) in (Lazy, Draw) or issubclass(type(value), numbers.Number)
 
 
 class _Unheeded:
@@ -278,8 +313,8 @@ def _ignored(_: Thawer, held: _Unheeded) -> Any:
     return Thawer()(held.frozen)
 
 
-def _dropped(_: Thawer, path: str, is_scalar: bool, private: bool) -> Dropped:
-    return Dropped(frozenset([path]), is_scalar, private)
+def _dropped(_: Thawer, path: str, is_scalar: bool, private: bool, singletons: bool) -> Dropped:
+    return Dropped(frozenset([path]), is_scalar, private, singletons=singletons)
 
 
 def _lazy(_: Thawer, kind: type[Lazy], column: Column) -> Lazy:

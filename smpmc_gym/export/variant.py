@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import dis
 import itertools
+import math
 import random
-import traceback
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from typing import Any
@@ -16,7 +15,7 @@ import numpy as np
 from smpmc_gym._deadline import OutOfTime
 from smpmc_gym.envs.instances import clone, reseed
 from smpmc_gym.errors import ExportError
-from smpmc_gym.export import ambient, making, quotient, wrappers
+from smpmc_gym.export import ambient, caught, code, making, quotient, wrappers
 from smpmc_gym.export.check import Check
 from smpmc_gym.export.clock import Choice, ClockTooShort, Timing, branches, color
 from smpmc_gym.export.describe import Description
@@ -35,6 +34,10 @@ from smpmc_gym.policy.spaces import Key
 
 _CHECKED_ASSIGNMENTS = 10
 _COMPARED_MAKES = 4
+_DRAW_ADVICE = (
+    ". A Draw stands for a continuous draw, which is exact only where it is scaled, shifted, "
+    "rounded or compared with constants"
+)
 
 
 @dataclass(frozen=True)
@@ -61,7 +64,7 @@ def export_variant(job: Job, partial: Partial) -> Piece:
         if isinstance(error := failure.error, ObjectiveFailed):
             raise error.__cause__ or error from None
         text = f"{exporter.name} raised {type(error).__name__} {failure.place}: {error}"
-        raise ExportError(text) from error
+        raise ExportError(text + _DRAW_ADVICE * ("Draw" in str(error))) from error
     except MustList:
         raise making.Unlisted(exporter.used) from None
 
@@ -76,6 +79,8 @@ class _Exporter:
         self._is_shared = False
 
     def export(self) -> Piece:
+        if not code.reads_this_python():
+            refuse("cannot be exported under this Python, whose bytecode is new. Use an older one")
         before = ambient.trace()
         env = self._make(self._partial)
         drew = ambient.trace() != before
@@ -128,9 +133,10 @@ class _Exporter:
             except (ClockMatters, ClockTooShort) as stop:
                 _demote_clock(hints, lengthen=type(stop) is ClockTooShort)
             except Failed as failed:
-                is_ours = failed.guessed or any(n in str(failed.error) for n in ("Dropped", "Lazy"))
+                is_ours = failed.guessed or caught.names_a_stand_in(failed.error)
                 failure = None if is_ours else failed
                 if not _suspect_stand_ins(hints, failed):
+                    self._list_if_to_blame(failed)
                     raise
             except Refusal as refusal:
                 if failure is not None and type(refusal) is TooLarge:
@@ -141,6 +147,14 @@ class _Exporter:
                     raise
                 hints.keep(hints.clocks)
             env = None
+
+    def _list_if_to_blame(self, failed: Failed) -> None:
+        """With no attribute left to suspect, the stand-in of a parameter may be the cause."""
+        family = self._job.family
+        may_list = None in self._partial and math.prod(family._shape) <= family._max_variants
+        if may_list and isinstance(failed.error, TypeError):
+            self.used.update(i for i, at in enumerate(self._partial) if at is None)
+            raise MustList
 
     def _explore(self, env: gym.Env, hints: Hints, undo: ExitStack) -> tuple[Replay, Graph]:
         job = self._job
@@ -252,7 +266,7 @@ def _demote_clock(hints: Hints, *, lengthen: bool) -> None:
 
 def _suspect_stand_ins(hints: Hints, failed: Failed) -> bool:
     """Take back what may have caused an error, the likeliest first. False: it is the user's."""
-    named = [path for path in hints.stand_ins if path.rpartition(".")[2] in _names_at(failed.error)]
+    named = caught.named(failed.error, hints.stand_ins)
     if "read-only" in str(failed.error) and "*" not in hints.unguarded:
         hints.unguarded.add("*")
     elif "_elapsed_steps" in str(failed.error) and not hints.keeps_wrappers:
@@ -262,14 +276,3 @@ def _suspect_stand_ins(hints: Hints, failed: Failed) -> bool:
     else:
         return False
     return True
-
-
-def _names_at(error: BaseException) -> set[object]:
-    """Return the names in the lines that were running when an error was raised."""
-    return {
-        step.argval
-        for frame, line in traceback.walk_tb((error.__cause__ or error).__traceback__)
-        for step in dis.get_instructions(frame.f_code)
-        if step.opname.startswith("LOAD_") and isinstance(step.argval, str)
-        if step.positions and step.positions.lineno == line
-    }

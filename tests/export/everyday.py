@@ -409,7 +409,7 @@ class Shifts(gym.Env):
 
     def reset(self, *, seed=None, options=None):
         super().reset(seed=seed)
-        self.offers, self.rates, taken = [], itertools.cycle([1, 3]), 0
+        self.offers, self.rates, taken = [], iter([1, 3] * 3), 0
 
         def fatigue():
             nonlocal taken

@@ -1,0 +1,91 @@
+"""Notice the errors that a stand-in causes, also where the environment catches them.
+
+Compiled code that checks a type raises without calling the stand-in, so nothing else would show
+that the run took a way which the real value does not take.
+"""
+
+from __future__ import annotations
+
+import dis
+import functools
+import re
+import sys
+import traceback
+from collections import deque
+from collections.abc import Callable, Collection, Iterator
+from types import CodeType, FrameType, TracebackType
+from typing import Any
+
+from smpmc_gym.export import frames
+from smpmc_gym.export.script import current
+from smpmc_gym.export.standins import is_stand_in
+
+_STAND_IN_CLASS = re.compile(r"\b(Dropped|Lazy|LazyTuple|Draw|OpenParameter)\b")
+_DEEPEST_LOOK = 3
+
+
+def watched(function: Callable[[], Any], report: Callable[[Exception], None]) -> Any:
+    """Call `function`, and report each error that passes a frame with a handler."""
+
+    def inside(frame: FrameType, event: str, details: Any) -> Any:
+        if event == "exception" and isinstance(details[1], Exception):
+            report(details[1].with_traceback(details[2]))
+        return inside
+
+    def enter(frame: FrameType, event: str, details: Any) -> Any:
+        code = frame.f_code
+        if not code.co_exceptiontable or frames.is_ours(code) or not frames.has_handler(code):
+            return None
+        frame.f_trace_lines = False
+        return inside
+
+    outer = sys.gettrace()
+    sys.settrace(enter)
+    try:
+        return function()
+    finally:
+        sys.settrace(outer)
+
+
+def names_a_stand_in(error: BaseException) -> bool:
+    return _STAND_IN_CLASS.search(str(error)) is not None
+
+
+def may_be_ours(error: Exception, stand_ins: Collection[str]) -> bool:
+    """Whether real values might not have raised `error`. `stand_ins` are paths of attributes."""
+    if not isinstance(error, TypeError):
+        return isinstance(error, ValueError | AttributeError) and names_a_stand_in(error)
+    if names_a_stand_in(error) or current().has_continuous_draw or named(error, stand_ins):
+        return True
+    return any(
+        _holds_stand_in(frame.f_locals.get(name), _DEEPEST_LOOK)
+        for frame, names in _running_lines(error.__traceback__)
+        for name in names
+    )
+
+
+def named(error: BaseException, paths: Collection[str]) -> list[str]:
+    """Return the attributes that the lines name which were running when an error was raised."""
+    lines = _running_lines((error.__cause__ or error).__traceback__)
+    names = {name for _, in_line in lines for name in in_line}
+    return [path for path in paths if path.rpartition(".")[2] in names]
+
+
+def _running_lines(trace: TracebackType | None) -> Iterator[tuple[FrameType, frozenset[str]]]:
+    for frame, line in traceback.walk_tb(trace):
+        yield frame, _loaded_in(frame.f_code, frame.f_code.co_filename, line)
+
+
+@functools.lru_cache(maxsize=256)
+def _loaded_in(code: CodeType, file: str, line: int) -> frozenset[str]:
+    steps = [step for step in dis.get_instructions(code) if frames.line_of(step) == line]
+    others = [s.argval for s in steps if s.opname.startswith("LOAD_") and type(s.argval) is str]
+    return frozenset(others).union(*map(frames.reads, steps))
+
+
+def _holds_stand_in(value: Any, depth: int) -> bool:
+    if issubclass(type(value), dict):
+        value = list(value.values())
+    if depth and issubclass(type(value), list | tuple | deque):
+        return any(_holds_stand_in(part, depth - 1) for part in value)
+    return is_stand_in(value)
