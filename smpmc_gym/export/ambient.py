@@ -64,10 +64,11 @@ def trace() -> dict[str, object]:
     """
     # What another thread draws says nothing of the environment.
     python, numpy = (None, None) if _drawing_threads - {threading.get_ident()} else global_states()
-    torch = sys.modules.get("torch")
+    torch, bits = sys.modules.get("torch"), SCRIPTED[np.random.Generator].bit_generator
     return {
         "the global random": python,
         "the global np.random": numpy,
+        "the bits of its generator, or in a thread,": bits.state,
         "torch's generator": _torch_state(torch) if hasattr(torch, "get_rng_state") else None,
         "the operating system's entropy": _entropy.uses,
     }

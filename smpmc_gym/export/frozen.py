@@ -56,6 +56,8 @@ class Freezer:
         """Return the frozen form of an object that is not to be frozen by its content."""
         if is_inert(value):
             return (same, Same(value))
+        if type(value) is np.void:
+            refuse(f"keeps in `{path}` a row of a structured array. Keep its index")
         if isinstance(value, GENERATORS):
             refuse(
                 f"makes the generator `{path}` from a constant seed during an episode, so its "
@@ -100,7 +102,7 @@ class Freezer:
         if kind is np.ndarray:
             return self._array(value, path)
         if kind is FunctionType:
-            parts = (value.__closure__, value.__defaults__, value.__kwdefaults__)
+            parts = (value.__closure__, value.__defaults__, value.__kwdefaults__, vars(value))
             return (_function, value.__code__, Same(value.__globals__), self.value(parts, path))
         if kind is CellType:
             return (_cell, *self._fields(attributes(value), path))
@@ -213,9 +215,9 @@ def _view(thaw: Thawer, base: Frozen, shape: Any, dtype: Any, offset: int, strid
 
 def _function(thaw: Thawer, code: Any, scope: Same, parts: Frozen) -> Any:
     def make() -> Any:
-        closure, defaults, named_defaults = thaw(parts)
+        closure, defaults, named_defaults, fields = thaw(parts)
         made = FunctionType(code, scope.value, None, defaults, closure)
-        made.__kwdefaults__ = named_defaults
+        made.__kwdefaults__, made.__dict__ = named_defaults, fields
         return made
 
     return thaw.later(make)

@@ -6,6 +6,7 @@ that were seen to change; their values are the state.
 
 from __future__ import annotations
 
+import enum
 import functools
 from collections import deque
 from collections.abc import Callable, Iterable
@@ -28,10 +29,9 @@ from smpmc_gym.export.places import Contents, Group, NamedRecord, Record, Slot, 
 from smpmc_gym.export.script import Restart, halt, refuse
 
 UNSEEN = frozenset(
-    "spec _cached_spec metadata _metadata _saved_kwargs _ezpickle_args _ezpickle_kwargs "  # noqa: SIM905
-    "_np_random_seed".split()
+    "spec _cached_spec _saved_kwargs _ezpickle_args _ezpickle_kwargs _np_random_seed".split()  # noqa: SIM905
 )
-"""Gymnasium's own bookkeeping."""
+"""Gymnasium's own bookkeeping in an environment. In other objects these names are the user's."""
 
 _SCALARS = frozenset({int, float, bool, str, bytes, type(None)})
 _LARGE_TABLE, _LARGE_LIST, _LARGE_ARRAY_BYTES = 16, 256, 1 << 16
@@ -86,7 +86,7 @@ class Heap:
         for group in groups:
             for member in group.take_changed():
                 if isinstance(member, Record):
-                    self._busy.setdefault(member, set(UNSEEN))
+                    self._busy.setdefault(member, set(member.unseen))
                 elif self._may_go_by_value(member.path):
                     self._restart(self._hints.by_value, member.path)
                 else:
@@ -123,7 +123,7 @@ class Heap:
         halt(Restart())
 
     def _move(self, record: Record, name: str) -> None:
-        self._busy.setdefault(record, set(UNSEEN)).add(name)
+        self._busy.setdefault(record, set(record.unseen)).add(name)
         self.moving.append(Slot(record, name))
 
     def _walk_waiting(self) -> None:
@@ -145,9 +145,13 @@ class Heap:
 
     def _walk(self, value: Any, path: str) -> None:
         kind = type(value)
-        if issubclass(kind, Open) or issubclass(kind, np.generic):
+        if issubclass(kind, Open):
             return
-        if issubclass(kind, list | dict | set | deque | np.ndarray):
+        if issubclass(kind, np.generic):
+            self._visit([value.base], path)  # A row of a structured array is a view.
+        elif issubclass(kind, enum.Enum) and code.is_users(kind.__module__, self._packages):
+            self._walk_object(value, f"{kind.__name__}.{value.name}.")
+        elif issubclass(kind, list | dict | set | deque | np.ndarray):
             self._walk_container(value, path)
         elif issubclass(kind, tuple | frozenset):
             self._visit(value, path)
@@ -161,6 +165,7 @@ class Heap:
             self.generators.append((path, value, state_of(value)))
         elif issubclass(kind, gym.Space):
             self._script_generator(value)
+            self._watch(Record(vars(value), f"{path}."))
             spaces = getattr(value, "spaces", ())
             self._visit(spaces.values() if isinstance(spaces, dict) else spaces, path)
         elif (held := held_by(value)) is not None:
@@ -215,7 +220,8 @@ class Heap:
             self._script_generator(value)
         self._visit([type(value)], prefix)
         if hasattr(value, "__dict__"):
-            self._walk_record(Record(vars(value), prefix))
+            unseen = UNSEEN if isinstance(value, gym.Env) else frozenset()
+            self._walk_record(Record(vars(value), prefix, unseen))
         if names := slot_names(value):
             self._walk_record(NamedRecord(value, names, prefix))
 
@@ -226,7 +232,7 @@ class Heap:
         members = {name: value for name, value in vars(kind).items() if name[:2] != "__"}
         data = [name for name, value in members.items() if not hasattr(type(value), "__get__")]
         self._visit([v for v in vars(kind).values() if is_code(v)], kind.__name__)
-        if data := [name for name in data if name not in UNSEEN and name != "_abc_impl"]:
+        if data := [name for name in data if name != "_abc_impl"]:
             self._walk_record(NamedRecord(kind, data, f"{kind.__name__}."))
 
     def _walk_function(self, function: FunctionType) -> None:
@@ -240,7 +246,8 @@ class Heap:
                 self._known[id(cell)] = self._group, cell
                 self._walk_record(NamedRecord(cell, ["cell_contents"], f"{name}."))
         defaults = [*(function.__defaults__ or ()), *(function.__kwdefaults__ or {}).values()]
-        self._visit([*defaults, *vars(function).values()], function.__name__)
+        self._visit(defaults, function.__name__)
+        self._walk_record(Record(vars(function), f"{function.__name__}."))
         self.operations |= code.operations_in(function.__code__)
         self.never_dropped |= code.tested_by_identity(function.__code__)
         self._walk_scope(function.__globals__, *code.names_in(function.__code__))
@@ -272,7 +279,7 @@ class Heap:
     def _walk_record(self, record: Record) -> None:
         for name, value in list(record.base.items()):
             path = record.prefix + name
-            if name in UNSEEN:
+            if name in record.unseen:
                 continue
             by_value = self._ignored(path) or self._take_by_value(value, path)
             has_stand_in = self._hints.roles.get(path, Role.KEPT) is not Role.KEPT

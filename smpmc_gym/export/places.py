@@ -18,8 +18,11 @@ MISSING = object()
 class Record:
     """The attributes of an object, as they were when the export began."""
 
-    def __init__(self, fields: dict[str, Any], prefix: str) -> None:
+    def __init__(
+        self, fields: dict[str, Any], prefix: str, unseen: frozenset[str] = frozenset()
+    ) -> None:
         self.fields = fields
+        self.unseen = unseen
         self.prefix = prefix
         self.base = dict(self.read())
 

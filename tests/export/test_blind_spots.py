@@ -6,6 +6,8 @@ import json
 import math
 import sys
 from collections import defaultdict
+from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -224,3 +226,49 @@ def test_bytecode_that_is_not_recognised_is_refused(monkeypatch):
     monkeypatch.setattr(code, "reads_this_python", code.reads_this_python.__wrapped__)
     with pytest.raises(sg.ExportError, match="bytecode"):
         exported_value(lottery(lambda env: 1))
+
+
+def plain_function():
+    pass
+
+
+def holding(make):
+    """Pay for the first of two laps, by a flag that is kept in `make(env)`."""
+
+    def start(env):
+        make(env).spec = 0
+
+    def move(env, action):
+        env.at = (env.at + 1) % (FAR + 1) if action else 0
+        is_first = env.at == FAR and not make(env).spec
+        make(env).spec |= is_first
+        return env.at, float(is_first), False
+
+    return toy(move, start=start, limit=45, observations=FAR + 1, helper=SimpleNamespace())
+
+
+@pytest.mark.parametrize(
+    "holder",
+    [
+        lambda env: plain_function,
+        lambda env: Cell.FULL,
+        lambda env: env.action_space,
+        lambda env: env.helper,
+    ],
+    ids=["function", "enum", "space", "helper"],
+)
+def test_state_in_an_unusual_place(holder):
+    assert exported_value(holding(holder)) == 1
+
+
+def in_a_thread(env):
+    with ThreadPoolExecutor(1) as pool:
+        return pool.submit(env.np_random.integers, 2).result()
+
+
+@pytest.mark.parametrize(
+    "pay", [in_a_thread, lambda env: env.np_random.bit_generator.random_raw() % 2]
+)
+def test_a_draw_that_goes_round_the_script_is_refused(pay):
+    with pytest.raises(sg.ExportError, match="bits of its generator, or in a thread"):
+        exported_value(remote(lambda: 0, pay))
