@@ -7,6 +7,7 @@ import pickle
 import random
 import sys
 import threading
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -104,12 +105,21 @@ def _unless_seeded(real: Callable[..., Any], scripted: Any) -> Callable[..., Any
     """A generator with a given seed is no chance: it draws the same in every run."""
 
     def make(*arguments: Any, **named: Any) -> Any:
-        if any(seed is not None for seed in (*arguments, *named.values())):
+        if seeds := [seed for seed in (*arguments, *named.values()) if seed is not None]:
+            if active.script is not None and any(map(_is_the_time, seeds)):
+                refuse("seeds a generator with the time. Draw from self.np_random")
             return real(*arguments, **named)
         _entropy.uses += active.script is None
         return real() if active.script is None else scripted
 
     return make
+
+
+def _is_the_time(seed: Any) -> bool:
+    """Such a seed is chance, though it may be the same throughout a short export."""
+    return type(seed) in (int, float) and any(
+        (time.time() - 2) * unit <= seed <= (time.time() + 2) * unit for unit in (1, 1e3, 1e6, 1e9)
+    )
 
 
 def _class_unless_seeded(real: type) -> type:

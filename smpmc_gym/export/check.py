@@ -27,10 +27,24 @@ from smpmc_gym.policy.spaces import Key
 _FALSE_ALARM = 1e-9
 """The chance that the test of frequencies fails on a right model."""
 _LONGEST_EPISODE = 2_000
+_REMEMBERED_STEPS = 3
+"""Episodes begin alike, and after a shuffle their first beliefs are wide."""
 
 Sight = tuple[Key, float, bool]
 """What a step shows: the observation, the score, and whether the episode ends."""
 Belief = dict[int, float]
+
+
+class _Forecast:
+    """What may be seen next after some history, with the states behind each sight."""
+
+    def __init__(self, expected: dict[Sight, Belief]) -> None:
+        self.expected = expected
+        self.chances = {sight: sum(belief.values()) for sight, belief in expected.items()}
+        self.following: dict[tuple[Sight, int], _Forecast] = {}
+
+    def belief(self, seen: Sight) -> Belief:
+        return {node: chance / self.chances[seen] for node, chance in self.expected[seen].items()}
 
 
 class Check:
@@ -48,6 +62,7 @@ class Check:
     ) -> None:
         """`options` gives the variant's option of each parameter that the graph forks on."""
         self._episodes = 0
+        self._start = _Forecast(_expect([(1.0, self._graph.starts)], dict(options), is_last=False))
         while steps > 0:
             steps -= self._episode(env, dict(options), min(steps, _LONGEST_EPISODE), deadline)
             self._episodes += 1
@@ -64,26 +79,37 @@ class Check:
 
     def _episode(self, env: gym.Env, options: dict[int, int], most: int, deadline: Deadline) -> int:
         key = self._scorer.start(env.reset(seed=self._chance.randrange(2**31)))
-        expected = _expect([(1.0, self._graph.starts)], options, is_last=False)
-        belief = self._hold(expected, (key, 0.0, False), None, None)
+        forecast = self._start
+        seen = self._hold(forecast, (key, 0.0, False), None, None)
         for time in range(most):
             deadline.check()
             index, options[CLOCK] = self._chance.randrange(len(self._actions)), time
             is_last = time + 1 == self._graph.horizon
-            weighted = [(p, self._graph.steps[node][index]) for node, p in belief.items()]
+            forecast = self._next(forecast, seen, index, options, is_last)
             action = self._actions[index]
             after, score, ends = self._scorer.step(action, env.step(copy.deepcopy(action)))
-            sight = (after, score, ends or is_last)
-            belief = self._hold(_expect(weighted, options, is_last), sight, key, index)  # type: ignore[arg-type]
+            seen = self._hold(forecast, (after, score, ends or is_last), key, index)  # type: ignore[arg-type]
             if ends or is_last:
                 return time + 1
             key = after
         return most
 
+    def _next(
+        self, last: _Forecast, seen: Sight, action: int, options: dict[int, int], is_last: bool
+    ) -> _Forecast:
+        if (known := last.following.get((seen, action))) is not None:
+            return known
+        weighted = [(p, self._graph.steps[node][action]) for node, p in last.belief(seen).items()]
+        forecast = _Forecast(_expect(weighted, options, is_last))
+        if options[CLOCK] < _REMEMBERED_STEPS:
+            last.following[seen, action] = forecast
+        return forecast
+
     def _hold(
-        self, expected: dict[Sight, Belief], sight: Sight, key: Key | None, action: int | None
-    ) -> Belief:
-        """Return the belief after `sight`, which the model must allow."""
+        self, forecast: _Forecast, sight: Sight, key: Key | None, action: int | None
+    ) -> Sight:
+        """Return the model's form of `sight`, which it must allow."""
+        expected, chances = forecast.expected, forecast.chances
         seen = sight if sight in expected else _nearly(sight, expected)
         if seen is None:
             allowed = "; or ".join(self._sight_words(other) for other in list(expected)[:4])
@@ -91,11 +117,10 @@ class Check:
                 f"{self._place_words(key, action)} gave {self._sight_words(sight)}. The model has "
                 f"{allowed}{'; or others' if len(expected) > 4 else ''}"
             )
-        chances = {other: sum(belief.values()) for other, belief in expected.items()}
         if len(chances) > 1:
             self._tally((key, action), chances, seen)
             self._tally(((), action), _without_observations(chances), ((), *seen[1:]))
-        return {node: chance / chances[seen] for node, chance in expected[seen].items()}
+        return seen
 
     def _tally(self, place: Hashable, chances: dict[Sight, float], seen: Sight) -> None:
         for sight, chance in chances.items():

@@ -157,6 +157,7 @@ _GENTLE: dict[str, Callable[..., Any]] = {
     "int": _Gentle(int, _number(int)),
     **{f.__name__: _Gentle(f, {Dropped: Dropped.summary}) for f in (len, str)},
     **{f.__name__: _Gentle(f, {Dropped: Dropped.__copy__}) for f in (list, tuple, dict, set, sum)},
+    **{f.__name__: _Gentle(f, {Dropped: Dropped._element}) for f in (max, min)},
     "type": _Gentle(type, dict.fromkeys((Draw, Dropped, Lazy, LazyTuple), lambda x: x.__class__)),
     "callable": _Gentle(callable, {Dropped: Dropped._settle}),
     "hasattr": _has_attribute,

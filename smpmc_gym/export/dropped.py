@@ -24,7 +24,7 @@ CONTAINERS = (list, set, deque, dict, defaultdict, Counter, OrderedDict, np.ndar
 _STORING = frozenset(
     "append appendleft extend add update insert clear fill sort reverse discard".split()  # noqa: SIM905
 )
-_SUMMING = frozenset("sum mean max min count astype item tolist total".split())  # noqa: SIM905
+_SUMMING = frozenset("sum mean std var max min count astype item tolist total".split())  # noqa: SIM905
 _READING = ("pop", "popleft")
 _READING_OR_NONE = ("get", "setdefault")
 _MAY_RAISE = (operator.truediv, operator.floordiv, operator.mod, operator.pow, divmod)
@@ -144,9 +144,15 @@ class Dropped(StandIn):
             return self._element
         if name in _READING_OR_NONE:
             return lambda key, default=None: self._element(key, default)
-        if name in _SUMMING and self.private and not frames.may_catch():
-            return lambda *_, **__: self._derived()
+        if name in _SUMMING and self.private:
+            return self._summed
         return self.__copy__ if name == "copy" else self._settle()
+
+    def _summed(self, *_: object, **options: object) -> Dropped:
+        if options.get("out") is not None:
+            self._settle()
+        self._settle_if_caught()
+        return self._derived()
 
     def __copy__(self) -> Dropped:
         return self._derived()

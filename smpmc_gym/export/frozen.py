@@ -9,7 +9,7 @@ from __future__ import annotations
 import copy
 import enum
 import sys
-from collections.abc import Callable, Hashable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from types import BuiltinFunctionType, CellType, FunctionType, MethodType, ModuleType
 from typing import Any
 
@@ -314,6 +314,15 @@ def parts(frozen: Frozen, path: str) -> Iterator[tuple[str, Hashable]]:
             yield from parts(field, f"{path}.{name}")
     else:
         yield path, frozen
+
+
+def list_of(items: Iterable[Frozen]) -> Frozen:
+    return (_list, *items)
+
+
+def list_length(frozen: Frozen) -> int:
+    """Return 0 for what is no list."""
+    return len(frozen) - 1 if type(frozen) is tuple and frozen[0] is _list else 0
 
 
 def size(frozen: Frozen) -> int:

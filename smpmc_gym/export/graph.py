@@ -10,7 +10,7 @@ from smpmc_gym.export.clock import Choice, Timing
 from smpmc_gym.export.forks import Case
 from smpmc_gym.export.growth import Growth
 from smpmc_gym.export.replay import Replay, Saved
-from smpmc_gym.export.script import CLOCK, Masks
+from smpmc_gym.export.script import CLOCK, Masks, Stop
 from smpmc_gym.export.state import attributes_of
 from smpmc_gym.model.mdp import END
 from smpmc_gym.policy.spaces import Key
@@ -28,6 +28,7 @@ class Graph:
     steps: list[list[list[Case]]] = field(default_factory=list)  # [nodes][actions]
     choices: list[list[Choice]] = field(default_factory=list)  # [nodes]: `steps` with no clock
     horizon: int | None = None
+    episode_counters: list[str] = field(default_factory=list)
 
 
 class Explorer:
@@ -73,6 +74,17 @@ class Explorer:
                 report(node + 1)
         graph.horizon = self._timing.limit
         return graph
+
+    def episode_counters(self) -> list[str]:
+        """Return the numbers in the state that a second `reset` sets as no first one does."""
+        starts = [state for state, depth in self._waiting if depth == 0]
+        known = {item for state in starts for item in attributes_of(state.attributes)}
+        try:
+            again = self._replay.reset_after(starts[0], self._masks)
+        except Stop:  # The stand-ins are made for steps, and `reset` may not take them.
+            return []
+        items = attributes_of(again.attributes) if again else ()
+        return [item[0] for item in items if type(item[1]) in (int, float) and item not in known]
 
     def _expand(self, state: Saved, depth: int) -> None:
         steps, choices = [], []

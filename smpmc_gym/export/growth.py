@@ -7,19 +7,22 @@ from collections.abc import Iterable, Sequence
 from typing import NoReturn
 
 from smpmc_gym.export import frozen
+from smpmc_gym.export.hints import Hints, entries_of
 from smpmc_gym.export.replay import Replay, Saved
-from smpmc_gym.export.script import Masks, TooLarge
+from smpmc_gym.export.script import Masks, Restart, TooLarge
 from smpmc_gym.export.state import attributes_of
 
 _FIRST_LOOK = 1_500
 _STATES_PER_VALUE = 10
 _VALUES_PER_FLOAT = 10
 _LONGEST_VALUE = 1_000
+_LONGEST_HISTORY = 500
 _TRIES_PER_STEP = 12
 
 
 class Growth:
-    def __init__(self, replay: Replay, masks: Masks, most_states: int) -> None:
+    def __init__(self, replay: Replay, masks: Masks, most_states: int, hints: Hints) -> None:
+        self._hints = hints
         self._replay = replay
         self._masks = masks
         self._most_states = most_states
@@ -28,10 +31,15 @@ class Growth:
         self._has_dived = False
 
     def watch(self, found: Sequence[tuple[Saved, int]], horizon: int | None) -> None:
+        if horizon is None and found[-1][1] > _LONGEST_HISTORY and self._hints.tails:
+            self._watch_histories(found[-1][0])
         if len(found) < self._next_look:
             return
         self._next_look = min(len(found) * 3 // 2, self._most_states + 1)
         path, count = _most_varied(state for state, _ in found)
+        has_grown = _length(found[-1][0], path) > _length(found[0][0], path) + 1
+        if has_grown and self._hints.try_as_history(path):
+            raise Restart
         if len(found) > self._most_states:
             _refuse(f"has over {self._most_states:,} states", path, count)
         observations = len(self._replay.scorer.observations)
@@ -41,6 +49,13 @@ class Growth:
         if horizon is None and not self._has_dived and not self._replay.has_clock:
             self._has_dived = True
             self._dive(found[-1][0])
+
+    def _watch_histories(self, state: Saved) -> None:
+        """A long list makes each step slow, so it cannot wait for the next look."""
+        for path, value in attributes_of(state.attributes):
+            length = frozen.list_length(value)
+            if length > _LONGEST_HISTORY and entries_of(path) in self._hints.tails:
+                _refuse("has a state that keeps growing", path, length)
 
     def _watch_floats(self) -> None:
         keys = self._replay.scorer.observations
@@ -86,6 +101,10 @@ def _most_varied(states: Iterable[Saved]) -> tuple[str, int]:
         for path, value in (*attributes_of(state.attributes), ("", state.adapted)):
             values.setdefault(path, set()).add(hash(value))
     return max(((path, len(seen)) for path, seen in values.items()), key=lambda item: item[1])
+
+
+def _length(state: Saved, path: str) -> int:
+    return frozen.list_length(dict(attributes_of(state.attributes)).get(path))
 
 
 def _size(state: Saved) -> int:

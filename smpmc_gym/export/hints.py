@@ -11,6 +11,7 @@ from enum import IntEnum
 
 CLOCK_SPANS = (1_024, 32_768)
 """With no known horizon, how many steps ahead the export looks for the environment's own limit."""
+_LONGEST_TAIL = 8
 
 
 class Role(IntEnum):
@@ -38,6 +39,8 @@ class Hints:
     """Are dropped, but hold things that the state holds too, so that nothing may be read back."""
     unguarded: set[str] = field(default_factory=set)
     """Are large and yet change, so they are compared after every step."""
+    tails: dict[str, int] = field(default_factory=dict)
+    """For the older entries of a growing list, which are dropped: how many of its last are not."""
     clock_span: int = CLOCK_SPANS[0]
     keeps_wrappers: bool = False
     """Whether even the time limits run as they are, since the environment looks into them."""
@@ -45,12 +48,22 @@ class Hints:
     def promote(self, paths: Iterable[str]) -> None:
         """Keep attributes that matter. One that was dropped may yet turn out to count steps."""
         for path in paths:
+            if self.tails.get(path, _LONGEST_TAIL) < _LONGEST_TAIL:
+                self.tails[path] = max(2 * self.tails[path], 1)
+                continue
             if self.roles.get(path, Role.DROPPED) is Role.DROPPED:
                 self.untried.add(path)
             self.roles[path] = Role.KEPT
 
     def keep(self, paths: Iterable[str]) -> None:
         self.roles.update(dict.fromkeys(paths, Role.KEPT))
+
+    def try_as_history(self, path: str) -> bool:
+        """Keep of a list only its length, until entries matter. False if that has been tried."""
+        if (entries := entries_of(path)) in self.roles:
+            return False
+        self.roles[entries], self.tails[entries] = Role.DROPPED, 0
+        return True
 
     def try_as_clocks(self, changes: Mapping[str, set[int | None]]) -> bool:
         """Take for clocks the untried attributes that some steps all changed by 1, or all by -1."""
@@ -66,6 +79,10 @@ class Hints:
     @property
     def stand_ins(self) -> list[str]:
         return [path for path, role in self.roles.items() if role is not Role.KEPT]
+
+
+def entries_of(path: str) -> str:
+    return f"{path}[]"
 
 
 class Ignored:

@@ -34,6 +34,7 @@ class Merger:
     description: Description | None = None
     observations: dict[Key, Any] = field(default_factory=dict)
     partials: list[Partial] = field(default_factory=list)
+    episode_counters: set[str] = field(default_factory=set)
     _states: dict[tuple[Key, int], int] = field(default_factory=dict)
     _choices: list[dict[Any, list[int]]] = field(default_factory=lambda: [{}])
     """For each state, its choices, each with the places in `partials` of those that have it."""
@@ -45,6 +46,7 @@ class Merger:
             number.append(self._state((key, counts[key])))
             counts[key] += 1
         owner = [len(self.partials)]
+        self.episode_counters.update(piece.episode_counters)
         self._describe(piece.description, piece.observations, [partial])
         for start in piece.starts:
             self._note(START, (*renumbered(start, number), piece.horizon), owner)
@@ -56,6 +58,7 @@ class Merger:
         number = [START, *map(self._state, other._states)]
         is_same = number == list(range(len(number)))
         first = len(self.partials)
+        self.episode_counters |= other.episode_counters
         self._describe(other.description, other.observations, other.partials)
         for state, choices in zip(number, other._choices, strict=True):
             for choice, owners in choices.items():

@@ -145,17 +145,29 @@ def _export(job: Job, workers: Workers, check_steps: int = _CHECK_STEPS) -> _Exp
         interface = _default_interface(job, workers)
         job.features = functools.partial(_named_features, interface)
         merger = _merged(job, workers, check_steps)
-    if family._size > 1 and merger.is_uniform:
-        warnings.warn(
-            f"All {family._size:,} variants of {family._source.name} have the same model: varying "
-            f"{', '.join(family._options)} changes nothing.",
-            stacklevel=4,
-        )
+    _warn(job, merger)
     parameters = [Parameter(name, _option_names(v)) for name, v in family._options.items()]
     mdp = merger.build(parameters, job.objective._measure, job.deadline)
     assert merger.description is not None
     mdp = replace(mdp, admitted=family._admitted)
     return _Export(mdp, merger.description, merger.observations, interface)
+
+
+def _warn(job: Job, merger: Merger) -> None:
+    family = job.family
+    if family._size > 1 and merger.is_uniform:
+        warnings.warn(
+            f"All {family._size:,} variants of {family._source.name} have the same model: varying "
+            f"{', '.join(family._options)} changes nothing.",
+            stacklevel=5,
+        )
+    if merger.episode_counters:
+        warnings.warn(
+            f"{family._source.name} reads `{min(merger.episode_counters)}`, which changes from "
+            f"one episode to the next. The model, and so the certificate, is of the first episode "
+            f"alone. To cover later ones, make it an argument and vary that.",
+            stacklevel=5,
+        )
 
 
 def _merged(job: Job, workers: Workers, check_steps: int) -> Merger:

@@ -84,6 +84,11 @@ class Replay:
         run = self._reset if state is None else functools.partial(self._step, state, action)
         return self._forker.sample(run, masks, chance)
 
+    def reset_after(self, state: Saved, masks: Masks) -> Saved | None:
+        """Return a state that `reset` may give when it is called in `state`."""
+        reset = functools.partial(self._reset, state.attributes)
+        return self._forker.sample(reset, masks, random.Random(0))[0]
+
     def finish(self) -> None:
         """Raise `Restart` if any run has changed something unseen."""
         self._store.restore(self._store.initial)
@@ -128,8 +133,8 @@ class Replay:
         self._compare_observations(key)
         return key, self._adapted()
 
-    def _reset(self) -> Outcome:
-        self._store.restore(self._store.initial)
+    def _reset(self, before: State | None = None) -> Outcome:
+        self._store.restore(self._store.initial if before is None else before)
         if self._laid_out is not None:
             return Saved(self._store.save(Moment.RESET), self._laid_out[1]), self._laid_out[0], 0.0
         try:

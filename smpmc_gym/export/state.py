@@ -17,7 +17,7 @@ from smpmc_gym.export.dropped import CONTAINERS, Dropped, is_singleton
 from smpmc_gym.export.frozen import Freezer, Frozen, Same, Thawer, is_record
 from smpmc_gym.export.generators import GENERATORS
 from smpmc_gym.export.heap import Heap
-from smpmc_gym.export.hints import SLOPES, Hints, Ignored, Role
+from smpmc_gym.export.hints import SLOPES, Hints, Ignored, Role, entries_of
 from smpmc_gym.export.lazy import Column, Lazy
 from smpmc_gym.export.places import Contents, Slot
 from smpmc_gym.export.script import (
@@ -119,6 +119,8 @@ class _StateFreezer(Freezer):
     def attribute(self, value: Any, path: str) -> Frozen:
         role = self._roles.get(path)
         if role is Role.KEPT:
+            if type(value) is list and self._roles.get(entries_of(path)) is Role.DROPPED:
+                return self._history(value, path)
             return self.value(value, path)
         if self._store.ignored(path):
             return (_ignored, _Unheeded(value, self._store))
@@ -177,6 +179,21 @@ class _StateFreezer(Freezer):
             ):
                 return (_counter, store, path, start, slope)
         return halt(Matters([path]))
+
+    def _history(self, entries: list[Any], path: str) -> Frozen:
+        """Save a list with stand-ins in place of all but its last entries."""
+        is_shared = id(entries) in self.seen or id(entries) in self._in_dropped
+        if self.moment is Moment.BEFORE or is_shared or self._store.heap.holds(entries):
+            return self.value(entries, path)
+        self.seen[id(entries)] = len(self.seen), entries
+        older = entries_of(path)
+        tail = len(entries) - self._store.hints.tails[older]
+        return frozen.list_of(
+            self._drop(entry, older)
+            if i < tail and _is_droppable(entry)
+            else self.value(entry, path)
+            for i, entry in enumerate(entries)
+        )
 
     def _drop(self, value: Any, path: str) -> Frozen:
         if type(value) is Dropped:

@@ -50,6 +50,7 @@ class Piece:
     observation: list[Key]
     choices: list[list[Choice]]
     horizon: int | None
+    episode_counters: list[str]
 
 
 def export_variant(job: Job, partial: Partial) -> Piece:
@@ -162,7 +163,7 @@ class _Exporter:
         before = ambient.trace()
         may_vary = not job.objective._measure.is_probability
         timing = Timing(replay.horizon, replay.clock.span, rewards_may_vary=may_vary)
-        growth = Growth(replay, self._masks, job.family._max_states)
+        growth = Growth(replay, self._masks, job.family._max_states, hints)
         explorer = Explorer(replay, self._masks, growth, timing)
         if (job.is_first or hints.untried) and hints.try_as_clocks(explorer.rehearse()):
             raise Restart
@@ -171,6 +172,8 @@ class _Exporter:
             timing.finish()
         replay.finish()
         _refuse_unscripted_draws(before, replay)
+        if job.is_first:
+            graph.episode_counters = explorer.episode_counters()
         return replay, graph
 
     def _report(self, states: int) -> None:
@@ -227,6 +230,7 @@ class _Exporter:
             [graph.observation[node] for node in leaders],
             [[quotient.renumbered(c, number) for c in graph.choices[node]] for node in leaders],
             graph.horizon,
+            graph.episode_counters,
         )
 
 

@@ -5,6 +5,8 @@ import enum
 import json
 import math
 import sys
+import time
+import warnings
 from collections import defaultdict
 from concurrent.futures import ThreadPoolExecutor
 from types import SimpleNamespace
@@ -272,3 +274,19 @@ def in_a_thread(env):
 def test_a_draw_that_goes_round_the_script_is_refused(pay):
     with pytest.raises(sg.ExportError, match="bits of its generator, or in a thread"):
         exported_value(remote(lambda: 0, pay))
+
+
+def test_a_generator_that_is_seeded_with_the_time_is_refused():
+    with pytest.raises(sg.ExportError, match="with the time"):
+        exported_value(lottery(lambda env: np.random.default_rng(int(time.time())).integers(2)))
+
+
+def test_a_curriculum_gives_a_warning_and_a_mere_count_of_episodes_none():
+    def start(env):
+        env.episodes += 1
+
+    with pytest.warns(UserWarning, match="`episodes`.*first episode"):
+        make = lottery(lambda env: float(env.episodes < 1_000), start=start, episodes=0)
+        assert exported_value(make) == 1
+    with warnings.catch_warnings(action="error"):
+        assert exported_value(lottery(lambda env: 1, start=start, episodes=0)) == 1
