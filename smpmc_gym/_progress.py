@@ -29,7 +29,7 @@ class Progress:
         self._is_live = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
         self._write = progress if callable(progress) else self._print
         self._pause = 0.2 if self._is_live or callable(progress) else 2.0
-        self._started, self._width = time.monotonic(), 0
+        self._started, self._width, self._has_spoken = time.monotonic(), 0, False
         self._due = self._started + (0.0 if progress else _PATIENCE)
         if not (self._is_live if progress is None else progress):
             self._due = math.inf
@@ -43,12 +43,12 @@ class Progress:
 
     def say(self, text: str) -> None:
         if (now := time.monotonic()) >= self._due:
-            self._due = now + self._pause
+            self._due, self._has_spoken = now + self._pause, True
             self._write(f"{now - self._started:.0f} s: {text}")
 
     def next_stage(self) -> None:
         """Let the next line through at once, if lines are being shown."""
-        if self._started + _PATIENCE != self._due < math.inf:
+        if self._has_spoken:
             self._due = 0.0
 
     def show(self, status: Callable[[], Status]) -> None:

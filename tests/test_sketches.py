@@ -100,6 +100,7 @@ def solve(tmp_path):
         (THROWS, "Rmax=? [C<=2]", {}, 1.75),
         (DOORS, "Pmax=? [F won]", {}, 0.6),
         (DOORS, "Pmax=? [F won]", {"memory": 2}, 1),
+        (DOORS, "Pmax=? [!(stage=2 & prize=2) U won]", {"memory": 2}, 0.6),
         (ROAD, "Rmin=? [F x=3]", {}, 6),
         (ROAD, "Rmin=? [Cdiscount=0.5]", {"nodes": 1}, 2 * (1 - 1 / 27)),
         (DRN, 'Rmin=? [F "done"]', {}, -1 / 0.333333),

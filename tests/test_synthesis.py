@@ -77,6 +77,11 @@ def test_taxi_gets_a_tree_that_acts_the_same_after_saving(tmp_path):
     assert loaded.certificate == policy.certificate
 
 
+def test_a_size_with_room_to_spare_reaches_the_best_table():
+    proved = sg.synthesize("Taxi-v4", max_nodes=1001, time_limit=5).certificate
+    assert (proved.value, proved.optimal) == (pytest.approx(7.93), True)
+
+
 def test_the_default_comes_within_the_tolerance_of_the_best_table():
     table, tree = sg.synthesize(RATES, tree=False), sg.synthesize(RATES, tolerance=0.12)
     assert table.certificate.optimal and table.n_nodes is None

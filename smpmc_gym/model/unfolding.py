@@ -10,7 +10,6 @@ import numpy as np
 from smpmc_gym.model.mdp import (
     END,
     NONE,
-    START,
     Bools,
     ColoredMDP,
     Ints,
@@ -106,7 +105,7 @@ def _product(
     # A choice is copied for each next memory state, unless all of its targets forget it.
     keeps = (mdp.target != END) & (copies[mdp.target] > 1)
     moves = np.where(np.logical_or.reduceat(keeps, mdp.branch_start[:-1]), rows.memory, 1)
-    moves[: mdp.choice_start[START + 1]] = 1
+    moves[mdp.observation[owners(mdp.choice_start)] == NONE] = 1
     first_move = offsets(moves)
     choice_start, move = gather(first_move[mdp.choice_start], state)
     choice = owners(first_move)[move]

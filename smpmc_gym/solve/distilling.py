@@ -18,10 +18,15 @@ from smpmc_gym.solve.workspace import Workspace
 
 _DISCOUNTS = (0.999, 0.99, 0.9999, 0.95)
 _GRID = 1500
+_ROOMY = 16
+"""With room for so many tests, a tree that copies the table may fit."""
 
 
 def as_tree(workspace: Workspace, found: Found) -> Found:
-    """Return a tree that does what a table does wherever that can get, so has the same value."""
+    """Return a tree that does what a table does wherever that can get, so has the same value.
+
+    Where rows that must differ have the same features, the table comes back as it is.
+    """
     trees = workspace.trees
     is_reached = np.zeros(len(workspace.space.controllable), np.bool_)
     is_reached[workspace.model.restrict(found.policy).parameters()] = True
@@ -29,7 +34,9 @@ def as_tree(workspace: Workspace, found: Found) -> Found:
     box &= found.policy | ~is_reached[workspace.space.parameter]
     cost = _by_leaf(workspace, np.where(box, 0.0, np.inf))
     tree = Fitter(trees.leaves, 1.0, 0, workspace.meter).fit(trees.rows.features, cost)
-    return found._replace(policy=trees.policy(tree), tree=tree)
+    if trees.misfits(tree) or ((policy := trees.policy(tree)) & ~box).any():
+        return found
+    return found._replace(policy=policy, tree=tree)
 
 
 def _by_leaf(workspace: Workspace, cost: Floats) -> Floats:
@@ -47,6 +54,8 @@ class Fit:
     """Of a test, as a share of the value. It rises while trees pass, and falls while they fail."""
     factor: float = 8.0
     rising: bool = True
+    copied: float = -math.inf
+    """The value of the last table that was turned into a tree as it stood."""
     blame: Floats | None = None
     """By option: the losses of the trees that failed, which went where the table does not."""
 
@@ -66,11 +75,14 @@ class Distilling(Strategy[Fit]):
     def advance(self, parts: list[Fit], until: int) -> None:
         fit = parts[0]
         while self.is_open(fit) and self.workspace.meter.spent < until:
-            assert self.board.best is not None
-            if self.board.question.shrink and self.board.smallest(self.board.tree_cutoff) is None:
-                self.board.record(as_tree(self.workspace, self.board.best))
+            best, board = self.board.best, self.board
+            assert best is not None
+            lacks_tree = board.smallest(board.tree_cutoff) is None
+            if lacks_tree and board.max_tests >= _ROOMY and best.value > fit.copied:
+                board.record(as_tree(self.workspace, best))
+                fit.copied = best.value
             else:
-                self._round(fit, self.board.best.policy)
+                self._round(fit, best.policy)
 
     def _round(self, fit: Fit, table: Box) -> None:
         workspace, board = self.workspace, self.board

@@ -11,6 +11,7 @@ from smpmc_gym.solve.growing import Growing
 from smpmc_gym.solve.refinement import Refinement
 from smpmc_gym.solve.smpmc import SmpmcTables, SmpmcTrees
 from smpmc_gym.solve.strategy import Kind
+from smpmc_gym.solve.trees import MANY_TESTS
 from smpmc_gym.solve.workspace import Workspace
 
 STRATEGIES: dict[str, tuple[Kind, ...]] = {
@@ -38,4 +39,6 @@ def weights(workspace: Workspace, names: Collection[str] | None) -> dict[Kind, f
     else:
         shares = {Refinement: 0.4, Climbing: 0.2, SmpmcTables: 0.2}
         shares |= {SmpmcTrees: 5, Growing: 2, Annealing: 2, Distilling: 0.5}
+    if Growing in shares and SmpmcTrees in kinds and len(workspace.trees.tests) > MANY_TESTS:
+        del shares[Growing]
     return {kind: share for kind, share in shares.items() if kind in kinds}

@@ -12,6 +12,9 @@ from smpmc_gym.model.mdp import NONE, Bools, Ints
 from smpmc_gym.model.problem import Box, Rows
 from smpmc_gym.model.tree import Leaf, Node, Split
 
+MANY_TESTS = 2_000
+"""With more to choose from, the sets of rows that they send left take too much memory."""
+
 
 class TreeSpace:
     def __init__(self, rows: Rows, space: Space, box: Box) -> None:
@@ -36,6 +39,8 @@ class TreeSpace:
 
     def goes_left(self, feature: int, threshold: int) -> int:
         if (test := (feature, threshold)) not in self._left:
+            if len(self._left) > MANY_TESTS:
+                self._left.clear()
             self._left[test] = bits_of(self.rows.features[:, feature] <= threshold)
         return self._left[test]
 
