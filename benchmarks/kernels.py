@@ -12,6 +12,7 @@ from statistics import geometric_mean
 import numpy as np
 import stormpy
 from gymnasium.envs.toy_text.frozen_lake import generate_random_map
+from lakes import DISCOUNTED, lake
 
 import smpmc_gym as sg
 from smpmc_gym.check import normal_form
@@ -24,10 +25,9 @@ from smpmc_gym.model.mdp import NONE
 from smpmc_gym.model.unfolding import with_policy
 
 BOXES = 40
-DISCOUNTED = sg.Return(discount=0.99, horizon=None)
 CASES = {
     "8x8 lake, 200 steps": (sg.EnvFamily("FrozenLake8x8-v1"), sg.Return()),
-    "8x8 lake, discounted": (sg.EnvFamily("FrozenLake8x8-v1"), DISCOUNTED),
+    "8x8 lake, discounted": (lake("8x8"), DISCOUNTED),
     "8x8 lake, no limit": (sg.EnvFamily("FrozenLake8x8-v1"), sg.Return(horizon=None)),
     "30x30 lake, discounted": (
         sg.EnvFamily("FrozenLake-v1", desc=generate_random_map(30, p=0.97, seed=0)),

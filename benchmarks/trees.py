@@ -14,19 +14,13 @@ from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
+from lakes import DISCOUNTED, lake
 from sklearn.tree import DecisionTreeClassifier
 
 import smpmc_gym as sg
 
 PEER_SECONDS = 60
-DISCOUNT = 0.99
-LARGE_MAP = """SFFFFFFFFFFF FFFFFFFFFFFF FFFHFFFFFFFH FFFFFHFFFFFF FFFHFFFFFFFF FHHFFFHFFHFF
-FHFFHFHFFFFF FFFHFFFFFFFF FFFFFFFFHFFF HFFFFHFFFFHH FFFFFFGFFFFF FFFFFFFFFFFF"""
-SMALL_MAPS = ("SFFF FHFH FFFH HFFG", "SFFF FFHH FFFF HFFG", "SFFH FHFF FFFF FFHG")
-FAMILIES = {
-    "three rates": {"vary": {"success_rate": [1 / 3, 0.5, 0.75]}},
-    "three maps": {"vary": {"desc": [rows.split() for rows in SMALL_MAPS]}, "success_rate": 0.8},
-}
+DISCOUNT = DISCOUNTED.discount
 
 
 def ours(name: str, *arguments: object, **options: object) -> None:
@@ -40,20 +34,20 @@ def ours(name: str, *arguments: object, **options: object) -> None:
     )
 
 
-def as_prism(lake: gym.Env) -> str:
+def as_prism(env: gym.Env) -> str:
     """The discount is a chance of ending."""
     commands, rewards = [], []
-    for cell, actions in lake.P.items():
-        guard = f"!done & row={cell // lake.ncol} & col={cell % lake.ncol}"
+    for cell, actions in env.P.items():
+        guard = f"!done & row={cell // env.ncol} & col={cell % env.ncol}"
         for action, branches in actions.items():
             updates = []
             for _, target, _, ends in branches:
-                move = f"(row'={target // lake.ncol})&(col'={target % lake.ncol})"
+                move = f"(row'={target // env.ncol})&(col'={target % env.ncol})"
                 end = "(done'=true)&(row'=0)&(col'=0)"
                 updates += [f"{DISCOUNT}/{len(branches)}:{end if ends else move}"]
             commands.append(f"[a{action}] {guard} -> {'+'.join(updates)}+(1-{DISCOUNT}):{end};")
             rewards.append(f"[a{action}] {guard} : {sum(p * r for p, _, r, _ in branches)};")
-    variables = f"row:[0..{lake.nrow - 1}]; col:[0..{lake.ncol - 1}]; done:bool;"
+    variables = f"row:[0..{env.nrow - 1}]; col:[0..{env.ncol - 1}]; done:bool;"
     lines = [
         "mdp module lake",
         variables,
@@ -65,9 +59,9 @@ def as_prism(lake: gym.Env) -> str:
     return "\n".join(lines)
 
 
-def dtpaynt(lake: gym.Env, depth: int) -> None:
+def dtpaynt(env: gym.Env, depth: int) -> None:
     with tempfile.TemporaryDirectory() as folder:
-        Path(folder, "sketch.templ").write_text(as_prism(lake))
+        Path(folder, "sketch.templ").write_text(as_prism(env))
         Path(folder, "sketch.props").write_text('R{"r"}max=? [F done]')
         command = [sys.executable, "-m", "paynt", folder, "--tree-depth", str(depth)]
         started = time.perf_counter()
@@ -93,21 +87,12 @@ def cart() -> None:
 
 def main() -> None:
     sg.synthesize("FrozenLake-v1", max_nodes=1)
-    for name, arguments in FAMILIES.items():
+    for name in ("three rates", "three maps"):
         for nodes in (1, 3, 5, 7, 9):
-            ours(
-                f"{name}, {nodes} nodes",
-                sg.EnvFamily("FrozenLake-v1", **arguments),
-                max_nodes=nodes,
-            )
-    objective = sg.Return(discount=DISCOUNT, horizon=None)
-    for name, layout, depth in (
-        ("8x8", {"map_name": "8x8"}, 3),
-        ("12x12", {"desc": LARGE_MAP.split()}, 2),
-    ):
-        family = sg.EnvFamily("FrozenLake-v1", **layout)
-        ours(f"{name}, depth {depth}", family, objective, max_depth=depth)
-        dtpaynt(family[0].make().unwrapped, depth)
+            ours(f"{name}, {nodes} nodes", lake(name), max_nodes=nodes)
+    for name, depth in (("8x8", 3), ("12x12", 2)):
+        ours(f"{name}, depth {depth}", lake(name), DISCOUNTED, max_depth=depth)
+        dtpaynt(lake(name)[0].make().unwrapped, depth)
     ours("Taxi", "Taxi-v4")
     cart()
 
