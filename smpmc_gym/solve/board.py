@@ -136,8 +136,6 @@ class Board:
             self.conflicts[key] = conflict
 
     def learn_from(self, other: Board) -> None:
-        if other is self:
-            return
         for variant in other.witnesses.values():
             self.add_witness(variant)
         for found in [*other.trees, *([other.best] if other.best else [])]:

@@ -7,7 +7,8 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from itertools import islice
 from typing import Any, NamedTuple
 
 from smpmc_gym._deadline import Deadline, OutOfTime
@@ -34,14 +35,23 @@ class _Turn(NamedTuple):
 
 def _take_turn(workspace: Workspace, turn: _Turn) -> _Turn:
     """The answer has the parts that are left, the work done, and any verification left open."""
-    workspace.board, workspace.meter.deadline = turn.board, turn.deadline
-    workspace.patience, before, trial = _TRIAL_TURN, workspace.meter.spent, None
+    board = workspace.board = replace(turn.board, conflicts=workspace.board.conflicts)
+    for conflict in turn.board.conflicts.values():
+        board.add_conflict(conflict)
+    workspace.meter.deadline, workspace.patience = turn.deadline, _TRIAL_TURN
+    before, known, trial = workspace.meter.spent, len(board.conflicts), None
     try:
         with suppress(OutOfTime):
             strategy_of(workspace, turn.kind).advance(turn.parts, before + turn.work)
     except Unfinished as unfinished:
         trial = unfinished.trial
-    return turn._replace(work=workspace.meter.spent - before + 100_000, trial=trial)
+    work = workspace.meter.spent - before + 100_000
+    return turn._replace(board=_since(board, known), work=work, trial=trial)
+
+
+def _since(board: Board, known: int) -> Board:
+    """Conflicts come in thousands, so only the new ones travel. A missed one only costs time."""
+    return replace(board, conflicts=dict(islice(board.conflicts.items(), known, None)))
 
 
 def _go_on(workspace: Workspace, item: tuple[Trial, Deadline]) -> Trial:
@@ -61,29 +71,41 @@ class _OpenTrial:
     running: int = 0
 
 
+@dataclass
+class _Seat:
+    """A worker, as far as one can tell: a task goes to the one that has just answered."""
+
+    conflicts_sent: int = 0
+    last_parts: dict[Kind, list[Any]] = field(default_factory=dict)
+
+
 class Dispatcher:
     def __init__(self, portfolio: Portfolio, shared: Shared[Workspace], workers: Workers) -> None:
         self._portfolio, self._shared, self._workers = portfolio, shared, workers
         self._workspace = shared.value
-        self._handlers: dict[int, Callable[[Any], None]] = {}
+        self._free = [_Seat() for _ in range(workers.size)]
+        self._running: dict[int, tuple[_Seat, Callable[[Any], None]]] = {}
         self._trials: list[_OpenTrial] = []
 
     def take_turn(self) -> None:
         """Keep all workers busy, and take in one answer."""
-        while len(self._handlers) < self._workers.size:
+        while self._free:
             if open_trial := next((t for t in self._trials if t.boxes), None):
                 self._send_trial(open_trial)
             elif track := self._portfolio.next_track():
-                self._send_turn(track)
+                self._send_turn(track, self._free[-1])
             else:
                 break
         task, answer = self._workers.next_result(self._workspace.meter.deadline)
-        self._handlers.pop(id(task))(answer)
+        seat, receive = self._running.pop(id(task))
+        self._free.append(seat)
+        receive(answer)
         self._portfolio.note_fewest_tests()
 
-    def _send_turn(self, track: Track) -> None:
-        workspace = self._workspace
-        parts = track.strategy.share(track.parts, max(2, self._workers.size - len(track.away)))
+    def _send_turn(self, track: Track, seat: _Seat) -> None:
+        workspace, kind = self._workspace, type(track.strategy)
+        track.strategy.prefer(track.parts, seat.last_parts.get(kind, []))
+        parts = track.strategy.share(track.parts, max(1, self._workers.size - len(track.away)))
         work = max(_SHORTEST_TURN, track.turn_length)
         track.away[id(parts)] = parts
         track.charge(work)
@@ -95,13 +117,15 @@ class Dispatcher:
 
             workspace.board.learn_from(answer.board)
             track.charge(answer.work - work)
+            seat.last_parts[kind] = answer.parts
             if answer.trial is None:
                 resume()
             else:
                 self._trials.append(_OpenTrial(answer.trial, list(answer.trial.boxes), resume))
 
-        turn = _Turn(type(track.strategy), parts, workspace.board, work, workspace.meter.deadline)
-        self._send(_take_turn, turn, receive)
+        board = _since(workspace.board, seat.conflicts_sent)
+        seat.conflicts_sent = len(workspace.board.conflicts)
+        self._send(_take_turn, _Turn(kind, parts, board, work, workspace.meter.deadline), receive)
 
     def _send_trial(self, held: _OpenTrial) -> None:
         held.running += 1
@@ -123,4 +147,4 @@ class Dispatcher:
         self, function: Callable[..., Any], item: Any, receive: Callable[[Any], None]
     ) -> None:
         self._workers.submit(task := Task(function, self._shared, item))
-        self._handlers[id(task)] = receive
+        self._running[id(task)] = self._free.pop(), receive

@@ -20,6 +20,9 @@ from smpmc_gym.solve.theory import Theory
 from smpmc_gym.solve.tree_encoding import TreeEncoding
 from smpmc_gym.solve.workspace import Workspace
 
+_SPLITS_WELL = 4
+"""With more tests, the first says so little that each half of them is nearly as hard as all."""
+
 
 class Candidate(NamedTuple):
     policy: Box
@@ -150,9 +153,8 @@ class _Smpmc:
         """Return whether no such policy meets the cutoff."""
         solver = self._solvers.get(n_tests)
         if solver is None or solver.highest_bound >= cutoff > -math.inf:
-            self._solvers = {
-                n: s for n, s in self._solvers.items() if n and n == (n_tests or 0) - 1
-            }
+            near = range((n_tests or 0) - 1, (n_tests or 0) + 2)
+            self._solvers = {n: s for n, s in self._solvers.items() if n in near}
             solver = self._solvers[n_tests] = CandidateSolver(workspace, n_tests)
         return not find_robust(workspace, solver, cutoff, until, roots) and solver.is_exhausted
 
@@ -195,11 +197,16 @@ class SmpmcTrees(Strategy[Size]):
     def is_open(self, part: Size) -> bool:
         return part.tests <= min(self.board.max_tests, self.workspace.trees.most_tests)
 
+    def prefer(self, parts: list[Size], familiar: list[Size]) -> None:
+        """Z3 keeps what it has learned only in the worker that learned it."""
+        parts.sort(key=lambda part: (-part.tests, part in familiar))
+
     def share(self, parts: list[Size], takers: int) -> list[Size]:
         self._unfold(parts)
         tests, roots = parts.pop()
         assert roots is not None
-        if len(roots) > 1 and sum(part.tests == tests for part in parts) < takers - 1:
+        spare = takers - (1 if tests <= _SPLITS_WELL else 2)
+        if len(roots) > 1 and sum(part.tests == tests for part in parts) < spare:
             parts.append(Size(tests, roots[len(roots) // 2 :]))
             roots = roots[: len(roots) // 2]
         return [Size(tests, roots)]

@@ -43,6 +43,9 @@ class Strategy(ABC, Generic[Part]):
         """Return a factor on this strategy's share of the work, by how it is getting on."""
         return 1.0
 
+    def prefer(self, parts: list[Part], familiar: list[Part]) -> None:
+        """Reorder the parts, if the next worker would be faster on those that it had last."""
+
     def share(self, parts: list[Part], takers: int) -> list[Part]:
         """Remove and return work for one turn, and leave some if there are other `takers`."""
         return [parts.pop()]
