@@ -19,7 +19,7 @@ import smpmc_gym as sg
 
 CASES = [
     ("12x12", {"objective": DISCOUNTED, "max_nodes": 7}),
-    ("12x12", {"objective": DISCOUNTED, "max_nodes": 9, "threshold": 0.18}),
+    ("12x12", {"objective": DISCOUNTED, "max_nodes": 9, "threshold": 0.17}),
     ("8x8", {"objective": DISCOUNTED, "max_nodes": 21}),
     ("three maps", {"memory": 2, "max_nodes": 7, "threshold": 0.28}),
     ("three rates", {"memory": 2, "max_nodes": 13}),
@@ -61,7 +61,7 @@ def measure(name: str, question: dict, workers: int) -> Run:
 
 
 def estimate(two: Run, workers: int) -> float:
-    """The caller handles each task in turn, and it takes a few tasks to split work and to end it."""
+    """The caller handles each task in turn, and splitting and ending each take a few tasks."""
     work = 2 * two.seconds
     return max(work / workers + 2 * math.log2(workers) * work / two.tasks, two.caller_seconds)
 
@@ -74,7 +74,8 @@ def main() -> None:
         print(
             f"{name}, {question}: {one.answer} in {one.seconds:.1f} s, "
             f"{two.answer} in {two.seconds:.1f} s; {two.tasks} tasks of "
-            f"{2e3 * two.seconds / two.tasks:.0f} ms and {two.task_bytes / two.tasks / 1e3:.0f} kB, "
+            f"{2e3 * two.seconds / two.tasks:.0f} ms "
+            f"and {two.task_bytes / two.tasks / 1e3:.0f} kB, "
             f"{1e3 * two.caller_seconds / two.tasks:.1f} ms each in the caller; "
             f"a model of {two.model_bytes / 1e3:.0f} kB",
             flush=True,
