@@ -1,6 +1,6 @@
 """Run a suite of sketches under a time limit, and compare with its published results.
 
-    python benchmarks/suite.py SUITE [--match REGEX] [--tools ours,paynt,lra] [--jobs 2]
+    python benchmarks/suite.py SUITE [--match REGEX] [--every N] [--tools ours,paynt,lra] [--jobs 2]
 
 SUITE holds `instances.csv` and a PAYNT project for each row. Each run is a process of its own,
 timed from outside and, on Linux, held to one core. Results are appended to a CSV as they come, and
@@ -153,6 +153,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("suite", type=Path)
     parser.add_argument("--match", default="", help="run the instances whose name has this regex")
+    parser.add_argument("--every", type=int, default=1, metavar="N", help="run each Nth of those")
     parser.add_argument("--tools", default="ours", help="any of ours, paynt and lra, with commas")
     parser.add_argument("--time-limit", type=float, default=30.0)
     parser.add_argument("--jobs", type=int, default=1, help="runs at a time")
@@ -167,6 +168,7 @@ def main() -> None:
     options.methods = best_paynt_methods(options.suite)
     instances = read_rows(options.suite / "instances.csv")
     instances = [row for row in instances if re.search(options.match, row["instance"])]
+    instances = instances[:: options.every]
     compiling = "from smpmc_gym.check.compiling import load_kernels; load_kernels()"
     subprocess.run([sys.executable, "-c", compiling], check=True)
     run_all(options, instances)

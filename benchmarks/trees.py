@@ -19,7 +19,7 @@ from sklearn.tree import DecisionTreeClassifier
 
 import smpmc_gym as sg
 
-PEER_SECONDS = 60
+PEER_SECONDS = 120
 DISCOUNT = DISCOUNTED.discount
 
 
@@ -66,9 +66,7 @@ def dtpaynt(env: gym.Env, depth: int) -> None:
         command = [sys.executable, "-m", "paynt", folder, "--tree-depth", str(depth)]
         started = time.perf_counter()
         try:
-            output = subprocess.check_output(
-                [*command, "--no-add-dont-care-action"], text=True, timeout=PEER_SECONDS
-            )
+            output = subprocess.check_output(command, text=True, timeout=PEER_SECONDS)
         except subprocess.TimeoutExpired:
             print(f"  dtPAYNT: no answer in {PEER_SECONDS} s")
             return
