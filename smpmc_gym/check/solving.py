@@ -32,7 +32,14 @@ class Solving:
     """Until `is_exact`, `value` is within `error` of that of some scheduler, and bounds nothing."""
 
     def __init__(
-        self, frame: Frame, graph: Graph, allowed: Bools, scheduler: Ints, guess: Floats, steps: int
+        self,
+        frame: Frame,
+        graph: Graph,
+        allowed: Bools,
+        scheduler: Ints,
+        guess: Floats,
+        steps: int,
+        enough: float = math.inf,
     ) -> None:
         self.values, self.error, self.precision = guess, 0.0, EXACT
         self._frame, self._graph, self._size = frame, graph, size_of(graph)
@@ -42,14 +49,14 @@ class Solving:
         if steps != NONE:
             self._sweep()
         elif not self._is_decided_by_graph():
-            self._iterate(ROUGH)
+            self._iterate(ROUGH, enough)
 
     @property
     def is_exact(self) -> bool:
         return self.precision <= EXACT
 
     def sharpen(self) -> None:
-        self._iterate(max(EXACT, self.precision / 200))
+        self._iterate(min(ROUGH, max(EXACT, self.precision / 200)))
 
     def advise(self, domain: Box, box: Box, spread: float = 0.0) -> Advice:
         frame, graph, scheduler = self._frame, self._graph, self._scheduler
@@ -78,10 +85,12 @@ class Solving:
             self.value = float(self.values[0])
         return frame.only_infinities
 
-    def _iterate(self, precision: float) -> None:
-        state = self._allowed, self._stay, self._scheduler, self.values
-        self.error = self._frame.meter.run(iteration.optimize, self._graph, *state, precision)
+    def _iterate(self, precision: float, enough: float = math.inf) -> None:
+        task = self._graph, self._allowed, self._stay, self._scheduler, self.values
+        self.error = self._frame.meter.run(iteration.optimize, *task, precision, enough)
         self.value, self.precision = float(self.values[0]), precision if self.error else EXACT
+        if self.error == iteration.EARLY:
+            self.value, self.error, self.precision = enough, 0.0, math.inf
 
     def _sweep(self) -> None:
         frame, n = self._frame, len(self._scheduler)

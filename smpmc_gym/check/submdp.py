@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import math
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -78,9 +79,12 @@ class SubMDP:
         """
         return self.estimate(EXACT)
 
-    def reaches(self, cutoff: float) -> bool:
-        """Return whether the bound is at least the cutoff, as precisely as that takes."""
-        solving = self._solved()
+    def reaches(self, cutoff: float, *, hastily: bool = False) -> bool:
+        """Return whether the bound is at least the cutoff, as precisely as that takes.
+
+        `hastily` stops at the first scheduler that shows it, which makes later questions dearer.
+        """
+        solving = self._solved(cutoff if hastily else math.inf)
         while not solving.is_exact and solving.value - solving.error < cutoff:
             if solving.value + solving.error < cutoff and self._is_chain():
                 return False
@@ -100,6 +104,7 @@ class SubMDP:
 
     def advise(self, box: Box) -> Advice:
         """Return what the best scheduler says of the options in the box that selected this part."""
+        self.estimate()
         return self._solved().advise(box, _NO_BOX)
 
     def deviations(self, box: Box, domain: Box, spread: float = 0.0) -> Advice:
@@ -122,12 +127,12 @@ class SubMDP:
     def _is_chain(self) -> bool:
         return bool(np.diff(self.graph.choice_start).max() == 1)
 
-    def _solved(self) -> Solving:
+    def _solved(self, enough: float = math.inf) -> Solving:
         if self._solving is None:
-            self._solving = self._solve()
+            self._solving = self._solve(enough)
         return self._solving
 
-    def _solve(self) -> Solving:
+    def _solve(self, enough: float) -> Solving:
         frame, steps = self.frame, self.frame.horizons
         if len(steps) > 1:
             starts = self.graph.origin[: self.graph.choice_start[1]]
@@ -140,7 +145,7 @@ class SubMDP:
         guess = (
             np.zeros(len(self._scheduler)) if source is None else source[0].values.take(source[1])
         )
-        solving = Solving(frame, self.graph, allowed, self._scheduler, guess, steps[0])
+        solving = Solving(frame, self.graph, allowed, self._scheduler, guess, steps[0], enough)
         self._leave_hints(solving)
         return solving
 
@@ -149,6 +154,6 @@ class SubMDP:
         self._leave_hints(solving)
 
     def _leave_hints(self, solving: Solving) -> None:
-        if self._source is not None:
+        if self._source is not None and solving.precision <= ROUGH:
             hints, states, choices = self._source
             graph.remember(*hints, states, choices, self._scheduler, solving.values)

@@ -73,7 +73,7 @@ class _Shrinking:
             if self._meter.spent >= self._until:
                 break
             box[group := taken[max(0, end - size) : end]] = True
-            if (part := self._model.restrict(box)).reaches(self._cutoff):
+            if (part := self._model.restrict(box)).reaches(self._cutoff, hastily=True):
                 box[group] = False
             else:
                 self._failing = part

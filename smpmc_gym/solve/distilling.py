@@ -72,6 +72,10 @@ class Distilling(Strategy[Fit]):
             best is not None and best.value >= self.board.tree_cutoff and self.board.max_tests > 0
         )
 
+    def promise(self, parts: list[Fit], spent: int) -> float:
+        """A fit seldom beats a complete search that has come to the largest size."""
+        return 1.0 if self.board.max_tests > self.board.fewest_tests else 0.2
+
     def advance(self, parts: list[Fit], until: int) -> None:
         fit = parts[0]
         while self.is_open(fit) and self.workspace.meter.spent < until:

@@ -128,7 +128,7 @@ class Growing(Strategy[Sprout]):
             return True
         box = trees.box(picks) & workspace.rules.box
         for witness in workspace.binding(box):
-            if not witness.model.restrict(box).reaches(self.board.tree_cutoff):
+            if not witness.model.restrict(box).reaches(self.board.tree_cutoff, hastily=True):
                 workspace.promote(witness)
                 self._failed.add(trees.digest(picks))
                 return True

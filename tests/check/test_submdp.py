@@ -105,6 +105,25 @@ def test_a_large_component_is_solved_as_precisely_as_the_question_needs():
     assert part.bound() == pytest.approx(values[0], rel=1e-11)
 
 
+@pytest.mark.parametrize("n", [5, 40, 600])
+@pytest.mark.parametrize("gap", [-1e3, -1, -1e-7, 1e-7, 1])
+def test_a_hasty_answer_is_right_and_leaves_the_bound_whole(n, gap):
+    mdp, targets, rewards = tangle(n, seed=n)
+    values = np.zeros(n)
+    for _ in range(2500):
+        values = (rewards + 0.98 * values[targets].mean(axis=2)).max(axis=1)
+    part = normal_form.values(mdp, Meter())
+    assert part.reaches(values[0] + gap, hastily=True) == (gap < 0)
+    assert part.bound() == pytest.approx(values[0], rel=1e-11)
+
+
+def test_a_hasty_answer_takes_less_work():
+    mdp, hasty, thorough = tangle(40, seed=0)[0], Meter(), Meter()
+    assert normal_form.values(mdp, hasty).reaches(-1e3, hastily=True)
+    assert normal_form.values(mdp, thorough).reaches(-1e3)
+    assert hasty.spent < thorough.spent
+
+
 def test_each_variant_keeps_its_own_horizon():
     builder = Builder([Parameter("limit", ("3", "none", "5"))])
     builder.add_state()
