@@ -25,7 +25,7 @@ class _Notice(event.Listener):
     def on_start(self, _: event.Event) -> None:
         if not self.given:
             self.given = True
-            print("smpmc-gym: compiling its kernels, once (about 15 s) ...", file=sys.stderr)
+            print("smpmc-gym: compiling its kernels, once (15 to 20 s) ...", file=sys.stderr)
 
     def on_end(self, _: event.Event) -> None:
         """There is nothing to say when one of many functions is done."""

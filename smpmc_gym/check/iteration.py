@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from smpmc_gym.check.graph import Fuel, Graph, Indices
-from smpmc_gym.check.jit import LIMIT, SPENT, helper, inner, kernel
+from smpmc_gym.check.jit import LIMIT, SPENT, helper, inner, kernel, signed
 from smpmc_gym.check.linear import solve_part
 from smpmc_gym.check.loops import STOP
 from smpmc_gym.model.mdp import NONE, Bools, Floats, Ints
@@ -106,12 +106,12 @@ def _improve(
     old = scheduler[state]
     if old == NONE:
         return False
-    best, size = (0.0, 0.0) if old == STOP else _worth(graph, state, old, value)
+    best, size = (0.0, 0.0) if old == STOP else _worth(graph, state, signed(old), value)
     if stay[state] != NONE and best < -error:
         best, size, scheduler[state] = 0.0, 0.0, STOP
     for choice in range(graph.choice_start[state], graph.choice_start[state + 1]):
         if allowed[choice] and choice != old:
-            worth, terms = _worth(graph, state, choice, value)
+            worth, terms = _worth(graph, state, signed(choice), value)
             if worth > best + rounding * (size + terms) + error:
                 best, size, scheduler[state] = worth, terms, choice
     value[state] = best
@@ -146,7 +146,7 @@ def _evaluate(
                 return error
             total += error
         elif scheduler[state] >= 0:
-            value[state] = _worth(graph, state, scheduler[state], value)[0]
+            value[state] = _worth(graph, state, signed(scheduler[state]), value)[0]
         elif scheduler[state] == STOP:
             value[state] = 0.0
     return total
@@ -205,7 +205,7 @@ def optimize(
                     scheduler[state] = before[state]
                 continue
             if k == len(start) - 3 and enough < np.inf:  # Only the first state is still to come.
-                _improve(graph, allowed, stay, scheduler, value, 0, rounding, 0.0)
+                _improve(graph, allowed, stay, scheduler, value, members[-1], rounding, 0.0)
                 if value[0] - total - error >= enough:
                     return EARLY
             for state in part:
