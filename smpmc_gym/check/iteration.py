@@ -161,6 +161,7 @@ def optimize(
     value: Floats,
     precision: float,
     enough: float,
+    always_ends: bool,
     fuel: Fuel,
 ) -> float:
     """Find the best scheduler among those that end, and its values, from a guess of both.
@@ -190,6 +191,9 @@ def optimize(
             _improve(graph, allowed, stay, scheduler, value, members[start[k]], rounding, error)
             continue
         part, sweeps = members[start[k] : start[k + 1]], 1
+        if always_ends:  # Then it is safe to start from what the guessed values suggest.
+            for s in part:
+                _improve(graph, allowed, stay, scheduler, value, s, rounding, error)
         while sweeps > 0:
             error = 2 * _evaluate(graph, scheduler, part, search, position, value, precision, fuel)
             rounds += 1

@@ -87,7 +87,8 @@ class Solving:
 
     def _iterate(self, precision: float, enough: float = math.inf) -> None:
         task = self._graph, self._allowed, self._stay, self._scheduler, self.values
-        self.error = self._frame.meter.run(iteration.optimize, *task, precision, enough)
+        terms = precision, enough, self._frame.always_ends
+        self.error = self._frame.meter.run(iteration.optimize, *task, *terms)
         self.value, self.precision = float(self.values[0]), precision if self.error else EXACT
         if self.error == iteration.EARLY:
             self.value, self.error, self.precision = enough, 0.0, math.inf

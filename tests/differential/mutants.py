@@ -28,7 +28,10 @@ def _bound():
         value = sound(self)
         return value * (0.99 if value > 0 else 1.01) if has_choices else value
 
-    return mock.patch.multiple(SubMDP, bound=bound, reaches=lambda self, low: bound(self) >= low)
+    def reaches(self, cutoff, hastily=False):
+        return bound(self) >= cutoff
+
+    return mock.patch.multiple(SubMDP, bound=bound, reaches=reaches)
 
 
 def _conflict():
