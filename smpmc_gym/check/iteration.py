@@ -12,8 +12,6 @@ from smpmc_gym.check.linear import solve_part
 from smpmc_gym.check.loops import STOP
 from smpmc_gym.model.mdp import NONE, Bools, Floats, Ints
 
-EARLY = -1.0
-
 _ROUNDING = 1e-14
 """A choice replaces another if it is better by this share of the terms that make up its value."""
 _MOST_ROUNDING = 1e-10
@@ -168,7 +166,8 @@ def optimize(
 
     Large components are solved to a relative `precision`. Returns how far the values may then be
     from the scheduler's. They are the best values only if that is 0, or as small as rounding.
-    Returns `EARLY` if it stops at a scheduler that is worth `enough` for sure.
+    It may stop early at a scheduler that is worth `enough` for sure. The error is then above 0,
+    and the values are not the best.
 
     Before: the scheduler ends for sure, as `settle_loops` leaves it. The first state gets infinity
     if some loop gains on average, so that going round it once more is always better.
@@ -210,8 +209,9 @@ def optimize(
                 continue
             if k == len(start) - 3 and enough < np.inf:  # Only the first state is still to come.
                 _improve(graph, allowed, stay, scheduler, value, members[-1], rounding, 0.0)
-                if value[0] - total - error >= enough:
-                    return EARLY
+                doubt = total + error + 1e-300
+                if value[0] - doubt >= enough:
+                    return doubt
             for state in part:
                 before[state] = scheduler[state]
             sweeps, changed = -1, True

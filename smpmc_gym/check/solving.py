@@ -90,8 +90,8 @@ class Solving:
         terms = precision, enough, self._frame.always_ends
         self.error = self._frame.meter.run(iteration.optimize, *task, *terms)
         self.value, self.precision = float(self.values[0]), precision if self.error else EXACT
-        if self.error == iteration.EARLY:
-            self.value, self.error, self.precision = enough, 0.0, math.inf
+        if self.error and self.value - self.error >= enough:  # It may have stopped early.
+            self.precision = math.inf
 
     def _sweep(self) -> None:
         frame, n = self._frame, len(self._scheduler)

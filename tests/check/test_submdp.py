@@ -117,6 +117,14 @@ def test_a_hasty_answer_is_right_and_leaves_the_bound_whole(n, gap):
     assert part.bound() == pytest.approx(values[0], rel=1e-11)
 
 
+def test_a_hasty_answer_does_not_cap_later_ones():
+    even = model([[(2, 0.5, 0.0), (END, 0.5, 1.0)]], [[(1, 0.5, 0.0), (END, 0.5, 0.0)]])
+    chain = normal_form.values(even, Meter())
+    assert chain.reaches(0.1, hastily=True)
+    assert chain.reaches(2 / 3 - 1e-9)
+    assert not chain.reaches(2 / 3 + 1e-9)
+
+
 def test_a_hasty_answer_takes_less_work():
     mdp, hasty, thorough = tangle(40, seed=0)[0], Meter(), Meter()
     assert normal_form.values(mdp, hasty).reaches(-1e3, hastily=True)
