@@ -9,9 +9,9 @@ import time
 from pathlib import Path
 
 from smpmc_gym._deadline import Deadline
-from smpmc_gym.export.sketch import read_sketch
+from smpmc_gym.formats.sketch import read_sketch
 from smpmc_gym.sketches import SketchQuestion
-from smpmc_gym.solve.lra import solve_lra
+from smpmc_gym.solve.exact.lra import solve_lra
 
 
 def main() -> None:

@@ -5,10 +5,8 @@ The names in `__all__` are the public interface. Everything else is private, and
 
 from __future__ import annotations
 
-import sys
 from importlib import import_module
-from types import ModuleType
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from smpmc_gym.constraints import Budget, DifferentAction, Forbid, Formula, SameAction
 from smpmc_gym.envs.registration import register_worlds
@@ -35,19 +33,19 @@ if TYPE_CHECKING:
         refuel_family,
         rocks_family,
     )
-    from smpmc_gym.evaluate import (
+    from smpmc_gym.evaluation.compare.comparison import compare
+    from smpmc_gym.evaluation.exact import verify
+    from smpmc_gym.evaluation.rollouts import evaluate
+    from smpmc_gym.export import Adapter, check_export, register_adapter
+    from smpmc_gym.formats.prism.writer import export_sketch
+    from smpmc_gym.pictures import (
         animate,
-        compare,
-        evaluate,
         plot_grid,
         plot_sizes,
         plot_tree,
         plot_values,
-        verify,
         write_html,
     )
-    from smpmc_gym.export import Adapter, check_export, register_adapter
-    from smpmc_gym.export.prism import export_sketch
     from smpmc_gym.sketches import SketchResult, solve_sketch
     from smpmc_gym.synthesis import synthesize
 
@@ -104,31 +102,27 @@ _LAZY = {
     "envs.parameters": "Parameters",
     "envs.training": "FamilyEnv",
     "envs.worlds": "beetle_family gridworld_family obstacles_family refuel_family rocks_family",
-    "evaluate": "animate compare evaluate verify write_html",
-    "evaluate.pictures": "plot_grid plot_sizes plot_tree plot_values",
+    "evaluation.compare.comparison": "compare",
+    "evaluation.exact": "verify",
+    "evaluation.rollouts": "evaluate",
     "export": "Adapter check_export register_adapter",
-    "export.prism": "export_sketch",
+    "formats.prism.writer": "export_sketch",
+    "pictures": "animate plot_grid plot_sizes plot_tree plot_values write_html",
     "sketches": "SketchResult solve_sketch",
     "synthesis": "synthesize",
 }
 
 
-class _Package(ModuleType):
-    def __getattr__(self, name: str) -> Any:
-        for home, names in _LAZY.items():
-            if name in names.split():
-                setattr(self, name, value := getattr(import_module(f"{__name__}.{home}"), name))
-                return value
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-
-    def __setattr__(self, name: str, value: object) -> None:
-        """Importing the subpackage `evaluate` must not hide the function of that name."""
-        if not (name in __all__ and isinstance(value, ModuleType)):
-            super().__setattr__(name, value)
-
-    def __dir__(self) -> list[str]:
-        return sorted(__all__)
+def __getattr__(name: str) -> object:
+    for home, names in _LAZY.items():
+        if name in names.split():
+            globals()[name] = value = getattr(import_module(f"{__name__}.{home}"), name)
+            return value
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 
-sys.modules[__name__].__class__ = _Package
+def __dir__() -> list[str]:
+    return sorted(__all__)
+
+
 register_worlds()

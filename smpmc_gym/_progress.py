@@ -10,7 +10,7 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Self, TypeAlias
 
 if TYPE_CHECKING:
-    from smpmc_gym.solve.questions import Status
+    from smpmc_gym.solve.search import Status
 
 ProgressArgument: TypeAlias = bool | Callable[[str], object] | None
 

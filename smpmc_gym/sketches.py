@@ -16,9 +16,9 @@ from smpmc_gym._arguments import real_number, seconds, whole_number
 from smpmc_gym._deadline import Deadline, OutOfTime
 from smpmc_gym._progress import Progress, ProgressArgument
 from smpmc_gym._workers import open_workers
-from smpmc_gym.export.sketch import read_sketch
-from smpmc_gym.export.sketch.costs import read_costs
-from smpmc_gym.export.sketch.data import COSTS, Sketch
+from smpmc_gym.formats.sketch import read_sketch
+from smpmc_gym.formats.sketch.costs import read_costs
+from smpmc_gym.formats.sketch.data import COSTS, Sketch
 from smpmc_gym.model.mdp import NONE, ColoredMDP
 from smpmc_gym.model.problem import CostLimit, Problem, Rows, Solution, Verdict
 from smpmc_gym.model.unfolding import with_policy

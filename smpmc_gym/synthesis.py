@@ -160,7 +160,7 @@ def _problem(
 
 
 def refuse_endless_gain(mdp: ColoredMDP, model: FamilyModel, deadline: Deadline) -> None:
-    from smpmc_gym.solve import endless_gain
+    from smpmc_gym.solve.worst_case import endless_gain
 
     if (assignment := endless_gain(mdp, deadline)) is not None:
         gain = "a positive reward" if mdp.measure.maximize else "a negative cost"

@@ -42,7 +42,7 @@ def test_the_manual_lists_every_public_name():
 
 def test_importing_a_subpackage_hides_no_function_and_loads_no_solver():
     code = (
-        "import sys, smpmc_gym.evaluate.rollouts; from smpmc_gym import *; "
+        "import sys, smpmc_gym.evaluation.rollouts; from smpmc_gym import *; "
         "print(callable(evaluate), {'z3', 'stormpy', 'paynt', 'numba'} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "True set()\n"

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any, Protocol
 import cloudpickle
 import numpy as np
 
-from smpmc_gym.evaluate.agents import actor_of
+from smpmc_gym.evaluation.agents import actor_of
 from smpmc_gym.policy.agent import Policy
 
 if TYPE_CHECKING:

@@ -14,8 +14,8 @@ from gymnasium.wrappers import TimeLimit
 
 from smpmc_gym.envs.family import Variant
 from smpmc_gym.envs.instances import layers, reseed
-from smpmc_gym.evaluate.agents import Actor, checked_action
-from smpmc_gym.evaluate.setting import Setting
+from smpmc_gym.evaluation.agents import Actor, checked_action
+from smpmc_gym.evaluation.setting import Setting
 from smpmc_gym.model.objectives import Step
 from smpmc_gym.policy.lazy_features import LazyFeatures
 

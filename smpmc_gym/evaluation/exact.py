@@ -9,12 +9,12 @@ from smpmc_gym._arguments import whole_number
 from smpmc_gym._deadline import Deadline
 from smpmc_gym._workers import open_workers
 from smpmc_gym.envs.family import Variant
-from smpmc_gym.evaluate.agents import as_agent
-from smpmc_gym.evaluate.controller import AgentController
-from smpmc_gym.evaluate.episodes import global_generators_kept
-from smpmc_gym.evaluate.product import product
-from smpmc_gym.evaluate.reports import Verification
-from smpmc_gym.evaluate.setting import FeatureFunction, Setting
+from smpmc_gym.evaluation.agents import as_agent
+from smpmc_gym.evaluation.controller import AgentController
+from smpmc_gym.evaluation.episodes import global_generators_kept
+from smpmc_gym.evaluation.product import product
+from smpmc_gym.evaluation.reports import Verification
+from smpmc_gym.evaluation.setting import FeatureFunction, Setting
 from smpmc_gym.model.mdp import ColoredMDP
 from smpmc_gym.model.objectives import Objective
 from smpmc_gym.policy.certificate import ByVariant, variant_key
@@ -74,7 +74,7 @@ def chain_values(
     values = solve_each(chain, model, variants)
     worst = []
     if len(variants) < n_variants:
-        from smpmc_gym.solve import worst_case
+        from smpmc_gym.solve.worst_case import worst_case
 
         worst = solve_each(chain, model, [model.variant(worst_case(chain, Deadline())[1])])
     return summarized(values, n_variants, chain.measure.maximize, worst)

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from smpmc_gym.evaluate.controller import Controller, Spread, Unverifiable
+from smpmc_gym.evaluation.controller import Controller, Spread, Unverifiable
 from smpmc_gym.model.mdp import END, NONE, START, ColoredMDP, gather, offsets
 
 MAX_STATES = 2_000_000

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from statistics import fmean
 from typing import Any
 
-from smpmc_gym.evaluate.tabular import Display, Tabular
+from smpmc_gym.evaluation.tabular import Display, Tabular
 from smpmc_gym.policy.certificate import ByVariant, VariantKey
 from smpmc_gym.policy.text import counted, number_words, variant_words
 

@@ -12,11 +12,11 @@ from smpmc_gym._arguments import whole_number
 from smpmc_gym._deadline import Deadline
 from smpmc_gym._workers import open_workers
 from smpmc_gym.envs.family import Variant
-from smpmc_gym.evaluate.agents import Actor, actor_of, as_agent
-from smpmc_gym.evaluate.episodes import Scored, global_generators_kept, moves, seed_generators
-from smpmc_gym.evaluate.intervals import mean_interval
-from smpmc_gym.evaluate.reports import Estimate, Evaluation
-from smpmc_gym.evaluate.setting import FeatureFunction, Setting
+from smpmc_gym.evaluation.agents import Actor, actor_of, as_agent
+from smpmc_gym.evaluation.episodes import Scored, global_generators_kept, moves, seed_generators
+from smpmc_gym.evaluation.intervals import mean_interval
+from smpmc_gym.evaluation.reports import Estimate, Evaluation
+from smpmc_gym.evaluation.setting import FeatureFunction, Setting
 from smpmc_gym.model.objectives import Objective
 from smpmc_gym.policy.certificate import ByVariant, variant_key
 from smpmc_gym.policy.text import counted

@@ -14,8 +14,8 @@ from smpmc_gym.envs.family import EnvFamily, Variant, as_family
 from smpmc_gym.errors import ExportError
 from smpmc_gym.model.objectives import Objective, Return, as_objective
 from smpmc_gym.policy.agent import Policy
+from smpmc_gym.policy.file.objective import SavedObjective
 from smpmc_gym.policy.interface import Interface
-from smpmc_gym.policy.saved_objective import SavedObjective
 
 if TYPE_CHECKING:
     from smpmc_gym.export import FamilyModel
@@ -67,7 +67,7 @@ class Setting:
 
     def _own_interface(self) -> Interface:
         """A float is a rank among all that occur, which takes a model. Whole numbers do not."""
-        from smpmc_gym.export.model import declared_interface
+        from smpmc_gym.export.family import declared_interface
 
         try:
             return self.model().interface

@@ -10,7 +10,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
-from smpmc_gym.policy.document import json_number
+from smpmc_gym.policy.file.document import json_number
 from smpmc_gym.policy.output import PathLike, write_text
 from smpmc_gym.policy.text import printable, shortened
 

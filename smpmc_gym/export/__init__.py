@@ -1,13 +1,8 @@
-"""From environments or a sketch to a colored MDP, and from that to files that other tools read."""
+"""Turn a family of Gymnasium environments into one exact colored MDP."""
 
-from __future__ import annotations
-
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
-
-if TYPE_CHECKING:
-    from smpmc_gym.export.adapter import Adapter, register_adapter
-    from smpmc_gym.export.model import FamilyModel, check_export, declared_interface, family_model
+from smpmc_gym.export.adapters.base import Adapter
+from smpmc_gym.export.adapters.registry import register_adapter
+from smpmc_gym.export.family import FamilyModel, check_export, declared_interface, family_model
 
 __all__ = [
     "Adapter",
@@ -17,11 +12,3 @@ __all__ = [
     "family_model",
     "register_adapter",
 ]
-
-
-def __getattr__(name: str) -> Any:
-    """Load Gymnasium only for those who need it: a sketch does not."""
-    if name not in __all__:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    home = "adapter" if name in ("Adapter", "register_adapter") else "model"
-    return getattr(import_module(f"{__name__}.{home}"), name)

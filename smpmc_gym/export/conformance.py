@@ -16,11 +16,11 @@ from typing import Any, NoReturn
 import gymnasium as gym
 
 from smpmc_gym._deadline import Deadline
-from smpmc_gym.export.forks import Case
-from smpmc_gym.export.graph import Graph
-from smpmc_gym.export.lazy import Column
-from smpmc_gym.export.scoring import Scorer
-from smpmc_gym.export.script import CLOCK, refuse
+from smpmc_gym.export.graph.explore import Graph
+from smpmc_gym.export.replay.branches import Case
+from smpmc_gym.export.replay.scoring import Scorer
+from smpmc_gym.export.replay.script import CLOCK, refuse
+from smpmc_gym.export.standins.parameter import Column
 from smpmc_gym.model.mdp import END
 from smpmc_gym.policy.spaces import Key
 

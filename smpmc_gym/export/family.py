@@ -16,13 +16,14 @@ from smpmc_gym._deadline import Deadline
 from smpmc_gym._workers import Workers
 from smpmc_gym.envs.family import Assignment, EnvFamily, Variant, as_family
 from smpmc_gym.errors import ExportError
-from smpmc_gym.export import making, tasks, wrappers
-from smpmc_gym.export.adapter import registered
-from smpmc_gym.export.describe import Description, Features, describe
-from smpmc_gym.export.hints import Hints
+from smpmc_gym.export import parallel
+from smpmc_gym.export.adapters.registry import registered
 from smpmc_gym.export.job import Job
 from smpmc_gym.export.merge import Merger
-from smpmc_gym.export.script import Refusal
+from smpmc_gym.export.replay.script import Refusal
+from smpmc_gym.export.setup import construct, wrappers
+from smpmc_gym.export.setup.spaces import Description, Features, describe
+from smpmc_gym.export.state.schema import Hints
 from smpmc_gym.model.mdp import ColoredMDP, Parameter
 from smpmc_gym.model.objectives import Objective, Reach, Return, as_objective
 from smpmc_gym.policy.interface import Interface
@@ -137,11 +138,11 @@ class _Export:
 
 def _export(job: Job, workers: Workers, check_steps: int = _CHECK_STEPS) -> _Export:
     family, interface = job.family, None
-    with tasks.exporting(job.deadline):
-        job.unread = making.unread_parameters(family)
+    with parallel.exporting(job.deadline):
+        job.unread = construct.unread_parameters(family)
     try:
         merger = _merged(job, workers, check_steps)
-    except tasks.FeaturesNeeded:
+    except parallel.FeaturesNeeded:
         interface = _default_interface(job, workers)
         job.features = functools.partial(_named_features, interface)
         merger = _merged(job, workers, check_steps)
@@ -173,11 +174,11 @@ def _warn(job: Job, merger: Merger) -> None:
 def _merged(job: Job, workers: Workers, check_steps: int) -> Merger:
     """Export with as few parameters listed as will do."""
     while True:
-        partials = tasks.listed_partials(job)
+        partials = parallel.listed_partials(job)
         job.check_steps = max(check_steps // len(partials), _LEAST_CHECK_STEPS)
         try:
-            return tasks.export_all(job, partials, workers)
-        except making.Unlisted as unlisted:
+            return parallel.export_all(job, partials, workers)
+        except construct.Unlisted as unlisted:
             job.unread -= unlisted.args[0] or job.unread
         except ExportError:
             # A state of one variant is also tried in the others, where it may make no sense.
@@ -199,16 +200,16 @@ def _default_interface(job: Job, workers: Workers) -> Interface:
 def _described(job: Job) -> tuple[Description, bool]:
     """Return what the variants declare, and whether no wrapper can make their features wrong."""
     found, is_sure = [], True
-    with tasks.exporting(job.deadline):
-        job.unread = job.unread or making.unread_parameters(job.family)
-        for partial in tasks.listed_partials(job):
+    with parallel.exporting(job.deadline):
+        job.unread = job.unread or construct.unread_parameters(job.family)
+        for partial in parallel.listed_partials(job):
             job.deadline.check()
-            env = making.make(job.family, partial)
+            env = construct.make(job.family, partial)
             try:
                 found.append(describe(env))
             except Refusal as refusal:
                 raise ExportError(
-                    f"{making.variant_words(job.family, partial)} {refusal}."
+                    f"{construct.variant_words(job.family, partial)} {refusal}."
                 ) from None
             is_sure &= found[-1].columns is None or not wrappers.may_change_observations(env)
     return functools.reduce(Description.join, found), is_sure

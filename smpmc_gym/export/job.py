@@ -10,8 +10,9 @@ from typing import Any
 
 from smpmc_gym._deadline import Deadline
 from smpmc_gym.envs.family import EnvFamily
-from smpmc_gym.export.adapter import Adapter, registered
-from smpmc_gym.export.hints import Hints
+from smpmc_gym.export.adapters.base import Adapter
+from smpmc_gym.export.adapters.registry import registered
+from smpmc_gym.export.state.schema import Hints
 from smpmc_gym.model.objectives import Objective
 
 

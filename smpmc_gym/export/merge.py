@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 
 from smpmc_gym._deadline import Deadline
-from smpmc_gym.export.clock import Choice
-from smpmc_gym.export.describe import Description
-from smpmc_gym.export.making import Partial
-from smpmc_gym.export.quotient import renumbered
+from smpmc_gym.export.graph.bisimulation import renumbered
+from smpmc_gym.export.graph.clock import Choice
+from smpmc_gym.export.setup.construct import Partial
+from smpmc_gym.export.setup.spaces import Description
 from smpmc_gym.export.variant import Piece
 from smpmc_gym.model.builder import Builder
 from smpmc_gym.model.mdp import NONE, START, ColoredMDP, Measure, Parameter

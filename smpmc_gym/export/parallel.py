@@ -14,11 +14,11 @@ import numpy as np
 from smpmc_gym._deadline import Deadline
 from smpmc_gym._workers import Workers
 from smpmc_gym.errors import ExportError
-from smpmc_gym.export.ambient import sole_export
 from smpmc_gym.export.job import Job
-from smpmc_gym.export.making import Partial
 from smpmc_gym.export.merge import Merger
-from smpmc_gym.export.scoring import NeedsFeatures
+from smpmc_gym.export.replay.scoring import NeedsFeatures
+from smpmc_gym.export.setup.construct import Partial
+from smpmc_gym.export.standins.global_generators import sole_export
 from smpmc_gym.export.variant import export_variant
 
 _TASK_SECONDS = 0.5

@@ -15,20 +15,31 @@ import numpy as np
 from smpmc_gym._deadline import OutOfTime
 from smpmc_gym.envs.instances import clone, reseed
 from smpmc_gym.errors import ExportError
-from smpmc_gym.export import ambient, caught, code, making, quotient, wrappers
-from smpmc_gym.export.check import Check
-from smpmc_gym.export.clock import Choice, ClockTooShort, Timing, branches, color
-from smpmc_gym.export.describe import Description
-from smpmc_gym.export.generators import SCRIPTED
-from smpmc_gym.export.graph import Explorer, Graph
-from smpmc_gym.export.growth import Growth
-from smpmc_gym.export.hints import CLOCK_SPANS, Hints
+from smpmc_gym.export.conformance import Check
+from smpmc_gym.export.graph import bisimulation
+from smpmc_gym.export.graph.clock import Choice, ClockTooShort, Timing, branches, color
+from smpmc_gym.export.graph.explore import Explorer, Graph
+from smpmc_gym.export.graph.limits import Growth
 from smpmc_gym.export.job import Job
-from smpmc_gym.export.lazy import MustList
-from smpmc_gym.export.making import Partial
-from smpmc_gym.export.replay import Failed, Replay
-from smpmc_gym.export.scoring import ObjectiveFailed
-from smpmc_gym.export.script import ClockMatters, Masks, Matters, Refusal, Restart, TooLarge, refuse
+from smpmc_gym.export.replay import bytecode, exceptions
+from smpmc_gym.export.replay.runner import Failed, Replay
+from smpmc_gym.export.replay.scoring import ObjectiveFailed
+from smpmc_gym.export.replay.script import (
+    ClockMatters,
+    Masks,
+    Matters,
+    Refusal,
+    Restart,
+    TooLarge,
+    refuse,
+)
+from smpmc_gym.export.setup import construct, wrappers
+from smpmc_gym.export.setup.construct import Partial
+from smpmc_gym.export.setup.spaces import Description
+from smpmc_gym.export.standins import global_generators
+from smpmc_gym.export.standins.generators import SCRIPTED
+from smpmc_gym.export.standins.parameter import MustList
+from smpmc_gym.export.state.schema import CLOCK_SPANS, Hints
 from smpmc_gym.model.mdp import NONE
 from smpmc_gym.policy.spaces import Key
 
@@ -67,12 +78,12 @@ def export_variant(job: Job, partial: Partial) -> Piece:
         text = f"{exporter.name} raised {type(error).__name__} {failure.place}: {error}"
         raise ExportError(text + _DRAW_ADVICE * ("Draw" in str(error))) from error
     except MustList:
-        raise making.Unlisted(exporter.used) from None
+        raise construct.Unlisted(exporter.used) from None
 
 
 class _Exporter:
     def __init__(self, job: Job, partial: Partial) -> None:
-        self.name = making.variant_words(job.family, partial)
+        self.name = construct.variant_words(job.family, partial)
         self.used: set[int] = set()
         self._job = job
         self._partial = partial
@@ -80,12 +91,12 @@ class _Exporter:
         self._is_shared = False
 
     def export(self) -> Piece:
-        if not code.reads_this_python():
+        if not bytecode.reads_this_python():
             refuse("cannot be exported under this Python, whose bytecode is new. Use an older one")
-        before = ambient.trace()
+        before = global_generators.trace()
         env = self._make(self._partial)
-        drew = ambient.trace() != before
-        self.name = making.variant_words(self._job.family, self._partial, env)
+        drew = global_generators.trace() != before
+        self.name = construct.variant_words(self._job.family, self._partial, env)
         twin = self._make(self._assignments()[0])
         self._is_shared = twin.unwrapped is env.unwrapped
         if drew or self._job.is_first:
@@ -99,12 +110,12 @@ class _Exporter:
 
     def _make(self, partial: Partial) -> gym.Env:
         """A factory that gives the same environment each time gives the user's own."""
-        env = making.make(self._job.family, partial, self.used)
+        env = construct.make(self._job.family, partial, self.used)
         return clone(env) if self._is_shared else env
 
     def _compare_makes(self, tries: int) -> None:
         """Data may differ and mean nothing, as the time of making does, so compare the models."""
-        makes = making.other_makes(lambda: self._make(self._partial), tries, self._job.deadline)
+        makes = construct.other_makes(lambda: self._make(self._partial), tries, self._job.deadline)
         envs = list(itertools.islice(makes, _COMPARED_MAKES))
         models = []
         for env in envs if len(envs) > 1 else ():
@@ -134,7 +145,7 @@ class _Exporter:
             except (ClockMatters, ClockTooShort) as stop:
                 _demote_clock(hints, lengthen=type(stop) is ClockTooShort)
             except Failed as failed:
-                is_ours = failed.guessed or caught.names_a_stand_in(failed.error)
+                is_ours = failed.guessed or exceptions.names_a_stand_in(failed.error)
                 failure = None if is_ours else failed
                 if not _suspect_stand_ins(hints, failed):
                     self._list_if_to_blame(failed)
@@ -160,7 +171,7 @@ class _Exporter:
     def _explore(self, env: gym.Env, hints: Hints, undo: ExitStack) -> tuple[Replay, Graph]:
         job = self._job
         replay = Replay(env, job, hints, undo)
-        before = ambient.trace()
+        before = global_generators.trace()
         may_vary = not job.objective._measure.is_probability
         timing = Timing(replay.horizon, replay.clock.span, rewards_may_vary=may_vary)
         growth = Growth(replay, self._masks, job.family._max_states, hints)
@@ -218,7 +229,7 @@ class _Exporter:
         check.test_frequencies()
 
     def _piece(self, replay: Replay, graph: Graph) -> Piece:
-        block = quotient.blocks(graph.observation, graph.choices, self._job.deadline)
+        block = bisimulation.blocks(graph.observation, graph.choices, self._job.deadline)
         leaders = {node: place for place, node in enumerate(sorted(set(block)))}
         number = [leaders[leader] for leader in block]
         starts = [Choice(NONE, color(c.masks), branches(c.outcomes)) for c in graph.starts]
@@ -226,9 +237,9 @@ class _Exporter:
         return Piece(
             replace(description, columns=None) if replay.changes_observations else description,
             replay.scorer.observations,
-            [quotient.renumbered(start, number) for start in starts],
+            [bisimulation.renumbered(start, number) for start in starts],
             [graph.observation[node] for node in leaders],
-            [[quotient.renumbered(c, number) for c in graph.choices[node]] for node in leaders],
+            [[bisimulation.renumbered(c, number) for c in graph.choices[node]] for node in leaders],
             graph.horizon,
             graph.episode_counters,
         )
@@ -253,10 +264,10 @@ def _admitted_masks(job: Job, partial: Partial) -> Masks:
 
 def _refuse_unscripted_draws(before: dict[str, object], replay: Replay) -> None:
     """A real generator that has moved was taken for determinism somewhere."""
-    known = {name: state for name, state in ambient.trace().items() if state is not None}
+    known = {name: state for name, state in global_generators.trace().items() if state is not None}
     drawn = [name for name, state in known.items() if before[name] not in (state, None)]
     for path, generator, state in replay.heap.generators:
-        drawn += [f"the generator `{path}`"] * (ambient.state_of(generator) != state)
+        drawn += [f"the generator `{path}`"] * (global_generators.state_of(generator) != state)
     if drawn:
         refuse(f"draws from {drawn[-1]} in a way that export cannot follow. Use self.np_random")
 
@@ -270,7 +281,7 @@ def _demote_clock(hints: Hints, *, lengthen: bool) -> None:
 
 def _suspect_stand_ins(hints: Hints, failed: Failed) -> bool:
     """Take back what may have caused an error, the likeliest first. False: it is the user's."""
-    named = caught.named(failed.error, hints.stand_ins)
+    named = exceptions.named(failed.error, hints.stand_ins)
     if "read-only" in str(failed.error) and "*" not in hints.unguarded:
         hints.unguarded.add("*")
     elif "_elapsed_steps" in str(failed.error) and not hints.keeps_wrappers:

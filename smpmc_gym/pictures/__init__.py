@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 from smpmc_gym._arguments import whole_number
 from smpmc_gym.envs.family import EnvFamily, Variant, as_family
-from smpmc_gym.evaluate.reports import Evaluation, Verification
-from smpmc_gym.evaluate.standings import Comparison
+from smpmc_gym.evaluation.compare.standings import Comparison
+from smpmc_gym.evaluation.reports import Evaluation, Verification
 from smpmc_gym.model.tree import Tree
 from smpmc_gym.policy.agent import Policy
 from smpmc_gym.policy.certificate import variant_key
@@ -22,7 +22,7 @@ from smpmc_gym.policy.output import PathLike, check_writable, write_text
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from smpmc_gym.evaluate.pictures.animation import Animation
+    from smpmc_gym.pictures.animation import Animation
 
 Report: TypeAlias = Comparison | Evaluation | Verification
 
@@ -37,7 +37,7 @@ def plot_tree(policy: Policy, path: PathLike | None = None) -> Figure:
             f"it, or use plot_grid."
         )
     require("plot")
-    from smpmc_gym.evaluate.pictures.tree import draw_tree
+    from smpmc_gym.pictures.tree import draw_tree
 
     return draw_tree(policy, tree, path)
 
@@ -45,7 +45,7 @@ def plot_tree(policy: Policy, path: PathLike | None = None) -> Figure:
 def plot_grid(policy: Policy, family: Any, path: PathLike | None = None) -> Figure:
     """Draw a policy as arrows on the grid of its worst variant. `family` may be one variant."""
     require("plot")
-    from smpmc_gym.evaluate.pictures.grid import draw_grid
+    from smpmc_gym.pictures.grid import draw_grid
 
     return draw_grid(policy, _variant_to_show(_as_policy(policy), family), path)
 
@@ -53,7 +53,7 @@ def plot_grid(policy: Policy, family: Any, path: PathLike | None = None) -> Figu
 def plot_values(report: Report, path: PathLike | None = None) -> Figure:
     """Draw each agent's value by variant, from what `compare`, `verify` or `evaluate` returned."""
     require("plot")
-    from smpmc_gym.evaluate.pictures.charts import draw_values
+    from smpmc_gym.pictures.charts import draw_values
 
     return draw_values(_as_report(report), path)
 
@@ -67,7 +67,7 @@ def plot_sizes(trees: Comparison | Mapping[int, Policy], path: PathLike | None =
         raise ValueError("There are no trees to draw. Pass sizes=(1, 3, 5, 7) to compare.")
     checked = {whole_number("A size", n, least=1): _as_policy(p) for n, p in by_size.items()}
     require("plot")
-    from smpmc_gym.evaluate.pictures.charts import draw_sizes
+    from smpmc_gym.pictures.charts import draw_sizes
 
     return draw_sizes(checked, path)
 
@@ -84,7 +84,7 @@ def animate(
     seed = whole_number("seed", seed, least=0)
     max_steps = whole_number("max_steps", max_steps, least=1)
     require("plot")
-    from smpmc_gym.evaluate.pictures.animation import film
+    from smpmc_gym.pictures.animation import film
 
     animation = film(policy, _variant_to_show(_as_policy(policy), family), seed, max_steps)
     if path is not None:
@@ -105,7 +105,7 @@ def write_html(
     policy = None if policy is None and report is not None else _as_policy(policy)
     variant = None if policy is None or family is None else _variant_to_show(policy, family)
     require("plot")
-    from smpmc_gym.evaluate.pictures.page import page
+    from smpmc_gym.pictures.page import page
 
     write_text(path, page(policy, variant, report))
 

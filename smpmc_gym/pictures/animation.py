@@ -16,10 +16,10 @@ from PIL import Image, ImageDraw, ImageFont
 
 from smpmc_gym.envs.family import Variant
 from smpmc_gym.envs.worlds.drawing import as_pixels
-from smpmc_gym.evaluate.agents import actor_of
-from smpmc_gym.evaluate.episodes import global_generators_kept, moves, seed_generators
-from smpmc_gym.evaluate.pictures.board import NoPicture, is_minigrid, read_board
-from smpmc_gym.evaluate.pictures.canvas import INK, label
+from smpmc_gym.evaluation.agents import actor_of
+from smpmc_gym.evaluation.episodes import global_generators_kept, moves, seed_generators
+from smpmc_gym.pictures.board import NoPicture, is_minigrid, read_board
+from smpmc_gym.pictures.canvas import INK, label
 from smpmc_gym.policy.agent import Policy
 from smpmc_gym.policy.output import PathLike, as_path, write_bytes
 

@@ -10,13 +10,13 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from smpmc_gym.evaluate.pictures.canvas import COLORS, GREY, Picture, drawing, label
-from smpmc_gym.evaluate.reports import Evaluation, Verification
-from smpmc_gym.evaluate.standings import Comparison
+from smpmc_gym.evaluation.compare.standings import Comparison
+from smpmc_gym.evaluation.reports import Evaluation, Verification
+from smpmc_gym.pictures.canvas import COLORS, GREY, Picture, drawing, label
 from smpmc_gym.policy.agent import Policy
 from smpmc_gym.policy.certificate import VariantKey
+from smpmc_gym.policy.file.objective import outline
 from smpmc_gym.policy.output import PathLike
-from smpmc_gym.policy.saved_objective import outline
 from smpmc_gym.policy.text import value_name, variant_words
 
 _MOST_NAMED_VARIANTS = 24

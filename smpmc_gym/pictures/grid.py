@@ -14,9 +14,9 @@ from matplotlib.lines import Line2D
 
 from smpmc_gym.envs.family import Variant
 from smpmc_gym.envs.worlds.drawing import FLOOR, GOAL, HAZARD, WALL, Tile
-from smpmc_gym.evaluate.episodes import global_generators_kept, seed_generators
-from smpmc_gym.evaluate.pictures.board import NoPicture, Place, is_minigrid, read_board
-from smpmc_gym.evaluate.pictures.canvas import COLORS, GREY, INK, Picture, drawing, label
+from smpmc_gym.evaluation.episodes import global_generators_kept, seed_generators
+from smpmc_gym.pictures.board import NoPicture, Place, is_minigrid, read_board
+from smpmc_gym.pictures.canvas import COLORS, GREY, INK, Picture, drawing, label
 from smpmc_gym.policy.agent import Policy
 from smpmc_gym.policy.output import PathLike
 from smpmc_gym.policy.spaces import all_values, count_values

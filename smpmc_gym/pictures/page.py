@@ -8,19 +8,19 @@ from contextlib import suppress
 from html import escape
 
 from smpmc_gym.envs.family import Variant
-from smpmc_gym.evaluate.pictures import MOST_NODES_DRAWN, Report
-from smpmc_gym.evaluate.pictures.animation import film
-from smpmc_gym.evaluate.pictures.board import NoPicture
-from smpmc_gym.evaluate.pictures.canvas import Picture
-from smpmc_gym.evaluate.pictures.charts import draw_sizes, draw_values
-from smpmc_gym.evaluate.pictures.grid import draw_grid
-from smpmc_gym.evaluate.pictures.tree import draw_tree
-from smpmc_gym.evaluate.reports import Verification
-from smpmc_gym.evaluate.standings import Comparison
+from smpmc_gym.evaluation.compare.standings import Comparison
+from smpmc_gym.evaluation.reports import Verification
 from smpmc_gym.model.tree import Tree
+from smpmc_gym.pictures import MOST_NODES_DRAWN, Report
+from smpmc_gym.pictures.animation import film
+from smpmc_gym.pictures.board import NoPicture
+from smpmc_gym.pictures.canvas import Picture
+from smpmc_gym.pictures.charts import draw_sizes, draw_values
+from smpmc_gym.pictures.grid import draw_grid
+from smpmc_gym.pictures.tree import draw_tree
 from smpmc_gym.policy.agent import Policy
 from smpmc_gym.policy.certificate import ByVariant
-from smpmc_gym.policy.saved_objective import outline
+from smpmc_gym.policy.file.objective import outline
 from smpmc_gym.policy.text import certificate_sentences
 
 # The security policy lets nothing load and nothing run, whatever a name on the page holds.

@@ -9,9 +9,9 @@ from matplotlib.font_manager import FontProperties
 from matplotlib.patches import FancyBboxPatch
 from matplotlib.textpath import text_to_path
 
-from smpmc_gym.evaluate.pictures.canvas import COLORS, GREY, Picture, drawing, label
 from smpmc_gym.model.mdp import Floats
 from smpmc_gym.model.tree import LEAF, Tree
+from smpmc_gym.pictures.canvas import COLORS, GREY, Picture, drawing, label
 from smpmc_gym.policy.agent import Policy
 from smpmc_gym.policy.output import PathLike
 from smpmc_gym.policy.text import leaf_words, test_words

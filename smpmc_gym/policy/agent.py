@@ -14,9 +14,9 @@ from smpmc_gym.model.objectives import Objective
 from smpmc_gym.model.tree import LEAF, Leaf, Tree
 from smpmc_gym.policy import text
 from smpmc_gym.policy.certificate import Certificate
+from smpmc_gym.policy.file.objective import SavedObjective
 from smpmc_gym.policy.interface import Interface
 from smpmc_gym.policy.output import PathLike
-from smpmc_gym.policy.saved_objective import SavedObjective
 from smpmc_gym.policy.table import Table
 
 _LINES_IN_A_NOTEBOOK = 200
@@ -90,7 +90,7 @@ class Policy:
 
     def save(self, path: PathLike) -> None:
         """Write a JSON file for `load`. A failure leaves an older file of that name whole."""
-        from smpmc_gym.policy.files import save
+        from smpmc_gym.policy.file.format import save
 
         save(self, path)
 

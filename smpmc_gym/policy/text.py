@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from smpmc_gym.model.equality import RELATIVE
 from smpmc_gym.model.tree import LEAF, Tree
-from smpmc_gym.policy.saved_objective import SavedObjective, outline
+from smpmc_gym.policy.file.objective import SavedObjective, outline
 from smpmc_gym.policy.table import Table
 
 if TYPE_CHECKING:

@@ -13,8 +13,8 @@ from smpmc_gym._progress import Progress
 from smpmc_gym._workers import Workers
 from smpmc_gym.check.compiling import load_kernels
 from smpmc_gym.model.problem import Outcome, Problem, Solution, Verdict
-from smpmc_gym.solve.certification import Assignment, certify
-from smpmc_gym.solve.questions import Search
+from smpmc_gym.solve.certify import Assignment, certify
+from smpmc_gym.solve.search import Search
 
 _OVERTIME = 1.2
 """Seconds past the deadline, or Ctrl-C, in which the last policy may still be certified."""

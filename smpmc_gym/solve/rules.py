@@ -20,7 +20,7 @@ from smpmc_gym.model.problem import (
     Problem,
     option_name,
 )
-from smpmc_gym.solve.smt import Smt, any_of, cost_ceiling, no
+from smpmc_gym.solve.smpmc.z3_solver import Smt, any_of, cost_ceiling, no
 
 _NO_OPTIONS = np.zeros(0, np.int32)
 _MOST_ANSWERS = 50_000

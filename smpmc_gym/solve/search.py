@@ -14,13 +14,13 @@ from smpmc_gym.check import normal_form
 from smpmc_gym.model.equality import are_equal, margin
 from smpmc_gym.model.problem import Outcome, Problem, Solution, Verdict
 from smpmc_gym.model.tree import Tree
-from smpmc_gym.solve import lineup
-from smpmc_gym.solve.board import ANY_SIZE, Found, Question
-from smpmc_gym.solve.dispatch import Dispatcher
-from smpmc_gym.solve.distilling import as_tree
-from smpmc_gym.solve.portfolio import Portfolio
-from smpmc_gym.solve.verification import Verifier, Worst
+from smpmc_gym.solve.knowledge import ANY_SIZE, Found, Question
+from smpmc_gym.solve.local.distilling import as_tree
+from smpmc_gym.solve.portfolio import lineup
+from smpmc_gym.solve.portfolio.dispatch import Dispatcher
+from smpmc_gym.solve.portfolio.schedule import Portfolio
 from smpmc_gym.solve.workspace import Form, Workspace
+from smpmc_gym.solve.worst_case import Verifier, Worst
 
 
 class Status(NamedTuple):

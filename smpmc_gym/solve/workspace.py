@@ -17,10 +17,10 @@ from smpmc_gym.model.boxes import Space
 from smpmc_gym.model.mdp import ColoredMDP, Floats
 from smpmc_gym.model.problem import Box, Problem
 from smpmc_gym.model.tree import Node
-from smpmc_gym.solve.board import Board, Found, Question
+from smpmc_gym.solve.knowledge import Board, Found, Question
 from smpmc_gym.solve.rules import Rules
-from smpmc_gym.solve.trees import TreeSpace
-from smpmc_gym.solve.verification import Verifier, Worst
+from smpmc_gym.solve.tree_space import TreeSpace
+from smpmc_gym.solve.worst_case import Verifier, Worst
 
 Form = Callable[[ColoredMDP, Meter], SubMDP]
 

@@ -8,11 +8,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from smpmc_gym._deadline import Deadline
+from smpmc_gym.check import normal_form
 from smpmc_gym.check.advice import round_off
+from smpmc_gym.check.compiling import load_kernels
+from smpmc_gym.check.meter import Meter
 from smpmc_gym.check.submdp import SubMDP
 from smpmc_gym.model.boxes import Space
 from smpmc_gym.model.equality import margin
-from smpmc_gym.model.mdp import Floats
+from smpmc_gym.model.mdp import NONE, ColoredMDP, Floats
 from smpmc_gym.model.problem import Box
 
 _SLACK = 0.01
@@ -108,3 +112,35 @@ class Verifier:
         cut = steps[np.abs(steps - middle).argmin()] if len(steps) else middle
         is_lopsided = min(cut, len(options) - cut) * 8 < len(options)
         return self._space.split(box, options[middle if is_lopsided else cut :])
+
+
+def worst_case(mdp: ColoredMDP, deadline: Deadline) -> tuple[float, tuple[int, ...]]:
+    """Return the value and the assignment of the worst variant in a family of chains."""
+    load_kernels(deadline)
+    worst = _worst(mdp, normal_form.values(mdp, Meter(deadline)))
+    return normal_form.sign(mdp) * worst.value + 0.0, Space(mdp).assignment(worst.variant)
+
+
+def endless_gain(mdp: ColoredMDP, deadline: Deadline) -> tuple[int, ...] | None:
+    """Return a variant in which some policy can go round a loop through a gain for ever."""
+    if mdp.measure.discount < 1 or mdp.measure.is_probability or NONE not in mdp.horizon:
+        return None
+    load_kernels(deadline)
+    space, gains = Space(mdp), normal_form.gains(mdp, Meter(deadline))
+    unlimited = gains.restrict(space.everything(), mdp.horizon == NONE)
+    if unlimited.bound() < math.inf:
+        return None
+    # The verifier negates the model again, so each variant gets its best scheduler.
+    first = Worst(0.0, space.everything())
+    verifier = Verifier(space, unlimited.negated(), space.everything(), first, cutoff=-1.0)
+    verifier.run([space.everything()])
+    return space.assignment(verifier.worst.variant) if verifier.worst.value < 0 else None
+
+
+def _worst(mdp: ColoredMDP, chains: SubMDP) -> Worst:
+    space = Space(mdp)
+    variant = space.random_variant(space.everything(), np.random.default_rng(0))
+    first = Worst(chains.restrict(variant).bound(), variant)
+    verifier = Verifier(space, chains, space.everything(), first)
+    verifier.run([space.everything()])
+    return verifier.worst

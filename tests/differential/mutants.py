@@ -12,10 +12,10 @@ import numpy as np
 
 import smpmc_gym as sg
 from smpmc_gym.check.submdp import SubMDP
-from smpmc_gym.export import draws
-from smpmc_gym.solve import theory
-from smpmc_gym.solve.smt import no
-from smpmc_gym.solve.tree_encoding import TreeEncoding
+from smpmc_gym.export.standins import draw
+from smpmc_gym.solve.smpmc import theory
+from smpmc_gym.solve.smpmc.tree_encoding import TreeEncoding
+from smpmc_gym.solve.smpmc.z3_solver import no
 from tests.differential.trial import run_trial
 
 
@@ -59,14 +59,14 @@ def _tree_encoding():
 
 def _export():
     """A uniform draw is skewed by a thousandth, too little for any sampling to show."""
-    sound = draws._pieces
+    sound = draw._pieces
 
     def pieces(*arguments):
         ends, chances = sound(*arguments)
         skewed = [chances[0] * 1.001, *chances[1:]]
         return ends, tuple(chance / sum(skewed) for chance in skewed)
 
-    return mock.patch.object(draws, "_pieces", pieces)
+    return mock.patch.object(draw, "_pieces", pieces)
 
 
 MUTANTS = {

@@ -14,8 +14,9 @@ import z3
 
 import smpmc_gym as sg
 from smpmc_gym._deadline import Deadline
-from smpmc_gym.solve import anytime, lineup
-from smpmc_gym.solve.lra import solve_lra
+from smpmc_gym.solve import anytime
+from smpmc_gym.solve.exact.lra import solve_lra
+from smpmc_gym.solve.portfolio import lineup
 from tests.differential.cases import CASES_PER_WORLD, random_case
 from tests.differential.environment import FEATURES, Style, make_family, variant_of
 from tests.differential.judge import Answer, Judge

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import smpmc_gym as sg
-from tests.evaluate.oracles import Alternating, TMaze, memoryless_value, t_maze_policy, value_of
+from tests.evaluation.oracles import Alternating, TMaze, memoryless_value, t_maze_policy, value_of
 
 
 class Stateful:

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 import smpmc_gym as sg
-from smpmc_gym.evaluate.intervals import mean_interval
+from smpmc_gym.evaluation.intervals import mean_interval
 from smpmc_gym.model.tree import Leaf, Split
-from tests.evaluate.oracles import Alternating, TMaze, memoryless_value, t_maze_policy, value_of
+from tests.evaluation.oracles import Alternating, TMaze, memoryless_value, t_maze_policy, value_of
 from tests.policy.random_policies import tree_policy
 
 DOWN_THEN_RIGHT = Split(0, 2, Leaf(1), Leaf(2))

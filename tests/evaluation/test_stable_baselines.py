@@ -2,7 +2,7 @@ import pytest
 
 import smpmc_gym as sg
 from smpmc_gym.model.tree import Leaf, Split
-from tests.evaluate.oracles import TMaze, memoryless_value, t_maze_policy
+from tests.evaluation.oracles import TMaze, memoryless_value, t_maze_policy
 from tests.policy.random_policies import tree_policy
 
 sb3 = pytest.importorskip("stable_baselines3")

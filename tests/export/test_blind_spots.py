@@ -15,7 +15,8 @@ import numpy as np
 import pytest
 
 import smpmc_gym as sg
-from smpmc_gym.export import code, family_model
+from smpmc_gym.export import family_model
+from smpmc_gym.export.replay import bytecode
 from tests.export.solving import best_value, exported_value
 from tests.export.toys import Toy, lottery, toy
 
@@ -223,9 +224,9 @@ def test_a_refusal_names_the_cause(pay, cause):
 
 
 def test_bytecode_that_is_not_recognised_is_refused(monkeypatch):
-    assert code.reads_this_python()
-    monkeypatch.setattr(code, "has_handler", lambda _: False)
-    monkeypatch.setattr(code, "reads_this_python", code.reads_this_python.__wrapped__)
+    assert bytecode.reads_this_python()
+    monkeypatch.setattr(bytecode, "has_handler", lambda _: False)
+    monkeypatch.setattr(bytecode, "reads_this_python", bytecode.reads_this_python.__wrapped__)
     with pytest.raises(sg.ExportError, match="bytecode"):
         exported_value(lottery(lambda env: 1))
 

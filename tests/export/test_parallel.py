@@ -8,7 +8,7 @@ import pytest
 import smpmc_gym as sg
 from smpmc_gym._deadline import Deadline, OutOfTime
 from smpmc_gym._workers import open_workers
-from smpmc_gym.export import family_model, tasks
+from smpmc_gym.export import family_model, parallel
 from tests.export import everyday
 from tests.export.solving import best_value, exported_value
 from tests.export.toys import lottery, toy
@@ -28,8 +28,8 @@ def values(family, **arguments):
 
 
 def test_workers_give_the_same_model(monkeypatch):
-    monkeypatch.setattr(tasks, "_TASKS_PER_WORKER", 1)
-    monkeypatch.setattr(tasks, "_TASK_SECONDS", 0)
+    monkeypatch.setattr(parallel, "_TASKS_PER_WORKER", 1)
+    monkeypatch.setattr(parallel, "_TASK_SECONDS", 0)
     with open_workers(2, None) as workers:
         assert values(lakes(), workers=workers) == pytest.approx(values(lakes()))
         goal = sg.Reach(lambda step: step.features["obs"] == 3)

@@ -9,11 +9,11 @@ from pathlib import Path
 import pytest
 
 import smpmc_gym as sg
-from smpmc_gym.export.sketch.costs import read_costs
-from smpmc_gym.export.sketch.source import prepared, property_line
+from smpmc_gym.formats.sketch.costs import read_costs
+from smpmc_gym.formats.sketch.source import prepared, property_line
 from tests.models import random_chains
 
-SUITE = Path(__file__).parents[2] / "shared" / "paper-suite"
+SUITE = Path(__file__).parents[3] / "shared" / "paper-suite"
 
 # A throw hits with the chance `aim / (aim + wind)`, and may be repeated `tries` times.
 THROWS = """dtmc

@@ -13,7 +13,7 @@ import pytest
 import smpmc_gym as sg
 from smpmc_gym.model.tree import Leaf, Split
 from smpmc_gym.policy.features import Feature
-from tests.evaluate.oracles import TMaze, t_maze_policy
+from tests.evaluation.oracles import TMaze, t_maze_policy
 from tests.policy.random_policies import (
     HOSTILE,
     certificate,

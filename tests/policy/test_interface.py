@@ -5,7 +5,7 @@ import pytest
 from gymnasium import spaces
 from gymnasium.vector.utils import concatenate, create_empty_array
 
-from smpmc_gym.export.describe import Description, read_space
+from smpmc_gym.export.setup.spaces import Description, read_space
 from smpmc_gym.policy.interface import Interface
 
 SPACES = [

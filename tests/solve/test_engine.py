@@ -14,9 +14,11 @@ from smpmc_gym.model.builder import Builder
 from smpmc_gym.model.mdp import END, Measure
 from smpmc_gym.model.problem import CostLimit, Problem
 from smpmc_gym.model.unfolding import with_policy
-from smpmc_gym.solve import dispatch, solve, worst_case
-from smpmc_gym.solve.certification import certify
-from smpmc_gym.solve.symmetry import memory_swaps
+from smpmc_gym.solve import solve
+from smpmc_gym.solve.certify import certify
+from smpmc_gym.solve.exact.symmetry import memory_swaps
+from smpmc_gym.solve.portfolio import dispatch
+from smpmc_gym.solve.worst_case import worst_case
 from tests.models import boxes, exact_value, random_chains, worst_value
 
 STRATEGIES = [["smpmc"], ["refinement"], None]

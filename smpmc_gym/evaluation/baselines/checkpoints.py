@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
-from smpmc_gym.evaluate.setting import Setting
-from smpmc_gym.evaluate.verification import verify
+from smpmc_gym.evaluation.exact import verify
+from smpmc_gym.evaluation.setting import Setting
 
 CHECKPOINTS = 10
 

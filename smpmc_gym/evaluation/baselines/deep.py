@@ -12,9 +12,9 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.wrappers import TransformAction, TransformObservation
 
-from smpmc_gym.evaluate.baselines.checkpoints import Checkpoints
-from smpmc_gym.evaluate.baselines.task import Task
-from smpmc_gym.evaluate.setting import Setting
+from smpmc_gym.evaluation.baselines.checkpoints import Checkpoints
+from smpmc_gym.evaluation.baselines.task import Task
+from smpmc_gym.evaluation.setting import Setting
 
 if TYPE_CHECKING:
     from smpmc_gym.export import FamilyModel

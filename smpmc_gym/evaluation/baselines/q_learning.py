@@ -8,9 +8,9 @@ from collections import Counter, defaultdict
 from collections.abc import Iterator
 from typing import Any
 
-from smpmc_gym.evaluate.baselines.checkpoints import Checkpoints
-from smpmc_gym.evaluate.baselines.task import Task
-from smpmc_gym.evaluate.setting import Setting
+from smpmc_gym.evaluation.baselines.checkpoints import Checkpoints
+from smpmc_gym.evaluation.baselines.task import Task
+from smpmc_gym.evaluation.setting import Setting
 from smpmc_gym.policy.features import Values
 from smpmc_gym.policy.interface import Interface
 

@@ -7,8 +7,8 @@ from gymnasium.wrappers import TimeLimit, TransformReward
 
 from smpmc_gym.envs.family import Variant
 from smpmc_gym.envs.training import FamilyEnv
-from smpmc_gym.evaluate.episodes import Scored
-from smpmc_gym.evaluate.setting import Setting
+from smpmc_gym.evaluation.episodes import Scored
+from smpmc_gym.evaluation.setting import Setting
 
 _LONGEST_EPISODE = 1_000
 _DISCOUNT_FOR_NONE = 0.99

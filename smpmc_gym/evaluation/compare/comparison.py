@@ -13,12 +13,12 @@ from smpmc_gym._arguments import whole_number
 from smpmc_gym._workers import open_workers
 from smpmc_gym.envs.family import EnvFamily
 from smpmc_gym.errors import Infeasible
-from smpmc_gym.evaluate.agents import as_agent
-from smpmc_gym.evaluate.held_out import split
-from smpmc_gym.evaluate.methods import LEARNERS, METHODS, Obtained, Workshop, size_of
-from smpmc_gym.evaluate.scoring import MOST_VARIANTS, Judge
-from smpmc_gym.evaluate.setting import FeatureFunction, Reader, Setting
-from smpmc_gym.evaluate.standings import Comparison, Score, Standing
+from smpmc_gym.evaluation.agents import as_agent
+from smpmc_gym.evaluation.compare.held_out import split
+from smpmc_gym.evaluation.compare.methods import LEARNERS, METHODS, Obtained, Workshop, size_of
+from smpmc_gym.evaluation.compare.scoring import MOST_VARIANTS, Judge
+from smpmc_gym.evaluation.compare.standings import Comparison, Score, Standing
+from smpmc_gym.evaluation.setting import FeatureFunction, Reader, Setting
 from smpmc_gym.model.objectives import Objective, Return
 from smpmc_gym.policy.agent import Policy
 from smpmc_gym.policy.extras import require

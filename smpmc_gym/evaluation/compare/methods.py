@@ -10,10 +10,10 @@ from statistics import fmean
 from typing import Any, NamedTuple
 
 from smpmc_gym.envs.family import EnvFamily, Variant
-from smpmc_gym.evaluate.baselines import deep, q_learning
-from smpmc_gym.evaluate.baselines.q_learning import QTable
-from smpmc_gym.evaluate.episodes import global_generators_kept
-from smpmc_gym.evaluate.setting import Reader, Setting
+from smpmc_gym.evaluation.baselines import deep, q_learning
+from smpmc_gym.evaluation.baselines.q_learning import QTable
+from smpmc_gym.evaluation.episodes import global_generators_kept
+from smpmc_gym.evaluation.setting import Reader, Setting
 from smpmc_gym.policy.agent import Policy
 from smpmc_gym.policy.table import Table
 

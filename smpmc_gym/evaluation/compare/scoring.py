@@ -12,13 +12,13 @@ from statistics import fmean
 from typing import Any
 
 from smpmc_gym.errors import ExportError
-from smpmc_gym.evaluate.controller import UniformController, Unverifiable
-from smpmc_gym.evaluate.product import product
-from smpmc_gym.evaluate.reports import Evaluation, Verification
-from smpmc_gym.evaluate.rollouts import evaluate
-from smpmc_gym.evaluate.setting import Setting
-from smpmc_gym.evaluate.standings import Score, Span
-from smpmc_gym.evaluate.verification import chain_values, solve_each, summarized, verify
+from smpmc_gym.evaluation.compare.standings import Score, Span
+from smpmc_gym.evaluation.controller import UniformController, Unverifiable
+from smpmc_gym.evaluation.exact import chain_values, solve_each, summarized, verify
+from smpmc_gym.evaluation.product import product
+from smpmc_gym.evaluation.reports import Evaluation, Verification
+from smpmc_gym.evaluation.rollouts import evaluate
+from smpmc_gym.evaluation.setting import Setting
 from smpmc_gym.policy.certificate import ByVariant
 
 MOST_VARIANTS = 1_000

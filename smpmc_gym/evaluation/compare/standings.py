@@ -6,12 +6,12 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from smpmc_gym.evaluate.setting import Setting
-from smpmc_gym.evaluate.tabular import Display, Tabular
+from smpmc_gym.evaluation.setting import Setting
+from smpmc_gym.evaluation.tabular import Display, Tabular
 from smpmc_gym.policy.agent import Policy
 from smpmc_gym.policy.certificate import ByVariant
+from smpmc_gym.policy.file.objective import outline
 from smpmc_gym.policy.output import PathLike
-from smpmc_gym.policy.saved_objective import outline
 from smpmc_gym.policy.text import counted, value_name
 
 _COLUMNS = ("worst", "mean", "held_out_worst", "held_out_mean")
@@ -95,7 +95,7 @@ class Comparison(Tabular):
 
     def to_html(self, path: PathLike) -> None:
         """Write one self-contained page with the tree, its certificate, the plots and the table."""
-        from smpmc_gym.evaluate.pictures import write_html
+        from smpmc_gym.pictures import write_html
 
         write_html(path, self.policy, self._setting.family, self)
 

@@ -2,12 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Hashable, Mapping
+from collections.abc import Collection, Hashable
 from typing import Any
-
-import gymnasium as gym
-
-_REGISTERED: dict[type, type[Adapter]] = {}
 
 
 class Adapter:
@@ -34,31 +30,6 @@ class Adapter:
     def restore(self, env: Any, state: Any) -> None:
         """Put the environment in a state that `save` gave."""
         raise NotImplementedError
-
-
-def register_adapter(env_class: type[gym.Env], adapter_class: type[Adapter] | None) -> None:
-    """Export `env_class`, but not its subclasses, through an adapter. `None` takes it back."""
-    if not (isinstance(env_class, type) and issubclass(env_class, gym.Env)):
-        raise TypeError(f"env_class must be a subclass of gymnasium.Env, not {env_class!r}.")
-    if adapter_class is None:
-        _REGISTERED.pop(env_class, None)
-        return
-    if not (isinstance(adapter_class, type) and issubclass(adapter_class, Adapter)):
-        raise TypeError(f"adapter_class must be a subclass of Adapter, not {adapter_class!r}.")
-    if (adapter_class.save is Adapter.save) != (adapter_class.restore is Adapter.restore):
-        raise TypeError(f"{adapter_class.__name__} must define both save and restore, or neither.")
-    _REGISTERED[env_class] = adapter_class
-
-
-def registered() -> dict[type, type[Adapter]]:
-    return dict(_REGISTERED)
-
-
-def adapter_for(env: gym.Env, registry: Mapping[type, type[Adapter]]) -> Adapter | None:
-    from smpmc_gym.export.adapters import built_in
-
-    adapter_class = registry.get(type(env.unwrapped)) or built_in(env)
-    return adapter_class() if adapter_class else None
 
 
 def saves_state(adapter: Adapter | None) -> bool:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from gymnasium.envs.toy_text import blackjack
 
-from smpmc_gym.export.adapter import Adapter
+from smpmc_gym.export.adapters.base import Adapter
 
 _DEALER_STOPS = 17
 

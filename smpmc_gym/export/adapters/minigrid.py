@@ -11,9 +11,9 @@ from typing import Any
 
 from minigrid.minigrid_env import MiniGridEnv
 
-from smpmc_gym.export.adapter import Adapter
-from smpmc_gym.export.forks import NEGLIGIBLE
-from smpmc_gym.export.script import refuse
+from smpmc_gym.export.adapters.base import Adapter
+from smpmc_gym.export.replay.branches import NEGLIGIBLE
+from smpmc_gym.export.replay.script import refuse
 
 _MAKE_THE_VIEW = ("gen_obs", "gen_obs_grid", "get_view_exts")
 _RARELY_NO_LAYOUT = 1e-9

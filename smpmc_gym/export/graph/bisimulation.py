@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Hashable, Sequence
 
 from smpmc_gym._deadline import Deadline
-from smpmc_gym.export.clock import Choice
+from smpmc_gym.export.graph.clock import Choice
 from smpmc_gym.model.mdp import END
 
 _WORK_PER_NODE = 12

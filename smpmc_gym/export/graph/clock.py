@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from smpmc_gym.export.forks import Case
-from smpmc_gym.export.lazy import Column
-from smpmc_gym.export.script import CLOCK, ClockMatters, Masks, Stop
+from smpmc_gym.export.replay.branches import Case
+from smpmc_gym.export.replay.script import CLOCK, ClockMatters, Masks, Stop
+from smpmc_gym.export.standins.parameter import Column
 from smpmc_gym.model.mdp import END
 
 Color = tuple[tuple[int, int], ...]

@@ -6,12 +6,12 @@ import random
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
-from smpmc_gym.export.clock import Choice, Timing
-from smpmc_gym.export.forks import Case
-from smpmc_gym.export.growth import Growth
-from smpmc_gym.export.replay import Replay, Saved
-from smpmc_gym.export.script import CLOCK, Masks, Stop
-from smpmc_gym.export.state import attributes_of
+from smpmc_gym.export.graph.clock import Choice, Timing
+from smpmc_gym.export.graph.limits import Growth
+from smpmc_gym.export.replay.branches import Case
+from smpmc_gym.export.replay.runner import Replay, Saved
+from smpmc_gym.export.replay.script import CLOCK, Masks, Stop
+from smpmc_gym.export.state.store import attributes_of
 from smpmc_gym.model.mdp import END
 from smpmc_gym.policy.spaces import Key
 

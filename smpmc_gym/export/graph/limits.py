@@ -6,11 +6,11 @@ import random
 from collections.abc import Iterable, Sequence
 from typing import NoReturn
 
-from smpmc_gym.export import frozen
-from smpmc_gym.export.hints import Hints, entries_of
-from smpmc_gym.export.replay import Replay, Saved
-from smpmc_gym.export.script import Masks, Restart, TooLarge
-from smpmc_gym.export.state import attributes_of
+from smpmc_gym.export.replay.runner import Replay, Saved
+from smpmc_gym.export.replay.script import Masks, Restart, TooLarge
+from smpmc_gym.export.state import snapshot
+from smpmc_gym.export.state.schema import Hints, entries_of
+from smpmc_gym.export.state.store import attributes_of
 
 _FIRST_LOOK = 1_500
 _STATES_PER_VALUE = 10
@@ -53,7 +53,7 @@ class Growth:
     def _watch_histories(self, state: Saved) -> None:
         """A long list makes each step slow, so it cannot wait for the next look."""
         for path, value in attributes_of(state.attributes):
-            length = frozen.list_length(value)
+            length = snapshot.list_length(value)
             if length > _LONGEST_HISTORY and entries_of(path) in self._hints.tails:
                 _refuse("has a state that keeps growing", path, length)
 
@@ -104,11 +104,11 @@ def _most_varied(states: Iterable[Saved]) -> tuple[str, int]:
 
 
 def _length(state: Saved, path: str) -> int:
-    return frozen.list_length(dict(attributes_of(state.attributes)).get(path))
+    return snapshot.list_length(dict(attributes_of(state.attributes)).get(path))
 
 
 def _size(state: Saved) -> int:
-    return frozen.size(tuple(value for _, value in attributes_of(state.attributes)))
+    return snapshot.size(tuple(value for _, value in attributes_of(state.attributes)))
 
 
 def _refuse(what: str, path: str, count: int) -> NoReturn:

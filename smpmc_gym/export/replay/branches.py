@@ -16,8 +16,8 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias
 
 from smpmc_gym._deadline import Deadline, OutOfTime
-from smpmc_gym.export import frames
-from smpmc_gym.export.script import (
+from smpmc_gym.export.replay import frames
+from smpmc_gym.export.replay.script import (
     Diverged,
     Fork,
     Kind,

@@ -11,11 +11,11 @@ from collections.abc import Callable, Collection, Iterator
 from types import CodeType, FunctionType
 from typing import Any
 
-from smpmc_gym.export.draws import Draw
-from smpmc_gym.export.dropped import Dropped
-from smpmc_gym.export.frames import INSTALLED, has_handler
-from smpmc_gym.export.lazy import Lazy, LazyTuple
-from smpmc_gym.export.script import active
+from smpmc_gym.export.replay.frames import INSTALLED, has_handler
+from smpmc_gym.export.replay.script import active
+from smpmc_gym.export.standins.draw import Draw
+from smpmc_gym.export.standins.parameter import Lazy, LazyTuple
+from smpmc_gym.export.standins.untracked import Dropped
 
 _NEVER_FOLLOWED = ("gymnasium.", "minigrid.", "smpmc_gym.export.", "smpmc_gym.envs.parameters.")
 

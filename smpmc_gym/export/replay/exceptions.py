@@ -16,9 +16,9 @@ from collections.abc import Callable, Collection, Iterator
 from types import CodeType, FrameType, TracebackType
 from typing import Any
 
-from smpmc_gym.export import frames
-from smpmc_gym.export.script import current
-from smpmc_gym.export.standins import is_stand_in
+from smpmc_gym.export.replay import frames
+from smpmc_gym.export.replay.script import current
+from smpmc_gym.export.standins.base import is_stand_in
 
 _STAND_IN_CLASS = re.compile(r"\b(Dropped|Lazy|LazyTuple|Draw|OpenParameter)\b")
 _DEEPEST_LOOK = 3

@@ -13,11 +13,11 @@ from enum import Enum
 from types import CodeType, FrameType
 from typing import Any
 
-from smpmc_gym.export.script import Script
+from smpmc_gym.export.replay.script import Script
 
 INSTALLED = tuple({sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")})
 
-_OURS = os.path.dirname(Script.run.__code__.co_filename) + os.sep
+_OURS = os.path.dirname(os.path.dirname(Script.run.__code__.co_filename)) + os.sep
 _OUTERMOST = Script.run.__code__
 _JUMPS = frozenset(dis.hasjrel + dis.hasjabs)
 _NO_WAY_ON = ("RETURN_", "RAISE_", "RERAISE", "JUMP_FORWARD", "JUMP_BACKWARD")

@@ -12,17 +12,19 @@ from typing import Any, NamedTuple
 import gymnasium as gym
 
 from smpmc_gym.envs.instances import FixedLayout, layers
-from smpmc_gym.export import caught, wrappers
-from smpmc_gym.export.adapter import Adapter, adapter_for, saves_state
-from smpmc_gym.export.describe import describe
-from smpmc_gym.export.forks import Case, Forker
-from smpmc_gym.export.heap import Heap
-from smpmc_gym.export.hints import CLOCK_SPANS, Hints, Ignored
+from smpmc_gym.export.adapters.base import Adapter, saves_state
+from smpmc_gym.export.adapters.registry import adapter_for
 from smpmc_gym.export.job import Job
-from smpmc_gym.export.scoring import Score, Scorer
-from smpmc_gym.export.script import Masks, Stop, current, halt
-from smpmc_gym.export.standins import settled
-from smpmc_gym.export.state import Clock, Moment, State, Store, state_words
+from smpmc_gym.export.replay import exceptions
+from smpmc_gym.export.replay.branches import Case, Forker
+from smpmc_gym.export.replay.scoring import Score, Scorer
+from smpmc_gym.export.replay.script import Masks, Stop, current, halt
+from smpmc_gym.export.setup import wrappers
+from smpmc_gym.export.setup.spaces import describe
+from smpmc_gym.export.standins.base import settled
+from smpmc_gym.export.state.discovery import Heap
+from smpmc_gym.export.state.schema import CLOCK_SPANS, Hints, Ignored
+from smpmc_gym.export.state.store import Clock, Moment, State, Store, state_words
 from smpmc_gym.policy.spaces import Key, all_values
 
 
@@ -170,10 +172,10 @@ class Replay:
 
         def report(error: Exception) -> None:
             script = current()
-            if script.stop is None and caught.may_be_ours(error, self._store.hints.stand_ins):
+            if script.stop is None and exceptions.may_be_ours(error, self._store.hints.stand_ins):
                 script.stop = self._failure(error, state, action)
 
-        return caught.watched(method, report)
+        return exceptions.watched(method, report)
 
     def _failure(self, error: Exception, state: Saved | None, action: Any) -> Failed:
         if state is None:

@@ -8,10 +8,10 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from smpmc_gym.export.describe import Features
-from smpmc_gym.export.lazy import Column, Lazy
-from smpmc_gym.export.script import CLOCK, Stop, halt, refuse
-from smpmc_gym.export.standins import settled
+from smpmc_gym.export.replay.script import CLOCK, Stop, halt, refuse
+from smpmc_gym.export.setup.spaces import Features
+from smpmc_gym.export.standins.base import settled
+from smpmc_gym.export.standins.parameter import Column, Lazy
 from smpmc_gym.model.objectives import Objective, Return, Step
 from smpmc_gym.policy.lazy_features import LazyFeatures
 from smpmc_gym.policy.spaces import Key, Space

@@ -15,11 +15,11 @@ from smpmc_gym.envs.family import EnvFamily
 from smpmc_gym.envs.instances import FixedLayout, layers
 from smpmc_gym.envs.parameters import Parameters
 from smpmc_gym.errors import ExportError
-from smpmc_gym.export import frozen
-from smpmc_gym.export.generators import GENERATORS
-from smpmc_gym.export.heap import UNSEEN
-from smpmc_gym.export.lazy import MustList, OpenParameter
-from smpmc_gym.export.script import Stop
+from smpmc_gym.export.replay.script import Stop
+from smpmc_gym.export.standins.generators import GENERATORS
+from smpmc_gym.export.standins.parameter import MustList, OpenParameter
+from smpmc_gym.export.state import snapshot
+from smpmc_gym.export.state.discovery import UNSEEN
 
 _REMAKE_SECONDS = 1.0
 
@@ -139,7 +139,7 @@ def digest(env: gym.Env) -> Hashable:
         return object()
 
 
-class _Digester(frozen.Freezer):
+class _Digester(snapshot.Freezer):
     def special(self, value: Any, path: str) -> Any:
         kind = type(value)
         if issubclass(kind, gym.Space):

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-from smpmc_gym.export.adapters import is_minigrid
+from smpmc_gym.export.adapters.registry import is_minigrid
 from smpmc_gym.policy.features import Feature
 from smpmc_gym.policy.spaces import Group, Space, count_values
 

@@ -12,8 +12,8 @@ from gymnasium import spaces
 
 from smpmc_gym.envs.instances import layers
 from smpmc_gym.errors import ExportError
-from smpmc_gym.export import names
-from smpmc_gym.export.script import refuse
+from smpmc_gym.export.replay.script import refuse
+from smpmc_gym.export.setup import names
 from smpmc_gym.policy.features import Feature, UserFeatures, call_features
 from smpmc_gym.policy.interface import MOST_ACTIONS, Interface
 from smpmc_gym.policy.spaces import (

@@ -12,9 +12,9 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from smpmc_gym.export import frames
-from smpmc_gym.export.script import current, refuse
-from smpmc_gym.export.standins import Operator, StandIn, is_stand_in, settled
+from smpmc_gym.export.replay import frames
+from smpmc_gym.export.replay.script import current, refuse
+from smpmc_gym.export.standins.base import Operator, StandIn, is_stand_in, settled
 
 _SLIVER = 4 * np.finfo(float).eps
 """Cuts this close, relative to their size, are one cut that rounding has split."""

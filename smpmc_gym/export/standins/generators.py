@@ -13,10 +13,10 @@ from typing import Any
 
 import numpy as np
 
-from smpmc_gym.export.draws import EXPONENTIAL, NORMAL, UNIFORM, Draw
-from smpmc_gym.export.forks import NEGLIGIBLE
-from smpmc_gym.export.script import active, current, refuse
-from smpmc_gym.export.standins import is_plain, settled
+from smpmc_gym.export.replay.branches import NEGLIGIBLE
+from smpmc_gym.export.replay.script import active, current, refuse
+from smpmc_gym.export.standins.base import is_plain, settled
+from smpmc_gym.export.standins.draw import EXPONENTIAL, NORMAL, UNIFORM, Draw
 
 GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
 

@@ -18,8 +18,8 @@ from gymnasium.utils import seeding
 
 from smpmc_gym._deadline import Deadline
 from smpmc_gym.envs.instances import global_states
-from smpmc_gym.export.generators import SCRIPTED, scripted_twin
-from smpmc_gym.export.script import active, refuse
+from smpmc_gym.export.replay.script import active, refuse
+from smpmc_gym.export.standins.generators import SCRIPTED, scripted_twin
 
 _lock = threading.RLock()
 _POLL_SECONDS = 0.05

@@ -14,9 +14,9 @@ from typing import Any, NoReturn
 import numpy as np
 
 from smpmc_gym.envs.parameters import Open
-from smpmc_gym.export.hints import CLOCK_SPANS
-from smpmc_gym.export.script import CLOCK, ClockMatters, Stop, active, current, halt
-from smpmc_gym.export.standins import Operator, StandIn, is_plain, settled
+from smpmc_gym.export.replay.script import CLOCK, ClockMatters, Stop, active, current, halt
+from smpmc_gym.export.standins.base import Operator, StandIn, is_plain, settled
+from smpmc_gym.export.state.schema import CLOCK_SPANS
 
 
 @dataclass(frozen=True)

@@ -15,9 +15,9 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from smpmc_gym.export import frames
-from smpmc_gym.export.script import Matters, current, halt
-from smpmc_gym.export.standins import Operator, StandIn, is_plain, is_stand_in
+from smpmc_gym.export.replay import frames
+from smpmc_gym.export.replay.script import Matters, current, halt
+from smpmc_gym.export.standins.base import Operator, StandIn, is_plain, is_stand_in
 
 CONTAINERS = (list, set, deque, dict, defaultdict, Counter, OrderedDict, np.ndarray)
 

@@ -18,15 +18,23 @@ import gymnasium as gym
 import numpy as np
 
 from smpmc_gym.envs.parameters import Open
-from smpmc_gym.export import code
-from smpmc_gym.export.ambient import replacement_for, state_of
-from smpmc_gym.export.dropped import CONTAINERS
-from smpmc_gym.export.frozen import is_inert, is_plain_object, slot_names
-from smpmc_gym.export.generators import GENERATORS, SCRIPTED
-from smpmc_gym.export.hints import Hints, Ignored, Role
-from smpmc_gym.export.holdings import held_by, is_code, is_immutable, owned_by
-from smpmc_gym.export.places import Contents, Group, NamedRecord, Record, Slot, guarded, has_changed
-from smpmc_gym.export.script import Restart, halt, refuse
+from smpmc_gym.export.replay import bytecode
+from smpmc_gym.export.replay.script import Restart, halt, refuse
+from smpmc_gym.export.standins.generators import GENERATORS, SCRIPTED
+from smpmc_gym.export.standins.global_generators import replacement_for, state_of
+from smpmc_gym.export.standins.untracked import CONTAINERS
+from smpmc_gym.export.state.locations import (
+    Contents,
+    Group,
+    NamedRecord,
+    Record,
+    Slot,
+    guarded,
+    has_changed,
+)
+from smpmc_gym.export.state.references import held_by, is_code, is_immutable, owned_by
+from smpmc_gym.export.state.schema import Hints, Ignored, Role
+from smpmc_gym.export.state.snapshot import is_inert, is_plain_object, slot_names
 
 UNSEEN = frozenset(
     "spec _cached_spec _saved_kwargs _ezpickle_args _ezpickle_kwargs _np_random_seed".split()  # noqa: SIM905
@@ -149,7 +157,7 @@ class Heap:
             return
         if issubclass(kind, np.generic):
             self._visit([value.base], path)  # A row of a structured array is a view.
-        elif issubclass(kind, enum.Enum) and code.is_users(kind.__module__, self._packages):
+        elif issubclass(kind, enum.Enum) and bytecode.is_users(kind.__module__, self._packages):
             self._walk_object(value, f"{kind.__name__}.{value.name}.")
         elif issubclass(kind, list | dict | set | deque | np.ndarray):
             self._walk_container(value, path)
@@ -226,7 +234,7 @@ class Heap:
             self._walk_record(NamedRecord(value, names, prefix))
 
     def _walk_class(self, kind: type) -> None:
-        if not code.is_users(kind.__module__, self._packages):
+        if not bytecode.is_users(kind.__module__, self._packages):
             return
         self._visit(kind.__bases__, "")
         members = {name: value for name, value in vars(kind).items() if name[:2] != "__"}
@@ -236,7 +244,7 @@ class Heap:
             self._walk_record(NamedRecord(kind, data, f"{kind.__name__}."))
 
     def _walk_function(self, function: FunctionType) -> None:
-        if not code.is_users(function.__globals__.get("__name__"), self._packages):
+        if not bytecode.is_users(function.__globals__.get("__name__"), self._packages):
             return
         for name, cell in zip(
             function.__code__.co_freevars, function.__closure__ or (), strict=True
@@ -248,11 +256,11 @@ class Heap:
         defaults = [*(function.__defaults__ or ()), *(function.__kwdefaults__ or {}).values()]
         self._visit(defaults, function.__name__)
         self._walk_record(Record(vars(function), f"{function.__name__}."))
-        self.operations |= code.operations_in(function.__code__)
-        self.never_dropped |= code.tested_by_identity(function.__code__)
-        self._walk_scope(function.__globals__, *code.names_in(function.__code__))
+        self.operations |= bytecode.operations_in(function.__code__)
+        self.never_dropped |= bytecode.tested_by_identity(function.__code__)
+        self._walk_scope(function.__globals__, *bytecode.names_in(function.__code__))
         self._guarding.callback(setattr, function, "__code__", function.__code__)
-        function.__code__ = code.gentle(function.__code__, function.__globals__)
+        function.__code__ = bytecode.gentle(function.__code__, function.__globals__)
 
     def _walk_scope(
         self, scope: dict[str, Any], used: Iterable[str], assigned: frozenset[str]
@@ -264,7 +272,7 @@ class Heap:
             if name not in scope or name[:2] == "__" or is_fixed:
                 continue
             if type(value) is ModuleType:
-                if code.is_users(value.__name__, self._packages) and self._is_new(
+                if bytecode.is_users(value.__name__, self._packages) and self._is_new(
                     used, value.__name__
                 ):
                     self._walk_scope(vars(value), used, assigned)

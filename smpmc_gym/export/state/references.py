@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from smpmc_gym.export.standins import is_plain
+from smpmc_gym.export.standins.base import is_plain
 
 
 def owned_by(value: Any) -> Iterator[Any]:

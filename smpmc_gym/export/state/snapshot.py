@@ -15,9 +15,9 @@ from typing import Any
 
 import numpy as np
 
-from smpmc_gym.export.generators import GENERATORS, SCRIPTED
-from smpmc_gym.export.script import refuse
-from smpmc_gym.export.standins import is_plain
+from smpmc_gym.export.replay.script import refuse
+from smpmc_gym.export.standins.base import is_plain
+from smpmc_gym.export.standins.generators import GENERATORS, SCRIPTED
 
 Frozen = Any
 

@@ -11,16 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from smpmc_gym.export import frozen
-from smpmc_gym.export.draws import Draw
-from smpmc_gym.export.dropped import CONTAINERS, Dropped, is_singleton
-from smpmc_gym.export.frozen import Freezer, Frozen, Same, Thawer, is_record
-from smpmc_gym.export.generators import GENERATORS
-from smpmc_gym.export.heap import Heap
-from smpmc_gym.export.hints import SLOPES, Hints, Ignored, Role, entries_of
-from smpmc_gym.export.lazy import Column, Lazy
-from smpmc_gym.export.places import Contents, Slot
-from smpmc_gym.export.script import (
+from smpmc_gym.export.replay.script import (
     CLOCK,
     ClockMatters,
     Matters,
@@ -30,7 +21,16 @@ from smpmc_gym.export.script import (
     halt,
     refuse,
 )
-from smpmc_gym.export.standins import is_plain, is_stand_in
+from smpmc_gym.export.standins.base import is_plain, is_stand_in
+from smpmc_gym.export.standins.draw import Draw
+from smpmc_gym.export.standins.generators import GENERATORS
+from smpmc_gym.export.standins.parameter import Column, Lazy
+from smpmc_gym.export.standins.untracked import CONTAINERS, Dropped, is_singleton
+from smpmc_gym.export.state import snapshot
+from smpmc_gym.export.state.discovery import Heap
+from smpmc_gym.export.state.locations import Contents, Slot
+from smpmc_gym.export.state.schema import SLOPES, Hints, Ignored, Role, entries_of
+from smpmc_gym.export.state.snapshot import Freezer, Frozen, Same, Thawer, is_record
 
 State = tuple[tuple[Slot | Contents, Frozen], ...]
 """The places whose values differ from those before the first step."""
@@ -103,7 +103,7 @@ class Store:
 
 def _is_as_before(item: Frozen, base: Any) -> bool:
     if type(item) is tuple:
-        return item[0] is frozen.same and item[1].value is base
+        return item[0] is snapshot.same and item[1].value is base
     return type(item) is type(base) and item == base
 
 
@@ -139,7 +139,7 @@ class _StateFreezer(Freezer):
         if is_stand_in(value):
             return self._stand_in(value, path)
         if self._store.heap.holds(value):
-            return (frozen.same, Same(value))
+            return (snapshot.same, Same(value))
         if id(value) in self._in_dropped and self.moment is not Moment.MIDWAY:
             self._found_shared(self._in_dropped[id(value)])
         if self.moment is Moment.MIDWAY and isinstance(value, (GeneratorType, *GENERATORS)):
@@ -188,7 +188,7 @@ class _StateFreezer(Freezer):
         self.seen[id(entries)] = len(self.seen), entries
         older = entries_of(path)
         tail = len(entries) - self._store.hints.tails[older]
-        return frozen.list_of(
+        return snapshot.list_of(
             self._drop(entry, older)
             if i < tail and _is_droppable(entry)
             else self.value(entry, path)
@@ -304,7 +304,7 @@ class _Unheeded:
         try:
             self.frozen = _LenientFreezer(store.heap).value(value, "")
         except Stop:
-            self.frozen = (frozen.same, Same(value))
+            self.frozen = (snapshot.same, Same(value))
         finally:
             active.script = script
 
@@ -322,7 +322,7 @@ class _LenientFreezer(Freezer):
 
     def special(self, value: Any, path: str) -> Frozen | None:
         if is_stand_in(value) or self._heap.holds(value):
-            return (frozen.same, Same(value))
+            return (snapshot.same, Same(value))
         return super().special(value, path)
 
 
@@ -346,7 +346,7 @@ def _counter(_: Thawer, store: Store, path: str, start: int, slope: int) -> Lazy
 def attributes_of(state: State) -> Iterator[tuple[str, Hashable]]:
     """Yield the attributes that are really in a state, by path."""
     for place, item in state:
-        for path, part in frozen.parts(item, place.path):
+        for path, part in snapshot.parts(item, place.path):
             if type(part) is not tuple or part[0] not in (_dropped, _ignored, _counter):
                 yield path, part
 

@@ -12,7 +12,7 @@ import numpy as np
 from smpmc_gym._arguments import real_number
 from smpmc_gym.envs.family import as_family
 from smpmc_gym.export import family_model
-from smpmc_gym.export.prism_program import VARIANT_PREFIX, Program, number
+from smpmc_gym.formats.prism.program import VARIANT_PREFIX, Program, number
 from smpmc_gym.model.mdp import END, NONE, START, ColoredMDP
 from smpmc_gym.model.objectives import Objective, Reach, as_objective
 from smpmc_gym.policy.output import PathLike, as_path, check_writable, write_text

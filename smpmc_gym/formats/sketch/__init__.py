@@ -18,7 +18,7 @@ from pathlib import Path
 from smpmc_gym._deadline import Deadline
 from smpmc_gym._text import read_text
 from smpmc_gym.errors import SketchError
-from smpmc_gym.export.sketch.data import MODEL, PROPERTY, RESULT, Sketch
+from smpmc_gym.formats.sketch.data import MODEL, PROPERTY, RESULT, Sketch
 
 
 def read_sketch(folder: Path, deadline: Deadline, meanwhile: Callable[[], None]) -> Sketch:
@@ -50,7 +50,7 @@ def read_file(path: Path) -> str:
 
 
 def _run_reader(scratch: Path, deadline: Deadline, meanwhile: Callable[[], None]) -> int:
-    command = [sys.executable, "-m", "smpmc_gym.export.sketch.reader"]
+    command = [sys.executable, "-m", "smpmc_gym.formats.sketch.reader"]
     paths = os.pathsep.join(os.path.abspath(entry) for entry in sys.path)
     environment = os.environ | {"PYTHONPATH": paths, "PYTHONUTF8": "1"}
     with (scratch / "log").open("wb") as log:

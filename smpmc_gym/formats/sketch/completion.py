@@ -9,8 +9,8 @@ from itertools import pairwise
 import numpy as np
 
 from smpmc_gym.errors import SketchError
-from smpmc_gym.export.sketch.data import MODEL
-from smpmc_gym.export.sketch.merging import reordered, with_literals
+from smpmc_gym.formats.sketch.data import MODEL
+from smpmc_gym.formats.sketch.merging import reordered, with_literals
 from smpmc_gym.model.mdp import NONE, ColoredMDP, Ints, gather, offsets, owners
 
 Color = tuple[frozenset[int], ...]

@@ -13,9 +13,9 @@ import numpy as np
 import stormpy
 
 from smpmc_gym.errors import SketchError
-from smpmc_gym.export.sketch.completion import completed
-from smpmc_gym.export.sketch.data import MODEL, PROPERTY, Sketch
-from smpmc_gym.export.sketch.merging import merged
+from smpmc_gym.formats.sketch.completion import completed
+from smpmc_gym.formats.sketch.data import MODEL, PROPERTY, Sketch
+from smpmc_gym.formats.sketch.merging import merged
 from smpmc_gym.model.mdp import (
     END,
     NONE,

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from smpmc_gym.errors import SketchError
-from smpmc_gym.export.sketch import read_file
+from smpmc_gym.formats.sketch import read_file
 from smpmc_gym.model.mdp import ColoredMDP, Floats
 
 

@@ -15,9 +15,9 @@ import numpy as np
 import stormpy
 
 from smpmc_gym.errors import SketchError
-from smpmc_gym.export.sketch.conversion import Parsed, convert
-from smpmc_gym.export.sketch.data import MODEL, PROPERTY, RESULT, Sketch
-from smpmc_gym.export.sketch.source import prepared, property_line
+from smpmc_gym.formats.sketch.conversion import Parsed, convert
+from smpmc_gym.formats.sketch.data import MODEL, PROPERTY, RESULT, Sketch
+from smpmc_gym.formats.sketch.source import prepared, property_line
 from smpmc_gym.model.mdp import Parameter
 from smpmc_gym.model.tree import Longs
 

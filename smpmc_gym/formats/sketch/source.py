@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 
 from smpmc_gym.errors import SketchError
-from smpmc_gym.export.sketch.data import PROPERTY
+from smpmc_gym.formats.sketch.data import PROPERTY
 
 _HOLE = re.compile(r"\bhole\s+(\w+)\s+(\w+)\s+in\s*\{([^}]*)\}\s*;")
 _OBSERVABLES = re.compile(r"\bobservables\b(.*?)\bendobservables\b", re.DOTALL)

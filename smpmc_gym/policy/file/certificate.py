@@ -6,7 +6,7 @@ import math
 from typing import Any
 
 from smpmc_gym.policy.certificate import Certificate, VariantKey
-from smpmc_gym.policy.document import Field, json_number
+from smpmc_gym.policy.file.document import Field, json_number
 
 MAX_VARIANTS = 100_000
 MAX_CERTIFICATE_MIB = 16

@@ -16,12 +16,12 @@ from smpmc_gym._arguments import function
 from smpmc_gym.errors import PolicyFileError
 from smpmc_gym.model.tree import Tree
 from smpmc_gym.policy.agent import Policy
-from smpmc_gym.policy.document import Field, check_limits, read_document
+from smpmc_gym.policy.file.certificate import certificate_data, read_certificate
+from smpmc_gym.policy.file.document import Field, check_limits, read_document
+from smpmc_gym.policy.file.objective import objective_data, read_objective
+from smpmc_gym.policy.file.rule import Ranges, read_table, read_tree, table_data, tree_data
 from smpmc_gym.policy.interface import Interface
 from smpmc_gym.policy.output import PathLike, as_path, write_text
-from smpmc_gym.policy.saved_certificate import certificate_data, read_certificate
-from smpmc_gym.policy.saved_objective import objective_data, read_objective
-from smpmc_gym.policy.saved_rule import Ranges, read_table, read_tree, table_data, tree_data
 
 FORMAT = "smpmc-gym policy"
 VERSION = 1

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from smpmc_gym.model.objectives import Cost, Horizon, Objective, Reach, Return
-from smpmc_gym.policy.document import Field
+from smpmc_gym.policy.file.document import Field
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from smpmc_gym.model.tree import LEAF, Tree
-from smpmc_gym.policy.document import Field
+from smpmc_gym.policy.file.document import Field
 from smpmc_gym.policy.spaces import Key
 from smpmc_gym.policy.table import Table
 

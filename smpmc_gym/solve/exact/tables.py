@@ -12,8 +12,8 @@ from smpmc_gym.check.advice import round_off
 from smpmc_gym.check.submdp import SubMDP
 from smpmc_gym.model.mdp import NONE, Floats, Ints
 from smpmc_gym.model.problem import Box
-from smpmc_gym.solve.strategy import Strategy, share_alternate
-from smpmc_gym.solve.symmetry import memory_swaps, twins
+from smpmc_gym.solve.exact.symmetry import memory_swaps, twins
+from smpmc_gym.solve.portfolio.strategy import Strategy, share_alternate
 from smpmc_gym.solve.workspace import Witness, Workspace
 
 _HUGE = 1e200

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from smpmc_gym.model.tree import Leaf, Node, Split
-from smpmc_gym.solve.strategy import Strategy, share_alternate
+from smpmc_gym.solve.portfolio.strategy import Strategy, share_alternate
 from smpmc_gym.solve.workspace import Workspace
 
 _MOST_REMEMBERED = 1_000_000

@@ -7,9 +7,9 @@ import random
 from dataclasses import dataclass
 
 from smpmc_gym.model.tree import Leaf, Node, Split, count_tests, depth_of
-from smpmc_gym.solve.guidance import DISCOUNTS, Guide
-from smpmc_gym.solve.strategy import Strategy
-from smpmc_gym.solve.trees import TreeSpace
+from smpmc_gym.solve.local.guidance import DISCOUNTS, Guide
+from smpmc_gym.solve.portfolio.strategy import Strategy
+from smpmc_gym.solve.tree_space import TreeSpace
 from smpmc_gym.solve.workspace import Workspace
 
 _STEPS_PER_TEST = 60

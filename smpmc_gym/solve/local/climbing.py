@@ -10,8 +10,8 @@ import numpy as np
 from smpmc_gym.check.advice import round_off
 from smpmc_gym.model.mdp import Floats, Ints
 from smpmc_gym.model.problem import Box
-from smpmc_gym.solve.guidance import DISCOUNTS, Guide
-from smpmc_gym.solve.strategy import Strategy
+from smpmc_gym.solve.local.guidance import DISCOUNTS, Guide
+from smpmc_gym.solve.portfolio.strategy import Strategy
 
 _SINGLE_TRIES = 6
 _KICKS_PER_RUN = 12

@@ -10,10 +10,10 @@ import numpy as np
 from smpmc_gym.model.mdp import Floats
 from smpmc_gym.model.problem import Box
 from smpmc_gym.model.tree import Node, count_tests, depth_of
-from smpmc_gym.solve.board import Found
-from smpmc_gym.solve.fitting import Fitter
-from smpmc_gym.solve.guidance import Guide
-from smpmc_gym.solve.strategy import Strategy
+from smpmc_gym.solve.knowledge import Found
+from smpmc_gym.solve.local.fitting import Fitter
+from smpmc_gym.solve.local.guidance import Guide
+from smpmc_gym.solve.portfolio.strategy import Strategy
 from smpmc_gym.solve.workspace import Workspace
 
 _DISCOUNTS = (0.999, 0.99, 0.9999, 0.95)

@@ -14,9 +14,9 @@ from typing import Any, NamedTuple
 from smpmc_gym._deadline import Deadline, OutOfTime
 from smpmc_gym._workers import Shared, Task, Workers
 from smpmc_gym.model.problem import Box
-from smpmc_gym.solve.board import Board
-from smpmc_gym.solve.portfolio import Portfolio, Track
-from smpmc_gym.solve.strategy import Kind, share_alternate, strategy_of
+from smpmc_gym.solve.knowledge import Board
+from smpmc_gym.solve.portfolio.schedule import Portfolio, Track
+from smpmc_gym.solve.portfolio.strategy import Kind, share_alternate, strategy_of
 from smpmc_gym.solve.workspace import Trial, Unfinished, Workspace
 
 _SHORTEST_TURN = 40_000_000

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Collection
 
-from smpmc_gym.solve.annealing import Annealing
-from smpmc_gym.solve.climbing import Climbing
-from smpmc_gym.solve.distilling import Distilling
-from smpmc_gym.solve.growing import Growing
-from smpmc_gym.solve.refinement import Refinement
-from smpmc_gym.solve.smpmc import SmpmcTables, SmpmcTrees
-from smpmc_gym.solve.strategy import Kind
-from smpmc_gym.solve.trees import MANY_TESTS
+from smpmc_gym.solve.exact.tables import Refinement
+from smpmc_gym.solve.exact.trees import Growing
+from smpmc_gym.solve.local.annealing import Annealing
+from smpmc_gym.solve.local.climbing import Climbing
+from smpmc_gym.solve.local.distilling import Distilling
+from smpmc_gym.solve.portfolio.strategy import Kind
+from smpmc_gym.solve.smpmc.loop import SmpmcTables, SmpmcTrees
+from smpmc_gym.solve.tree_space import MANY_TESTS
 from smpmc_gym.solve.workspace import Workspace
 
 STRATEGIES: dict[str, tuple[Kind, ...]] = {

@@ -7,8 +7,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from smpmc_gym.solve.refinement import Refinement
-from smpmc_gym.solve.strategy import Kind, Strategy, strategy_of
+from smpmc_gym.solve.exact.tables import Refinement
+from smpmc_gym.solve.portfolio.strategy import Kind, Strategy, strategy_of
 from smpmc_gym.solve.workspace import Workspace
 
 _SHORTEST_TURN = 2_000_000

@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from typing import Any, ClassVar, Generic, TypeAlias, TypeVar
 
-from smpmc_gym.solve.board import Board
+from smpmc_gym.solve.knowledge import Board
 from smpmc_gym.solve.workspace import Workspace
 
 Part = TypeVar("Part")

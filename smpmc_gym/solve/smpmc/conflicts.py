@@ -7,7 +7,7 @@ import numpy as np
 from smpmc_gym.check.submdp import SubMDP
 from smpmc_gym.model.mdp import Bools, Ints
 from smpmc_gym.model.problem import Box
-from smpmc_gym.solve.board import Conflict
+from smpmc_gym.solve.knowledge import Conflict
 from smpmc_gym.solve.workspace import Witness, Workspace
 
 _MOST_RETRIES = 48

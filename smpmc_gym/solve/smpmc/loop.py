@@ -12,12 +12,12 @@ from smpmc_gym.check.advice import round_off
 from smpmc_gym.model.mdp import NONE
 from smpmc_gym.model.problem import Box, option_name
 from smpmc_gym.model.tree import Node
-from smpmc_gym.solve.board import Conflict
-from smpmc_gym.solve.conflicts import explain
-from smpmc_gym.solve.smt import Smt, no
-from smpmc_gym.solve.strategy import Strategy
-from smpmc_gym.solve.theory import Theory
-from smpmc_gym.solve.tree_encoding import TreeEncoding
+from smpmc_gym.solve.knowledge import Conflict
+from smpmc_gym.solve.portfolio.strategy import Strategy
+from smpmc_gym.solve.smpmc.conflicts import explain
+from smpmc_gym.solve.smpmc.theory import Theory
+from smpmc_gym.solve.smpmc.tree_encoding import TreeEncoding
+from smpmc_gym.solve.smpmc.z3_solver import Smt, no
 from smpmc_gym.solve.workspace import Workspace
 
 _SPLITS_WELL = 4

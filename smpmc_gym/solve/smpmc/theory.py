@@ -12,9 +12,9 @@ import z3
 
 from smpmc_gym.model.mdp import Ints
 from smpmc_gym.model.problem import Box, option_name
-from smpmc_gym.solve.board import Conflict
-from smpmc_gym.solve.conflicts import explain
-from smpmc_gym.solve.smt import Smt
+from smpmc_gym.solve.knowledge import Conflict
+from smpmc_gym.solve.smpmc.conflicts import explain
+from smpmc_gym.solve.smpmc.z3_solver import Smt
 from smpmc_gym.solve.workspace import Witness, Workspace
 
 

@@ -17,8 +17,8 @@ from itertools import accumulate
 from smpmc_gym.model.mdp import NONE
 from smpmc_gym.model.problem import option_name
 from smpmc_gym.model.tree import Leaf, Node, Split
-from smpmc_gym.solve.smt import Model, Smt, no
-from smpmc_gym.solve.trees import TreeSpace
+from smpmc_gym.solve.smpmc.z3_solver import Model, Smt, no
+from smpmc_gym.solve.tree_space import TreeSpace
 
 
 class TreeEncoding:

@@ -8,7 +8,7 @@ import pytest
 
 import smpmc_gym as sg
 from smpmc_gym.model.tree import Leaf, Split
-from smpmc_gym.policy.document import MAX_BYTES, MAX_VALUES
+from smpmc_gym.policy.file.document import MAX_BYTES, MAX_VALUES
 from tests.policy.random_policies import random_case, tree_policy
 
 ODD_VALUES = [None, True, -1, 0, 1, 2**63, 10**400, 0.5, 1e308, "", "inf", [], [[]], {}, {"a": 1}]

@@ -16,7 +16,7 @@ from tests.policy.random_policies import (
 )
 
 # Files that users hold look like these. Never change them: a new format gets a new folder.
-VERSION_1 = Path(__file__).parent / "version_1"
+VERSION_1 = Path(__file__).parents[1] / "version_1"
 SAVED = json.loads((VERSION_1 / "expected.json").read_text())
 
 pytestmark = pytest.mark.filterwarnings("ignore:The table has no entry")

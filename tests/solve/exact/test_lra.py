@@ -10,7 +10,7 @@ from smpmc_gym.model.builder import Builder
 from smpmc_gym.model.mdp import END, Measure, Parameter
 from smpmc_gym.model.problem import Problem
 from smpmc_gym.model.unfolding import with_policy
-from smpmc_gym.solve.lra import solve_lra
+from smpmc_gym.solve.exact.lra import solve_lra
 
 
 def one_state(*actions, measure=None, horizon=None):

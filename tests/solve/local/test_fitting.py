@@ -7,7 +7,7 @@ import pytest
 
 from smpmc_gym.check.meter import Meter
 from smpmc_gym.model.tree import Leaf, Tree
-from smpmc_gym.solve.fitting import Fitter
+from smpmc_gym.solve.local.fitting import Fitter
 
 LEAVES = [Leaf(action) for action in range(3)]
 

@@ -1,0 +1,1 @@
+"""Put a synthesized tree beside baselines and users' own agents."""

@@ -1,0 +1,53 @@
+"""Look up the adapter of an environment, among those registered and those that ship."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Mapping
+
+import gymnasium as gym
+
+from smpmc_gym.export.adapters.base import Adapter
+
+_REGISTERED: dict[type, type[Adapter]] = {}
+
+
+def register_adapter(env_class: type[gym.Env], adapter_class: type[Adapter] | None) -> None:
+    """Export `env_class`, but not its subclasses, through an adapter. `None` takes it back."""
+    if not (isinstance(env_class, type) and issubclass(env_class, gym.Env)):
+        raise TypeError(f"env_class must be a subclass of gymnasium.Env, not {env_class!r}.")
+    if adapter_class is None:
+        _REGISTERED.pop(env_class, None)
+        return
+    if not (isinstance(adapter_class, type) and issubclass(adapter_class, Adapter)):
+        raise TypeError(f"adapter_class must be a subclass of Adapter, not {adapter_class!r}.")
+    if (adapter_class.save is Adapter.save) != (adapter_class.restore is Adapter.restore):
+        raise TypeError(f"{adapter_class.__name__} must define both save and restore, or neither.")
+    _REGISTERED[env_class] = adapter_class
+
+
+def registered() -> dict[type, type[Adapter]]:
+    return dict(_REGISTERED)
+
+
+def adapter_for(env: gym.Env, registry: Mapping[type, type[Adapter]]) -> Adapter | None:
+    adapter_class = registry.get(type(env.unwrapped)) or _built_in(env)
+    return adapter_class() if adapter_class else None
+
+
+def _built_in(env: gym.Env) -> type[Adapter] | None:
+    """Return the adapter for an environment. A package that is not imported has none."""
+    if type(env.unwrapped).__module__ == "gymnasium.envs.toy_text.blackjack":
+        from smpmc_gym.export.adapters.blackjack import BlackjackAdapter
+
+        return BlackjackAdapter
+    if is_minigrid(env):
+        from smpmc_gym.export.adapters.minigrid import MiniGridAdapter
+
+        return MiniGridAdapter
+    return None
+
+
+def is_minigrid(env: gym.Env) -> bool:
+    module = sys.modules.get("minigrid.minigrid_env")
+    return module is not None and isinstance(env.unwrapped, module.MiniGridEnv)

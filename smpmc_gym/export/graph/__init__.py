@@ -1,0 +1,1 @@
+"""Explore the states of one variant into a finite graph."""

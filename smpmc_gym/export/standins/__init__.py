@@ -1,0 +1,1 @@
+"""Objects that take the place of draws, parameters and attributes, and see how they are used."""

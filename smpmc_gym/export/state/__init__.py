@@ -1,0 +1,1 @@
+"""Find out what an environment's state is, and save and restore it."""

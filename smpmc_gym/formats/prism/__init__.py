@@ -1,0 +1,1 @@
+"""Write a family as a PRISM program."""

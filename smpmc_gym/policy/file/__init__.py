@@ -1,0 +1,1 @@
+"""Save policies as JSON, and open every format version that was released."""

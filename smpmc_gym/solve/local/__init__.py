@@ -1,0 +1,1 @@
+"""Local searches, which find good policies early and prove nothing."""

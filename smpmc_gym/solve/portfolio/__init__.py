@@ -1,0 +1,1 @@
+"""Share the time, and the workers, among the search strategies."""
