@@ -23,8 +23,9 @@ from smpmc_gym.model.objectives import Cost, Reach, Return, Step
 from smpmc_gym.policy import Certificate, Policy, load
 
 if TYPE_CHECKING:
-    from smpmc_gym.envs.family import EnvFamily, Variant
+    from smpmc_gym.envs.family import EnvFamily
     from smpmc_gym.envs.parameters import Parameters
+    from smpmc_gym.envs.record import Variant
     from smpmc_gym.envs.training import FamilyEnv
     from smpmc_gym.envs.worlds import (
         beetle_family,
@@ -98,7 +99,8 @@ __all__ = [
 
 # These load on first use, so that running a saved policy imports little.
 _LAZY = {
-    "envs.family": "EnvFamily Variant",
+    "envs.family": "EnvFamily",
+    "envs.record": "Variant",
     "envs.parameters": "Parameters",
     "envs.training": "FamilyEnv",
     "envs.worlds": "beetle_family gridworld_family obstacles_family refuel_family rocks_family",

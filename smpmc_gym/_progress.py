@@ -7,10 +7,7 @@ import shutil
 import sys
 import time
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Self, TypeAlias
-
-if TYPE_CHECKING:
-    from smpmc_gym.solve.search import Status
+from typing import Self, TypeAlias
 
 ProgressArgument: TypeAlias = bool | Callable[[str], object] | None
 
@@ -51,9 +48,10 @@ class Progress:
         if self._has_spoken:
             self._due = 0.0
 
-    def show(self, status: Callable[[], Status]) -> None:
+    def show(self, status: Callable[[], object]) -> None:
+        """Like `say`, for a line that takes work to find out."""
         if time.monotonic() >= self._due:
-            self.say(_words(status()))
+            self.say(str(status()))
 
     def _print(self, line: str) -> None:
         if self._is_live:
@@ -62,13 +60,3 @@ class Progress:
             print(f"\r{line}", end="", file=sys.stderr, flush=True)
         else:
             print(line, file=sys.stderr, flush=True)
-
-
-def _words(status: Status) -> str:
-    parts = ["searching" if status.trying_nodes is None else f"trying {status.trying_nodes} nodes"]
-    if status.value is not None:
-        size = "" if status.nodes is None else f" with {status.nodes} nodes"
-        parts.append(f"best value {status.value:.6g}{size}")
-    if status.bound is not None and math.isfinite(status.bound):
-        parts.append(f"bound {status.bound:.6g}")
-    return ", ".join(parts)

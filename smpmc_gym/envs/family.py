@@ -1,48 +1,20 @@
-"""Families of environments, and their variants."""
+"""`EnvFamily`, with which users say which variants of an environment a policy must handle."""
 
 from __future__ import annotations
 
-import itertools
+import copy
 import math
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from functools import cached_property
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
-import gymnasium as gym
 import numpy as np
 
 from smpmc_gym._arguments import function, whole_number
-from smpmc_gym.envs.sources import Source, as_source
-from smpmc_gym.model.mdp import Bools
-
-Assignment = tuple[int, ...]
-"""One option of each parameter, counted from 0."""
+from smpmc_gym.envs.record import FamilyRecord, Variant
+from smpmc_gym.envs.sources import as_source
 
 _MOST_FILTERED = 2**25
-
-
-class Variant:
-    """One environment of a family. `params` has its varied arguments, and its `seed` if any."""
-
-    def __init__(self, source: Source, params: dict[str, Any], assignment: Assignment) -> None:
-        self.params = params
-        self._source = source
-        self._assignment = assignment
-
-    def make(self) -> gym.Env:
-        """Return a new environment."""
-        return self._source.make(self.params)
-
-    def __eq__(self, other: object) -> bool:
-        if not isinstance(other, Variant):
-            return NotImplemented
-        return self._source is other._source and self._assignment == other._assignment
-
-    def __hash__(self) -> int:
-        return hash(self._assignment)
-
-    def __repr__(self) -> str:
-        return f"Variant({', '.join(f'{name}={value!r}' for name, value in self.params.items())})"
 
 
 class EnvFamily:
@@ -77,98 +49,65 @@ class EnvFamily:
     ) -> None:
         if where is not None:
             function("where", where, example='lambda params: params["size"] > 3')
-        self._options = _read_vary(vary, kwargs)
-        self._source = as_source(env, self._options, kwargs)
-        self._options |= self._source.options
+        options = _read_vary(vary, kwargs)
+        source = as_source(env, options, kwargs)
+        options |= source.options
         if seeds is not None:
-            self._source.seed_name = "reset_seed" if "seed" in self._options else "seed"
-            self._options[self._source.seed_name] = _read_seeds(seeds)
-        self._where = where
-        self._ignore = _read_ignore(ignore)
-        self._max_states = whole_number("max_states", max_states, least=1)
-        self._max_variants = whole_number("max_variants", max_variants, least=1)
-        self._max_branches = whole_number("max_branches", max_branches, least=1)
-        self._models: list[Any] = []
-        if where is not None and math.prod(self._shape) > _MOST_FILTERED:
+            source.seed_name = "reset_seed" if "seed" in options else "seed"
+            options[source.seed_name] = _read_seeds(seeds)
+        self._record = record = FamilyRecord(
+            source,
+            options,
+            where,
+            _read_ignore(ignore),
+            whole_number("max_states", max_states, least=1),
+            whole_number("max_variants", max_variants, least=1),
+            whole_number("max_branches", max_branches, least=1),
+        )
+        if where is not None and math.prod(record.shape) > _MOST_FILTERED:
             raise ValueError(
-                f"where is called on every combination, and {math.prod(self._shape):,} are more "
+                f"where is called on every combination, and {math.prod(record.shape):,} are more "
                 f"than {_MOST_FILTERED:,}. Leave it out, or give fewer options."
             )
-        if next(self._assignments(), None) is None:
+        if next(record.assignments(), None) is None:
             raise ValueError("The family is empty: where is false for every variant. Loosen it.")
 
     def __len__(self) -> int:
-        return self._size
+        return self._record.size
 
     def __iter__(self) -> Iterator[Variant]:
-        return map(self._variant, self._assignments())
+        return map(self._record.variant, self._record.assignments())
 
     def __getitem__(self, index: int) -> Variant:
         """Return a variant by its place in the order of iteration, without listing the others."""
         if isinstance(index, bool) or not isinstance(index, int | np.integer):
             raise TypeError(f"A family is indexed by a whole number, not {index!r}.")
-        size = self._size
+        size = self._record.size
         if not -size <= index < size:
             raise IndexError(f"The family has {size:,} variants, so there is no variant {index}.")
-        place = int(index) % size if self._admitted is None else int(self._places[index])
-        assignment: list[int] = []
-        for count in reversed(self._shape):
-            place, option = divmod(place, count)
-            assignment.insert(0, option)
-        return self._variant(assignment)
+        return self._record.variant(self._record.assignment_at(int(index) % size))
 
     def __repr__(self) -> str:
-        counts = "".join(f", {len(values)} x {name}" for name, values in self._options.items())
-        return f"EnvFamily({self._source.name}{counts})"
-
-    def __getstate__(self) -> dict[str, Any]:
-        """Leave the exported models behind when the family goes to a worker."""
-        return vars(self) | {"_models": []}
-
-    @property
-    def _size(self) -> int:
-        """The number of variants, even where it is too large for `len`."""
-        return math.prod(self._shape) if self._admitted is None else len(self._places)
-
-    @property
-    def _shape(self) -> tuple[int, ...]:
-        return tuple(map(len, self._options.values()))
-
-    @cached_property
-    def _admitted(self) -> Bools | None:
-        """Which assignments are variants, with one axis for each parameter. None: all."""
-        if self._where is None:
-            return None
-        verdicts = map(self._admits, itertools.product(*self._options.values()))
-        admitted = np.fromiter(verdicts, np.bool_).reshape(self._shape)
-        return None if admitted.all() else admitted
-
-    @cached_property
-    def _places(self) -> Any:
-        return np.flatnonzero(self._admitted)  # type: ignore[arg-type]
-
-    def _admits(self, values: Iterable[Any]) -> bool:
-        params = dict(zip(self._options, values, strict=True))
-        try:
-            return self._where is None or bool(self._where(params))
-        except KeyError as error:
-            raise ValueError(
-                f"where asked for {error}, but a variant has only {list(self._options)}."
-            ) from error
-
-    def _assignments(self) -> Iterator[Assignment]:
-        verdicts = map(self._admits, itertools.product(*self._options.values()))
-        return itertools.compress(itertools.product(*map(range, self._shape)), verdicts)
-
-    def _variant(self, assignment: Sequence[int]) -> Variant:
-        pairs = zip(self._options.items(), assignment, strict=True)
-        params = {name: values[option] for (name, values), option in pairs}
-        return Variant(self._source, params, tuple(map(int, assignment)))
+        record = self._record
+        counts = "".join(f", {len(values)} x {name}" for name, values in record.options.items())
+        return f"EnvFamily({record.source.name}{counts})"
 
 
-def as_family(family: Any) -> EnvFamily:
+def as_family(family: object) -> EnvFamily:
     """Read a family, one environment, an id, a callable or a list of environments."""
     return family if isinstance(family, EnvFamily) else EnvFamily(family)
+
+
+def record_of(family: object) -> FamilyRecord:
+    """Return the record of anything that `as_family` reads, or a record itself."""
+    return family if isinstance(family, FamilyRecord) else as_family(family)._record
+
+
+def restricted(family: EnvFamily, where: Callable[[Mapping[str, Any]], object]) -> EnvFamily:
+    """Return a family like this one, with another `where`."""
+    part = copy.copy(family)
+    part._record = replace(family._record, where=where, models=[])
+    return part
 
 
 def _read_vary(vary: object, kwargs: Mapping[str, Any]) -> dict[str, tuple[Any, ...]]:

@@ -9,10 +9,10 @@ from typing import Any, TypeVar
 T = TypeVar("T")
 
 
-class Open:
+class UndecidedParameter:
     """What export passes in place of a varied argument, to leave it undecided."""
 
-    def bind(self, convert: Callable[[Any], Any] | None) -> Open:
+    def bind(self, convert: Callable[[Any], Any] | None) -> UndecidedParameter:
         """Return this parameter as `Parameters` stores it, with `convert` run on each option."""
         raise NotImplementedError
 
@@ -78,4 +78,4 @@ def _stored(name: str, value: Any, convert: Callable[[str, Any], Any] | None) ->
 
 def _is_open(value: object) -> bool:
     # `isinstance` would ask the value for its class, which counts as a use of it.
-    return issubclass(type(value), Open)
+    return issubclass(type(value), UndecidedParameter)

@@ -11,7 +11,8 @@ import numpy as np
 from gymnasium import spaces
 
 from smpmc_gym._arguments import whole_number
-from smpmc_gym.envs.family import Variant, as_family
+from smpmc_gym.envs.family import as_family
+from smpmc_gym.envs.record import Variant
 
 _KEPT_OPEN = 512
 

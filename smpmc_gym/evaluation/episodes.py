@@ -12,8 +12,8 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.wrappers import TimeLimit
 
-from smpmc_gym.envs.family import Variant
 from smpmc_gym.envs.instances import layers, reseed
+from smpmc_gym.envs.record import Variant
 from smpmc_gym.evaluation.agents import Actor, checked_action
 from smpmc_gym.evaluation.setting import Setting
 from smpmc_gym.model.objectives import Step

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 from smpmc_gym._arguments import whole_number
 from smpmc_gym._deadline import Deadline
 from smpmc_gym._workers import open_workers
-from smpmc_gym.envs.family import Variant
+from smpmc_gym.envs.record import Variant
 from smpmc_gym.evaluation.agents import as_agent
 from smpmc_gym.evaluation.controller import AgentController
 from smpmc_gym.evaluation.episodes import global_generators_kept

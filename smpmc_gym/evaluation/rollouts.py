@@ -11,7 +11,7 @@ import numpy as np
 from smpmc_gym._arguments import whole_number
 from smpmc_gym._deadline import Deadline
 from smpmc_gym._workers import open_workers
-from smpmc_gym.envs.family import Variant
+from smpmc_gym.envs.record import Variant
 from smpmc_gym.evaluation.agents import Actor, actor_of, as_agent
 from smpmc_gym.evaluation.episodes import Scored, global_generators_kept, moves, seed_generators
 from smpmc_gym.evaluation.intervals import mean_interval

@@ -10,7 +10,8 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 from smpmc_gym._arguments import function, whole_number
 from smpmc_gym._workers import Workers
-from smpmc_gym.envs.family import EnvFamily, Variant, as_family
+from smpmc_gym.envs.family import EnvFamily, as_family
+from smpmc_gym.envs.record import Variant
 from smpmc_gym.errors import ExportError
 from smpmc_gym.model.objectives import Objective, Return, as_objective
 from smpmc_gym.policy.agent import Policy

@@ -16,7 +16,7 @@ from typing import Any, NoReturn
 import gymnasium as gym
 
 from smpmc_gym._deadline import Deadline
-from smpmc_gym.export.graph.explore import Graph
+from smpmc_gym.export.graph.explore import StateGraph
 from smpmc_gym.export.replay.branches import Case
 from smpmc_gym.export.replay.scoring import Scorer
 from smpmc_gym.export.replay.script import CLOCK, refuse
@@ -47,8 +47,8 @@ class _Forecast:
         return {node: chance / self.chances[seen] for node, chance in self.expected[seen].items()}
 
 
-class Check:
-    def __init__(self, graph: Graph, scorer: Scorer, actions: list[Any], seed: int) -> None:
+class Conformance:
+    def __init__(self, graph: StateGraph, scorer: Scorer, actions: list[Any], seed: int) -> None:
         self._graph = graph
         self._scorer = scorer
         self._actions = actions

@@ -14,16 +14,17 @@ from numpy.typing import NDArray
 from smpmc_gym._arguments import function, whole_number
 from smpmc_gym._deadline import Deadline
 from smpmc_gym._workers import Workers
-from smpmc_gym.envs.family import Assignment, EnvFamily, Variant, as_family
+from smpmc_gym.envs.family import record_of
+from smpmc_gym.envs.record import Assignment, FamilyRecord, Variant
 from smpmc_gym.errors import ExportError
 from smpmc_gym.export import parallel
 from smpmc_gym.export.adapters.registry import registered
-from smpmc_gym.export.job import Job
+from smpmc_gym.export.job import ExportJob
 from smpmc_gym.export.merge import Merger
 from smpmc_gym.export.replay.script import Refusal
 from smpmc_gym.export.setup import construct, wrappers
 from smpmc_gym.export.setup.spaces import Description, Features, describe
-from smpmc_gym.export.state.schema import Hints
+from smpmc_gym.export.state.schema import StateSchema
 from smpmc_gym.model.mdp import ColoredMDP, Parameter
 from smpmc_gym.model.objectives import Objective, Reach, Return, as_objective
 from smpmc_gym.policy.interface import Interface
@@ -43,7 +44,7 @@ class FamilyModel:
     feature_values: NDArray[np.int64]  # [observations, features]
     interface: Interface
     _indices: dict[Key, int]
-    _family: EnvFamily
+    _family: FamilyRecord
 
     def find(self, observation: Any) -> int | None:
         """Return an observation's index, or None if it never occurs or is outside the space."""
@@ -53,10 +54,10 @@ class FamilyModel:
             return None
 
     def variant(self, assignment: Sequence[int]) -> Variant:
-        return self._family._variant(assignment)
+        return self._family.variant(assignment)
 
     def assignment(self, variant: Variant) -> Assignment:
-        return variant._assignment
+        return self._family.assignment_of(variant)
 
 
 def family_model(
@@ -69,18 +70,18 @@ def family_model(
     progress: Callable[[str], None] | None = None,
 ) -> FamilyModel:
     """Return the family's model, which it keeps for the next call. Raises `OutOfTime`."""
-    family, objective = as_family(family), as_objective(objective)
+    family, objective = record_of(family), as_objective(objective)
     if features is not None:
         function("features", features, example='lambda obs: {"row": obs // 4}')
-    job = Job(family, objective, features, deadline or Deadline(), progress)
+    job = ExportJob(family, objective, features, deadline or Deadline(), progress)
     # The discount changes no transition, and `Return` reads no features.
     scoring = objective if isinstance(objective, Reach) else replace(objective, discount=1.0)
     name = (scoring, None if isinstance(objective, Return) else features, registered())
-    kept = list(family._models)
+    kept = list(family.models)
     export = next((export for known, export in kept if known == name), None)
     if export is None:
         export = _export(job, workers or Workers())
-        family._models = [*kept[1 - _KEPT_MODELS :], (name, export)]
+        family.models[:] = [*kept[1 - _KEPT_MODELS :], (name, export)]
     return export.model(family, objective, features)
 
 
@@ -95,7 +96,7 @@ def check_export(
     Raises:
         ExportError: The model does not match, or there is none.
     """
-    job = Job(as_family(family), as_objective(objective), None, Deadline())
+    job = ExportJob(record_of(family), as_objective(objective), None, Deadline())
     job.check_seed = whole_number("seed", seed, least=0) % 2**32
     _export(job, Workers(), whole_number("steps", steps, least=1))
 
@@ -105,7 +106,7 @@ def declared_interface(family: Any, deadline: Deadline | None = None) -> Interfa
 
     The features of floats and strings have no levels yet: those take an export.
     """
-    job = Job(as_family(family), Return(), None, deadline or Deadline())
+    job = ExportJob(record_of(family), Return(), None, deadline or Deadline())
     return _described(job)[0].interface({}, None)
 
 
@@ -118,7 +119,7 @@ class _Export:
     """The one whose features the objective has read, if it has."""
 
     def model(
-        self, family: EnvFamily, objective: Objective, features: Features | None
+        self, family: FamilyRecord, objective: Objective, features: Features | None
     ) -> FamilyModel:
         interface = self.interface or self.description.interface(self.observations, features)
         if (given := interface.user_features) is not None:
@@ -136,7 +137,7 @@ class _Export:
         )
 
 
-def _export(job: Job, workers: Workers, check_steps: int = _CHECK_STEPS) -> _Export:
+def _export(job: ExportJob, workers: Workers, check_steps: int = _CHECK_STEPS) -> _Export:
     family, interface = job.family, None
     with parallel.exporting(job.deadline):
         job.unread = construct.unread_parameters(family)
@@ -147,31 +148,31 @@ def _export(job: Job, workers: Workers, check_steps: int = _CHECK_STEPS) -> _Exp
         job.features = functools.partial(_named_features, interface)
         merger = _merged(job, workers, check_steps)
     _warn(job, merger)
-    parameters = [Parameter(name, _option_names(v)) for name, v in family._options.items()]
+    parameters = [Parameter(name, _option_names(v)) for name, v in family.options.items()]
     mdp = merger.build(parameters, job.objective._measure, job.deadline)
     assert merger.description is not None
-    mdp = replace(mdp, admitted=family._admitted)
+    mdp = replace(mdp, admitted=family.admitted)
     return _Export(mdp, merger.description, merger.observations, interface)
 
 
-def _warn(job: Job, merger: Merger) -> None:
+def _warn(job: ExportJob, merger: Merger) -> None:
     family = job.family
-    if family._size > 1 and merger.is_uniform:
+    if family.size > 1 and merger.is_uniform:
         warnings.warn(
-            f"All {family._size:,} variants of {family._source.name} have the same model: varying "
-            f"{', '.join(family._options)} changes nothing.",
+            f"All {family.size:,} variants of {family.source.name} have the same model: varying "
+            f"{', '.join(family.options)} changes nothing.",
             stacklevel=5,
         )
     if merger.episode_counters:
         warnings.warn(
-            f"{family._source.name} reads `{min(merger.episode_counters)}`, which changes from "
+            f"{family.source.name} reads `{min(merger.episode_counters)}`, which changes from "
             f"one episode to the next. The model, and so the certificate, is of the first episode "
             f"alone. To cover later ones, make it an argument and vary that.",
             stacklevel=5,
         )
 
 
-def _merged(job: Job, workers: Workers, check_steps: int) -> Merger:
+def _merged(job: ExportJob, workers: Workers, check_steps: int) -> Merger:
     """Export with as few parameters listed as will do."""
     while True:
         partials = parallel.listed_partials(job)
@@ -182,13 +183,13 @@ def _merged(job: Job, workers: Workers, check_steps: int) -> Merger:
             job.unread -= unlisted.args[0] or job.unread
         except ExportError:
             # A state of one variant is also tried in the others, where it may make no sense.
-            if not job.unread or job.family._size > job.family._max_variants:
+            if not job.unread or job.family.size > job.family.max_variants:
                 raise
             job.unread = frozenset()
-        job.hints = Hints()
+        job.schema = StateSchema()
 
 
-def _default_interface(job: Job, workers: Workers) -> Interface:
+def _default_interface(job: ExportJob, workers: Workers) -> Interface:
     description, is_sure = _described(job)
     if is_sure and not description.has_ranks:
         return description.interface({}, None)
@@ -197,7 +198,7 @@ def _default_interface(job: Job, workers: Workers) -> Interface:
     return family_model(job.family, every_step, **options).interface  # type: ignore[arg-type]
 
 
-def _described(job: Job) -> tuple[Description, bool]:
+def _described(job: ExportJob) -> tuple[Description, bool]:
     """Return what the variants declare, and whether no wrapper can make their features wrong."""
     found, is_sure = [], True
     with parallel.exporting(job.deadline):

@@ -9,16 +9,16 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from smpmc_gym._deadline import Deadline
-from smpmc_gym.envs.family import EnvFamily
+from smpmc_gym.envs.record import FamilyRecord
 from smpmc_gym.export.adapters.base import Adapter
 from smpmc_gym.export.adapters.registry import registered
-from smpmc_gym.export.state.schema import Hints
+from smpmc_gym.export.state.schema import StateSchema
 from smpmc_gym.model.objectives import Objective
 
 
 @dataclass
-class Job:
-    family: EnvFamily
+class ExportJob:
+    family: FamilyRecord
     objective: Objective
     features: Callable[[Any], Mapping[str, int]] | None
     """What the objective sees as a step's features. None until it asks for them."""
@@ -29,7 +29,7 @@ class Job:
     check_steps: int = 0
     check_seed: int = 0
     adapters: Mapping[type, type[Adapter]] = field(default_factory=registered)
-    hints: Hints = field(default_factory=Hints)
+    schema: StateSchema = field(default_factory=StateSchema)
     is_first: bool = True
     """Whether this process has yet to finish a variant."""
 

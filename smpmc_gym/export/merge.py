@@ -15,7 +15,7 @@ from smpmc_gym.export.graph.bisimulation import renumbered
 from smpmc_gym.export.graph.clock import Choice
 from smpmc_gym.export.setup.construct import Partial
 from smpmc_gym.export.setup.spaces import Description
-from smpmc_gym.export.variant import Piece
+from smpmc_gym.export.variant import VariantModel
 from smpmc_gym.model.builder import Builder
 from smpmc_gym.model.mdp import NONE, START, ColoredMDP, Measure, Parameter
 from smpmc_gym.policy.spaces import Key
@@ -39,7 +39,7 @@ class Merger:
     _choices: list[dict[Any, list[int]]] = field(default_factory=lambda: [{}])
     """For each state, its choices, each with the places in `partials` of those that have it."""
 
-    def add(self, partial: Partial, piece: Piece) -> None:
+    def add(self, partial: Partial, piece: VariantModel) -> None:
         counts: Counter[Key] = Counter()
         number = []
         for key in piece.observation:

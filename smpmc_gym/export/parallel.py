@@ -14,7 +14,7 @@ import numpy as np
 from smpmc_gym._deadline import Deadline
 from smpmc_gym._workers import Workers
 from smpmc_gym.errors import ExportError
-from smpmc_gym.export.job import Job
+from smpmc_gym.export.job import ExportJob
 from smpmc_gym.export.merge import Merger
 from smpmc_gym.export.replay.scoring import NeedsFeatures
 from smpmc_gym.export.setup.construct import Partial
@@ -29,31 +29,31 @@ class FeaturesNeeded(Exception):
     """Carries `NeedsFeatures` to the caller, as an error that a worker can return."""
 
 
-def listed_partials(job: Job) -> list[Partial]:
+def listed_partials(job: ExportJob) -> list[Partial]:
     family = job.family
-    axes = [[None] if i in job.unread else range(count) for i, count in enumerate(family._shape)]
+    axes = [[None] if i in job.unread else range(count) for i, count in enumerate(family.shape)]
     count = math.prod(map(len, axes))
-    if count > family._max_variants * (1 if family._where is None else 100):
+    if count > family.max_variants * (1 if family.where is None else 100):
         raise _too_many(job, count)
     partials: Iterator[Partial] = itertools.product(*axes)
-    if family._admitted is not None:
-        occurs = family._admitted.any(axis=tuple(job.unread))
+    if family.admitted is not None:
+        occurs = family.admitted.any(axis=tuple(job.unread))
         partials = itertools.compress(partials, np.ravel(occurs).tolist())
-    if len(found := list(partials)) > family._max_variants:
+    if len(found := list(partials)) > family.max_variants:
         raise _too_many(job, len(found))
     return found
 
 
-def _too_many(job: Job, count: int) -> ExportError:
-    listed = [name for i, name in enumerate(job.family._options) if i not in job.unread]
+def _too_many(job: ExportJob, count: int) -> ExportError:
+    listed = [name for i, name in enumerate(job.family.options) if i not in job.unread]
     return ExportError(
-        f"{job.family._source.name} has {count:,} variants to export one by one, from "
+        f"{job.family.source.name} has {count:,} variants to export one by one, from "
         f"{', '.join(listed)}. Let the environment read them through Parameters, vary less, or "
-        f"raise max_variants in EnvFamily from {job.family._max_variants:,}."
+        f"raise max_variants in EnvFamily from {job.family.max_variants:,}."
     )
 
 
-def export_all(job: Job, partials: list[Partial], workers: Workers) -> Merger:
+def export_all(job: ExportJob, partials: list[Partial], workers: Workers) -> Merger:
     merger = Merger()
     if workers.is_local:
         while len(merger.partials) < len(partials):
@@ -75,14 +75,14 @@ def export_all(job: Job, partials: list[Partial], workers: Workers) -> Merger:
     return merger
 
 
-def _export_some(job: Job, partials: list[Partial]) -> Merger:
+def _export_some(job: ExportJob, partials: list[Partial]) -> Merger:
     """Export the first few. What is left after a short time goes into another task."""
     merger = Merger()
     _export_into(merger, job, partials)
     return merger
 
 
-def _export_into(merger: Merger, job: Job, partials: list[Partial]) -> None:
+def _export_into(merger: Merger, job: ExportJob, partials: list[Partial]) -> None:
     start = time.monotonic()
     with exporting(job.deadline):
         for partial in partials:
@@ -103,6 +103,6 @@ def exporting(deadline: Deadline) -> Iterator[None]:
         yield
 
 
-def _report(job: Job, done: int, total: int) -> None:
+def _report(job: ExportJob, done: int, total: int) -> None:
     if job.progress is not None:
         job.progress(f"exporting: {done:,} of {total:,} variants")

@@ -15,19 +15,20 @@ import numpy as np
 from smpmc_gym._deadline import OutOfTime
 from smpmc_gym.envs.instances import clone, reseed
 from smpmc_gym.errors import ExportError
-from smpmc_gym.export.conformance import Check
+from smpmc_gym.export.conformance import Conformance
 from smpmc_gym.export.graph import bisimulation
 from smpmc_gym.export.graph.clock import Choice, ClockTooShort, Timing, branches, color
-from smpmc_gym.export.graph.explore import Explorer, Graph
-from smpmc_gym.export.graph.limits import Growth
-from smpmc_gym.export.job import Job
+from smpmc_gym.export.graph.explore import Explorer, StateGraph
+from smpmc_gym.export.graph.limits import GrowthLimits
+from smpmc_gym.export.job import ExportJob
 from smpmc_gym.export.replay import bytecode, exceptions
-from smpmc_gym.export.replay.runner import Failed, Replay
+from smpmc_gym.export.replay.runner import Failed, Runner
 from smpmc_gym.export.replay.scoring import ObjectiveFailed
 from smpmc_gym.export.replay.script import (
+    CLOCK_SPANS,
+    AttributeMatters,
     ClockMatters,
     Masks,
-    Matters,
     Refusal,
     Restart,
     TooLarge,
@@ -39,7 +40,7 @@ from smpmc_gym.export.setup.spaces import Description
 from smpmc_gym.export.standins import global_generators
 from smpmc_gym.export.standins.generators import SCRIPTED
 from smpmc_gym.export.standins.parameter import MustList
-from smpmc_gym.export.state.schema import CLOCK_SPANS, Hints
+from smpmc_gym.export.state.schema import StateSchema
 from smpmc_gym.model.mdp import NONE
 from smpmc_gym.policy.spaces import Key
 
@@ -52,7 +53,7 @@ _DRAW_ADVICE = (
 
 
 @dataclass(frozen=True)
-class Piece:
+class VariantModel:
     """The model of one variant. Targets are places in `observation` and `choices`."""
 
     description: Description
@@ -64,7 +65,7 @@ class Piece:
     episode_counters: list[str]
 
 
-def export_variant(job: Job, partial: Partial) -> Piece:
+def export_variant(job: ExportJob, partial: Partial) -> VariantModel:
     """Call this under `sole_export`."""
     exporter = _Exporter(job, partial)
     try:
@@ -82,7 +83,7 @@ def export_variant(job: Job, partial: Partial) -> Piece:
 
 
 class _Exporter:
-    def __init__(self, job: Job, partial: Partial) -> None:
+    def __init__(self, job: ExportJob, partial: Partial) -> None:
         self.name = construct.variant_words(job.family, partial)
         self.used: set[int] = set()
         self._job = job
@@ -90,7 +91,7 @@ class _Exporter:
         self._masks = _admitted_masks(job, partial)
         self._is_shared = False
 
-    def export(self) -> Piece:
+    def export(self) -> VariantModel:
         if not bytecode.reads_this_python():
             refuse("cannot be exported under this Python, whose bytecode is new. Use an older one")
         before = global_generators.trace()
@@ -127,56 +128,58 @@ class _Exporter:
                     "seed. Pass the layout or a seed as an argument, and vary that"
                 )
 
-    def _learn(self, env: gym.Env | None, undo: ExitStack) -> tuple[Replay, Graph]:
+    def _learn(self, env: gym.Env | None, undo: ExitStack) -> tuple[Runner, StateGraph]:
         """Explore until nothing that was left out of the state turns out to matter."""
-        hints, failure = self._job.hints, None
-        is_inherited = bool(hints.roles)
+        schema, failure = self._job.schema, None
+        is_inherited = bool(schema.roles)
         while True:
             try:
                 with ExitStack() as attempt:
-                    result = self._explore(env or self._make(self._partial), hints, attempt)
+                    result = self._explore(env or self._make(self._partial), schema, attempt)
                     undo.push(attempt.pop_all())
-                    self._job.hints = hints
+                    self._job.schema = schema
                     return result
             except Restart:
                 pass
-            except Matters as matters:
-                hints.promote(matters.paths)
+            except AttributeMatters as matters:
+                schema.promote(matters.paths)
             except (ClockMatters, ClockTooShort) as stop:
-                _demote_clock(hints, lengthen=type(stop) is ClockTooShort)
+                _demote_clock(schema, lengthen=type(stop) is ClockTooShort)
             except Failed as failed:
                 is_ours = failed.guessed or exceptions.names_a_stand_in(failed.error)
                 failure = None if is_ours else failed
-                if not _suspect_stand_ins(hints, failed):
+                if not _suspect_stand_ins(schema, failed):
                     self._list_if_to_blame(failed)
                     raise
             except Refusal as refusal:
                 if failure is not None and type(refusal) is TooLarge:
                     raise failure from None
                 if is_inherited:  # What another variant needed may be endless in this one.
-                    hints, is_inherited = Hints(), False
-                elif type(refusal) is TooLarge or not hints.clocks:
+                    schema, is_inherited = StateSchema(), False
+                elif type(refusal) is TooLarge or not schema.clocks:
                     raise
-                hints.keep(hints.clocks)
+                schema.keep(schema.clocks)
             env = None
 
     def _list_if_to_blame(self, failed: Failed) -> None:
         """With no attribute left to suspect, the stand-in of a parameter may be the cause."""
         family = self._job.family
-        may_list = None in self._partial and math.prod(family._shape) <= family._max_variants
+        may_list = None in self._partial and math.prod(family.shape) <= family.max_variants
         if may_list and isinstance(failed.error, TypeError):
             self.used.update(i for i, at in enumerate(self._partial) if at is None)
             raise MustList
 
-    def _explore(self, env: gym.Env, hints: Hints, undo: ExitStack) -> tuple[Replay, Graph]:
+    def _explore(
+        self, env: gym.Env, schema: StateSchema, undo: ExitStack
+    ) -> tuple[Runner, StateGraph]:
         job = self._job
-        replay = Replay(env, job, hints, undo)
+        replay = Runner(env, job, schema, undo)
         before = global_generators.trace()
         may_vary = not job.objective._measure.is_probability
         timing = Timing(replay.horizon, replay.clock.span, rewards_may_vary=may_vary)
-        growth = Growth(replay, self._masks, job.family._max_states, hints)
+        growth = GrowthLimits(replay, self._masks, job.family.max_states, schema)
         explorer = Explorer(replay, self._masks, growth, timing)
-        if (job.is_first or hints.untried) and hints.try_as_clocks(explorer.rehearse()):
+        if (job.is_first or schema.untried) and schema.try_as_clocks(explorer.rehearse()):
             raise Restart
         graph = explorer.explore(self._report)
         if replay.has_clock:
@@ -196,8 +199,8 @@ class _Exporter:
         if None not in self._partial:
             return [self._partial]  # type: ignore[list-item]
         family, chance = self._job.family, random.Random(self._job.check_seed)
-        if family._admitted is None:
-            pairs = list(zip(self._partial, family._shape, strict=True))
+        if family.admitted is None:
+            pairs = list(zip(self._partial, family.shape, strict=True))
             return [
                 tuple(chance.randrange(count) if at is None else at for at, count in pairs)
                 for _ in range(_CHECKED_ASSIGNMENTS)
@@ -210,12 +213,12 @@ class _Exporter:
             for row in found
         ]
 
-    def _check(self, replay: Replay, graph: Graph, first: gym.Env | None) -> None:
+    def _check(self, replay: Runner, graph: StateGraph, first: gym.Env | None) -> None:
         job, assignments = self._job, self._assignments()
         for generator in (random, np.random, *SCRIPTED.values()):
             reseed(generator, job.check_seed)
         replay.heap.release()
-        check = Check(graph, replay.scorer, replay.actions, job.check_seed)
+        check = Conformance(graph, replay.scorer, replay.actions, job.check_seed)
         for assignment in assignments:
             env, first = first or self._make(assignment), None
             wrappers.quieten(env, job.objective.horizon)
@@ -228,13 +231,13 @@ class _Exporter:
                 raise Failed(error, "in real play", []) from None
         check.test_frequencies()
 
-    def _piece(self, replay: Replay, graph: Graph) -> Piece:
+    def _piece(self, replay: Runner, graph: StateGraph) -> VariantModel:
         block = bisimulation.blocks(graph.observation, graph.choices, self._job.deadline)
         leaders = {node: place for place, node in enumerate(sorted(set(block)))}
         number = [leaders[leader] for leader in block]
         starts = [Choice(NONE, color(c.masks), branches(c.outcomes)) for c in graph.starts]
         description = replay.description
-        return Piece(
+        return VariantModel(
             replace(description, columns=None) if replay.changes_observations else description,
             replay.scorer.observations,
             [bisimulation.renumbered(start, number) for start in starts],
@@ -245,14 +248,14 @@ class _Exporter:
         )
 
 
-def _admitted_part(job: Job, partial: Partial) -> Any:
-    admitted: Any = job.family._admitted
+def _admitted_part(job: ExportJob, partial: Partial) -> Any:
+    admitted: Any = job.family.admitted
     return admitted[tuple(slice(None) if at is None else slice(at, at + 1) for at in partial)]
 
 
-def _admitted_masks(job: Job, partial: Partial) -> Masks:
+def _admitted_masks(job: ExportJob, partial: Partial) -> Masks:
     """Leave out the options of open parameters that no variant has."""
-    if None not in partial or job.family._admitted is None:
+    if None not in partial or job.family.admitted is None:
         return {}
     part, masks = _admitted_part(job, partial), {}
     for axis in (axis for axis, at in enumerate(partial) if at is None):
@@ -262,7 +265,7 @@ def _admitted_masks(job: Job, partial: Partial) -> Masks:
     return masks
 
 
-def _refuse_unscripted_draws(before: dict[str, object], replay: Replay) -> None:
+def _refuse_unscripted_draws(before: dict[str, object], replay: Runner) -> None:
     """A real generator that has moved was taken for determinism somewhere."""
     known = {name: state for name, state in global_generators.trace().items() if state is not None}
     drawn = [name for name, state in known.items() if before[name] not in (state, None)]
@@ -272,22 +275,22 @@ def _refuse_unscripted_draws(before: dict[str, object], replay: Replay) -> None:
         refuse(f"draws from {drawn[-1]} in a way that export cannot follow. Use self.np_random")
 
 
-def _demote_clock(hints: Hints, *, lengthen: bool) -> None:
-    if lengthen and hints.clock_span < CLOCK_SPANS[-1]:
-        hints.clock_span = CLOCK_SPANS[-1]
+def _demote_clock(schema: StateSchema, *, lengthen: bool) -> None:
+    if lengthen and schema.clock_span < CLOCK_SPANS[-1]:
+        schema.clock_span = CLOCK_SPANS[-1]
     else:
-        hints.keep(hints.clocks)
+        schema.keep(schema.clocks)
 
 
-def _suspect_stand_ins(hints: Hints, failed: Failed) -> bool:
+def _suspect_stand_ins(schema: StateSchema, failed: Failed) -> bool:
     """Take back what may have caused an error, the likeliest first. False: it is the user's."""
-    named = exceptions.named(failed.error, hints.stand_ins)
-    if "read-only" in str(failed.error) and "*" not in hints.unguarded:
-        hints.unguarded.add("*")
-    elif "_elapsed_steps" in str(failed.error) and not hints.keeps_wrappers:
-        hints.keeps_wrappers = True
-    elif suspects := failed.guessed or named or hints.clocks or hints.stand_ins:
-        hints.keep(suspects)
+    named = exceptions.named(failed.error, schema.stand_ins)
+    if "read-only" in str(failed.error) and "*" not in schema.unguarded:
+        schema.unguarded.add("*")
+    elif "_elapsed_steps" in str(failed.error) and not schema.keeps_wrappers:
+        schema.keeps_wrappers = True
+    elif suspects := failed.guessed or named or schema.clocks or schema.stand_ins:
+        schema.keep(suspects)
     else:
         return False
     return True

@@ -10,7 +10,8 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 from smpmc_gym._arguments import whole_number
-from smpmc_gym.envs.family import EnvFamily, Variant, as_family
+from smpmc_gym.envs.family import EnvFamily, as_family, record_of
+from smpmc_gym.envs.record import Variant
 from smpmc_gym.evaluation.compare.standings import Comparison
 from smpmc_gym.evaluation.reports import Evaluation, Verification
 from smpmc_gym.model.tree import Tree
@@ -133,10 +134,10 @@ def _variant_to_show(policy: Policy, family: Any) -> Variant:
 def _find(family: EnvFamily, params: Mapping[str, Any]) -> Variant | None:
     """Match option by option, so that a large family is not listed."""
     assignment = []
-    for name, options in family._options.items():
+    record = record_of(family)
+    for name, options in record.options.items():
         keys = [variant_key({name: option}) for option in options]
         if name not in params or {name: params[name]} not in keys:
             return None
         assignment.append(keys.index(variant_key({name: params[name]})))
-    is_variant = family._admitted is None or family._admitted[tuple(assignment)]
-    return family._variant(assignment) if is_variant else None
+    return record.variant(assignment) if record.is_variant(assignment) else None

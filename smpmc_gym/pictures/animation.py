@@ -14,7 +14,7 @@ import gymnasium as gym
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
-from smpmc_gym.envs.family import Variant
+from smpmc_gym.envs.record import Variant
 from smpmc_gym.envs.worlds.drawing import as_pixels
 from smpmc_gym.evaluation.agents import actor_of
 from smpmc_gym.evaluation.episodes import global_generators_kept, moves, seed_generators

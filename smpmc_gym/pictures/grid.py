@@ -12,7 +12,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
-from smpmc_gym.envs.family import Variant
+from smpmc_gym.envs.record import Variant
 from smpmc_gym.envs.worlds.drawing import FLOOR, GOAL, HAZARD, WALL, Tile
 from smpmc_gym.evaluation.episodes import global_generators_kept, seed_generators
 from smpmc_gym.pictures.board import NoPicture, Place, is_minigrid, read_board

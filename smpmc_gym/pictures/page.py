@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from html import escape
 
-from smpmc_gym.envs.family import Variant
+from smpmc_gym.envs.record import Variant
 from smpmc_gym.evaluation.compare.standings import Comparison
 from smpmc_gym.evaluation.reports import Verification
 from smpmc_gym.model.tree import Tree

@@ -31,6 +31,15 @@ class Status(NamedTuple):
     value: float | None
     bound: float | None
 
+    def __str__(self) -> str:
+        parts = ["searching" if self.trying_nodes is None else f"trying {self.trying_nodes} nodes"]
+        if self.value is not None:
+            size = "" if self.nodes is None else f" with {self.nodes} nodes"
+            parts.append(f"best value {self.value:.6g}{size}")
+        if self.bound is not None and math.isfinite(self.bound):
+            parts.append(f"bound {self.bound:.6g}")
+        return ", ".join(parts)
+
 
 class Search:
     """One run of the engine. `outcome` may be asked for at any moment."""

@@ -5,7 +5,7 @@ from __future__ import annotations
 import gymnasium as gym
 from gymnasium.wrappers import TimeLimit, TransformReward
 
-from smpmc_gym.envs.family import Variant
+from smpmc_gym.envs.record import Variant
 from smpmc_gym.envs.training import FamilyEnv
 from smpmc_gym.evaluation.episodes import Scored
 from smpmc_gym.evaluation.setting import Setting

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import numbers
 import random
 from collections.abc import Mapping
@@ -11,7 +10,7 @@ from typing import Any
 
 import gymnasium as gym
 
-from smpmc_gym.envs.family import EnvFamily, as_family
+from smpmc_gym.envs.family import EnvFamily, as_family, record_of, restricted
 from smpmc_gym.policy.certificate import VariantKey, variant_key
 from smpmc_gym.policy.text import variant_words
 
@@ -39,11 +38,7 @@ def split(family: EnvFamily, held_out: Any, seed: int) -> tuple[EnvFamily, EnvFa
 
 
 def _part(family: EnvFamily, keys: set[VariantKey]) -> EnvFamily:
-    part = copy.copy(family)
-    part._where = partial(_is_among, keys)
-    for cached in ("_admitted", "_places"):
-        vars(part).pop(cached, None)
-    return part
+    return restricted(family, partial(_is_among, keys))
 
 
 def _is_among(keys: set[VariantKey], params: Mapping[str, Any]) -> bool:
@@ -52,7 +47,7 @@ def _is_among(keys: set[VariantKey], params: Mapping[str, Any]) -> bool:
 
 def _check_apart(family: EnvFamily, others: EnvFamily) -> None:
     """Variants can be recognised where both families come from one id or one function."""
-    ours, theirs = family._source, others._source
+    ours, theirs = record_of(family).source, record_of(others).source
     is_alike = ours.factory is theirs.factory or ours.name == theirs.name in gym.registry
     if not is_alike or max(len(family), len(others)) > _MOST_LISTED:
         return

@@ -9,7 +9,8 @@ from functools import partial
 from statistics import fmean
 from typing import Any, NamedTuple
 
-from smpmc_gym.envs.family import EnvFamily, Variant
+from smpmc_gym.envs.family import EnvFamily, record_of
+from smpmc_gym.envs.record import Variant
 from smpmc_gym.evaluation.baselines import deep, q_learning
 from smpmc_gym.evaluation.baselines.q_learning import QTable
 from smpmc_gym.evaluation.episodes import global_generators_kept
@@ -42,9 +43,11 @@ class Workshop:
     def nominal_variant(self) -> Variant:
         """The one with the middle option of each parameter, or else the middle one."""
         family = self.setting.family
-        middle = tuple((count - 1) // 2 for count in family._shape)
-        is_variant = family._admitted is None or family._admitted[middle]
-        return family._variant(middle) if is_variant else family[(len(family) - 1) // 2]
+        record = record_of(family)
+        middle = tuple((count - 1) // 2 for count in record.shape)
+        return (
+            record.variant(middle) if record.is_variant(middle) else family[(len(family) - 1) // 2]
+        )
 
     def obtain(self, method: str) -> Obtained:
         if method in LEARNERS:
@@ -77,7 +80,9 @@ class Workshop:
         """The best table for one variant. It takes the family's interface, to act in all."""
         interface, family = self.setting.model().interface, self.setting.family
         one = EnvFamily(
-            [self.nominal_variant], ignore=family._ignore, max_states=family._max_states
+            [self.nominal_variant],
+            ignore=record_of(family).ignore,
+            max_states=record_of(family).max_states,
         )
         alone = replace(self, setting=Setting(one, self.setting.objective, Reader(interface)))
         best = alone.synthesize(without=(*_TREE_OPTIONS, "constraints"), tree=False)

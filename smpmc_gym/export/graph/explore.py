@@ -7,9 +7,9 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from smpmc_gym.export.graph.clock import Choice, Timing
-from smpmc_gym.export.graph.limits import Growth
+from smpmc_gym.export.graph.limits import GrowthLimits
 from smpmc_gym.export.replay.branches import Case
-from smpmc_gym.export.replay.runner import Replay, Saved
+from smpmc_gym.export.replay.runner import Runner, Saved
 from smpmc_gym.export.replay.script import CLOCK, Masks, Stop
 from smpmc_gym.export.state.store import attributes_of
 from smpmc_gym.model.mdp import END
@@ -20,7 +20,7 @@ _STATES_PER_REPORT = 500
 
 
 @dataclass
-class Graph:
+class StateGraph:
     """A node is a state with its observation. Outcomes are `(node or END, observation, score)`."""
 
     starts: list[Case] = field(default_factory=list)
@@ -32,12 +32,12 @@ class Graph:
 
 
 class Explorer:
-    def __init__(self, replay: Replay, masks: Masks, growth: Growth, timing: Timing) -> None:
+    def __init__(self, replay: Runner, masks: Masks, growth: GrowthLimits, timing: Timing) -> None:
         self._replay = replay
         self._masks = masks
         self._growth = growth
         self._timing = timing
-        self._graph = Graph()
+        self._graph = StateGraph()
         self._nodes: dict[tuple[Saved, Key], int] = {}
         self._waiting: list[tuple[Saved, int]] = []
         self._first_node: dict[Saved, int] = {}
@@ -60,7 +60,7 @@ class Explorer:
             state = following[-1] if following else None
         return changes
 
-    def explore(self, report: Callable[[int], None]) -> Graph:
+    def explore(self, report: Callable[[int], None]) -> StateGraph:
         graph = self._graph
         graph.starts = self._numbered(self._replay.starts(self._masks), 0)
         for node, (state, depth) in enumerate(self._waiting):

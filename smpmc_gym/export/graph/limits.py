@@ -6,10 +6,10 @@ import random
 from collections.abc import Iterable, Sequence
 from typing import NoReturn
 
-from smpmc_gym.export.replay.runner import Replay, Saved
+from smpmc_gym.export.replay.runner import Runner, Saved
 from smpmc_gym.export.replay.script import Masks, Restart, TooLarge
 from smpmc_gym.export.state import snapshot
-from smpmc_gym.export.state.schema import Hints, entries_of
+from smpmc_gym.export.state.schema import StateSchema, entries_of
 from smpmc_gym.export.state.store import attributes_of
 
 _FIRST_LOOK = 1_500
@@ -20,9 +20,9 @@ _LONGEST_HISTORY = 500
 _TRIES_PER_STEP = 12
 
 
-class Growth:
-    def __init__(self, replay: Replay, masks: Masks, most_states: int, hints: Hints) -> None:
-        self._hints = hints
+class GrowthLimits:
+    def __init__(self, replay: Runner, masks: Masks, most_states: int, schema: StateSchema) -> None:
+        self._schema = schema
         self._replay = replay
         self._masks = masks
         self._most_states = most_states
@@ -31,14 +31,14 @@ class Growth:
         self._has_dived = False
 
     def watch(self, found: Sequence[tuple[Saved, int]], horizon: int | None) -> None:
-        if horizon is None and found[-1][1] > _LONGEST_HISTORY and self._hints.tails:
+        if horizon is None and found[-1][1] > _LONGEST_HISTORY and self._schema.tails:
             self._watch_histories(found[-1][0])
         if len(found) < self._next_look:
             return
         self._next_look = min(len(found) * 3 // 2, self._most_states + 1)
         path, count = _most_varied(state for state, _ in found)
         has_grown = _length(found[-1][0], path) > _length(found[0][0], path) + 1
-        if has_grown and self._hints.try_as_history(path):
+        if has_grown and self._schema.try_as_history(path):
             raise Restart
         if len(found) > self._most_states:
             _refuse(f"has over {self._most_states:,} states", path, count)
@@ -54,7 +54,7 @@ class Growth:
         """A long list makes each step slow, so it cannot wait for the next look."""
         for path, value in attributes_of(state.attributes):
             length = snapshot.list_length(value)
-            if length > _LONGEST_HISTORY and entries_of(path) in self._hints.tails:
+            if length > _LONGEST_HISTORY and entries_of(path) in self._schema.tails:
                 _refuse("has a state that keeps growing", path, length)
 
     def _watch_floats(self) -> None:

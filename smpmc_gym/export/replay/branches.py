@@ -18,11 +18,11 @@ from typing import Any, NamedTuple, TypeAlias
 from smpmc_gym._deadline import Deadline, OutOfTime
 from smpmc_gym.export.replay import frames
 from smpmc_gym.export.replay.script import (
+    AttributeMatters,
     Diverged,
     Fork,
     Kind,
     Masks,
-    Matters,
     Refusal,
     Script,
     Stop,
@@ -60,7 +60,7 @@ class _NoLoop(Stop):
     """A cut did not pass its test."""
 
 
-class Forker:
+class BranchExplorer:
     """`snapshot(values)` identifies the environment's state together with some local values."""
 
     def __init__(
@@ -101,7 +101,7 @@ class Forker:
             result = script.run(function)
         except Refusal:
             if script.guessed:  # The real values may never take this way.
-                raise Matters(script.guessed[-1]) from None
+                raise AttributeMatters(script.guessed[-1]) from None
             raise
         if script.position < len(route):
             raise Diverged
@@ -275,7 +275,7 @@ def _join(fork: Fork, children: list[list[Case]]) -> list[Case]:
 
 def _agree(fork: Fork, children: list[list[Case]]) -> list[Case]:
     if any(first != second for _, first, second in _overlaps(*children)):
-        raise Matters(fork.subject)
+        raise AttributeMatters(fork.subject)
     return children[0]
 
 

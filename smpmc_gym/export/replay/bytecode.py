@@ -14,8 +14,8 @@ from typing import Any
 from smpmc_gym.export.replay.frames import INSTALLED, has_handler
 from smpmc_gym.export.replay.script import active
 from smpmc_gym.export.standins.draw import Draw
-from smpmc_gym.export.standins.parameter import Lazy, LazyTuple
-from smpmc_gym.export.standins.untracked import Dropped
+from smpmc_gym.export.standins.parameter import LazyNumber, LazyTuple
+from smpmc_gym.export.standins.untracked import UntrackedValue
 
 _NEVER_FOLLOWED = ("gymnasium.", "minigrid.", "smpmc_gym.export.", "smpmc_gym.envs.parameters.")
 
@@ -72,17 +72,17 @@ def _with_inner(code: CodeType) -> Iterator[CodeType]:
             yield from _with_inner(constant)
 
 
-def gentle(code: CodeType, scope: dict[str, Any]) -> CodeType:
+def with_lenient_builtins(code: CodeType, scope: dict[str, Any]) -> CodeType:
     """Return code whose calls of `float`, `len` and the like pass a stand-in on.
 
     Python demands a real number of `float(x)`, which would refuse `float(rng.random()) < p`, and
     keep a counter only because `info` has `int(self.steps)`. Other uses of the names stay.
     """
-    return _gentle(code, code.co_filename, frozenset(_GENTLE.keys() - scope.keys()))
+    return _lenient(code, code.co_filename, frozenset(_LENIENT.keys() - scope.keys()))
 
 
 @functools.lru_cache(maxsize=1024)
-def _gentle(code: CodeType, file: str, builtin: frozenset[str]) -> CodeType:
+def _lenient(code: CodeType, file: str, builtin: frozenset[str]) -> CodeType:
     """`file` tells apart code objects that Python takes for equal."""
     body, names = bytearray(code.co_code), list(code.co_names)
     steps = list(dis.get_instructions(code))
@@ -94,7 +94,7 @@ def _gentle(code: CodeType, file: str, builtin: frozenset[str]) -> CodeType:
             if (name := f"<{step.argval}>") not in names:
                 names.append(name)
             body[step.offset + 1] = names.index(name) << 1 | 1
-    constants = [_gentle(c, file, builtin) if type(c) is CodeType else c for c in code.co_consts]
+    constants = [_lenient(c, file, builtin) if type(c) is CodeType else c for c in code.co_consts]
     return code.replace(co_code=bytes(body), co_names=tuple(names), co_consts=tuple(constants))
 
 
@@ -102,7 +102,7 @@ def _gentle(code: CodeType, file: str, builtin: frozenset[str]) -> CodeType:
 def reads_this_python() -> bool:
     """Whether all that export looks for in bytecode is found in a sample. Each release moves it."""
     sample = _sample.__code__
-    twin = FunctionType(gentle(sample, {}), {})
+    twin = FunctionType(with_lenient_builtins(sample, {}), {})
     return (
         tested_by_identity(sample) == {"first", "second"}
         and names_in(sample)[1] == {"same"}
@@ -122,7 +122,7 @@ def _sample(draw: Any, pair: Any) -> type:
     return type(draw)
 
 
-class _Gentle:
+class _Lenient:
     """A built-in that hands a call with a stand-in as its only argument to `passes`."""
 
     def __init__(self, real: Any, passes: dict[type, Callable[[Any], Any]]) -> None:
@@ -145,23 +145,28 @@ def _print(*arguments: Any, **named: Any) -> None:
 
 def _has_attribute(owner: Any, name: str) -> bool:
     """A stand-in has the methods of all that it might stand for."""
-    return hasattr(owner._settle() if type(owner) is Dropped else owner, name)
+    return hasattr(owner._settle() if type(owner) is UntrackedValue else owner, name)
 
 
 def _number(real: Any) -> dict[type, Callable[[Any], Any]]:
-    return {Dropped: Dropped.summary, Lazy: lambda value: value._map(real)}
+    return {UntrackedValue: UntrackedValue.summary, LazyNumber: lambda value: value._map(real)}
 
 
-_GENTLE: dict[str, Callable[..., Any]] = {
-    "float": _Gentle(float, _number(float) | {Draw: Draw.item}),
-    "int": _Gentle(int, _number(int)),
-    **{f.__name__: _Gentle(f, {Dropped: Dropped.summary}) for f in (len, str)},
-    **{f.__name__: _Gentle(f, {Dropped: Dropped.__copy__}) for f in (list, tuple, dict, set, sum)},
-    **{f.__name__: _Gentle(f, {Dropped: Dropped._element}) for f in (max, min)},
-    "type": _Gentle(type, dict.fromkeys((Draw, Dropped, Lazy, LazyTuple), lambda x: x.__class__)),
-    "callable": _Gentle(callable, {Dropped: Dropped._settle}),
+_LENIENT: dict[str, Callable[..., Any]] = {
+    "float": _Lenient(float, _number(float) | {Draw: Draw.item}),
+    "int": _Lenient(int, _number(int)),
+    **{f.__name__: _Lenient(f, {UntrackedValue: UntrackedValue.summary}) for f in (len, str)},
+    **{
+        f.__name__: _Lenient(f, {UntrackedValue: UntrackedValue.__copy__})
+        for f in (list, tuple, dict, set, sum)
+    },
+    **{f.__name__: _Lenient(f, {UntrackedValue: UntrackedValue._element}) for f in (max, min)},
+    "type": _Lenient(
+        type, dict.fromkeys((Draw, UntrackedValue, LazyNumber, LazyTuple), lambda x: x.__class__)
+    ),
+    "callable": _Lenient(callable, {UntrackedValue: UntrackedValue._settle}),
     "hasattr": _has_attribute,
     "print": _print,
 }
 # No source can spell these names. They stay, as another thread may be running a twin.
-vars(builtins).update({f"<{name}>": function for name, function in _GENTLE.items()})
+vars(builtins).update({f"<{name}>": function for name, function in _LENIENT.items()})

@@ -20,7 +20,7 @@ from smpmc_gym.export.replay import frames
 from smpmc_gym.export.replay.script import current
 from smpmc_gym.export.standins.base import is_stand_in
 
-_STAND_IN_CLASS = re.compile(r"\b(Dropped|Lazy|LazyTuple|Draw|OpenParameter)\b")
+_STAND_IN_CLASS = re.compile(r"\b(UntrackedValue|LazyNumber|LazyTuple|Draw|OpenParameter)\b")
 _DEEPEST_LOOK = 3
 
 

@@ -14,17 +14,17 @@ import gymnasium as gym
 from smpmc_gym.envs.instances import FixedLayout, layers
 from smpmc_gym.export.adapters.base import Adapter, saves_state
 from smpmc_gym.export.adapters.registry import adapter_for
-from smpmc_gym.export.job import Job
+from smpmc_gym.export.job import ExportJob
 from smpmc_gym.export.replay import exceptions
-from smpmc_gym.export.replay.branches import Case, Forker
+from smpmc_gym.export.replay.branches import BranchExplorer, Case
 from smpmc_gym.export.replay.scoring import Score, Scorer
-from smpmc_gym.export.replay.script import Masks, Stop, current, halt
+from smpmc_gym.export.replay.script import CLOCK_SPANS, Masks, Stop, current, halt
 from smpmc_gym.export.setup import wrappers
 from smpmc_gym.export.setup.spaces import describe
 from smpmc_gym.export.standins.base import settled
-from smpmc_gym.export.state.discovery import Heap
-from smpmc_gym.export.state.schema import CLOCK_SPANS, Hints, Ignored
-from smpmc_gym.export.state.store import Clock, Moment, State, Store, state_words
+from smpmc_gym.export.state.discovery import StateFinder
+from smpmc_gym.export.state.schema import Ignored, StateSchema
+from smpmc_gym.export.state.store import Moment, State, StateStore, StepCounter, state_words
 from smpmc_gym.policy.spaces import Key, all_values
 
 
@@ -48,10 +48,10 @@ class Failed(Stop):
         self.guessed = guessed
 
 
-class Replay:
+class Runner:
     """Takes over an environment of its own. `undo` gives back all that it shares with others."""
 
-    def __init__(self, env: gym.Env, job: Job, hints: Hints, undo: ExitStack) -> None:
+    def __init__(self, env: gym.Env, job: ExportJob, schema: StateSchema, undo: ExitStack) -> None:
         self.description = describe(env)
         self.actions = all_values(self.description.action_space)
         self.scorer = Scorer(job.objective, self.description.observation_space, job.features)
@@ -60,19 +60,19 @@ class Replay:
         self._adapter = adapter_for(env, job.adapters)
         self._saver = self._adapter if saves_state(self._adapter) else None
         self._inner_observation: list[Any] | None = None
-        self.horizon = self._prepare(job, hints)
+        self.horizon = self._prepare(job, schema)
         self._laid_out = self._lay_out() if isinstance(env, FixedLayout) else None
-        ignored = Ignored([*job.family._ignore, *(self._adapter or Adapter).ignore])
-        self.heap = Heap(hints, ignored, undo)
+        ignored = Ignored([*job.family.ignore, *(self._adapter or Adapter).ignore])
+        self.heap = StateFinder(schema, ignored, undo)
         self.heap.add_layers(layers(env), env.unwrapped if self._saver else None)
         known = self.horizon is not None and self.horizon <= CLOCK_SPANS[-1]
-        self.clock = Clock(self.horizon if self.horizon and known else hints.clock_span)
-        self._store = Store(self.heap, hints, ignored, self.clock)
-        self._forker = Forker(self._store.mark, job.family._max_branches, job.deadline)
+        self.clock = StepCounter(self.horizon if self.horizon and known else schema.clock_span)
+        self._store = StateStore(self.heap, schema, ignored, self.clock)
+        self._forker = BranchExplorer(self._store.mark, job.family.max_branches, job.deadline)
 
     @property
     def has_clock(self) -> bool:
-        return bool(self._store.hints.clocks)
+        return bool(self._store.schema.clocks)
 
     def starts(self, masks: Masks) -> list[Case]:
         return self._forker.cases(self._reset, masks)
@@ -96,7 +96,7 @@ class Replay:
         self._store.restore(self._store.initial)
         self.heap.audit()
 
-    def _prepare(self, job: Job, hints: Hints) -> int | None:
+    def _prepare(self, job: ExportJob, schema: StateSchema) -> int | None:
         """Set up the adapter and the wrappers, and return the horizon."""
         core, horizon = self._env.unwrapped, job.objective.horizon
         if (adapter := self._adapter) is not None:
@@ -105,7 +105,7 @@ class Replay:
             self._inner_observation = []
             vars(core).update(step=self._spying(core.step), reset=self._spying(core.reset))
         wrappers.quieten(self._env, horizon)
-        limit = None if hints.keeps_wrappers else wrappers.take_time_limit(self._env)
+        limit = None if schema.keeps_wrappers else wrappers.take_time_limit(self._env)
         return limit if isinstance(horizon, str) else horizon
 
     def _spying(self, method: Callable[..., Any]) -> Callable[..., Any]:
@@ -172,7 +172,7 @@ class Replay:
 
         def report(error: Exception) -> None:
             script = current()
-            if script.stop is None and exceptions.may_be_ours(error, self._store.hints.stand_ins):
+            if script.stop is None and exceptions.may_be_ours(error, self._store.schema.stand_ins):
                 script.stop = self._failure(error, state, action)
 
         return exceptions.watched(method, report)

@@ -11,7 +11,7 @@ import numpy as np
 from smpmc_gym.export.replay.script import CLOCK, Stop, halt, refuse
 from smpmc_gym.export.setup.spaces import Features
 from smpmc_gym.export.standins.base import settled
-from smpmc_gym.export.standins.parameter import Column, Lazy
+from smpmc_gym.export.standins.parameter import Column, LazyNumber
 from smpmc_gym.model.objectives import Objective, Return, Step
 from smpmc_gym.policy.lazy_features import LazyFeatures
 from smpmc_gym.policy.spaces import Key, Space
@@ -71,7 +71,7 @@ class Scorer:
             reward, ends = self._score(
                 Step(action, observation, features, reward, terminated, info)
             )
-        score = reward.column if type(reward) is Lazy else reward
+        score = reward.column if type(reward) is LazyNumber else reward
         return key, score, ends or terminated or bool(truncated)
 
     def _score(self, step: Step) -> tuple[float, bool]:
@@ -82,7 +82,7 @@ class Scorer:
 
 
 def _is_timed(reward: Any) -> bool:
-    return type(reward) is Lazy and reward.column.parameter == CLOCK
+    return type(reward) is LazyNumber and reward.column.parameter == CLOCK
 
 
 def _number(reward: Any) -> float:

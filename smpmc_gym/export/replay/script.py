@@ -17,6 +17,8 @@ Masks: TypeAlias = dict[int, int]
 
 CLOCK = -1
 """The parameter whose options are the numbers of steps that may have been taken."""
+CLOCK_SPANS = (1_024, 32_768)
+"""With no known horizon, how many steps ahead the export looks for the environment's own limit."""
 
 _MOST_GUESSES = 4
 
@@ -33,7 +35,7 @@ class Restart(Stop):
     """Something was learned about the attributes, so the states so far are void."""
 
 
-class Matters(Stop):
+class AttributeMatters(Stop):
     """These attributes need more of a place in the state than they have."""
 
     def __init__(self, paths: Collection[str]) -> None:
@@ -109,7 +111,7 @@ class Script:
     def guess(self, paths: Collection[str]) -> bool:
         self.guessed.append(paths)
         if len(self.guessed) > _MOST_GUESSES:
-            halt(Matters(paths))
+            halt(AttributeMatters(paths))
         return bool(self._decide(Kind.GUESS, (False, True), paths))
 
     def expect(self, ways: float) -> None:

@@ -11,9 +11,9 @@ from typing import Any
 import gymnasium as gym
 
 from smpmc_gym._deadline import Deadline
-from smpmc_gym.envs.family import EnvFamily
 from smpmc_gym.envs.instances import FixedLayout, layers
 from smpmc_gym.envs.parameters import Parameters
+from smpmc_gym.envs.record import FamilyRecord
 from smpmc_gym.errors import ExportError
 from smpmc_gym.export.replay.script import Stop
 from smpmc_gym.export.standins.generators import GENERATORS
@@ -31,18 +31,18 @@ class Unlisted(Exception):
     """Carries to the caller the parameters that turned out to need listing."""
 
 
-def make(family: EnvFamily, partial: Partial, used: set[int] | None = None) -> gym.Env:
+def make(family: FamilyRecord, partial: Partial, used: set[int] | None = None) -> gym.Env:
     """Return a new environment. `used` collects the open parameters that it looks at."""
     params = {
         name: OpenParameter(i, values, set() if used is None else used)
         if at is None
         else values[at]
-        for i, ((name, values), at) in enumerate(zip(family._options.items(), partial, strict=True))
+        for i, ((name, values), at) in enumerate(zip(family.options.items(), partial, strict=True))
     }
-    if "render_mode" in params or "render_mode" in family._source.kwargs:
+    if "render_mode" in params or "render_mode" in family.source.kwargs:
         params["render_mode"] = None
     try:
-        env = family._source.make(params)
+        env = family.source.make(params)
     except ExportError:
         raise
     except Exception as error:
@@ -50,28 +50,28 @@ def make(family: EnvFamily, partial: Partial, used: set[int] | None = None) -> g
     return env
 
 
-def variant_words(family: EnvFamily, partial: Partial, env: gym.Env | None = None) -> str:
+def variant_words(family: FamilyRecord, partial: Partial, env: gym.Env | None = None) -> str:
     """An id says most. The name of a function says less than the class that it makes."""
-    name = family._source.name
+    name = family.source.name
     if env is not None and name not in gym.registry:
         name = type(env.unwrapped).__name__
-    pairs = zip(family._options.items(), partial, strict=True)
+    pairs = zip(family.options.items(), partial, strict=True)
     given = [f"{name}={values[at]!r:.60}" for (name, values), at in pairs if at is not None]
     return name + (f" ({', '.join(given)})" if given else "")
 
 
-def _not_made(family: EnvFamily, partial: Partial, error: Exception) -> Exception:
+def _not_made(family: FamilyRecord, partial: Partial, error: Exception) -> Exception:
     text = f"{variant_words(family, partial)} cannot be made: {type(error).__name__}: {error}"
     is_misspelt = isinstance(error, TypeError) and "unexpected keyword" in str(error)
     is_ours = "must return a gymnasium.Env" in str(error)
     return TypeError(error) if is_ours else (ValueError if is_misspelt else ExportError)(text)
 
 
-def unread_parameters(family: EnvFamily) -> frozenset[int]:
+def unread_parameters(family: FamilyRecord) -> frozenset[int]:
     """Return the parameters that the constructor only passes on to `Parameters`."""
-    first = next(family._assignments())
-    fixed = {family._source.seed_name, *family._source.options, "render_mode"}
-    unread = {i for i, name in enumerate(family._options) if name not in fixed}
+    first = next(family.assignments())
+    fixed = {family.source.seed_name, *family.source.options, "render_mode"}
+    unread = {i for i, name in enumerate(family.options) if name not in fixed}
     if not unread or not any(_parameters_in(make(family, first))):
         return frozenset()
     while unread and (used := _used_of(family, first, unread)):
@@ -79,7 +79,7 @@ def unread_parameters(family: EnvFamily) -> frozenset[int]:
     return frozenset(unread)
 
 
-def _used_of(family: EnvFamily, first: Partial, unread: set[int]) -> set[int]:
+def _used_of(family: FamilyRecord, first: Partial, unread: set[int]) -> set[int]:
     partial = tuple(None if i in unread else option for i, option in enumerate(first))
     used: set[int] = set()
     try:
@@ -90,11 +90,11 @@ def _used_of(family: EnvFamily, first: Partial, unread: set[int]) -> set[int]:
         return used or set(unread)
 
 
-def _tested_by_identity(family: EnvFamily, partial: Partial, when_open: Hashable) -> set[int]:
+def _tested_by_identity(family: FamilyRecord, partial: Partial, when_open: Hashable) -> set[int]:
     """Nothing shows `argument is None` to the argument, so make those options for real."""
     return {
         i
-        for i, values in enumerate(family._options.values())
+        for i, values in enumerate(family.options.values())
         for option, value in enumerate(values)
         if partial[i] is None and (value is None or isinstance(value, bool | enum.Enum))
         if digest(make(family, (*partial[:i], option, *partial[i + 1 :]))) != when_open

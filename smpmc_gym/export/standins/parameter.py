@@ -13,10 +13,17 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from smpmc_gym.envs.parameters import Open
-from smpmc_gym.export.replay.script import CLOCK, ClockMatters, Stop, active, current, halt
+from smpmc_gym.envs.parameters import UndecidedParameter
+from smpmc_gym.export.replay.script import (
+    CLOCK,
+    CLOCK_SPANS,
+    ClockMatters,
+    Stop,
+    active,
+    current,
+    halt,
+)
 from smpmc_gym.export.standins.base import Operator, StandIn, is_plain, settled
-from smpmc_gym.export.state.schema import CLOCK_SPANS
 
 
 @dataclass(frozen=True)
@@ -83,7 +90,7 @@ class Column:
         return list(groups.values())
 
 
-class Lazy(StandIn):
+class LazyNumber(StandIn):
     """Stands for a number that a column gives."""
 
     __slots__ = ("column",)
@@ -98,14 +105,14 @@ class Lazy(StandIn):
         return self._with(compare, other, reflected=False).decide()
 
     def _combine(self, combine: Operator, other: Any, *, reflected: bool) -> Any:
-        if not issubclass(type(other), Lazy) and not is_plain(other):
+        if not issubclass(type(other), LazyNumber) and not is_plain(other):
             return combine(other, self._settle()) if reflected else combine(self._settle(), other)
         return self._with(combine, other, reflected=reflected).lazily()
 
     def _with(self, function: Operator, other: Any, *, reflected: bool) -> Column:
         column = self.column
         apply = (lambda a, b: function(b, a)) if reflected else function
-        if issubclass(type(other), Lazy) and other.column.parameter == column.parameter:
+        if issubclass(type(other), LazyNumber) and other.column.parameter == column.parameter:
             others = iter(other.column.values)
             name = (function, other.column, reflected)
             return column.map(lambda value: apply(value, next(others)), name)
@@ -146,7 +153,7 @@ class Lazy(StandIn):
         return format(self._settle(), spec)
 
 
-class LazyTuple(Lazy):
+class LazyTuple(LazyNumber):
     __slots__ = ()
 
     def __getitem__(self, index: Any) -> Any:
@@ -170,14 +177,14 @@ def _asking(function: Operator) -> Operator:
 
 
 for _function in (bool, int, float, str, repr, operator.index, math.floor, math.ceil, math.trunc):
-    setattr(Lazy, f"__{_function.__name__}__", _asking(_function))
+    setattr(LazyNumber, f"__{_function.__name__}__", _asking(_function))
 
 
 class MustList(Stop):
     """These parameters are used outside `Parameters`, so each option needs its own export."""
 
 
-class OpenParameter(Open):
+class OpenParameter(UndecidedParameter):
     """Goes to a constructor in place of a varied argument. Only `Parameters` may use it."""
 
     def __init__(self, parameter: int, options: Sequence[Any], used: set[int]) -> None:
@@ -186,7 +193,7 @@ class OpenParameter(Open):
         self.used = used
         self.column: Any = None
 
-    def bind(self, convert: Callable[[Any], Any] | None) -> Open:
+    def bind(self, convert: Callable[[Any], Any] | None) -> UndecidedParameter:
         bound = OpenParameter(self.parameter, self.options, self.used)
         try:
             values = [convert(option) for option in self.options] if convert else self.options
@@ -231,11 +238,11 @@ def _attempt(function: Operator, value: Any) -> Any:
         return _Failure(type(error), str(error))
 
 
-def _stand_in_class(value: Any) -> type[Lazy] | None:
+def _stand_in_class(value: Any) -> type[LazyNumber] | None:
     if type(value) is tuple:
         return LazyTuple
     is_number = type(value) in (int, float) or isinstance(value, np.number)
-    return Lazy if is_number and isinstance(value, numbers.Real) else None
+    return LazyNumber if is_number and isinstance(value, numbers.Real) else None
 
 
 def _identity(value: Any) -> Any:

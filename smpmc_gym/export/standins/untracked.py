@@ -16,7 +16,7 @@ from typing import Any, NoReturn
 import numpy as np
 
 from smpmc_gym.export.replay import frames
-from smpmc_gym.export.replay.script import Matters, current, halt
+from smpmc_gym.export.replay.script import AttributeMatters, current, halt
 from smpmc_gym.export.standins.base import Operator, StandIn, is_plain, is_stand_in
 
 CONTAINERS = (list, set, deque, dict, defaultdict, Counter, OrderedDict, np.ndarray)
@@ -30,7 +30,7 @@ _READING_OR_NONE = ("get", "setdefault")
 _MAY_RAISE = (operator.truediv, operator.floordiv, operator.mod, operator.pow, divmod)
 
 
-class Dropped(StandIn):
+class UntrackedValue(StandIn):
     __slots__ = ("_owner", "_private", "_singletons", "is_scalar", "paths")
     _rank = 2
 
@@ -39,7 +39,7 @@ class Dropped(StandIn):
         paths: frozenset[str],
         is_scalar: bool,
         private: bool,
-        owner: Dropped | None = None,
+        owner: UntrackedValue | None = None,
         *,
         singletons: bool = False,
     ) -> None:
@@ -62,27 +62,29 @@ class Dropped(StandIn):
         return self._singletons or (self._owner is not None and self._owner.singletons)
 
     def _settle(self, *_: object, **__: object) -> NoReturn:
-        halt(Matters(self.paths))
+        halt(AttributeMatters(self.paths))
 
     def _paths_with(self, *others: Any) -> frozenset[str]:
-        return self.paths.union(*[other.paths for other in others if type(other) is Dropped])
+        return self.paths.union(*[other.paths for other in others if type(other) is UntrackedValue])
 
-    def _derived(self, *others: Any) -> Dropped:
+    def _derived(self, *others: Any) -> UntrackedValue:
         is_scalar = self.is_scalar and all(map(_is_scalar, others))
         private = self.private and all(map(_is_safe, others))
         singletons = not is_scalar and any(map(is_singleton, others))
         # A slice or a copy of a container may share its parts.
         owner = None if is_scalar else self
-        return Dropped(self._paths_with(*others), is_scalar, private, owner, singletons=singletons)
+        return UntrackedValue(
+            self._paths_with(*others), is_scalar, private, owner, singletons=singletons
+        )
 
     def _settle_if_caught(self) -> None:
         """Call this where the real value might raise an error."""
         if frames.may_catch():
             self._settle()
 
-    def summary(self) -> Dropped:
+    def summary(self) -> UntrackedValue:
         self._settle_if_caught()
-        return Dropped(self.paths, is_scalar=True, private=True)
+        return UntrackedValue(self.paths, is_scalar=True, private=True)
 
     def _compare(self, compare: Operator, other: Any) -> Any:
         if not (self.is_scalar and _is_safe(other)):
@@ -103,7 +105,7 @@ class Dropped(StandIn):
     def _ufunc(self, ufunc: Any, method: str, inputs: Any, options: dict[str, Any]) -> Any:
         if "out" in options or method != "__call__" or ufunc.nout != 1:
             self._settle()
-        return Dropped(self._paths_with(*inputs), all(map(_is_scalar, inputs)), True)
+        return UntrackedValue(self._paths_with(*inputs), all(map(_is_scalar, inputs)), True)
 
     def _store(self, *values: Any, **named: Any) -> None:
         if named or any(map(_runs_code, values)):
@@ -116,14 +118,14 @@ class Dropped(StandIn):
         if self._owner is not None:
             self._owner._note(private, singletons)
 
-    def _element(self, *arguments: Any) -> Dropped:
+    def _element(self, *arguments: Any) -> UntrackedValue:
         """The arguments are a key, which is never handed out again, and a default."""
         self._store(*arguments[1:])
         if not self.private or self.singletons or frames.may_catch():
             self._settle()
-        return Dropped(self._paths_with(*arguments), False, True, self)
+        return UntrackedValue(self._paths_with(*arguments), False, True, self)
 
-    def __getitem__(self, index: Any) -> Dropped:
+    def __getitem__(self, index: Any) -> UntrackedValue:
         is_opaque = self.singletons or not self.private
         return self._derived() if type(index) is slice and is_opaque else self._element()
 
@@ -131,7 +133,7 @@ class Dropped(StandIn):
         self._settle_if_caught()
         self._store(value)
 
-    def __iadd__(self, other: Any) -> Dropped:
+    def __iadd__(self, other: Any) -> UntrackedValue:
         if self.is_scalar:
             return self._derived(other)
         self._store(other)
@@ -148,16 +150,16 @@ class Dropped(StandIn):
             return self._summed
         return self.__copy__ if name == "copy" else self._settle()
 
-    def _summed(self, *_: object, **options: object) -> Dropped:
+    def _summed(self, *_: object, **options: object) -> UntrackedValue:
         if options.get("out") is not None:
             self._settle()
         self._settle_if_caught()
         return self._derived()
 
-    def __copy__(self) -> Dropped:
+    def __copy__(self) -> UntrackedValue:
         return self._derived()
 
-    def __round__(self, digits: int | None = None) -> Dropped:
+    def __round__(self, digits: int | None = None) -> UntrackedValue:
         return self._derived()
 
     def __bool__(self) -> bool:
@@ -175,14 +177,14 @@ class Dropped(StandIn):
 
 _USES = "int float index hash len iter reversed delitem call format str repr array floor ceil trunc"
 for _name in (*_USES.split(), "invert", "matmul", "rmatmul", "reduce_ex"):
-    setattr(Dropped, f"__{_name}__", Dropped._settle)
-Sequence.register(Dropped)  # Only then does a sequence pattern of `match` look at it.
+    setattr(UntrackedValue, f"__{_name}__", UntrackedValue._settle)
+Sequence.register(UntrackedValue)  # Only then does a sequence pattern of `match` look at it.
 
 
 def is_singleton(value: Any) -> bool:
     """Whether a value is, or holds, what people test with `is`, which no stand-in sees."""
     kind = type(value)
-    if kind is Dropped:
+    if kind is UntrackedValue:
         return value.singletons
     if issubclass(kind, tuple):
         return any(map(is_singleton, value))
@@ -194,7 +196,7 @@ def _runs_code(value: Any) -> bool:
 
 
 def _is_safe(value: Any) -> bool:
-    if type(value) is Dropped:
+    if type(value) is UntrackedValue:
         return value.private
     if type(value) is tuple:
         return all(map(_is_safe, value))
@@ -202,6 +204,6 @@ def _is_safe(value: Any) -> bool:
 
 
 def _is_scalar(value: Any) -> bool:
-    if type(value) is Dropped:
+    if type(value) is UntrackedValue:
         return value.is_scalar
     return _is_safe(value) and not (type(value) is tuple and is_singleton(value))

@@ -1,7 +1,7 @@
 """Find everything that an environment can change: in itself, its wrappers, classes and modules.
 
-What exists before the first step keeps its identity, and is watched. `Heap.moving` lists the places
-that were seen to change; their values are the state.
+What exists before the first step keeps its identity, and is watched. `StateFinder.moving` lists the
+places that were seen to change; their values are the state.
 """
 
 from __future__ import annotations
@@ -17,7 +17,7 @@ from typing import Any, NoReturn
 import gymnasium as gym
 import numpy as np
 
-from smpmc_gym.envs.parameters import Open
+from smpmc_gym.envs.parameters import UndecidedParameter
 from smpmc_gym.export.replay import bytecode
 from smpmc_gym.export.replay.script import Restart, halt, refuse
 from smpmc_gym.export.standins.generators import GENERATORS, SCRIPTED
@@ -25,15 +25,15 @@ from smpmc_gym.export.standins.global_generators import replacement_for, state_o
 from smpmc_gym.export.standins.untracked import CONTAINERS
 from smpmc_gym.export.state.locations import (
     Contents,
-    Group,
     NamedRecord,
     Record,
     Slot,
+    WatchList,
     guarded,
     has_changed,
 )
 from smpmc_gym.export.state.references import held_by, is_code, is_immutable, owned_by
-from smpmc_gym.export.state.schema import Hints, Ignored, Role
+from smpmc_gym.export.state.schema import Ignored, Role, StateSchema
 from smpmc_gym.export.state.snapshot import is_inert, is_plain_object, slot_names
 
 UNSEEN = frozenset(
@@ -45,22 +45,22 @@ _SCALARS = frozenset({int, float, bool, str, bytes, type(None)})
 _LARGE_TABLE, _LARGE_LIST, _LARGE_ARRAY_BYTES = 16, 256, 1 << 16
 
 
-class Heap:
-    def __init__(self, hints: Hints, ignored: Ignored, undo: ExitStack) -> None:
+class StateFinder:
+    def __init__(self, schema: StateSchema, ignored: Ignored, undo: ExitStack) -> None:
         self.moving: list[Slot | Contents] = []
         self.never_dropped: set[str] = set()
         self.operations: set[str] = set()
         """The names of the instructions in the user's code."""
         self.generators: list[tuple[str, Any, object]] = []
         """Real generators that could not be replaced, each with its path and its state."""
-        self._hints = hints
+        self._schema = schema
         self._ignored = ignored
         self._guarding, self._generators = ExitStack(), ExitStack()
-        self._group = self._main = Group()
+        self._group = self._main = WatchList()
         self._always = {self._main: None}
-        self._reached: dict[Group, None] = {}
-        self._parts: dict[int, Group] = {}
-        self._known: dict[int, tuple[Group, Any]] = {}
+        self._reached: dict[WatchList, None] = {}
+        self._parts: dict[int, WatchList] = {}
+        self._known: dict[int, tuple[WatchList, Any]] = {}
         self._private: dict[int, str] = {}
         self._members: list[Record | Contents] = []
         self._busy: dict[Record, set[str]] = {}
@@ -96,7 +96,7 @@ class Heap:
                 if isinstance(member, Record):
                     self._busy.setdefault(member, set(member.unseen))
                 elif self._may_go_by_value(member.path):
-                    self._restart(self._hints.by_value, member.path)
+                    self._restart(self._schema.by_value, member.path)
                 else:
                     self.moving.append(member)
         for record, names in self._busy.items():
@@ -109,9 +109,9 @@ class Heap:
         watched = {*self._busy, *self.moving}
         changed = any(has_changed(member) for member in self._members if member not in watched)
         if changed or any(twin != original for twin, original in self._guards):
-            if "*" in self._hints.unguarded:
+            if "*" in self._schema.unguarded:
                 refuse("changes between the steps of an export. Is another thread using it?")
-            self._restart(self._hints.unguarded, "*")
+            self._restart(self._schema.unguarded, "*")
 
     def release(self) -> None:
         """Give classes and modules back their own code and data, but keep their generators."""
@@ -124,7 +124,7 @@ class Heap:
         self._generators.close()
 
     def _may_go_by_value(self, path: str) -> bool:
-        return path not in self._hints.in_place and path not in self._hints.by_value
+        return path not in self._schema.in_place and path not in self._schema.by_value
 
     def _restart(self, hint: set[str], path: str) -> NoReturn:
         hint.add(path)
@@ -140,8 +140,8 @@ class Heap:
             if type(value) is tuple:
                 self._visit(value, path)
             elif id(value) in self._private:
-                self._hints.unguarded.add(self._private[id(value)])
-                self._restart(self._hints.in_place, self._private[id(value)])
+                self._schema.unguarded.add(self._private[id(value)])
+                self._restart(self._schema.in_place, self._private[id(value)])
             elif id(value) not in self._known:
                 self._known[id(value)] = self._group, value
                 self._walk(value, path)
@@ -153,7 +153,7 @@ class Heap:
 
     def _walk(self, value: Any, path: str) -> None:
         kind = type(value)
-        if issubclass(kind, Open):
+        if issubclass(kind, UndecidedParameter):
             return
         if issubclass(kind, np.generic):
             self._visit([value.base], path)  # A row of a structured array is a view.
@@ -190,7 +190,7 @@ class Heap:
                 f"shares in `{path}` a {type(value).__name__}, whose state cannot be saved. If it "
                 f'does not affect the dynamics, pass ignore=["{path}"] to EnvFamily'
             )
-        self._restart(self._hints.by_value, path)
+        self._restart(self._schema.by_value, path)
 
     def _watch(self, member: Record | Contents) -> None:
         self._members.append(member)
@@ -260,7 +260,7 @@ class Heap:
         self.never_dropped |= bytecode.tested_by_identity(function.__code__)
         self._walk_scope(function.__globals__, *bytecode.names_in(function.__code__))
         self._guarding.callback(setattr, function, "__code__", function.__code__)
-        function.__code__ = bytecode.gentle(function.__code__, function.__globals__)
+        function.__code__ = bytecode.with_lenient_builtins(function.__code__, function.__globals__)
 
     def _walk_scope(
         self, scope: dict[str, Any], used: Iterable[str], assigned: frozenset[str]
@@ -290,7 +290,7 @@ class Heap:
             if name in record.unseen:
                 continue
             by_value = self._ignored(path) or self._take_by_value(value, path)
-            has_stand_in = self._hints.roles.get(path, Role.KEPT) is not Role.KEPT
+            has_stand_in = self._schema.roles.get(path, Role.KEPT) is not Role.KEPT
             if by_value or (has_stand_in and value is not None):
                 self._move(record, name)
             if not by_value and type(value) not in _SCALARS:
@@ -321,19 +321,19 @@ class Heap:
         self._swap(getattr(holder, "_np_random", None), SCRIPTED[np.random.Generator], write)
 
     def _take_by_value(self, value: Any, path: str) -> bool:
-        if path not in self._hints.by_value or path in self._hints.in_place:
+        if path not in self._schema.by_value or path in self._schema.in_place:
             return False
         owned = list(owned_by(value))
         if any(id(part) in self._known or id(part) in self._private for part in owned):
-            self._restart(self._hints.in_place, path)
+            self._restart(self._schema.in_place, path)
         if any(is_plain_object(part) or is_code(part) for part in owned):
-            self._restart(self._hints.in_place, path)
+            self._restart(self._schema.in_place, path)
         self._private |= dict.fromkeys(map(id, owned), path)
         self._members += [Contents(part, path) for part in owned if type(part) in CONTAINERS]
         return True
 
     def _may_guard(self, path: str) -> bool:
-        return not self._hints.unguarded & {path, "*"}
+        return not self._schema.unguarded & {path, "*"}
 
     def _guard(self, value: Any, path: str, write: Callable[[Any], None]) -> bool:
         """Compare a large table only in the parts that a step reaches: time stays linear."""
@@ -348,7 +348,7 @@ class Heap:
             return False
         if len(value) < _LARGE_LIST and type(first) not in (list, dict):
             return False
-        change = functools.partial(self._restart, self._hints.unguarded, path)
+        change = functools.partial(self._restart, self._schema.unguarded, path)
         twin = guarded(value, functools.partial(self._reach, path), change)
         self._private[id(value)] = path
         self._known[id(twin)] = self._main, twin
@@ -361,7 +361,7 @@ class Heap:
         if type(part) in _SCALARS:
             return
         if (group := self._parts.get(id(part))) is None:
-            group = self._group = self._parts[id(part)] = Group()
+            group = self._group = self._parts[id(part)] = WatchList()
             self._visit([part], path)
             self._walk_waiting()
             self._group = self._main

@@ -149,7 +149,7 @@ class Contents:
             self.set(self.base)
 
 
-class Group:
+class WatchList:
     """Places that have not changed so far, compared all at once."""
 
     def __init__(self) -> None:

@@ -9,15 +9,15 @@ from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field
 from enum import IntEnum
 
-CLOCK_SPANS = (1_024, 32_768)
-"""With no known horizon, how many steps ahead the export looks for the environment's own limit."""
+from smpmc_gym.export.replay.script import CLOCK_SPANS
+
 _LONGEST_TAIL = 8
 
 
 class Role(IntEnum):
     """An attribute starts with the least place in the state, and gains more when it matters."""
 
-    DROPPED = 0
+    UNTRACKED = 0
     COUNTS_UP = 1
     COUNTS_DOWN = 2
     KEPT = 3
@@ -27,7 +27,7 @@ SLOPES = {Role.COUNTS_UP: 1, Role.COUNTS_DOWN: -1}
 
 
 @dataclass
-class Hints:
+class StateSchema:
     roles: dict[str, Role] = field(default_factory=dict)
     untried: set[str] = field(default_factory=set)
     """Are kept, and have not been looked at as clocks."""
@@ -51,7 +51,7 @@ class Hints:
             if self.tails.get(path, _LONGEST_TAIL) < _LONGEST_TAIL:
                 self.tails[path] = max(2 * self.tails[path], 1)
                 continue
-            if self.roles.get(path, Role.DROPPED) is Role.DROPPED:
+            if self.roles.get(path, Role.UNTRACKED) is Role.UNTRACKED:
                 self.untried.add(path)
             self.roles[path] = Role.KEPT
 
@@ -62,7 +62,7 @@ class Hints:
         """Keep of a list only its length, until entries matter. False if that has been tried."""
         if (entries := entries_of(path)) in self.roles:
             return False
-        self.roles[entries], self.tails[entries] = Role.DROPPED, 0
+        self.roles[entries], self.tails[entries] = Role.UNTRACKED, 0
         return True
 
     def try_as_clocks(self, changes: Mapping[str, set[int | None]]) -> bool:

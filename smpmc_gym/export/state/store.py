@@ -13,8 +13,8 @@ import numpy as np
 
 from smpmc_gym.export.replay.script import (
     CLOCK,
+    AttributeMatters,
     ClockMatters,
-    Matters,
     Restart,
     Stop,
     active,
@@ -24,12 +24,12 @@ from smpmc_gym.export.replay.script import (
 from smpmc_gym.export.standins.base import is_plain, is_stand_in
 from smpmc_gym.export.standins.draw import Draw
 from smpmc_gym.export.standins.generators import GENERATORS
-from smpmc_gym.export.standins.parameter import Column, Lazy
-from smpmc_gym.export.standins.untracked import CONTAINERS, Dropped, is_singleton
+from smpmc_gym.export.standins.parameter import Column, LazyNumber
+from smpmc_gym.export.standins.untracked import CONTAINERS, UntrackedValue, is_singleton
 from smpmc_gym.export.state import snapshot
-from smpmc_gym.export.state.discovery import Heap
+from smpmc_gym.export.state.discovery import StateFinder
 from smpmc_gym.export.state.locations import Contents, Slot
-from smpmc_gym.export.state.schema import SLOPES, Hints, Ignored, Role, entries_of
+from smpmc_gym.export.state.schema import SLOPES, Ignored, Role, StateSchema, entries_of
 from smpmc_gym.export.state.snapshot import Freezer, Frozen, Same, Thawer, is_record
 
 State = tuple[tuple[Slot | Contents, Frozen], ...]
@@ -43,7 +43,7 @@ class Moment(Enum):
     MIDWAY = "a call is running, and the result is only compared, never restored"
 
 
-class Clock:
+class StepCounter:
     """The number of steps taken, as a parameter with `span` options."""
 
     def __init__(self, span: int) -> None:
@@ -58,10 +58,12 @@ class Clock:
         return self._lines[start, slope]
 
 
-class Store:
-    def __init__(self, heap: Heap, hints: Hints, ignored: Ignored, clock: Clock) -> None:
+class StateStore:
+    def __init__(
+        self, heap: StateFinder, schema: StateSchema, ignored: Ignored, clock: StepCounter
+    ) -> None:
         self.heap = heap
-        self.hints = hints
+        self.schema = schema
         self.ignored = ignored
         self.clock = clock
         self.clocks: set[tuple[str, int]] = set()
@@ -108,18 +110,18 @@ def _is_as_before(item: Frozen, base: Any) -> bool:
 
 
 class _StateFreezer(Freezer):
-    def __init__(self, store: Store, moment: Moment) -> None:
+    def __init__(self, store: StateStore, moment: Moment) -> None:
         self.seen = {}
         self.moment = moment
         self._store = store
-        self._roles = store.hints.roles
+        self._roles = store.schema.roles
         self._in_dropped: dict[int, str] = {}
         self._names: dict[int, str] = {}
 
     def attribute(self, value: Any, path: str) -> Frozen:
         role = self._roles.get(path)
         if role is Role.KEPT:
-            if type(value) is list and self._roles.get(entries_of(path)) is Role.DROPPED:
+            if type(value) is list and self._roles.get(entries_of(path)) is Role.UNTRACKED:
                 return self._history(value, path)
             return self.value(value, path)
         if self._store.ignored(path):
@@ -132,7 +134,7 @@ class _StateFreezer(Freezer):
             if path.rpartition(".")[2] in self._store.heap.never_dropped:
                 self._roles[path] = Role.KEPT
                 return self.value(value, path)
-            self._roles[path] = Role.DROPPED
+            self._roles[path] = Role.UNTRACKED
         return self._clock(value, path, SLOPES[role]) if role else self._drop(value, path)
 
     def special(self, value: Any, path: str) -> Frozen | None:
@@ -148,8 +150,8 @@ class _StateFreezer(Freezer):
 
     def _stand_in(self, value: Any, path: str) -> Frozen:
         midway = self.moment is Moment.MIDWAY
-        if type(value) is Dropped:
-            return (_dropped,) if midway else halt(Matters(value.paths))
+        if type(value) is UntrackedValue:
+            return (_dropped,) if midway else halt(AttributeMatters(value.paths))
         if type(value) is Draw:
             if not midway:
                 refuse(
@@ -170,7 +172,7 @@ class _StateFreezer(Freezer):
             return (_counter, store, path, value, slope)
         if (
             self.moment is Moment.STEP
-            and type(value) is Lazy
+            and type(value) is LazyNumber
             and type(value.column.values[0]) is int
         ):
             start = value.column.values[0] - slope
@@ -178,7 +180,7 @@ class _StateFreezer(Freezer):
                 start + slope, slope
             ):
                 return (_counter, store, path, start, slope)
-        return halt(Matters([path]))
+        return halt(AttributeMatters([path]))
 
     def _history(self, entries: list[Any], path: str) -> Frozen:
         """Save a list with stand-ins in place of all but its last entries."""
@@ -187,7 +189,7 @@ class _StateFreezer(Freezer):
             return self.value(entries, path)
         self.seen[id(entries)] = len(self.seen), entries
         older = entries_of(path)
-        tail = len(entries) - self._store.hints.tails[older]
+        tail = len(entries) - self._store.schema.tails[older]
         return snapshot.list_of(
             self._drop(entry, older)
             if i < tail and _is_droppable(entry)
@@ -196,7 +198,7 @@ class _StateFreezer(Freezer):
         )
 
     def _drop(self, value: Any, path: str) -> Frozen:
-        if type(value) is Dropped:
+        if type(value) is UntrackedValue:
             if not value.is_scalar:
                 self._note_name(value, path)
             return (_dropped, path, value.is_scalar, value.private, value.singletons)
@@ -209,7 +211,7 @@ class _StateFreezer(Freezer):
         parts = [value, *_parts_of(value)] if is_private else []
         if "MATCH_MAPPING" in self._store.heap.operations:  # Its test asks no stand-in.
             if isinstance(value, dict):
-                halt(Matters([path]))
+                halt(AttributeMatters([path]))
             is_private &= not any(isinstance(part, dict) for part in parts)
         return (_dropped, path, False, is_private, any(map(_gives_singletons, parts)))
 
@@ -217,7 +219,7 @@ class _StateFreezer(Freezer):
         """Two names for one container get two stand-ins, which `is` would tell apart."""
         other = self._names.setdefault(id(container), path)
         if other != path and type(container) is not tuple and self._may_test_identity():
-            halt(Matters([path, other]))
+            halt(AttributeMatters([path, other]))
 
     def _may_test_identity(self) -> bool:
         return self.moment is not Moment.MIDWAY and "IS_OP" in self._store.heap.operations
@@ -225,9 +227,9 @@ class _StateFreezer(Freezer):
     def _claim(self, container: Any, path: str) -> bool:
         """Note a dropped container's parts, and return whether all are its own plain data."""
         self._in_dropped[id(container)] = path
-        if path in self._store.hints.shares_parts:
+        if path in self._store.schema.shares_parts:
             if type(container) is np.ndarray:
-                halt(Matters([path]))
+                halt(AttributeMatters([path]))
             return False
         for part in _parts_of(container):
             if (
@@ -236,15 +238,15 @@ class _StateFreezer(Freezer):
                 or self._store.heap.holds(part)
             ):
                 if type(container) is np.ndarray:
-                    halt(Matters([path]))
+                    halt(AttributeMatters([path]))
                 return False
             self._in_dropped[id(part)] = path
         return True
 
     def _found_shared(self, path: str) -> None:
-        if path in self._store.hints.shares_parts:
-            halt(Matters([path]))
-        self._store.hints.shares_parts.add(path)
+        if path in self._store.schema.shares_parts:
+            halt(AttributeMatters([path]))
+        self._store.schema.shares_parts.add(path)
         halt(Restart())
 
 
@@ -281,7 +283,7 @@ def _makes_plain_data(factory: Any) -> bool:
 
 
 def _is_private_stand_in(value: Any) -> bool:
-    return value.private if type(value) is Dropped else is_stand_in(value)
+    return value.private if type(value) is UntrackedValue else is_stand_in(value)
 
 
 def _is_droppable(value: Any) -> bool:
@@ -293,13 +295,13 @@ def _is_droppable(value: Any) -> bool:
 
 
 def _is_scalar(value: Any) -> bool:
-    return type(value) in (Lazy, Draw) or issubclass(type(value), numbers.Number)
+    return type(value) in (LazyNumber, Draw) or issubclass(type(value), numbers.Number)
 
 
 class _Unheeded:
     """An ignored value. All are equal, so a state keeps the one that it was first reached with."""
 
-    def __init__(self, value: Any, store: Store) -> None:
+    def __init__(self, value: Any, store: StateStore) -> None:
         script, active.script = active.script, None
         try:
             self.frozen = _LenientFreezer(store.heap).value(value, "")
@@ -316,7 +318,7 @@ class _Unheeded:
 
 
 class _LenientFreezer(Freezer):
-    def __init__(self, heap: Heap) -> None:
+    def __init__(self, heap: StateFinder) -> None:
         super().__init__()
         self._heap = heap
 
@@ -330,17 +332,19 @@ def _ignored(_: Thawer, held: _Unheeded) -> Any:
     return Thawer()(held.frozen)
 
 
-def _dropped(_: Thawer, path: str, is_scalar: bool, private: bool, singletons: bool) -> Dropped:
-    return Dropped(frozenset([path]), is_scalar, private, singletons=singletons)
+def _dropped(
+    _: Thawer, path: str, is_scalar: bool, private: bool, singletons: bool
+) -> UntrackedValue:
+    return UntrackedValue(frozenset([path]), is_scalar, private, singletons=singletons)
 
 
-def _lazy(_: Thawer, kind: type[Lazy], column: Column) -> Lazy:
+def _lazy(_: Thawer, kind: type[LazyNumber], column: Column) -> LazyNumber:
     return kind(column)
 
 
-def _counter(_: Thawer, store: Store, path: str, start: int, slope: int) -> Lazy:
+def _counter(_: Thawer, store: StateStore, path: str, start: int, slope: int) -> LazyNumber:
     store.clocks.add((path, start))
-    return Lazy(store.clock.line(start, slope))
+    return LazyNumber(store.clock.line(start, slope))
 
 
 def attributes_of(state: State) -> Iterator[tuple[str, Hashable]]:
