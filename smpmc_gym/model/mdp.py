@@ -74,6 +74,11 @@ class ColoredMDP:
     """[rows, longest horizon]: what a branch pays beside `reward`, by the steps taken before it."""
     admitted: Bools | None = None
     """One axis for each uncontrollable parameter: which combinations are variants. None: all."""
+    masked: Bools | None = None
+    """[choices]: those that a policy may not take in any state that it reaches. None: no choice.
+
+    A masked choice has one branch, to `END`, which pays nothing.
+    """
 
     @property
     def n_states(self) -> int:

@@ -131,6 +131,7 @@ def _product(
         probability=mdp.probability[branch],
         reward=mdp.reward[branch],
         clock_row=None if mdp.clock_row is None else mdp.clock_row[branch],
+        masked=None if mdp.masked is None else mdp.masked[choice],
     )
 
 
