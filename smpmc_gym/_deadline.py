@@ -1,4 +1,4 @@
-"""Time limits and Ctrl-C, as one thing that long loops poll."""
+"""A deadline that long loops poll, which a time limit or Ctrl-C brings about."""
 
 from __future__ import annotations
 
@@ -33,6 +33,7 @@ class Deadline:
         return max(0.0, self._moment() - time.monotonic())
 
     def check(self) -> None:
+        """Raise `OutOfTime` if the moment has come."""
         if time.monotonic() >= self._moment():
             raise OutOfTime
 
@@ -42,6 +43,7 @@ class Deadline:
         return min(self._end, self._parent._moment() + self._lag)
 
     def postpone(self, seconds: float) -> None:
+        """Move the moment back, unless Ctrl-C has come."""
         if not self.interrupted:
             self._end += seconds
 
@@ -50,6 +52,7 @@ class Deadline:
         return Deadline(seconds, parent=self)
 
     def interrupt(self) -> None:
+        """Let the moment be now."""
         self._end = min(self._end, time.monotonic())
         self.interrupted = True
 

@@ -39,6 +39,7 @@ class Progress:
             print(f"\r{' ' * self._width}\r", end="", file=sys.stderr, flush=True)
 
     def say(self, text: str) -> None:
+        """Show a line, unless the last one is too recent."""
         if (now := time.monotonic()) >= self._due:
             self._due, self._has_spoken = now + self._pause, True
             self._write(f"{now - self._started:.0f} s: {text}")

@@ -46,7 +46,7 @@ class Shared(Generic[S]):
 
 
 @dataclass
-class Task:
+class WorkerTask:
     """A call of `function(shared.value, item)`."""
 
     function: Callable[[Any, Any], Any]
@@ -65,14 +65,14 @@ class Workers:
         self.is_local = executor is None and not own_pool
         self._executor = executor
         self._own_pool = own_pool
-        self._running: dict[futures.Future[bytes | None], Task] = {}
+        self._running: dict[futures.Future[bytes | None], WorkerTask] = {}
 
     def map(
         self, function: Callable[[S, I], R], shared: S, items: Iterable[I], deadline: Deadline
     ) -> list[R]:
         """Return `function(shared, item)` for each item, in order. Keep each call short."""
         common = Shared(shared)
-        tasks = [Task(function, common, item) for item in items]
+        tasks = [WorkerTask(function, common, item) for item in items]
         results: dict[int, R] = {}
         waiting = tasks[::-1]
         try:
@@ -90,7 +90,8 @@ class Workers:
             self.abandon()
         return [results[id(task)] for task in tasks]
 
-    def submit(self, task: Task, *, with_value: bool = False) -> None:
+    def submit(self, task: WorkerTask, *, with_value: bool = False) -> None:
+        """Start a task. Its shared value goes along only once a worker has asked for it."""
         call = cloudpickle.dumps((task.function, task.item))
         payload = task.shared.payload if with_value else None
         # Dask runs equal calls once, so each gets a mark of its own.
@@ -103,7 +104,7 @@ class Workers:
             self._close_pool()
         self._running[future] = task
 
-    def next_result(self, deadline: Deadline) -> tuple[Task, Any]:
+    def next_result(self, deadline: Deadline) -> tuple[WorkerTask, Any]:
         """Wait for any task. One whose worker died is run again, in the end in this process."""
         while True:
             deadline.check()
@@ -129,10 +130,11 @@ class Workers:
         self._running.clear()
 
     def close(self) -> None:
+        """Drop all tasks, and end the processes that were started for them."""
         self.abandon()
         self._close_pool()
 
-    def _run_here(self, task: Task) -> Any:
+    def _run_here(self, task: WorkerTask) -> Any:
         """Run it on copies, as a worker would."""
         call = cloudpickle.dumps((task.function, task.item))
         return _unpack(_run(task.shared.key, task.shared.payload, call, "") or b"")

@@ -1,4 +1,4 @@
-"""What a best scheduler says of each option. It guides the search, and proves nothing."""
+"""Estimate what each option would cost a best scheduler, to guide searches. It proves nothing."""
 
 from __future__ import annotations
 

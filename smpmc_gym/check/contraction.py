@@ -2,16 +2,14 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
-from smpmc_gym.check.graph import Graph
+from smpmc_gym.check.graph import Graph, GraphFields
 from smpmc_gym.check.jit import kernel, signed
 
 
 @kernel
-def contract(graph: Graph, backwards: bool) -> tuple[Any, ...]:
+def contract(graph: Graph, backwards: bool) -> GraphFields:
     """Return the fields of a graph with the same states and choices, of which fewer are reachable.
 
     States are rewritten in turn. A branch to one that is done takes over its branches, where that

@@ -1,4 +1,4 @@
-"""What all sub-MDPs of one model share."""
+"""The data that all sub-MDPs of one model share: colours, horizons and the work meter."""
 
 from __future__ import annotations
 
@@ -12,6 +12,8 @@ from smpmc_gym.model.mdp import Ints
 
 @dataclass(frozen=True, eq=False)
 class Frame:
+    """Everything about a model in normal form but its graph."""
+
     colors: Colors
     clock: Clock
     horizon: Ints  # [choices of the start]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,6 +13,7 @@ from smpmc_gym.model.mdp import NONE, Bools, Floats, Ints
 Indices: TypeAlias = NDArray[np.uint32]
 """Unsigned, which spares each look-up a test for a negative index."""
 Fuel: TypeAlias = NDArray[np.int64]
+GraphFields: TypeAlias = tuple[Indices, Indices, Indices, Floats, Floats, Floats, Indices]
 
 
 class Graph(NamedTuple):
@@ -40,6 +41,7 @@ class Colors(NamedTuple):
 
 @inner
 def meets(colors: Colors, literal: int, box: Bools) -> bool:
+    """Return whether the box keeps some option of a literal."""
     for i in range(colors.literal_start[literal], colors.literal_start[literal + 1]):
         if box[colors.literal_option[i]]:
             return True
@@ -71,7 +73,7 @@ def enabled(origin: Indices, colors: Colors, box: Bools) -> Bools:
 @kernel
 def select(
     graph: Graph, colors: Colors, box: Bools, may_start: Bools, scheduler: Ints
-) -> tuple[Any, ...]:
+) -> tuple[GraphFields, Indices, Indices, Ints]:
     """Copy what enabled choices can reach, with states in breadth-first order.
 
     Returns the fields of the new graph; the old number of each state and of each choice; and what

@@ -1,4 +1,4 @@
-"""The values of a strongly connected part of a Markov chain."""
+"""Solve the linear equations of a strongly connected part of a Markov chain."""
 
 from __future__ import annotations
 

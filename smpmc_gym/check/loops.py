@@ -1,4 +1,4 @@
-"""What the graph alone says of runs that never end."""
+"""Graph analysis of runs that never end, which comes before any numerical solving."""
 
 from __future__ import annotations
 

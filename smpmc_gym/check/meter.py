@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
@@ -29,10 +29,11 @@ class Meter:
         self._fuel = np.zeros(2, np.int64)
 
     def charge(self, work: int) -> None:
+        """Add work that was done. Raises `OutOfTime` after the deadline."""
         self.spent += work
         self.deadline.check()
 
-    def run(self, kernel: Callable[..., R], *arguments: Any) -> R:
+    def run(self, kernel: Callable[..., R], *arguments: object) -> R:
         """Call a kernel that takes `fuel` last. If that runs out, call it again, watched."""
         fuel = self._fuel
         fuel[SPENT], fuel[LIMIT] = 0, _BLIND_WORK

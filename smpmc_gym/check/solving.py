@@ -1,4 +1,4 @@
-"""The best scheduler of one graph: which kernels find it, and how precisely."""
+"""Find the best scheduler of one graph, with the kernel and the precision that it needs."""
 
 from __future__ import annotations
 
@@ -56,9 +56,11 @@ class Solving:
         return self.precision <= EXACT
 
     def sharpen(self) -> None:
+        """Solve again with a higher precision."""
         self._iterate(min(ROUGH, max(EXACT, self.precision / 200)))
 
     def advise(self, domain: Box, box: Box, spread: float = 0.0) -> Advice:
+        """Return advice on the options in `domain`, with other parameters kept within `box`."""
         frame, graph, scheduler = self._frame, self._graph, self._scheduler
         worst = 100 * (frame.scale + (abs(self.value) if math.isfinite(self.value) else 0))
         if self._steps == NONE:
@@ -103,4 +105,5 @@ class Solving:
 
 
 def size_of(graph: Graph) -> int:
+    """Return about how many numbers one pass over a graph reads."""
     return len(graph.target) + 2 * len(graph.leak) + 2 * len(graph.choice_start)

@@ -1,4 +1,4 @@
-"""The second opinion: a policy's chains, built without our kernels and solved by Storm."""
+"""Check a policy's value independently: build its chain without our kernels, for Storm to solve."""
 
 from __future__ import annotations
 

@@ -20,7 +20,7 @@ from smpmc_gym.model.problem import Box
 _NO_BOX = np.zeros(0, np.bool_)
 
 
-class _Hints(NamedTuple):
+class _WarmStart(NamedTuple):
     """By state: what the latest selections came to. The next one starts from there."""
 
     scheduler: Ints
@@ -35,22 +35,23 @@ class SubMDP:
         frame: Frame,
         part: Graph,
         scheduler: Ints,
-        source: tuple[_Hints, Indices, Indices] | None = None,
+        source: tuple[_WarmStart, Indices, Indices] | None = None,
     ) -> None:
         self.frame, self.graph, self.size = frame, part, size_of(part)
         self._scheduler, self._source = scheduler, source
-        self._hints: _Hints | None = None
+        self._warm_start: _WarmStart | None = None
         self._solving: Solving | None = None
 
     def restrict(self, box: Box, may_start: Bools | None = None) -> SubMDP:
+        """Return what the choices whose colour holds somewhere in the box can reach."""
         frame = self.frame
-        if self._hints is None:
-            self._hints = _Hints(self._scheduler.copy(), np.zeros(len(self._scheduler)))
+        if self._warm_start is None:
+            self._warm_start = _WarmStart(self._scheduler.copy(), np.zeros(len(self._scheduler)))
         starts = frame.horizon >= NONE if may_start is None else may_start
         fields, states, choices, kept = graph.select(
-            self.graph, frame.colors, box, starts, self._hints.scheduler
+            self.graph, frame.colors, box, starts, self._warm_start.scheduler
         )
-        part = SubMDP(frame, Graph(*fields), kept, (self._hints, states, choices))
+        part = SubMDP(frame, Graph(*fields), kept, (self._warm_start, states, choices))
         frame.meter.charge(CALL + 4 * part.size + self.size // 2 + len(box) // 4)
         return part
 
@@ -100,6 +101,7 @@ class SubMDP:
 
     @property
     def is_exact(self) -> bool:
+        """Whether `estimate` has come to the bound itself."""
         return self._solved().is_exact
 
     def advise(self, box: Box) -> Advice:
@@ -146,14 +148,14 @@ class SubMDP:
             np.zeros(len(self._scheduler)) if source is None else source[0].values.take(source[1])
         )
         solving = Solving(frame, self.graph, allowed, self._scheduler, guess, steps[0], enough)
-        self._leave_hints(solving)
+        self._save_warm_start(solving)
         return solving
 
     def _sharpen(self, solving: Solving) -> None:
         solving.sharpen()
-        self._leave_hints(solving)
+        self._save_warm_start(solving)
 
-    def _leave_hints(self, solving: Solving) -> None:
+    def _save_warm_start(self, solving: Solving) -> None:
         if self._source is not None and solving.precision <= ROUGH:
-            hints, states, choices = self._source
-            graph.remember(*hints, states, choices, self._scheduler, solving.values)
+            warm_start, states, choices = self._source
+            graph.remember(*warm_start, states, choices, self._scheduler, solving.values)

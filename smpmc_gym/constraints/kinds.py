@@ -100,7 +100,7 @@ class Formula:
 AnyConstraint: TypeAlias = Forbid | SameAction | DifferentAction | Budget | Formula
 
 
-def as_constraints(constraints: Any) -> tuple[AnyConstraint, ...]:
+def as_constraints(constraints: object) -> tuple[AnyConstraint, ...]:
     """Read a list of constraints, a single one, or None."""
     if constraints is None:
         return ()

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -26,6 +26,7 @@ from smpmc_gym.model.problem import Assertion, Constraint, CostLimit, Exclusion,
 def lower(
     constraints: Sequence[AnyConstraint], vocabulary: Vocabulary, mdp: ColoredMDP
 ) -> tuple[Constraint, ...]:
+    """Return each constraint over options, under a name that tells it from the others."""
     reprs = [repr(constraint) for constraint in constraints]
     names = [r if reprs.count(r) == 1 else f"constraints[{i}] = {r}" for i, r in enumerate(reprs)]
     return tuple(
@@ -90,7 +91,9 @@ def _pairs(groups: list[list[int]], is_same: bool) -> Iterator[tuple[int, int]]:
             yield from itertools.product(one, other)
 
 
-def _call(name: str, function: Any, features: dict[str, int], *arguments: Any) -> Any:
+def _call(
+    name: str, function: Callable[..., object], features: dict[str, int], *arguments: Any
+) -> Any:
     try:
         return function(features, *arguments)
     except KeyError as error:

@@ -13,7 +13,7 @@ import z3
 
 from smpmc_gym._arguments import whole_number
 from smpmc_gym.constraints.vocabulary import Vocabulary
-from smpmc_gym.model.mdp import ColoredMDP
+from smpmc_gym.model.mdp import ColoredMDP, Ints
 from smpmc_gym.model.problem import Assertion, option_name
 
 _main_context = threading.RLock()
@@ -27,26 +27,31 @@ class Terms:
         self._vocabulary, self._mdp, self._rows = vocabulary, mdp, vocabulary.rows
 
     def action(self, observation: Any, memory: int = 0) -> z3.ArithRef:
+        """The action at an observation, as an integer."""
         actions: Sequence[Any] = self._vocabulary.interface.actions
         if not isinstance(actions[0], numbers.Integral):
             actions = range(len(actions))
         return _selected(self._rows.action_option[self._row(observation, memory)], actions)
 
     def takes(self, observation: Any, action: Any, memory: int = 0) -> z3.BoolRef:
+        """Whether the policy takes an action, given as itself or by name, at an observation."""
         index = self._vocabulary.interface.action_index(action)
         return _picks(self._rows.action_option[self._row(observation, memory), index])
 
     def next_memory(self, observation: Any, memory: int = 0) -> z3.ArithRef:
+        """The memory state that follows an observation."""
         options = self._rows.memory_option[self._row(observation, memory)]
         return _selected(options, range(self._rows.memory))
 
     def variant(self, name: str) -> z3.ArithRef:
+        """The value of a numeric parameter of the family."""
         options, values = self._options(name)
         if not all(isinstance(value, numbers.Real) for value in values):
             raise ValueError(f"{name} is not a number. Use variant_is({name!r}, value).")
         return _selected(options, values)
 
     def variant_is(self, name: str, value: Any) -> z3.BoolRef:
+        """Whether a parameter of the family has a value."""
         options, values = self._options(name)
         matches = [np.array_equal(value, other) for other in values]
         if not any(matches):
@@ -70,6 +75,7 @@ class Terms:
 
 
 def assertion(name: str, build: Callable[[Terms], Any], terms: Terms, mdp: ColoredMDP) -> Assertion:
+    """Call a user's function, and return its formula as text that any Z3 context can read."""
     with _main_context:
         formula = _as_formula(name, build(terms))
         solver = z3.Solver()
@@ -87,7 +93,7 @@ def assertion(name: str, build: Callable[[Terms], Any], terms: Terms, mdp: Color
     return Assertion(name, script, tuple(parameters.tolist()))
 
 
-def _as_formula(name: str, built: Any) -> z3.BoolRef:
+def _as_formula(name: str, built: object) -> z3.BoolRef:
     parts = list(built) if isinstance(built, list | tuple | Iterator) else [built]
     if not all(isinstance(part, z3.BoolRef | bool) for part in parts):
         raise TypeError(f"{name} must return a Z3 formula or a list of them, not {built!r}.")
@@ -110,7 +116,7 @@ def _picks(option: int) -> z3.BoolRef:
     return z3.Bool(option_name(option))
 
 
-def _selected(options: Any, values: Sequence[Any]) -> z3.ArithRef:
+def _selected(options: Ints | range, values: Sequence[Any]) -> z3.ArithRef:
     """Return the value that goes with whichever option is picked."""
     if all(isinstance(value, numbers.Integral) for value in values):
         constants = [z3.IntVal(int(value)) for value in values]

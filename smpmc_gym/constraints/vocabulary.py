@@ -1,4 +1,4 @@
-"""From the names of observations, actions and variants to the options of a model."""
+"""Look up the observations and variants that a user's constraint names in a model."""
 
 from __future__ import annotations
 
@@ -14,6 +14,8 @@ from smpmc_gym.model.problem import Rows
 
 
 class Vocabulary:
+    """A model's observations, features and parameters, under the names that users know."""
+
     def __init__(self, model: FamilyModel, rows: Rows, group: Ints) -> None:
         """`group` says, for each observation of the model, which one of `rows` stands for it."""
         self.model, self.interface, self.rows = model, model.interface, rows
@@ -21,6 +23,7 @@ class Vocabulary:
         """[observations, memory]"""
 
     def features(self, observation: int) -> dict[str, int]:
+        """Return an observation's features as a user's function gets them."""
         values = self.model.feature_values[observation].tolist()
         return dict(zip(self.interface.feature_names, values, strict=True))
 

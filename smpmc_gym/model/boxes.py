@@ -1,4 +1,4 @@
-"""Between boxes of options and the parameters that they belong to."""
+"""Count, split and list boxes: sets of assignments, held as masks over all options."""
 
 from __future__ import annotations
 
@@ -25,12 +25,15 @@ class Space:
         self._admitted = mdp.admitted
 
     def everything(self) -> Box:
+        """Return the box that keeps every option."""
         return np.ones(len(self.parameter), np.bool_)
 
     def options(self, parameter: int) -> slice:
+        """Return where a parameter's options lie in a box."""
         return slice(self.start[parameter], self.start[parameter + 1])
 
     def kept(self, box: Box, parameter: int) -> Ints:
+        """Return the options of a parameter that the box keeps."""
         return np.flatnonzero(box[self.options(parameter)]) + self.start[parameter]
 
     def counts(self, box: Box) -> Ints:
@@ -45,11 +48,13 @@ class Space:
         return inside, outside
 
     def variant(self, assignment: Sequence[int]) -> Box:
+        """Return the box of a variant, given by one option of each uncontrollable parameter."""
         box = self.of_policy.copy()
         box[self.first_of_variant + np.array(assignment, np.int64)] = True
         return box
 
     def assignment(self, variant: Box) -> tuple[int, ...]:
+        """The inverse of `variant`."""
         picked = np.flatnonzero(variant & ~self.of_policy)
         return tuple((picked - self.first_of_variant).tolist())
 
@@ -64,10 +69,12 @@ class Space:
                 yield assignment
 
     def n_combinations(self, box: Box) -> int:
+        """Count the combinations of uncontrollable options in the box, admitted or not."""
         counts = [int(np.count_nonzero(box[self.options(p)])) for p in self.uncontrollable]
         return math.prod(counts)
 
     def n_variants(self, box: Box) -> int:
+        """Count the admitted combinations of uncontrollable options in the box."""
         if self._admitted is None:
             return self.n_combinations(box)
         return int(self._admitted[np.ix_(*self.sides(box))].sum())
@@ -82,4 +89,5 @@ class Space:
         return self.variant([side[i] for side, i in zip(sides, at, strict=True)])
 
     def sides(self, box: Box) -> list[Ints]:
+        """Return the options that the box keeps of each uncontrollable parameter, from 0."""
         return [np.flatnonzero(box[self.options(p)]) for p in self.uncontrollable]

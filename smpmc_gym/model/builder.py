@@ -28,6 +28,7 @@ class Builder:
         self._branches: list[list[Branch]] = []
 
     def add_state(self, observation: int = NONE) -> int:
+        """Begin the next state, and return its number."""
         self._observation.append(observation)
         self._choice_start.append(len(self._action))
         return len(self._observation) - 1
@@ -48,6 +49,7 @@ class Builder:
         self._colors.append([self._literal(*item) for item in (color or {}).items()])
 
     def build(self, measure: Measure | None = None) -> ColoredMDP:
+        """Return the model of all that was added."""
         branches = np.array(list(chain.from_iterable(self._branches))).reshape(-1, 3)
         return ColoredMDP(
             parameters=self._parameters,

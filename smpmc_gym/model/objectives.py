@@ -106,6 +106,7 @@ Objective: TypeAlias = Return | Reach | Cost
 
 
 def as_objective(objective: object) -> Objective:
+    """Check a user's objective. None means `Return()`."""
     if objective is None:
         return Return()
     if not isinstance(objective, Return | Reach | Cost):

@@ -81,6 +81,7 @@ Constraint: TypeAlias = Exclusion | CostLimit | Assertion
 
 
 def option_name(option: SupportsIndex) -> str:
+    """Return the name of the Boolean constant that says whether an option is picked."""
     return f"o!{option}"
 
 
@@ -105,6 +106,8 @@ class Problem:
 
 
 class Verdict(enum.StrEnum):
+    """A policy was found, it is proved that there is none, or time ran out."""
+
     SAT = "sat"
     UNSAT = "unsat"
     UNKNOWN = "unknown"
@@ -126,6 +129,8 @@ class Solution:
 
 @dataclass(frozen=True)
 class Outcome:
+    """How a search ended. There is a solution exactly if the verdict is `SAT`."""
+
     verdict: Verdict
     solution: Solution | None = None
     contradiction: tuple[str, ...] = ()

@@ -15,11 +15,15 @@ LEAF = -1
 
 
 class Leaf(NamedTuple):
+    """What a tree decides: an action, counted from 0, and the next memory state."""
+
     action: int
     next_memory: int = 0
 
 
 class Split(NamedTuple):
+    """A test that goes left where the feature is at most the threshold."""
+
     feature: int
     threshold: int
     left: Leaf | Split
@@ -46,6 +50,7 @@ class Tree:
 
     @classmethod
     def of(cls, root: Node) -> Tree:
+        """Flatten a nested tree."""
         rows: list[list[int]] = []
         waiting: list[tuple[Node, list[int], int]] = [(root, [0], 0)]
         while waiting:
@@ -64,12 +69,14 @@ class Tree:
 
     @property
     def depth(self) -> int:
+        """The most tests on the way to a leaf."""
         depths = np.zeros(self.n_nodes, np.int64)
         for node in np.flatnonzero(self.feature != LEAF):
             depths[[self.left[node], self.right[node]]] = depths[node] + 1
         return int(depths.max())
 
     def nested(self) -> Node:
+        """The inverse of `of`."""
         nodes: dict[int, Node] = {}
         for i in reversed(range(self.n_nodes)):
             if self.feature[i] == LEAF:

@@ -24,6 +24,8 @@ _SEARCH_PER_CHECKPOINT = 12
 
 @dataclass(frozen=True)
 class Answer:
+    """An outcome, with Storm's value in each variant that it checked."""
+
     outcome: Outcome
     values: dict[Assignment, float] = field(default_factory=dict)
     certify_seconds: float = 0.0

@@ -1,4 +1,4 @@
-"""What all searches know, and what is still wanted of them. Plain data, which tasks carry."""
+"""What the searches share: the best policies, witnesses, conflicts and the cutoffs to meet."""
 
 from __future__ import annotations
 
@@ -32,6 +32,7 @@ class Found(NamedTuple):
 
     @property
     def tests(self) -> int:
+        """The size of the tree. A table counts as larger than any."""
         return ANY_SIZE if self.tree is None else count_tests(self.tree)
 
 
@@ -57,7 +58,7 @@ class Question:
 
 
 @dataclass
-class Board:
+class Knowledge:
     """Tables and trees are both sought for every question: a tree is a table, a table can be
     turned into a tree, and what no table reaches no tree does. Cutoffs only ever rise.
     """
@@ -74,17 +75,20 @@ class Board:
 
     @property
     def wants_table(self) -> bool:
+        """Whether a better table would still be of use."""
         if self.best is None:
             return True
         return self.question.floor is None and self.best.value < math.inf
 
     @property
     def table_cutoff(self) -> float:
+        """The value that a table must reach to be of use."""
         floor = self.question.floor
         return self._above(self.best) if floor is None else floor
 
     @property
     def tree_cutoff(self) -> float:
+        """The value that a tree must reach to be of use."""
         if self.question.floor is not None or not self.question.tree:
             return self.table_cutoff
         if self.question.tolerance is None:
@@ -102,9 +106,11 @@ class Board:
         return tree.tests - 1 if question.shrink else -1
 
     def smallest(self, cutoff: float) -> Found | None:
+        """Return the smallest known tree that meets a cutoff."""
         return next((tree for tree in self.trees if tree.value >= cutoff), None)
 
     def within_tolerance(self, best: float) -> float:
+        """Return the cutoff of the values that come close enough to `best`."""
         if math.isinf(best):
             return best
         return self.equal_to(best - (self.question.tolerance or 0.0) * abs(best))
@@ -114,6 +120,7 @@ class Board:
         return value - _EQUALITY * margin(value, self.largest_reward)
 
     def record(self, found: Found) -> None:
+        """Keep a verified policy, unless one that is as good and as small is known."""
         self.add_witness(found.worst_variant)
         if self.best is None or found.value > self.best.value:
             self.best = found
@@ -131,11 +138,13 @@ class Board:
         self.witnesses.setdefault(key_of(variant), variant)
 
     def add_conflict(self, conflict: Conflict) -> None:
+        """Keep a conflict, with the lowest bound that is known for its options."""
         key = conflict.escapes.tobytes()
         if key not in self.conflicts or conflict.bound < self.conflicts[key].bound:
             self.conflicts[key] = conflict
 
-    def learn_from(self, other: Board) -> None:
+    def learn_from(self, other: Knowledge) -> None:
+        """Take in what a worker has found."""
         for variant in other.witnesses.values():
             self.add_witness(variant)
         for found in [*other.trees, *([other.best] if other.best else [])]:
@@ -151,4 +160,5 @@ class Board:
 
 
 def key_of(box: Box) -> bytes:
+    """Return a box in a hashable form."""
     return np.packbits(box).tobytes()

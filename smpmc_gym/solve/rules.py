@@ -1,4 +1,4 @@
-"""The constraints of a problem, as questions that searches can ask about boxes."""
+"""Decide which policies in a box a problem's constraints allow."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ from smpmc_gym.model.problem import (
     Problem,
     option_name,
 )
-from smpmc_gym.solve.smpmc.z3_solver import Smt, any_of, cost_ceiling, no
+from smpmc_gym.solve.smpmc.z3_solver import OptionSolver, any_of, cost_ceiling, no
 
 _NO_OPTIONS = np.zeros(0, np.int32)
 _MOST_ANSWERS = 50_000
@@ -48,6 +48,7 @@ class Rules:
 
     @property
     def has_ties(self) -> bool:
+        """Whether the variants that a policy answers for depend on the policy."""
         return bool(self._ties)
 
     def narrow(self, box: Box) -> Box | None:
@@ -63,6 +64,7 @@ class Rules:
         return box if self.satisfiable(box) else None
 
     def allows(self, policy: Box) -> bool:
+        """Return whether a policy meets the constraints."""
         return self.narrow(policy) is not None
 
     def satisfiable(self, box: Box) -> bool:
@@ -106,7 +108,7 @@ class Rules:
             box &= limit.cost <= paid[self._space.parameter]
         return box
 
-    def impose(self, smt: Smt, introduce: Callable[[int], None]) -> None:
+    def impose(self, smt: OptionSolver, introduce: Callable[[int], None]) -> None:
         """Assert all but the exclusions, which go with each parameter as it is introduced."""
         for parameter in np.flatnonzero(self.constrained).tolist():
             introduce(parameter)
@@ -138,24 +140,24 @@ class Rules:
         return smt.decide([])
 
     @cached_property
-    def _positive(self) -> Smt:
+    def _positive(self) -> OptionSolver:
         smt = self._solver(self._parameters(self._formulas))
         self._assert(smt, self._formulas)
         return smt
 
     @cached_property
-    def _negative(self) -> Smt:
+    def _negative(self) -> OptionSolver:
         smt = self._solver(self._parameters(self._formulas))
         smt.solver.add(z3.Not(z3.And(*map(smt.formula, self._ties), smt.context)))
         return smt
 
-    def _solver(self, parameters: Bools) -> Smt:
-        smt = Smt(self._space, self._meter)
+    def _solver(self, parameters: Bools) -> OptionSolver:
+        smt = OptionSolver(self._space, self._meter)
         for parameter in np.flatnonzero(parameters).tolist():
             smt.introduce(parameter)
         return smt
 
-    def _assert(self, smt: Smt, constraints: Sequence[Constraint]) -> None:
+    def _assert(self, smt: OptionSolver, constraints: Sequence[Constraint]) -> None:
         for constraint in constraints:
             smt.solver.add(smt.formula(constraint))
         if self._admitted is not None and any(c in self._ties for c in constraints):
@@ -165,7 +167,7 @@ class Rules:
             )
             smt.require(any_of(f"(and true {picks})" for picks in variants))
 
-    def _outside(self, smt: Smt, box: Box) -> list[z3.BoolRef]:
+    def _outside(self, smt: OptionSolver, box: Box) -> list[z3.BoolRef]:
         options = np.flatnonzero(self._in_formulas & ~box).tolist()
         return [smt.negation(option_name(option)) for option in options]
 

@@ -1,4 +1,4 @@
-"""From a problem to its outcome: what to ask of the searches, and what their results prove."""
+"""Run the searches on a problem, and work out what their results prove."""
 
 from __future__ import annotations
 
@@ -51,8 +51,8 @@ class Search:
         self._problem, self._strategies = problem, strategies
         self._sign, self._is_numeric = normal_form.sign(problem.mdp), form is normal_form.values
         self._workspace = Workspace(problem, form, seed)
-        self._shared, self._board = Shared(self._workspace), self._workspace.board
-        self._board.question = self._question = _question(problem, floor)
+        self._shared, self._knowledge = Shared(self._workspace), self._workspace.knowledge
+        self._knowledge.question = self._question = _question(problem, floor)
         self._portfolio: Portfolio | None = None
         self._contradiction: tuple[str, ...] = ()
         self._ceiling = math.inf
@@ -60,22 +60,23 @@ class Search:
 
     def run(self, workers: Workers, deadline: Deadline, on_turn: Callable[[], None]) -> None:
         """Search until the question is settled, or until the deadline."""
-        workspace, board = self._workspace, self._board
+        workspace, knowledge = self._workspace, self._knowledge
         workspace.meter.deadline = deadline
 
         with suppress(OutOfTime):
             self._contradiction = workspace.rules.contradiction()
             if self._contradiction:
                 return
-            board.add_witness(workspace.rules.some_variant(workspace.rules.box, workspace.rng))
+            knowledge.add_witness(workspace.rules.some_variant(workspace.rules.box, workspace.rng))
             self._settle(workers, on_turn)
-            if self._asks_best_tree and board.trees:
-                self._ceiling = board.trees[-1].value
-                floor = board.equal_to(self._ceiling)
-                board.question = replace(self._question, floor=floor, shrink=True)
+            if self._asks_best_tree and knowledge.trees:
+                self._ceiling = knowledge.trees[-1].value
+                floor = knowledge.equal_to(self._ceiling)
+                knowledge.question = replace(self._question, floor=floor, shrink=True)
                 self._settle(workers, on_turn)
 
     def close(self) -> None:
+        """Free the solvers and caches."""
         self._workspace.close()
 
     @property
@@ -83,8 +84,9 @@ class Search:
         return self._leader() is not None
 
     def status(self) -> Status:
+        """Return how the search stands, for a line of progress."""
         found = self._leader()
-        trying = 2 * self._board.fewest_tests + 1 if self._question.tree else None
+        trying = 2 * self._knowledge.fewest_tests + 1 if self._question.tree else None
         nodes = 2 * found.tests + 1 if found and found.tree is not None and trying else None
         if not self._is_numeric:
             return Status(trying, nodes, None, None)
@@ -121,26 +123,35 @@ class Search:
 
     def _is_settled(self) -> bool:
         assert self._portfolio is not None
-        board, question = self._board, self._board.question
+        knowledge, question = self._knowledge, self._knowledge.question
         no_tables = self._portfolio.has_exhausted(trees=False)
         if not question.tree:
-            return no_tables or not board.wants_table
-        if no_tables and (board.best is None or board.best.value < board.tree_cutoff):
+            return no_tables or not knowledge.wants_table
+        if no_tables and (knowledge.best is None or knowledge.best.value < knowledge.tree_cutoff):
             return True
         if not self._portfolio.has_exhausted(trees=True):
             return False
-        if question.tolerance is None or (tree := board.smallest(board.tree_cutoff)) is None:
+        if (
+            question.tolerance is None
+            or (tree := knowledge.smallest(knowledge.tree_cutoff)) is None
+        ):
             return True
-        return tree.value >= board.within_tolerance(self._bound())
+        return tree.value >= knowledge.within_tolerance(self._bound())
 
     def _leader(self) -> Found | None:
         """Return the policy that would be the answer now, though it may not be a tree yet."""
-        board, question = self._board, self._question
+        knowledge, question = self._knowledge, self._question
         if not question.tree:
-            return board.best
+            return knowledge.best
         if self._asks_best_tree:
-            return board.smallest(board.equal_to(board.trees[-1].value)) if board.trees else None
-        return board.smallest(board.tree_cutoff) or (board.best if question.shrink else None)
+            return (
+                knowledge.smallest(knowledge.equal_to(knowledge.trees[-1].value))
+                if knowledge.trees
+                else None
+            )
+        return knowledge.smallest(knowledge.tree_cutoff) or (
+            knowledge.best if question.shrink else None
+        )
 
     def _answer(self) -> Found | None:
         found = self._leader()
@@ -149,7 +160,7 @@ class Search:
         return found
 
     def _bound(self) -> float:
-        best = self._board.best.value if self._board.best else -math.inf
+        best = self._knowledge.best.value if self._knowledge.best else -math.inf
         tables = self._portfolio.table_bound if self._portfolio else math.inf
         certain = math.inf
         if self._problem.mdp.measure.is_probability and self._is_numeric:
@@ -163,9 +174,9 @@ class Search:
         elif bound == math.inf:
             bound = self._workspace.model.restrict(self._workspace.rules.box).contracted().bound()
         if self._question.tolerance is None:
-            optimal = are_equal(value, bound, self._board.largest_reward)
+            optimal = are_equal(value, bound, self._knowledge.largest_reward)
         else:
-            optimal = value >= self._board.within_tolerance(bound)
+            optimal = value >= self._knowledge.within_tolerance(bound)
         return Solution(
             policy=found.policy,
             tree=Tree.of(found.tree) if self._question.tree and found.tree is not None else None,
@@ -181,8 +192,8 @@ class Search:
         if not self._question.tree:
             return False
         # While the best value is open, sizes are refuted only for values above that of `found`.
-        is_open = self._asks_best_tree and self._board.question.floor is None
-        return found.tests <= (0 if is_open else self._board.fewest_tests)
+        is_open = self._asks_best_tree and self._knowledge.question.floor is None
+        return found.tests <= (0 if is_open else self._knowledge.fewest_tests)
 
     def _probability(self, found: Found) -> Worst:
         """Return the worst probability of a policy that was verified on the graph alone."""

@@ -1,4 +1,4 @@
-"""Trees over a problem's rows. A set of rows is the bits of an integer."""
+"""Apply decision trees to a problem's rows, with sets of rows held as the bits of an integer."""
 
 from __future__ import annotations
 
@@ -17,6 +17,8 @@ MANY_TESTS = 2_000
 
 
 class TreeSpace:
+    """The tests and leaves that trees can be built from, and the policy that a tree is."""
+
     def __init__(self, rows: Rows, space: Space, box: Box) -> None:
         self.rows, self.everything = rows, (1 << len(rows)) - 1
         self.thresholds = _useful_thresholds(rows)
@@ -38,6 +40,7 @@ class TreeSpace:
         self.leaves = [Leaf(a, m) for a in range(rows.n_actions) for m in range(rows.memory)]
 
     def goes_left(self, feature: int, threshold: int) -> int:
+        """Return the rows that a test sends left."""
         if (test := (feature, threshold)) not in self._left:
             if len(self._left) > MANY_TESTS:
                 self._left.clear()
@@ -45,15 +48,18 @@ class TreeSpace:
         return self._left[test]
 
     def may_take(self, leaf: Leaf) -> int:
+        """Return the rows at which a leaf's decision is available."""
         rows = self._may_take[leaf.action]
         return rows & self._may_take[self.columns(leaf)[-1]]
 
     def columns(self, leaf: Leaf) -> tuple[int, ...]:
+        """Return the columns of `options` that a leaf picks."""
         if self.rows.memory == 1:
             return (leaf.action,)
         return leaf.action, self.rows.n_actions + leaf.next_memory
 
     def served(self, node: Node, rows: int | None = None) -> Iterator[tuple[Leaf, int]]:
+        """Yield each leaf with the rows that come to it."""
         waiting = [(node, self.everything if rows is None else rows)]
         while waiting:
             node, here = waiting.pop()
@@ -80,14 +86,17 @@ class TreeSpace:
         return sum(rows << column * len(self.rows) for column in range(self.options.shape[1]))
 
     def digest(self, picks: int) -> bytes:
+        """Return a short key for a set of picks."""
         return blake2b(picks.to_bytes(self.options.size // 8 + 1), digest_size=16).digest()
 
     def box(self, picks: int) -> Box:
+        """Return the box that keeps the picked options, and all variants."""
         box = self._template.copy()
         box[self._option] = mask_of(picks, self.options.size)[self._bit]
         return box
 
     def policy(self, tree: Node) -> Box:
+        """Return the table that a tree is. The tree must have no misfits."""
         return self.box(self.picks(tree))
 
     def pruned(self, node: Node, rows: int | None = None) -> Node:
@@ -102,14 +111,17 @@ class TreeSpace:
         return left if left == right else Split(node.feature, node.threshold, left, right)
 
     def members(self, rows: int) -> Ints:
+        """Return the numbers of the rows in a set."""
         return np.flatnonzero(mask_of(rows, len(self.rows)))
 
 
 def bits_of(mask: Bools) -> int:
+    """Return a mask as the bits of an integer."""
     return int.from_bytes(np.packbits(mask, bitorder="little").tobytes(), "little")
 
 
 def mask_of(bits: int, length: int) -> Bools:
+    """The inverse of `bits_of`."""
     packed = np.frombuffer(bits.to_bytes((length + 7) // 8, "little"), np.uint8)
     return np.unpackbits(packed, count=length, bitorder="little").view(np.bool_)
 

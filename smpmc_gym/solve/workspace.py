@@ -17,7 +17,7 @@ from smpmc_gym.model.boxes import Space
 from smpmc_gym.model.mdp import ColoredMDP, Floats
 from smpmc_gym.model.problem import Box, Problem
 from smpmc_gym.model.tree import Node
-from smpmc_gym.solve.knowledge import Board, Found, Question
+from smpmc_gym.solve.knowledge import Found, Knowledge, Question
 from smpmc_gym.solve.rules import Rules
 from smpmc_gym.solve.tree_space import TreeSpace
 from smpmc_gym.solve.worst_case import Verifier, Worst
@@ -71,7 +71,7 @@ class Witness:
 
 
 class Workspace:
-    """Each worker has its own. Beside `board`, which comes with each task, it only has caches."""
+    """Each worker has its own. It holds caches, and the `knowledge` that comes with each task."""
 
     def __init__(self, problem: Problem, form: Form, seed: int) -> None:
         load_kernels()
@@ -80,7 +80,7 @@ class Workspace:
         self.space = Space(problem.mdp)
         self.rules = Rules(problem, self.space, self.meter)
         self.model = form(problem.mdp, self.meter).contracted()
-        self.board = Board(Question(tree=False), problem.mdp.largest_reward)
+        self.knowledge = Knowledge(Question(tree=False), problem.mdp.largest_reward)
         self.rng = np.random.default_rng(seed)
         self.patience = math.inf
         """How much work `offer` may put into one verification."""
@@ -98,6 +98,7 @@ class Workspace:
 
     @cached_property
     def trees(self) -> TreeSpace:
+        """The trees over the problem's rows."""
         assert self.problem.rows is not None
         return TreeSpace(self.problem.rows, self.space, self.rules.box)
 
@@ -118,7 +119,7 @@ class Workspace:
     @property
     def witnesses(self) -> list[Witness]:
         """The one that last failed a candidate comes first."""
-        for key, variant in self.board.witnesses.items():
+        for key, variant in self.knowledge.witnesses.items():
             if key not in self._witnesses:
                 self._witnesses[key] = Witness(variant, self)
                 self._order.insert(0, self._witnesses[key])
@@ -131,6 +132,7 @@ class Workspace:
         return [w for w in self.witnesses if self.rules.escapes(box, w.variant) is not None]
 
     def promote(self, witness: Witness) -> None:
+        """Try this witness first from now on."""
         self._order.remove(witness)
         self._order.insert(0, witness)
 
@@ -152,6 +154,7 @@ class Workspace:
         return self.conclude(trial)
 
     def verify(self, trial: Trial, work: float, sample: int = 0) -> Trial:
+        """Go on with a verification for about so much work, after trying a random `sample`."""
         policy, _, cutoff, worst, boxes = trial
         chains = self.model.restrict(policy).contracted()
         verifier = Verifier(self.space, chains, policy, worst, cutoff, self.rules.satisfiable)
@@ -162,11 +165,12 @@ class Workspace:
         return trial._replace(worst=verifier.worst, boxes=boxes)
 
     def conclude(self, trial: Trial) -> Witness | None:
+        """Record a verified candidate, or else return the witness that it failed in."""
         variant = trial.worst.variant
         if trial.worst.value >= trial.cutoff:
-            self.board.record(Found(trial.policy, trial.tree, *trial.worst))
+            self.knowledge.record(Found(trial.policy, trial.tree, *trial.worst))
             return None
-        self.board.add_witness(variant)
+        self.knowledge.add_witness(variant)
         return next(w for w in self.witnesses if np.array_equal(w.variant, variant))
 
     def _any_variant(self, policy: Box) -> Worst:

@@ -25,6 +25,8 @@ _MOST_LISTED = 512
 
 
 class Worst(NamedTuple):
+    """The lowest value seen so far, and the variant that has it."""
+
     value: float
     variant: Box
 
@@ -59,6 +61,7 @@ class Verifier:
         return [] if self._is_settled() else [box for box, _ in waiting]
 
     def test(self, variant: Box, base: SubMDP | None = None) -> None:
+        """Solve one variant, and keep it if it is the worst so far."""
         box = self._policy & variant
         if self._space.is_variant(box) and self._admits(box):
             value = -(base or self._opponent).restrict(box).bound()

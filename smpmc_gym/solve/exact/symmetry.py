@@ -1,4 +1,4 @@
-"""Renaming memory states changes no value."""
+"""Find the options that differ only by the names of memory states, so a search can skip them."""
 
 from __future__ import annotations
 

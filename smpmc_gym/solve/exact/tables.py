@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -35,15 +35,19 @@ class _View(NamedTuple):
 
 @dataclass
 class Region:
+    """A box of tables that is still to be searched, of which none is worth more than `bound`."""
+
     box: Box
     bound: float = math.inf
     views: dict[Witness, _View] = field(default_factory=dict)
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[type, tuple[Box, float]]:
         return Region, (self.box, self.bound)
 
 
 class Refinement(Strategy[Region]):
+    """Abstraction refinement: bound a box in each witness, try its rounding, and split it."""
+
     seeks_trees, is_complete = False, True
 
     def __init__(self, workspace: Workspace) -> None:
@@ -59,13 +63,13 @@ class Refinement(Strategy[Region]):
 
     def advance(self, parts: list[Region], until: int) -> None:
         meter = self.workspace.meter
-        while parts and self.board.wants_table and (before := meter.spent) < until:
+        while parts and self.knowledge.wants_table and (before := meter.spent) < until:
             parts[-1:] = self._refine(parts[-1])
             self._credit += _TRIAL_SHARE * (meter.spent - before)
 
     def _refine(self, region: Region) -> list[Region]:
         """Return regions that hold all of this one's policies that meet the cutoff."""
-        workspace, cutoff = self.workspace, self.board.table_cutoff
+        workspace, cutoff = self.workspace, self.knowledge.table_cutoff
         workspace.meter.charge(30_000 + 10 * len(region.box))
         if region.bound < cutoff or (box := workspace.rules.narrow(region.box)) is None:
             return []
@@ -162,10 +166,10 @@ class Refinement(Strategy[Region]):
         workspace, before = self.workspace, self.workspace.meter.spent
         if not workspace.rules.allows(policy):
             return False
-        known = len(self.board.witnesses)
+        known = len(self.knowledge.witnesses)
         is_found = workspace.offer(policy, cutoff) is None
         self._credit -= workspace.meter.spent - before
-        return is_found or len(self.board.witnesses) > known
+        return is_found or len(self.knowledge.witnesses) > known
 
     def _undisputed(self, box: Box, views: dict[Witness, _View]) -> int:
         """Return a parameter that may still matter, though no scheduler has shown it."""

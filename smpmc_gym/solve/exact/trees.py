@@ -16,7 +16,7 @@ from smpmc_gym.solve.workspace import Workspace
 _MOST_REMEMBERED = 1_000_000
 
 
-class Bud(NamedTuple):
+class OpenSubtree(NamedTuple):
     """A subtree still to be chosen. Place 1 is the root; `2p` and `2p + 1` are below `p`."""
 
     tests: int
@@ -24,11 +24,11 @@ class Bud(NamedTuple):
     rows: int
 
 
-class Sprout(NamedTuple):
-    """The trees with so many tests that complete `nodes`. With no `buds` yet, larger ones too."""
+class PartialTree(NamedTuple):
+    """The trees with so many tests that complete `nodes`. With no `gaps` yet, larger ones too."""
 
     tests: int
-    buds: tuple[Bud, ...] | None = None
+    gaps: tuple[OpenSubtree, ...] | None = None
     nodes: tuple[tuple[int, Leaf | tuple[int, int]], ...] = ()
     picks: int = 0
     has_new_leaf: bool = False
@@ -36,7 +36,9 @@ class Sprout(NamedTuple):
     """Roughly, its part of all trees of its size."""
 
 
-class Growing(Strategy[Sprout]):
+class TreeBranching(Strategy[PartialTree]):
+    """Takes the sizes in turn, and drops a partial tree once a witness bounds it too low."""
+
     seeks_trees, is_complete = True, True
 
     def __init__(self, workspace: Workspace) -> None:
@@ -45,13 +47,13 @@ class Growing(Strategy[Sprout]):
         self._failed_at = -math.inf
         self._history: list[tuple[int, int, float]] = []
 
-    def start(self) -> list[Sprout]:
-        return [Sprout(0)]
+    def start(self) -> list[PartialTree]:
+        return [PartialTree(0)]
 
-    def is_open(self, part: Sprout) -> bool:
-        return part.tests <= min(self.board.max_tests, self.workspace.trees.most_tests)
+    def is_open(self, part: PartialTree) -> bool:
+        return part.tests <= min(self.knowledge.max_tests, self.workspace.trees.most_tests)
 
-    def promise(self, parts: list[Sprout], spent: int) -> float:
+    def promise(self, parts: list[PartialTree], spent: int) -> float:
         """Unlike Z3, this search can tell at its recent pace how long the size will take."""
         tests = min(part.tests for part in parts)
         left = sum(part.portion for part in parts if part.tests == tests)
@@ -64,90 +66,96 @@ class Growing(Strategy[Sprout]):
         pace = (left_then - left) / (spent - then)
         return min(3.0, max(0.2, 4 * spent * pace / max(left, 1e-9)))
 
-    def share(self, parts: list[Sprout], takers: int) -> list[Sprout]:
-        if parts[-1].buds is None and takers > 1:
+    def share(self, parts: list[PartialTree], takers: int) -> list[PartialTree]:
+        if parts[-1].gaps is None and takers > 1:
             parts[-1:] = self._children(parts[-1])
         current = [part for part in parts if part.tests == parts[-1].tests]
         taken = share_alternate(current, takers)
         parts[len(parts) - len(current) - len(taken) :] = current
         return taken
 
-    def put_back(self, parts: list[Sprout], returned: list[Sprout]) -> None:
+    def put_back(self, parts: list[PartialTree], returned: list[PartialTree]) -> None:
         parts[:] = sorted(parts + returned, key=lambda part: -part.tests)
 
-    def advance(self, parts: list[Sprout], until: int) -> None:
+    def advance(self, parts: list[PartialTree], until: int) -> None:
         meter = self.workspace.meter
         while parts and self.is_open(parts[-1]) and meter.spent < until:
             parts[-1:] = children = self._children(parts[-1])
             meter.charge((8_000 + len(self.workspace.trees.rows) // 4) * (1 + len(children)))
 
-    def _children(self, sprout: Sprout) -> list[Sprout]:
+    def _children(self, partial: PartialTree) -> list[PartialTree]:
         trees = self.workspace.trees
-        if sprout.buds is None:
-            whole = Sprout(sprout.tests, (Bud(sprout.tests, 1, trees.everything),))
-            return [Sprout(sprout.tests + 1), whole]
-        if sprout.tests < self.board.fewest_tests:
+        if partial.gaps is None:
+            whole = PartialTree(partial.tests, (OpenSubtree(partial.tests, 1, trees.everything),))
+            return [PartialTree(partial.tests + 1), whole]
+        if partial.tests < self.knowledge.fewest_tests:
             return []
-        if not sprout.buds:
-            return [sprout] if self._is_found(sprout) else []
+        if not partial.gaps:
+            return [partial] if self._is_found(partial) else []
         # A bound costs a few chains, so it pays only while a test is still to be chosen.
-        if sprout.has_new_leaf and sprout.buds[-1].tests and self._is_hopeless(sprout):
+        if partial.has_new_leaf and partial.gaps[-1].tests and self._is_hopeless(partial):
             return []
-        bud, rest = sprout.buds[0], sprout.buds[1:]
-        children = list((self._tested if bud.tests else self._labelled)(sprout, bud, rest))
-        return [Sprout(*child[:-1], sprout.portion / len(children)) for child in children]
+        gap, rest = partial.gaps[0], partial.gaps[1:]
+        children = list((self._tested if gap.tests else self._labelled)(partial, gap, rest))
+        return [PartialTree(*child[:-1], partial.portion / len(children)) for child in children]
 
-    def _labelled(self, sprout: Sprout, bud: Bud, rest: tuple[Bud, ...]) -> Iterator[Sprout]:
+    def _labelled(
+        self, partial: PartialTree, gap: OpenSubtree, rest: tuple[OpenSubtree, ...]
+    ) -> Iterator[PartialTree]:
         trees = self.workspace.trees
         for leaf in trees.leaves:
-            if not bud.rows & ~trees.may_take(leaf):
-                picks = sprout.picks | trees.picks(leaf, bud.rows)
-                yield Sprout(sprout.tests, rest, (*sprout.nodes, (bud.place, leaf)), picks, True)
-
-    def _tested(self, sprout: Sprout, bud: Bud, rest: tuple[Bud, ...]) -> Iterator[Sprout]:
-        trees, seen = self.workspace.trees, {0, bud.rows}
-        room = 2 ** min(self.board.question.max_depth - bud.place.bit_length(), 60) - 1
-        sizes = range(max(0, bud.tests - 1 - room), min(bud.tests - 1, room) + 1)
-        for test in trees.tests:
-            if (left := bud.rows & trees.goes_left(*test)) in seen:
-                continue
-            seen |= {left, bud.rows ^ left}
-            for size in sizes:
-                below = Bud(size, 2 * bud.place, left)
-                beside = Bud(bud.tests - 1 - size, 2 * bud.place + 1, bud.rows ^ left)
-                nodes = (*sprout.nodes, (bud.place, test))
-                yield Sprout(
-                    sprout.tests, tuple(sorted((below, beside, *rest))), nodes, sprout.picks
+            if not gap.rows & ~trees.may_take(leaf):
+                picks = partial.picks | trees.picks(leaf, gap.rows)
+                yield PartialTree(
+                    partial.tests, rest, (*partial.nodes, (gap.place, leaf)), picks, True
                 )
 
-    def _is_hopeless(self, sprout: Sprout) -> bool:
-        assert sprout.buds is not None
+    def _tested(
+        self, partial: PartialTree, gap: OpenSubtree, rest: tuple[OpenSubtree, ...]
+    ) -> Iterator[PartialTree]:
+        trees, seen = self.workspace.trees, {0, gap.rows}
+        room = 2 ** min(self.knowledge.question.max_depth - gap.place.bit_length(), 60) - 1
+        sizes = range(max(0, gap.tests - 1 - room), min(gap.tests - 1, room) + 1)
+        for test in trees.tests:
+            if (left := gap.rows & trees.goes_left(*test)) in seen:
+                continue
+            seen |= {left, gap.rows ^ left}
+            for size in sizes:
+                below = OpenSubtree(size, 2 * gap.place, left)
+                beside = OpenSubtree(gap.tests - 1 - size, 2 * gap.place + 1, gap.rows ^ left)
+                nodes = (*partial.nodes, (gap.place, test))
+                yield PartialTree(
+                    partial.tests, tuple(sorted((below, beside, *rest))), nodes, partial.picks
+                )
+
+    def _is_hopeless(self, partial: PartialTree) -> bool:
+        assert partial.gaps is not None
         workspace, trees = self.workspace, self.workspace.trees
-        picks = sprout.picks | trees.anything(sum(bud.rows for bud in sprout.buds))
+        picks = partial.picks | trees.anything(sum(gap.rows for gap in partial.gaps))
         if self._has_failed(picks):
             return True
         box = trees.box(picks) & workspace.rules.box
         for witness in workspace.binding(box):
-            if not witness.model.restrict(box).reaches(self.board.tree_cutoff, hastily=True):
+            if not witness.model.restrict(box).reaches(self.knowledge.tree_cutoff, hastily=True):
                 workspace.promote(witness)
                 self._failed.add(trees.digest(picks))
                 return True
         return False
 
-    def _is_found(self, sprout: Sprout) -> bool:
+    def _is_found(self, partial: PartialTree) -> bool:
         workspace, trees = self.workspace, self.workspace.trees
-        if self._has_failed(sprout.picks) or not workspace.rules.allows(trees.box(sprout.picks)):
+        if self._has_failed(partial.picks) or not workspace.rules.allows(trees.box(partial.picks)):
             return False
-        tree = trees.pruned(_assembled(dict(sprout.nodes), 1))
-        if workspace.offer(trees.box(sprout.picks), self.board.tree_cutoff, tree) is None:
+        tree = trees.pruned(_assembled(dict(partial.nodes), 1))
+        if workspace.offer(trees.box(partial.picks), self.knowledge.tree_cutoff, tree) is None:
             return True
-        self._failed.add(trees.digest(sprout.picks))
+        self._failed.add(trees.digest(partial.picks))
         return False
 
     def _has_failed(self, picks: int) -> bool:
-        if self.board.tree_cutoff < self._failed_at or len(self._failed) > _MOST_REMEMBERED:
+        if self.knowledge.tree_cutoff < self._failed_at or len(self._failed) > _MOST_REMEMBERED:
             self._failed.clear()
-        self._failed_at = self.board.tree_cutoff
+        self._failed_at = self.knowledge.tree_cutoff
         return self.workspace.trees.digest(picks) in self._failed
 
 

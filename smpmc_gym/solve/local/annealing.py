@@ -18,6 +18,8 @@ _MOST_REMEMBERED = 100_000
 
 @dataclass
 class Walk:
+    """The state of one annealing chain, across its restarts."""
+
     rng: random.Random
     runs: int = 0
     steps_left: int = 0
@@ -29,6 +31,8 @@ class Walk:
 
 
 class Annealing(Strategy[Walk]):
+    """Changes a tree at random, and accepts losses less and less."""
+
     seeks_trees, is_complete = True, False
 
     def __init__(self, workspace: Workspace) -> None:
@@ -40,11 +44,11 @@ class Annealing(Strategy[Walk]):
         return [Walk(random.Random(self.workspace.seed))] if self.workspace.trees.tests else []
 
     def is_open(self, part: Walk) -> bool:
-        return self.board.max_tests > 0
+        return self.knowledge.max_tests > 0
 
     def promise(self, parts: list[Walk], spent: int) -> float:
         """It matters most for the sizes that complete searches are far from."""
-        return min(1.5, 0.4 + 0.4 * max(0, self.board.max_tests - self.board.fewest_tests))
+        return min(1.5, 0.4 + 0.4 * max(0, self.knowledge.max_tests - self.knowledge.fewest_tests))
 
     def share(self, parts: list[Walk], takers: int) -> list[Walk]:
         if takers > 1 and len(parts) == 1:
@@ -54,22 +58,28 @@ class Annealing(Strategy[Walk]):
     def advance(self, parts: list[Walk], until: int) -> None:
         walk = parts[-1]
         while self.is_open(walk) and self.workspace.meter.spent < until:
-            if walk.tree is None or walk.steps_left <= 0 or walk.max_tests > self.board.max_tests:
+            if (
+                walk.tree is None
+                or walk.steps_left <= 0
+                or walk.max_tests > self.knowledge.max_tests
+            ):
                 self._restart(walk)
             self._step(walk)
 
     def _restart(self, walk: Walk) -> None:
         """Start from a leaf with room for a few tests, or from the best tree that is known."""
-        board, rng, trees = self.board, walk.rng, self.workspace.trees
+        knowledge, rng, trees = self.knowledge, walk.rng, self.workspace.trees
         walk.runs, walk.record = walk.runs + 1, -math.inf
-        known = board.smallest(board.tree_cutoff) or (board.trees[-1] if board.trees else None)
+        known = knowledge.smallest(knowledge.tree_cutoff) or (
+            knowledge.trees[-1] if knowledge.trees else None
+        )
         if known is not None and known.tree is not None and rng.random() < 0.6:
             walk.tree, room = known.tree, known.tests + rng.choice([0, 1, 2, 4])
             walk.heat = rng.choice([0.0005, 0.003, 0.02])
         else:
             walk.tree, room = rng.choice(trees.leaves), rng.randint(2, 4 + walk.runs // 2)
             walk.heat = rng.choice([0.01, 0.05, 0.2])
-        walk.max_tests = max(1, min(room, board.max_tests))
+        walk.max_tests = max(1, min(room, knowledge.max_tests))
         while count_tests(walk.tree) > walk.max_tests:
             options = [Moves(trees, rng).cut(walk.tree) for _ in range(8)]
             walk.tree = max(options, key=lambda tree: self._height(walk, tree))
@@ -82,7 +92,7 @@ class Annealing(Strategy[Walk]):
         walk.steps_left -= 1
         tree = Moves(trees, rng).change(walk.tree, walk.max_tests)
         self.workspace.meter.charge((30_000 + len(trees.rows)) * (3 + walk.max_tests) // 2)
-        if count_tests(tree) > walk.max_tests or depth_of(tree) > self.board.question.max_depth:
+        if count_tests(tree) > walk.max_tests or depth_of(tree) > self.knowledge.question.max_depth:
             return
         height = self._height(walk, walk.tree)
         heat = walk.heat * walk.steps_left / walk.steps
@@ -98,7 +108,7 @@ class Annealing(Strategy[Walk]):
         if misfits := sum(rows.bit_count() for rows in trees.misfits(tree)):
             return -1e30 * (10 + misfits)
         picks = trees.picks(tree)
-        key = trees.digest(picks), discount, len(self.board.witnesses)
+        key = trees.digest(picks), discount, len(self.knowledge.witnesses)
         if (height := self._heights.get(key)) is None:
             height = Guide(self.workspace, discount).height(trees.box(picks), to_beat)
             if len(self._heights) > _MOST_REMEMBERED:
@@ -115,7 +125,7 @@ class Annealing(Strategy[Walk]):
             if len(self._offered) > _MOST_REMEMBERED:
                 self._offered.clear()
             if workspace.rules.allows(policy := trees.box(picks)):
-                workspace.offer(policy, self.board.tree_cutoff, tree)
+                workspace.offer(policy, self.knowledge.tree_cutoff, tree)
             self._offered.add(key)
 
 

@@ -19,6 +19,8 @@ _KICKS_PER_RUN = 12
 
 @dataclass
 class Climb:
+    """The state of one hill climber, across its restarts."""
+
     rng: np.random.Generator
     runs: int = 0
     kicks: int = 0
@@ -29,6 +31,8 @@ class Climb:
 
 
 class Climbing(Strategy[Climb]):
+    """Switches the options that gain most to first order, until none does."""
+
     seeks_trees, is_complete = False, False
 
     def start(self) -> list[Climb]:
@@ -42,7 +46,7 @@ class Climbing(Strategy[Climb]):
 
     def advance(self, parts: list[Climb], until: int) -> None:
         climb = parts[-1]
-        while self.board.wants_table and self.workspace.meter.spent < until:
+        while self.knowledge.wants_table and self.workspace.meter.spent < until:
             self.workspace.meter.charge(50_000)
             guide = Guide(self.workspace, DISCOUNTS[climb.runs % len(DISCOUNTS)])
             if climb.policy is None:
@@ -54,8 +58,8 @@ class Climbing(Strategy[Climb]):
 
     def _first(self, climb: Climb) -> Box:
         workspace = self.workspace
-        if climb.runs % 3 == 1 and self.board.best is not None:
-            return self.board.best.policy
+        if climb.runs % 3 == 1 and self.knowledge.best is not None:
+            return self.knowledge.best.policy
         score = climb.rng.random(len(workspace.prior)) if climb.runs % 3 == 2 else workspace.prior
         return self._rounded(workspace.rules.box, score)
 
@@ -88,10 +92,10 @@ class Climbing(Strategy[Climb]):
         return changed
 
     def _brings_witness(self, policy: Box) -> bool:
-        known = len(self.board.witnesses)
+        known = len(self.knowledge.witnesses)
         if self.workspace.rules.allows(policy):
-            self.workspace.offer(policy, self.board.table_cutoff)
-        return len(self.board.witnesses) > known
+            self.workspace.offer(policy, self.knowledge.table_cutoff)
+        return len(self.knowledge.witnesses) > known
 
     def _kick(self, climb: Climb, policy: Box, guide: Guide) -> None:
         """Leave a local optimum for a random policy near the best of this run, or start anew."""

@@ -48,6 +48,8 @@ def _by_leaf(workspace: Workspace, cost: Floats) -> Floats:
 
 @dataclass
 class Fit:
+    """What one round of fitting passes on to the next."""
+
     rng: np.random.Generator
     rounds: int = 0
     price: float = 1e-4
@@ -61,46 +63,50 @@ class Fit:
 
 
 class Distilling(Strategy[Fit]):
+    """Fits trees to the best table, at a price for each test that it adapts."""
+
     seeks_trees, is_complete = True, False
 
     def start(self) -> list[Fit]:
         return [Fit(self.workspace.rng.spawn(1)[0])] if self.workspace.trees.tests else []
 
     def is_open(self, part: Fit) -> bool:
-        best = self.board.best
+        best = self.knowledge.best
         return (
-            best is not None and best.value >= self.board.tree_cutoff and self.board.max_tests > 0
+            best is not None
+            and best.value >= self.knowledge.tree_cutoff
+            and self.knowledge.max_tests > 0
         )
 
     def promise(self, parts: list[Fit], spent: int) -> float:
         """A fit seldom beats a complete search that has come to the largest size."""
-        return 1.0 if self.board.max_tests > self.board.fewest_tests else 0.2
+        return 1.0 if self.knowledge.max_tests > self.knowledge.fewest_tests else 0.2
 
     def advance(self, parts: list[Fit], until: int) -> None:
         fit = parts[0]
         while self.is_open(fit) and self.workspace.meter.spent < until:
-            best, board = self.board.best, self.board
+            best, knowledge = self.knowledge.best, self.knowledge
             assert best is not None
-            lacks_tree = board.smallest(board.tree_cutoff) is None
-            if lacks_tree and board.max_tests >= _ROOMY and best.value > fit.copied:
-                board.record(as_tree(self.workspace, best))
+            lacks_tree = knowledge.smallest(knowledge.tree_cutoff) is None
+            if lacks_tree and knowledge.max_tests >= _ROOMY and best.value > fit.copied:
+                knowledge.record(as_tree(self.workspace, best))
                 fit.copied = best.value
             else:
                 self._round(fit, best.policy)
 
     def _round(self, fit: Fit, table: Box) -> None:
-        workspace, board = self.workspace, self.board
+        workspace, knowledge = self.workspace, self.knowledge
         guide = Guide(workspace, _DISCOUNTS[fit.rounds // 12 % len(_DISCOUNTS)])
         tree = self._fitted(fit, table, guide)
         fit.rounds += 1
-        if count_tests(tree) > board.max_tests or depth_of(tree) > board.question.max_depth:
+        if count_tests(tree) > knowledge.max_tests or depth_of(tree) > knowledge.question.max_depth:
             self._reprice(fit, rising=True)
             return
         policy = workspace.trees.policy(tree)
         witness = None
         if not workspace.trees.misfits(tree) and workspace.rules.allows(policy):
-            witness = workspace.offer(policy, board.tree_cutoff, tree)
-        self._reprice(fit, rising=witness is None and board.question.shrink)
+            witness = workspace.offer(policy, knowledge.tree_cutoff, tree)
+        self._reprice(fit, rising=witness is None and knowledge.question.shrink)
         if witness is not None:
             domain = workspace.rules.box & witness.variant
             flow = witness.guide(0.95).deviations(policy, domain)

@@ -5,10 +5,8 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from smpmc_gym.check.meter import Meter
 from smpmc_gym.model.mdp import Floats
@@ -122,6 +120,6 @@ def _put(entries: tuple[int, ...], axis: int, entry: int) -> tuple[int, ...]:
     return (*entries[:axis], entry, *entries[axis + 1 :])
 
 
-def _entropy(votes: NDArray[Any]) -> Floats:
+def _entropy(votes: Floats) -> Floats:
     shares = np.maximum(votes, 1e-300) / np.maximum(votes.sum(axis=0), 1e-300)
     return -(votes * np.log(shares)).sum(axis=0)

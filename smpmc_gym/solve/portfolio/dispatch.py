@@ -12,9 +12,9 @@ from itertools import islice
 from typing import Any, NamedTuple
 
 from smpmc_gym._deadline import Deadline, OutOfTime
-from smpmc_gym._workers import Shared, Task, Workers
+from smpmc_gym._workers import Shared, Workers, WorkerTask
 from smpmc_gym.model.problem import Box
-from smpmc_gym.solve.knowledge import Board
+from smpmc_gym.solve.knowledge import Knowledge
 from smpmc_gym.solve.portfolio.schedule import Portfolio, Track
 from smpmc_gym.solve.portfolio.strategy import Kind, share_alternate, strategy_of
 from smpmc_gym.solve.workspace import Trial, Unfinished, Workspace
@@ -27,7 +27,7 @@ _TRIAL_TURN = 200_000_000
 class _Turn(NamedTuple):
     kind: Kind
     parts: list[Any]
-    board: Board
+    knowledge: Knowledge
     work: int
     deadline: Deadline
     trial: Trial | None = None
@@ -35,23 +35,25 @@ class _Turn(NamedTuple):
 
 def _take_turn(workspace: Workspace, turn: _Turn) -> _Turn:
     """The answer has the parts that are left, the work done, and any verification left open."""
-    board = workspace.board = replace(turn.board, conflicts=workspace.board.conflicts)
-    for conflict in turn.board.conflicts.values():
-        board.add_conflict(conflict)
+    knowledge = workspace.knowledge = replace(
+        turn.knowledge, conflicts=workspace.knowledge.conflicts
+    )
+    for conflict in turn.knowledge.conflicts.values():
+        knowledge.add_conflict(conflict)
     workspace.meter.deadline, workspace.patience = turn.deadline, _TRIAL_TURN
-    before, known, trial = workspace.meter.spent, len(board.conflicts), None
+    before, known, trial = workspace.meter.spent, len(knowledge.conflicts), None
     try:
         with suppress(OutOfTime):
             strategy_of(workspace, turn.kind).advance(turn.parts, before + turn.work)
     except Unfinished as unfinished:
         trial = unfinished.trial
     work = workspace.meter.spent - before + 100_000
-    return turn._replace(board=_since(board, known), work=work, trial=trial)
+    return turn._replace(knowledge=_since(knowledge, known), work=work, trial=trial)
 
 
-def _since(board: Board, known: int) -> Board:
+def _since(knowledge: Knowledge, known: int) -> Knowledge:
     """Conflicts come in thousands, so only the new ones travel. A missed one only costs time."""
-    return replace(board, conflicts=dict(islice(board.conflicts.items(), known, None)))
+    return replace(knowledge, conflicts=dict(islice(knowledge.conflicts.items(), known, None)))
 
 
 def _go_on(workspace: Workspace, item: tuple[Trial, Deadline]) -> Trial:
@@ -72,7 +74,7 @@ class _OpenTrial:
 
 
 @dataclass
-class _Seat:
+class _WorkerState:
     """A worker, as far as one can tell: a task goes to the one that has just answered."""
 
     conflicts_sent: int = 0
@@ -80,11 +82,13 @@ class _Seat:
 
 
 class Dispatcher:
+    """Sends turns and parts of long verifications to workers, and takes in their answers."""
+
     def __init__(self, portfolio: Portfolio, shared: Shared[Workspace], workers: Workers) -> None:
         self._portfolio, self._shared, self._workers = portfolio, shared, workers
         self._workspace = shared.value
-        self._free = [_Seat() for _ in range(workers.size)]
-        self._running: dict[int, tuple[_Seat, Callable[[Any], None]]] = {}
+        self._free = [_WorkerState() for _ in range(workers.size)]
+        self._running: dict[int, tuple[_WorkerState, Callable[[Any], None]]] = {}
         self._trials: list[_OpenTrial] = []
 
     def take_turn(self) -> None:
@@ -97,14 +101,14 @@ class Dispatcher:
             else:
                 break
         task, answer = self._workers.next_result(self._workspace.meter.deadline)
-        seat, receive = self._running.pop(id(task))
-        self._free.append(seat)
+        worker, receive = self._running.pop(id(task))
+        self._free.append(worker)
         receive(answer)
         self._portfolio.note_fewest_tests()
 
-    def _send_turn(self, track: Track, seat: _Seat) -> None:
+    def _send_turn(self, track: Track, worker: _WorkerState) -> None:
         workspace, kind = self._workspace, type(track.strategy)
-        track.strategy.prefer(track.parts, seat.last_parts.get(kind, []))
+        track.strategy.prefer(track.parts, worker.last_parts.get(kind, []))
         parts = track.strategy.share(track.parts, max(1, self._workers.size - len(track.away)))
         work = max(_SHORTEST_TURN, track.turn_length)
         track.away[id(parts)] = parts
@@ -115,17 +119,19 @@ class Dispatcher:
                 del track.away[id(parts)]
                 track.strategy.put_back(track.parts, answer.parts)
 
-            workspace.board.learn_from(answer.board)
+            workspace.knowledge.learn_from(answer.knowledge)
             track.charge(answer.work - work)
-            seat.last_parts[kind] = answer.parts
+            worker.last_parts[kind] = answer.parts
             if answer.trial is None:
                 resume()
             else:
                 self._trials.append(_OpenTrial(answer.trial, list(answer.trial.boxes), resume))
 
-        board = _since(workspace.board, seat.conflicts_sent)
-        seat.conflicts_sent = len(workspace.board.conflicts)
-        self._send(_take_turn, _Turn(kind, parts, board, work, workspace.meter.deadline), receive)
+        knowledge = _since(workspace.knowledge, worker.conflicts_sent)
+        worker.conflicts_sent = len(workspace.knowledge.conflicts)
+        self._send(
+            _take_turn, _Turn(kind, parts, knowledge, work, workspace.meter.deadline), receive
+        )
 
     def _send_trial(self, held: _OpenTrial) -> None:
         held.running += 1
@@ -146,5 +152,5 @@ class Dispatcher:
     def _send(
         self, function: Callable[..., Any], item: Any, receive: Callable[[Any], None]
     ) -> None:
-        self._workers.submit(task := Task(function, self._shared, item))
+        self._workers.submit(task := WorkerTask(function, self._shared, item))
         self._running[id(task)] = self._free.pop(), receive

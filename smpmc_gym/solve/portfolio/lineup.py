@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Collection
 
 from smpmc_gym.solve.exact.tables import Refinement
-from smpmc_gym.solve.exact.trees import Growing
+from smpmc_gym.solve.exact.trees import TreeBranching
 from smpmc_gym.solve.local.annealing import Annealing
 from smpmc_gym.solve.local.climbing import Climbing
 from smpmc_gym.solve.local.distilling import Distilling
@@ -16,7 +16,7 @@ from smpmc_gym.solve.workspace import Workspace
 
 STRATEGIES: dict[str, tuple[Kind, ...]] = {
     "smpmc": (SmpmcTables, SmpmcTrees),
-    "refinement": (Refinement, Growing),
+    "refinement": (Refinement, TreeBranching),
     "local search": (Climbing, Annealing, Distilling),
 }
 """Each of the first two can settle any question alone. Tests narrow this table."""
@@ -26,8 +26,9 @@ SHORTCUT_TESTS = 7
 
 
 def weights(workspace: Workspace, names: Collection[str] | None) -> dict[Kind, float]:
+    """Return the share of each strategy that runs, of those that `names` selects."""
     kinds = {kind for name in names or STRATEGIES for kind in STRATEGIES[name]}
-    question = workspace.board.question
+    question = workspace.knowledge.question
     shares: dict[Kind, float]
     if not question.tree:
         shares = {Refinement: 6, Climbing: 1.5, SmpmcTables: 2}
@@ -35,10 +36,10 @@ def weights(workspace: Workspace, names: Collection[str] | None) -> dict[Kind, f
             shares[Annealing] = 1
     elif question.shrink:
         shares = {Refinement: 2, Climbing: 1, SmpmcTables: 1}
-        shares |= {Distilling: 2, SmpmcTrees: 3, Growing: 1, Annealing: 2}
+        shares |= {Distilling: 2, SmpmcTrees: 3, TreeBranching: 1, Annealing: 2}
     else:
         shares = {Refinement: 0.4, Climbing: 0.2, SmpmcTables: 0.2}
-        shares |= {SmpmcTrees: 5, Growing: 2, Annealing: 2, Distilling: 0.5}
-    if Growing in shares and SmpmcTrees in kinds and len(workspace.trees.tests) > MANY_TESTS:
-        del shares[Growing]
+        shares |= {SmpmcTrees: 5, TreeBranching: 2, Annealing: 2, Distilling: 0.5}
+    if TreeBranching in shares and SmpmcTrees in kinds and len(workspace.trees.tests) > MANY_TESTS:
+        del shares[TreeBranching]
     return {kind: share for kind, share in shares.items() if kind in kinds}

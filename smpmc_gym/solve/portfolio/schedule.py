@@ -41,9 +41,11 @@ class Track:
 
     @property
     def turn_length(self) -> int:
+        """Turns grow with the work so far, so that switching costs little."""
         return min(_LONGEST_TURN, max(_SHORTEST_TURN, self.spent // 4))
 
     def charge(self, work: int) -> None:
+        """Move the track's clock on by the work of a turn."""
         self.spent += work
         self.clock += work / (self.weight * self.strategy.promise(self.all_parts, self.spent))
 
@@ -54,12 +56,13 @@ class Portfolio:
     def __init__(self, workspace: Workspace, weights: Mapping[Kind, float]) -> None:
         self.workspace = workspace
         self.tracks: dict[Kind, Track] = {}
-        workspace.board.fewest_tests = 0
+        workspace.knowledge.fewest_tests = 0
         for kind, weight in weights.items():
             strategy = strategy_of(workspace, kind)
             self.tracks[kind] = Track(strategy, weight, strategy.start())
 
     def has_exhausted(self, *, trees: bool) -> bool:
+        """Return whether a complete search of trees, or of tables, has nothing left to try."""
         return any(t.is_exhausted for t in self.tracks.values() if t.strategy.seeks_trees == trees)
 
     @property
@@ -71,6 +74,7 @@ class Portfolio:
         return max(region.bound for region in track.all_parts) if track else math.inf
 
     def next_track(self) -> Track | None:
+        """Return the track that is furthest behind, of those that have work to hand out."""
         is_done = {trees: self.has_exhausted(trees=trees) for trees in (False, True)}
         ready = [
             track
@@ -81,6 +85,7 @@ class Portfolio:
         return min(ready, key=lambda track: track.clock, default=None)
 
     def take_turn(self) -> None:
+        """Give the next track one turn in this process."""
         track, meter = self.next_track(), self.workspace.meter
         assert track is not None, "a question that is not settled has work left"
         before = meter.spent
@@ -91,7 +96,9 @@ class Portfolio:
 
     def note_fewest_tests(self) -> None:
         """Complete searches of trees take the sizes in turn, and may skip what another has done."""
-        board = self.workspace.board
+        knowledge = self.workspace.knowledge
         for track in self.tracks.values():
             if track.strategy.seeks_trees and track.strategy.is_complete:
-                board.fewest_tests = max(board.fewest_tests, min(p.tests for p in track.all_parts))
+                knowledge.fewest_tests = max(
+                    knowledge.fewest_tests, min(p.tests for p in track.all_parts)
+                )

@@ -1,11 +1,11 @@
-"""What the portfolio asks of a search strategy."""
+"""The interface of a search strategy. A new one is a subclass, listed in `lineup`."""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from typing import Any, ClassVar, Generic, TypeAlias, TypeVar
 
-from smpmc_gym.solve.knowledge import Board
+from smpmc_gym.solve.knowledge import Knowledge
 from smpmc_gym.solve.workspace import Workspace
 
 Part = TypeVar("Part")
@@ -25,8 +25,8 @@ class Strategy(ABC, Generic[Part]):
         self.workspace = workspace
 
     @property
-    def board(self) -> Board:
-        return self.workspace.board
+    def knowledge(self) -> Knowledge:
+        return self.workspace.knowledge
 
     @abstractmethod
     def start(self) -> list[Part]:
@@ -37,7 +37,8 @@ class Strategy(ABC, Generic[Part]):
         """Work until the meter reads `until`. The parts cover what is left, even if it raises."""
 
     def is_open(self, part: Part) -> bool:
-        return self.board.max_tests >= 0 if self.seeks_trees else self.board.wants_table
+        """Return whether work on a part could still be of use."""
+        return self.knowledge.max_tests >= 0 if self.seeks_trees else self.knowledge.wants_table
 
     def promise(self, parts: list[Part], spent: int) -> float:
         """Return a factor on this strategy's share of the work, by how it is getting on."""
@@ -51,6 +52,7 @@ class Strategy(ABC, Generic[Part]):
         return [parts.pop()]
 
     def put_back(self, parts: list[Part], returned: list[Part]) -> None:
+        """Take back the parts that a worker has left."""
         parts += returned
 
 
@@ -58,6 +60,7 @@ Kind: TypeAlias = type[Strategy[Any]]
 
 
 def strategy_of(workspace: Workspace, kind: Kind) -> Strategy[Any]:
+    """Return the workspace's one instance of a strategy."""
     if kind not in workspace.strategies:
         workspace.strategies[kind] = kind(workspace)
     return workspace.strategies[kind]

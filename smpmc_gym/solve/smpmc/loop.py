@@ -17,7 +17,7 @@ from smpmc_gym.solve.portfolio.strategy import Strategy
 from smpmc_gym.solve.smpmc.conflicts import explain
 from smpmc_gym.solve.smpmc.theory import Theory
 from smpmc_gym.solve.smpmc.tree_encoding import TreeEncoding
-from smpmc_gym.solve.smpmc.z3_solver import Smt, no
+from smpmc_gym.solve.smpmc.z3_solver import OptionSolver, no
 from smpmc_gym.solve.workspace import Workspace
 
 _SPLITS_WELL = 4
@@ -25,6 +25,8 @@ _SPLITS_WELL = 4
 
 
 class Candidate(NamedTuple):
+    """A proposed policy, with its tree if trees are sought."""
+
     policy: Box
     tree: Node | None
 
@@ -37,25 +39,25 @@ class CandidateSolver:
         self.highest_bound = -math.inf
         """Of the conflicts asserted. The solver is of no use for a cutoff at or below it."""
         self._workspace, self._space = workspace, workspace.space
-        self._smt = Smt(workspace.space, workspace.meter, workspace.seed)
+        self._smt = OptionSolver(workspace.space, workspace.meter, workspace.seed)
         self._theory = Theory(workspace, self._smt)
         self._asserted: set[bytes] = set()
         self._unwatched: list[int] = []
         self._encoding = None
         if n_tests is not None:
-            max_depth = workspace.board.question.max_depth
+            max_depth = workspace.knowledge.question.max_depth
             self._encoding = TreeEncoding(self._smt, workspace.trees, n_tests, max_depth)
         workspace.rules.impose(self._smt, self._introduce)
 
     def propose(self, cutoff: float, until: int, roots: range = range(0)) -> Candidate | None:
         """Return None when there is none left (`is_exhausted`), or when the meter reads `until`."""
-        board, self.is_exhausted = self._workspace.board, False
+        knowledge, self.is_exhausted = self._workspace.knowledge, False
         while self._workspace.meter.spent < until:
             self._workspace.meter.deadline.check()
             self._catch_up(cutoff)
             answer = self._theory.check(self._with_root_in(roots), cutoff, until)
             while self._theory.found:
-                board.add_conflict(conflict := self._theory.found.pop())
+                knowledge.add_conflict(conflict := self._theory.found.pop())
                 self._assert(conflict)
             if not answer:
                 self.is_exhausted = answer is False
@@ -65,7 +67,7 @@ class CandidateSolver:
         return None
 
     def _catch_up(self, cutoff: float) -> None:
-        conflicts = self._workspace.board.conflicts
+        conflicts = self._workspace.knowledge.conflicts
         for key in sorted(conflicts.keys() - self._asserted):
             if conflicts[key].bound < cutoff:
                 self._assert(conflicts[key])
@@ -139,7 +141,7 @@ def find_robust(
         witness = workspace.offer(candidate.policy, cutoff, candidate.tree)
         if witness is None:
             return True
-        workspace.board.add_conflict(explain(workspace, witness, candidate.policy, cutoff))
+        workspace.knowledge.add_conflict(explain(workspace, witness, candidate.policy, cutoff))
     return False
 
 
@@ -160,6 +162,8 @@ class _Smpmc:
 
 
 class SmpmcTables(Strategy[None]):
+    """Z3 with the theory solver, on tables."""
+
     seeks_trees, is_complete = False, True
 
     def __init__(self, workspace: Workspace) -> None:
@@ -170,8 +174,10 @@ class SmpmcTables(Strategy[None]):
         return [None]
 
     def advance(self, parts: list[None], until: int) -> None:
-        while parts and self.board.wants_table and self.workspace.meter.spent < until:
-            if self._smpmc.search(self.workspace, None, self.board.table_cutoff, until, range(0)):
+        while parts and self.knowledge.wants_table and self.workspace.meter.spent < until:
+            if self._smpmc.search(
+                self.workspace, None, self.knowledge.table_cutoff, until, range(0)
+            ):
                 parts.clear()
 
 
@@ -195,7 +201,7 @@ class SmpmcTrees(Strategy[Size]):
         return [Size(0)]
 
     def is_open(self, part: Size) -> bool:
-        return part.tests <= min(self.board.max_tests, self.workspace.trees.most_tests)
+        return part.tests <= min(self.knowledge.max_tests, self.workspace.trees.most_tests)
 
     def prefer(self, parts: list[Size], familiar: list[Size]) -> None:
         """Z3 keeps what it has learned only in the worker that learned it."""
@@ -218,8 +224,8 @@ class SmpmcTrees(Strategy[Size]):
         while parts and self.is_open(parts[-1]) and self.workspace.meter.spent < until:
             self._unfold(parts)
             tests, roots = parts[-1]
-            cutoff = self.board.tree_cutoff
-            is_done = tests < self.board.fewest_tests
+            cutoff = self.knowledge.tree_cutoff
+            is_done = tests < self.knowledge.fewest_tests
             if is_done or self._smpmc.search(
                 self.workspace, tests, cutoff, until, roots or range(0)
             ):

@@ -14,7 +14,7 @@ from smpmc_gym.model.mdp import Ints
 from smpmc_gym.model.problem import Box, option_name
 from smpmc_gym.solve.knowledge import Conflict
 from smpmc_gym.solve.smpmc.conflicts import explain
-from smpmc_gym.solve.smpmc.z3_solver import Smt
+from smpmc_gym.solve.smpmc.z3_solver import OptionSolver
 from smpmc_gym.solve.workspace import Witness, Workspace
 
 
@@ -24,7 +24,7 @@ class Theory:
     It uses the C interface, whose callbacks cost a tenth of those of `z3.UserPropagateBase`.
     """
 
-    def __init__(self, workspace: Workspace, smt: Smt) -> None:
+    def __init__(self, workspace: Workspace, smt: OptionSolver) -> None:
         self.found: list[Conflict] = []
         self._workspace, self._smt = workspace, smt
         self._cutoff, self._until = -np.inf, 0
@@ -38,6 +38,7 @@ class Theory:
         self._connect()
 
     def watch(self, options: Iterable[int]) -> None:
+        """Have Z3 report when it rules out one of these options."""
         smt = self._smt
         for option in options:
             term = smt.constant(option_name(option)).ast

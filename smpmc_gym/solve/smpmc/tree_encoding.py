@@ -17,12 +17,14 @@ from itertools import accumulate
 from smpmc_gym.model.mdp import NONE
 from smpmc_gym.model.problem import option_name
 from smpmc_gym.model.tree import Leaf, Node, Split
-from smpmc_gym.solve.smpmc.z3_solver import Model, Smt, no
+from smpmc_gym.solve.smpmc.z3_solver import OptionModel, OptionSolver, no
 from smpmc_gym.solve.tree_space import TreeSpace
 
 
 class TreeEncoding:
-    def __init__(self, smt: Smt, trees: TreeSpace, n_tests: int, max_depth: int) -> None:
+    """Adds the clauses of one size of tree to a solver, and reads trees from its models."""
+
+    def __init__(self, smt: OptionSolver, trees: TreeSpace, n_tests: int, max_depth: int) -> None:
         self._smt, self._trees, self._n = smt, trees, n_tests
         self._slots = range(1, 2 * n_tests + 1) if n_tests else range(1)
         self._first_test = [0, *accumulate(map(len, trees.thresholds))]
@@ -36,6 +38,7 @@ class TreeEncoding:
             self._limit_depth(max_depth)
 
     def later(self, test: int, number: int) -> str:
+        """Return the literal that says that a test is this one of `trees.tests`, or a later one."""
         if 0 < number < len(self._trees.tests):
             return f"ge!{test}!{number}"
         return "true" if number <= 0 else "false"
@@ -56,22 +59,23 @@ class TreeEncoding:
                 if option != NONE:
                     smt.clause(no(arrives), no(f"leaf!{slot}"), says, no(pick))
 
-    def tree(self, model: Model) -> Node:
+    def tree(self, model: OptionModel) -> Node:
+        """Return the tree that a model describes."""
         return self._test(model, 0) if self._n else self._leaf(model, 0)
 
-    def _test(self, model: Model, test: int) -> Node:
+    def _test(self, model: OptionModel, test: int) -> Node:
         numbers = range(1, len(self._trees.tests))
         number = bisect_left(numbers, True, key=lambda t: not model.holds(self.later(test, t)))
         below = (self._slot(model, 2 * test + side) for side in (1, 2))
         return Split(*self._trees.tests[number], *below)
 
-    def _slot(self, model: Model, slot: int) -> Node:
+    def _slot(self, model: OptionModel, slot: int) -> Node:
         for test in range(1, self._n):
             if slot in self._homes(test) and model.holds(f"in!{test}!{slot}"):
                 return self._test(model, test)
         return self._leaf(model, slot)
 
-    def _leaf(self, model: Model, slot: int) -> Leaf:
+    def _leaf(self, model: OptionModel, slot: int) -> Leaf:
         says = ([model.holds(f"say!{slot}!{c}") for c in group] for group in self._groups())
         return Leaf(*(flags.index(True) for flags in says))
 

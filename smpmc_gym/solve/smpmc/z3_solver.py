@@ -25,7 +25,7 @@ _WORK_PER_RESOURCE = 150
 _LONGEST_CHECK = 500_000_000
 
 
-class Smt:
+class OptionSolver:
     """Assertions are SMT-LIB text, which Z3 reads far faster than Python can build terms."""
 
     def __init__(self, space: Space, meter: Meter, seed: int = 0) -> None:
@@ -42,9 +42,11 @@ class Smt:
         self._text += [f"(declare-const {name} Bool)" for name in names]
 
     def require(self, formula: str) -> None:
+        """Assert a formula in SMT-LIB."""
         self._text.append(f"(assert {formula})")
 
     def clause(self, *literals: str) -> None:
+        """Assert that at least one of the literals holds."""
         self.require(any_of(literals))
 
     def exactly_one(self, names: Sequence[str]) -> None:
@@ -56,6 +58,7 @@ class Smt:
             self.clause(no(first), no(second))
 
     def introduce(self, parameter: int) -> None:
+        """Declare a parameter's options, of which exactly one holds, unless that is done."""
         if not self.known[parameter]:
             self.known[parameter] = True
             names = [option_name(o) for o in range(*self._space.start[parameter : parameter + 2])]
@@ -82,6 +85,7 @@ class Smt:
         return self._constants[literal]
 
     def flush(self) -> None:
+        """Hand Z3 the text that has gathered."""
         if self._text:
             self.solver.from_string(text := "".join(self._text))
             self._text.clear()
@@ -100,14 +104,15 @@ class Smt:
         return None if answer == z3.Z3_L_UNDEF else answer == z3.Z3_L_TRUE
 
     def decide(self, assumptions: Sequence[z3.BoolRef]) -> bool:
+        """Return whether there is a model, however long that takes. Raises `OutOfTime`."""
         while (answer := self.check(assumptions, _LONGEST_CHECK)) is None:
             self._meter.deadline.check()
             if "incomplete" in (reason := self.solver.reason_unknown()):
                 raise ValueError(f"Z3 cannot decide a formula {reason}. Keep it linear.")
         return answer
 
-    def model(self) -> Model:
-        return Model(self)
+    def model(self) -> OptionModel:
+        return OptionModel(self)
 
     def _count_resources(self) -> int:
         return int(self.solver.statistics().get_key_value("rlimit count"))
@@ -128,8 +133,10 @@ class Smt:
         return z3.RealVal(str(Fraction(repr(number))), self.context)
 
 
-class Model:
-    def __init__(self, smt: Smt) -> None:
+class OptionModel:
+    """The satisfying assignment of a solver's last check."""
+
+    def __init__(self, smt: OptionSolver) -> None:
         self._smt, self._model = smt, smt.solver.model()
         self._answer = (z3.Ast * 1)()
 
@@ -152,8 +159,10 @@ def cost_ceiling(limit: CostLimit) -> float:
 
 
 def no(literal: str) -> str:
+    """Return the negation of a literal, in SMT-LIB."""
     return {"true": "false", "false": "true"}.get(literal) or f"(not {literal})"
 
 
 def any_of(literals: Iterable[str]) -> str:
+    """Return a disjunction, in SMT-LIB."""
     return f"(or false {' '.join(literals)})"
