@@ -23,6 +23,7 @@ from smpmc_gym.model.objectives import Cost, Reach, Return, Step
 from smpmc_gym.policy import Certificate, Policy, load
 
 if TYPE_CHECKING:
+    from smpmc_gym.comparison.contest import compare
     from smpmc_gym.envs.family import EnvFamily
     from smpmc_gym.envs.parameters import Parameters
     from smpmc_gym.envs.record import Variant
@@ -34,7 +35,6 @@ if TYPE_CHECKING:
         refuel_family,
         rocks_family,
     )
-    from smpmc_gym.evaluation.compare.comparison import compare
     from smpmc_gym.evaluation.exact import verify
     from smpmc_gym.evaluation.rollouts import evaluate
     from smpmc_gym.export import Adapter, check_export, register_adapter
@@ -104,7 +104,7 @@ _LAZY = {
     "envs.parameters": "Parameters",
     "envs.training": "FamilyEnv",
     "envs.worlds": "beetle_family gridworld_family obstacles_family refuel_family rocks_family",
-    "evaluation.compare.comparison": "compare",
+    "comparison.contest": "compare",
     "evaluation.exact": "verify",
     "evaluation.rollouts": "evaluate",
     "export": "Adapter check_export register_adapter",

@@ -11,18 +11,19 @@ from typing import Any
 
 from smpmc_gym._arguments import whole_number
 from smpmc_gym._workers import open_workers
+from smpmc_gym.comparison.held_out import split
+from smpmc_gym.comparison.methods import LEARNERS, METHODS, AgentMaker, Obtained, size_of
+from smpmc_gym.comparison.scoring import MOST_VARIANTS, Scorer
+from smpmc_gym.comparison.standings import Comparison, Score, Standing
 from smpmc_gym.envs.family import EnvFamily
 from smpmc_gym.errors import Infeasible
 from smpmc_gym.evaluation.agents import as_agent
-from smpmc_gym.evaluation.compare.held_out import split
-from smpmc_gym.evaluation.compare.methods import LEARNERS, METHODS, Obtained, Workshop, size_of
-from smpmc_gym.evaluation.compare.scoring import MOST_VARIANTS, Judge
-from smpmc_gym.evaluation.compare.standings import Comparison, Score, Standing
 from smpmc_gym.evaluation.setting import FeatureFunction, Reader, Setting
 from smpmc_gym.model.objectives import Objective, Return
 from smpmc_gym.policy.agent import Policy
 from smpmc_gym.policy.extras import require
 from smpmc_gym.policy.text import counted, variant_words
+from smpmc_gym.synthesis import synthesize
 
 
 def compare(
@@ -81,17 +82,17 @@ def compare(
     parallel = {"workers": workers, "executor": executor}
     export_seconds = _export(setting, **parallel) if chosen or sizes else 0.0
     options |= {"progress": progress, **parallel}
-    workshop = Workshop(setting, steps, runs, seed, options, export_seconds)
-    judge = Judge(setting, episodes, seed, parallel)
-    contest = _Contest(workshop, judge, _judge_of(unseen, judge, bool(chosen)), _shows(progress))
+    maker = AgentMaker(setting, steps, runs, seed, options, export_seconds)
+    scorer = Scorer(setting, episodes, seed, parallel)
+    contest = _Contest(maker, scorer, _scorer_of(unseen, scorer, bool(chosen)), _shows(progress))
     return contest.run(chosen, given, sizes)
 
 
 @dataclass
 class _Contest:
-    workshop: Workshop
-    judge: Judge
-    held_out_judge: Judge | None
+    maker: AgentMaker
+    scorer: Scorer
+    held_out_scorer: Scorer | None
     shows_progress: bool
     failures: list[str] = field(default_factory=list)
 
@@ -99,29 +100,29 @@ class _Contest:
         rows = [self._standing(name, Obtained((agent,), None)) for name, agent in given.items()]
         rows += map(self._of_method, methods)
         by_size = {size: tree for size in sizes if (tree := self._tree_within(size))}
-        n_held_out = 0 if self.held_out_judge is None else len(self.held_out_judge.setting.family)
+        n_held_out = 0 if self.held_out_scorer is None else len(self.held_out_scorer.setting.family)
         notes = (*self._notes(methods, rows, n_held_out), *self.failures)
-        return Comparison(tuple(rows), by_size, n_held_out, notes, self.judge.setting)
+        return Comparison(tuple(rows), by_size, n_held_out, notes, self.scorer.setting)
 
     def _of_method(self, method: str) -> Standing:
         self._say(method)
         if method not in ("random", "oracle"):
-            return self._standing(method, self.workshop.obtain(method))
-        score = Judge.of_chance if method == "random" else Judge.of_oracle
-        held_out = None if self.held_out_judge is None else score(self.held_out_judge)
-        return Standing(method, score(self.judge), held_out)
+            return self._standing(method, self.maker.obtain(method))
+        score = Scorer.of_chance if method == "random" else Scorer.of_oracle
+        held_out = None if self.held_out_scorer is None else score(self.held_out_scorer)
+        return Standing(method, score(self.scorer), held_out)
 
     def _standing(self, name: str, obtained: Obtained) -> Standing:
         agents, seconds = obtained
-        scores = self.judge.of_runs(agents), self._held_out_score(name, agents)
+        scores = self.scorer.of_runs(agents), self._held_out_score(name, agents)
         return Standing(name, *scores, *size_of(agents[0]), seconds, agents)
 
     def _held_out_score(self, name: str, agents: tuple[Any, ...]) -> Score | None:
         """An agent may meet observations there that it cannot read. The rest is still reported."""
-        if self.held_out_judge is None:
+        if self.held_out_scorer is None:
             return None
         try:
-            return self.held_out_judge.of_runs(agents)
+            return self.held_out_scorer.of_runs(agents)
         except ValueError as error:
             self.failures.append(f"{name} cannot act in the held-out variants: {error}")
             return None
@@ -129,28 +130,31 @@ class _Contest:
     def _tree_within(self, size: int) -> Policy | None:
         self._say(f"the best tree within {counted(size, 'node')}")
         try:
-            return self.workshop.tree_within(size)
+            return self.maker.tree_within(size)
         except Infeasible:
             self.failures.append(f"No tree within {counted(size, 'node')} meets the constraints.")
             return None
 
     def _notes(self, methods: list[str], rows: list[Standing], n_held_out: int) -> list[str]:
-        shop = self.workshop
+        maker = self.maker
         scores = [score for row in rows for score in (row.score, row.held_out) if score]
-        runs = f"the mean [lowest, highest] of {shop.runs} runs" if shop.runs > 1 else "of one run"
-        nominal = variant_words(shop.nominal_variant.params)
+        runs = (
+            f"the mean [lowest, highest] of {maker.runs} runs" if maker.runs > 1 else "of one run"
+        )
+        nominal = variant_words(maker.nominal_variant.params)
+        episodes = counted(self.scorer.episodes, "episode")
         notes = {
             f"* On {counted(n_held_out, 'variant')} held out from training and synthesis. No "
             f"certificate covers them.": n_held_out > 0,
-            f"Values are exact. Those with ~ are means of {counted(self.judge.episodes, 'episode')}"
-            f" a variant, with their 95 % interval.": not all(score.exact for score in scores),
-            f"Learners get {counted(shop.steps, 'step')} across the family and keep their best "
+            f"Values are exact. Those with ~ are means of {episodes} a variant, with their 95 % "
+            f"interval.": not all(score.exact for score in scores),
+            f"Learners get {counted(maker.steps, 'step')} across the family and keep their best "
             f"checkpoint. Values are {runs}.": not set(methods).isdisjoint(LEARNERS),
             f"nominal is the best table for {nominal}.": "nominal" in methods,
             "oracle knows the variant, the hidden state and the clock: no agent can beat "
             "it.": "oracle" in methods,
             f"Means are over a sample of {MOST_VARIANTS:,} variants. So is the worst of oracle, "
-            f"and a worst with ~.": max(len(shop.setting.family), n_held_out) > MOST_VARIANTS,
+            f"and a worst with ~.": max(len(maker.setting.family), n_held_out) > MOST_VARIANTS,
         }
         return [note for note, applies in notes.items() if applies]
 
@@ -159,14 +163,14 @@ class _Contest:
             print(f"compare: {what}", file=sys.stderr, flush=True)
 
 
-def _judge_of(unseen: EnvFamily | None, judge: Judge, has_model: bool) -> Judge | None:
+def _scorer_of(unseen: EnvFamily | None, scorer: Scorer, has_model: bool) -> Scorer | None:
     """The objective goes on speaking of the features of the family that was learnt from."""
     if unseen is None:
         return None
-    setting = replace(judge.setting, family=unseen)
+    setting = replace(scorer.setting, family=unseen)
     if has_model and setting.features is None and not isinstance(setting.objective, Return):
-        setting = replace(setting, features=Reader(judge.setting.model().interface))
-    return replace(judge, setting=setting)
+        setting = replace(setting, features=Reader(scorer.setting.model().interface))
+    return replace(scorer, setting=setting)
 
 
 def _export(setting: Setting, workers: int | None, executor: Any) -> float:
@@ -211,8 +215,6 @@ def _listed(name: str, values: object) -> list[Any]:
 
 def _check_options(options: Mapping[str, Any]) -> None:
     """A misspelt argument is reported before any training."""
-    from smpmc_gym.synthesis import synthesize
-
     known = inspect.signature(synthesize).parameters.keys() - {"tree"}
     if unknown := [name for name in options if name not in known]:
         own = [name for name in inspect.signature(compare).parameters if name != "options"]

@@ -9,14 +9,15 @@ from functools import partial
 from statistics import fmean
 from typing import Any, NamedTuple
 
+from smpmc_gym.comparison.baselines import deep, q_learning
+from smpmc_gym.comparison.baselines.q_learning import QTable
 from smpmc_gym.envs.family import EnvFamily, record_of
 from smpmc_gym.envs.record import Variant
-from smpmc_gym.evaluation.baselines import deep, q_learning
-from smpmc_gym.evaluation.baselines.q_learning import QTable
 from smpmc_gym.evaluation.episodes import global_generators_kept
 from smpmc_gym.evaluation.setting import Reader, Setting
 from smpmc_gym.policy.agent import Policy
 from smpmc_gym.policy.table import Table
+from smpmc_gym.synthesis import synthesize
 
 LEARNERS = ("q-learning", "ppo", "dqn")
 METHODS = ("tree", "table", *LEARNERS, "nominal", "random", "oracle")
@@ -30,7 +31,7 @@ class Obtained(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Workshop:
+class AgentMaker:
     setting: Setting
     steps: int
     runs: int
@@ -63,8 +64,6 @@ class Workshop:
         return self.synthesize(without=_TREE_OPTIONS, max_nodes=max_nodes)
 
     def synthesize(self, without: tuple[str, ...] = (), **given: Any) -> Policy:
-        from smpmc_gym.synthesis import synthesize
-
         setting = self.setting
         options = {name: value for name, value in self.options.items() if name not in without}
         options |= {"features": setting.features, "seed": self.seed, **given}

@@ -11,8 +11,8 @@ from functools import cached_property
 from statistics import fmean
 from typing import Any
 
+from smpmc_gym.comparison.standings import Score, Span
 from smpmc_gym.errors import ExportError
-from smpmc_gym.evaluation.compare.standings import Score, Span
 from smpmc_gym.evaluation.controller import UniformController, Unverifiable
 from smpmc_gym.evaluation.exact import chain_values, solve_each, summarized, verify
 from smpmc_gym.evaluation.product import product
@@ -25,7 +25,7 @@ MOST_VARIANTS = 1_000
 
 
 @dataclass(frozen=True)
-class Judge:
+class Scorer:
     setting: Setting
     episodes: int
     seed: int

@@ -7,11 +7,12 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from smpmc_gym.evaluation.setting import Setting
-from smpmc_gym.evaluation.tabular import Display, Tabular
+from smpmc_gym.evaluation.tabular import Display, Report, Series
+from smpmc_gym.pictures import write_html
 from smpmc_gym.policy.agent import Policy
 from smpmc_gym.policy.certificate import ByVariant
-from smpmc_gym.policy.file.objective import outline
 from smpmc_gym.policy.output import PathLike
+from smpmc_gym.policy.record import outline
 from smpmc_gym.policy.text import counted, value_name
 
 _COLUMNS = ("worst", "mean", "held_out_worst", "held_out_mean")
@@ -59,7 +60,7 @@ class Standing:
 
 
 @dataclass(frozen=True, repr=False)
-class Comparison(Tabular):
+class Comparison(Report):
     """Agents side by side. It yields a `Standing` for each, and `comparison[name]` is one."""
 
     standings: tuple[Standing, ...]
@@ -95,9 +96,16 @@ class Comparison(Tabular):
 
     def to_html(self, path: PathLike) -> None:
         """Write one self-contained page with the tree, its certificate, the plots and the table."""
-        from smpmc_gym.pictures import write_html
-
         write_html(path, self.policy, self._setting.family, self)
+
+    def _series(self) -> list[Series]:
+        return [
+            Series(r.name, r.score.values, r.held_out.values if r.held_out else {}, self.maximize)
+            for r in self
+        ]
+
+    def _trees_by_size(self) -> Mapping[int, Policy]:
+        return self.by_size
 
     def _record(self, row: Standing) -> dict[str, Any]:
         record: dict[str, Any] = {"agent": row.name}

@@ -7,16 +7,14 @@ import pickle
 import random
 from collections import deque
 from collections.abc import Hashable, Mapping
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import Any, Protocol
 
 import cloudpickle
 import numpy as np
 
 from smpmc_gym.evaluation.agents import actor_of
+from smpmc_gym.export import FamilyModel
 from smpmc_gym.policy.agent import Policy
-
-if TYPE_CHECKING:
-    from smpmc_gym.export import FamilyModel
 
 _MOST_STATE_BYTES = 2**25
 _LEAST_RECHECKS = 200

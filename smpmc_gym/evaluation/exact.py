@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from statistics import fmean
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from smpmc_gym._arguments import whole_number
 from smpmc_gym._deadline import Deadline
@@ -15,13 +15,11 @@ from smpmc_gym.evaluation.episodes import global_generators_kept
 from smpmc_gym.evaluation.product import product
 from smpmc_gym.evaluation.reports import Verification
 from smpmc_gym.evaluation.setting import FeatureFunction, Setting
+from smpmc_gym.export import FamilyModel
 from smpmc_gym.model.mdp import ColoredMDP
 from smpmc_gym.model.objectives import Objective
 from smpmc_gym.policy.certificate import ByVariant, variant_key
 from smpmc_gym.synthesis import refuse_endless_gain
-
-if TYPE_CHECKING:
-    from smpmc_gym.export import FamilyModel
 
 
 def verify(

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from statistics import fmean
 from typing import Any
 
-from smpmc_gym.evaluation.tabular import Display, Tabular
+from smpmc_gym.evaluation.tabular import Display, Report, Series
 from smpmc_gym.policy.certificate import ByVariant, VariantKey
 from smpmc_gym.policy.text import counted, number_words, variant_words
 
@@ -26,7 +26,7 @@ class Estimate:
 
 
 @dataclass(frozen=True, repr=False)
-class Evaluation(Tabular):
+class Evaluation(Report):
     """Rollouts in each variant. It yields an `Estimate` for each, and `report[variant]` is one."""
 
     estimates: ByVariant[Estimate]
@@ -54,6 +54,10 @@ class Evaluation(Tabular):
 
     def records(self) -> list[dict[str, Any]]:
         return [_record(estimate) for estimate in self]
+
+    def _series(self) -> list[Series]:
+        means = {estimate.variant: estimate.mean for estimate in self}
+        return [Series("mean of rollouts", means, {}, self.maximize)]
 
     def _data(self) -> dict[str, Any]:
         summary = {"worst": _record(self.worst), "mean": self.mean, "n_variants": self.n_variants}
@@ -83,7 +87,7 @@ class Evaluation(Tabular):
 
 
 @dataclass(frozen=True, repr=False)
-class Verification(Tabular):
+class Verification(Report):
     """An agent's exact values."""
 
     value: float
@@ -98,6 +102,9 @@ class Verification(Tabular):
 
     def records(self) -> list[dict[str, Any]]:
         return [{"variant": key.params, "value": value} for key, value in self.values.items()]
+
+    def _series(self) -> list[Series]:
+        return [Series("exact value", self.values, {}, self.maximize)]
 
     def _data(self) -> dict[str, Any]:
         worst = {"value": self.value, "worst_variant": self.worst_variant.params}

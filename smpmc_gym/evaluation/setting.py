@@ -15,8 +15,8 @@ from smpmc_gym.envs.record import Variant
 from smpmc_gym.errors import ExportError
 from smpmc_gym.model.objectives import Objective, Return, as_objective
 from smpmc_gym.policy.agent import Policy
-from smpmc_gym.policy.file.objective import SavedObjective
 from smpmc_gym.policy.interface import Interface
+from smpmc_gym.policy.record import SavedObjective
 
 if TYPE_CHECKING:
     from smpmc_gym.export import FamilyModel

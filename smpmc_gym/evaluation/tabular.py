@@ -7,9 +7,11 @@ import html
 import io
 import json
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
+from smpmc_gym.policy.agent import Policy
+from smpmc_gym.policy.certificate import VariantKey
 from smpmc_gym.policy.file.document import json_number
 from smpmc_gym.policy.output import PathLike, write_text
 from smpmc_gym.policy.text import printable, shortened
@@ -27,7 +29,18 @@ class Display(NamedTuple):
     notes: Sequence[str]
 
 
-class Tabular(ABC):
+class Series(NamedTuple):
+    """One agent's value in each variant, for a chart."""
+
+    name: str
+    values: Mapping[VariantKey, float]
+    held_out: Mapping[VariantKey, float]
+    maximize: bool
+
+
+class Report(ABC):
+    """The base of what `evaluate`, `verify` and `compare` return."""
+
     @abstractmethod
     def records(self) -> list[dict[str, Any]]:
         """Return one dictionary for each row, as `pandas.DataFrame` takes them."""
@@ -37,6 +50,12 @@ class Tabular(ABC):
 
     @abstractmethod
     def _display(self) -> Display: ...
+
+    @abstractmethod
+    def _series(self) -> list[Series]: ...
+
+    def _trees_by_size(self) -> Mapping[int, Policy]:
+        return {}
 
     def to_data(self) -> dict[str, Any]:
         """Return the whole report as data for strict JSON: an infinite value is `"inf"`."""

@@ -18,8 +18,8 @@ from smpmc_gym.envs.record import Variant
 from smpmc_gym.envs.worlds.drawing import as_pixels
 from smpmc_gym.evaluation.agents import actor_of
 from smpmc_gym.evaluation.episodes import global_generators_kept, moves, seed_generators
-from smpmc_gym.pictures.board import NoPicture, is_minigrid, read_board
 from smpmc_gym.pictures.canvas import INK, label
+from smpmc_gym.pictures.scene import NoPicture, is_minigrid, read_scene
 from smpmc_gym.policy.agent import Policy
 from smpmc_gym.policy.output import PathLike, as_path, write_bytes
 
@@ -91,8 +91,8 @@ def _frame(env: gym.Env, caption: str) -> Image.Image:
 
 def _pixels(env: gym.Env) -> np.ndarray:
     """Draw a known grid ourselves, which needs no graphics library. Else the environment does."""
-    if not is_minigrid(env) and (board := read_board(env)) is not None:
-        return as_pixels(*board)
+    if not is_minigrid(env) and (scene := read_scene(env)) is not None:
+        return as_pixels(*scene)
     core = env.unwrapped
     if "rgb_array" not in core.metadata.get("render_modes", ()):
         raise NoPicture(f'To be filmed, {type(core).__name__} needs the render mode "rgb_array".')

@@ -4,19 +4,18 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from typing import NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from smpmc_gym.evaluation.compare.standings import Comparison
-from smpmc_gym.evaluation.reports import Evaluation, Verification
+from smpmc_gym.evaluation.reports import Evaluation
+from smpmc_gym.evaluation.tabular import Report, Series
 from smpmc_gym.pictures.canvas import COLORS, GREY, Picture, drawing, label
 from smpmc_gym.policy.agent import Policy
 from smpmc_gym.policy.certificate import VariantKey
-from smpmc_gym.policy.file.objective import outline
 from smpmc_gym.policy.output import PathLike
+from smpmc_gym.policy.record import outline
 from smpmc_gym.policy.text import value_name, variant_words
 
 _MOST_NAMED_VARIANTS = 24
@@ -24,15 +23,9 @@ _MARKERS = "osD^vPX*<>p"
 _INFINITE = "Infinite values are not drawn."
 
 
-class _Series(NamedTuple):
-    name: str
-    values: Mapping[VariantKey, float]
-    held_out: Mapping[VariantKey, float]
-
-
-def draw_values(report: Comparison | Evaluation | Verification, path: PathLike | None) -> Picture:
+def draw_values(report: Report, path: PathLike | None) -> Picture:
     """Give each of a few variants a row. Of many, draw each agent's values from worst to best."""
-    agents = _series(report)
+    agents = report._series()
     rows = [(key, False) for key in dict.fromkeys(k for a in agents for k in a.values)]
     rows += [(key, True) for key in dict.fromkeys(k for a in agents for k in a.held_out)]
     are_few = len(rows) <= _MOST_NAMED_VARIANTS
@@ -41,7 +34,7 @@ def draw_values(report: Comparison | Evaluation | Verification, path: PathLike |
         if are_few:
             _draw_rows(axes, agents, rows)
         else:
-            _draw_ranks(axes, agents, report.maximize)
+            _draw_ranks(axes, agents)
         if are_few and isinstance(report, Evaluation):
             ends = np.array([(estimate.low, estimate.high) for estimate in report]).T
             low, high = np.where(np.isfinite(ends), ends, np.nan)
@@ -80,17 +73,7 @@ def draw_sizes(trees: Mapping[int, Policy], path: PathLike | None) -> Picture:
     return picture
 
 
-def _series(report: Comparison | Evaluation | Verification) -> list[_Series]:
-    if isinstance(report, Verification):
-        return [_Series("exact value", report.values, {})]
-    if isinstance(report, Evaluation):
-        return [_Series("mean of rollouts", {each.variant: each.mean for each in report}, {})]
-    return [
-        _Series(r.name, r.score.values, r.held_out.values if r.held_out else {}) for r in report
-    ]
-
-
-def _draw_rows(axes: Axes, agents: list[_Series], rows: list[tuple[VariantKey, bool]]) -> None:
+def _draw_rows(axes: Axes, agents: list[Series], rows: list[tuple[VariantKey, bool]]) -> None:
     for index, agent in enumerate(agents):
         values = [(agent.held_out if out else agent.values).get(key, math.nan) for key, out in rows]
         heights = np.arange(len(rows)) + 0.75 * ((index + 0.5) / len(agents) - 0.5)
@@ -113,10 +96,10 @@ def _row_words(variant: VariantKey) -> str:
     return label(variant_words(variant), 40, 2)
 
 
-def _draw_ranks(axes: Axes, agents: list[_Series], maximize: bool) -> None:
+def _draw_ranks(axes: Axes, agents: list[Series]) -> None:
     for index, agent in enumerate(agents):
         for values, style, gid in ((agent.values, "-", "agent"), (agent.held_out, ":", None)):
-            ordered = sorted(values.values(), reverse=not maximize)
+            ordered = sorted(values.values(), reverse=not agent.maximize)
             edges = np.linspace(0, 100, len(ordered) + 1)[: 2 * len(ordered)]
             color = COLORS[index % len(COLORS)]
             axes.plot(edges, ordered + ordered[-1:], style, color=color, gid=gid, ds="steps-post")

@@ -15,8 +15,8 @@ from matplotlib.lines import Line2D
 from smpmc_gym.envs.record import Variant
 from smpmc_gym.envs.worlds.drawing import FLOOR, GOAL, HAZARD, WALL, Tile
 from smpmc_gym.evaluation.episodes import global_generators_kept, seed_generators
-from smpmc_gym.pictures.board import NoPicture, Place, is_minigrid, read_board
 from smpmc_gym.pictures.canvas import COLORS, GREY, INK, Picture, drawing, label
+from smpmc_gym.pictures.scene import NoPicture, Place, is_minigrid, read_scene
 from smpmc_gym.policy.agent import Policy
 from smpmc_gym.policy.output import PathLike
 from smpmc_gym.policy.spaces import all_values, count_values
@@ -62,20 +62,20 @@ class _Survey:
     def run(self) -> tuple[list[list[Tile]], str]:
         seed_generators(self.env, np.random.default_rng(0))
         self.env.reset(seed=0)
-        board = read_board(self.env)
-        if board is None and self._place_features() is None:
+        scene = read_scene(self.env)
+        if scene is None and self._place_features() is None:
             raise NoPicture(
                 "plot_grid needs a grid: a lake, a cliff, a MiniGrid, one of the worlds, or the "
                 "features row and col. Use plot_tree."
             )
         caption = self._ask_everywhere() if self._sees_place_alone() else self._play()
-        if board is None:
+        if scene is None:
             return self._blank_tiles(), caption
         for row, column in list(self.marks):
-            on_board = row < len(board.tiles) and column < len(board.tiles[0])
-            if not on_board or board.tiles[row][column] in (WALL, GOAL, HAZARD):
+            on_grid = row < len(scene.tiles) and column < len(scene.tiles[0])
+            if not on_grid or scene.tiles[row][column] in (WALL, GOAL, HAZARD):
                 del self.marks[row, column]
-        return board.tiles, caption
+        return scene.tiles, caption
 
     def _blank_tiles(self) -> list[list[Tile]]:
         places = np.array([(0, 0), *self.marks])
@@ -124,8 +124,8 @@ class _Survey:
         return f"The actions taken in {_EPISODES} episodes"
 
     def _place(self, observation: Any) -> Place:
-        if (board := read_board(self.env)) is not None:
-            return board.agent
+        if (scene := read_scene(self.env)) is not None:
+            return scene.agent
         values = self.policy.interface.features(observation)
         row, column = self._place_features() or (0, 0)
         return values[row], values[column]

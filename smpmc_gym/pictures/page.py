@@ -3,24 +3,23 @@
 from __future__ import annotations
 
 import base64
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from html import escape
 
 from smpmc_gym.envs.record import Variant
-from smpmc_gym.evaluation.compare.standings import Comparison
 from smpmc_gym.evaluation.reports import Verification
+from smpmc_gym.evaluation.tabular import Report
 from smpmc_gym.model.tree import Tree
-from smpmc_gym.pictures import MOST_NODES_DRAWN, Report
 from smpmc_gym.pictures.animation import film
-from smpmc_gym.pictures.board import NoPicture
 from smpmc_gym.pictures.canvas import Picture
 from smpmc_gym.pictures.charts import draw_sizes, draw_values
 from smpmc_gym.pictures.grid import draw_grid
-from smpmc_gym.pictures.tree import draw_tree
+from smpmc_gym.pictures.scene import NoPicture
+from smpmc_gym.pictures.tree import MOST_NODES_DRAWN, draw_tree
 from smpmc_gym.policy.agent import Policy
 from smpmc_gym.policy.certificate import ByVariant
-from smpmc_gym.policy.file.objective import outline
+from smpmc_gym.policy.record import outline
 from smpmc_gym.policy.text import certificate_sentences
 
 # The security policy lets nothing load and nothing run, whatever a name on the page holds.
@@ -58,14 +57,19 @@ _PAGE_INCHES = 11
 def page(policy: Policy | None, variant: Variant | None, report: Report | None) -> str:
     parts = [_HEAD]
     if policy is not None:
-        sentences = "".join(f"<li>{escape(text)}</li>" for text in certificate_sentences(policy))
-        parts += ["<h2>What is proved</h2>", f"<ul>{sentences}</ul>", *_rule(policy)]
+        parts += _listed("What is proved", certificate_sentences(policy))
+        parts += [*_listed("Notes", policy.notes), *_rule(policy)]
         parts += [] if variant is None else _behavior(policy, variant)
     if report is not None:
         parts += _results(report)
     elif policy is not None and len(policy.certificate.values) > 1:
         parts += _results(_checked_values(policy))
     return "\n".join([*parts, "</body>", "</html>", ""])
+
+
+def _listed(title: str, sentences: Sequence[str]) -> list[str]:
+    items = "".join(f"<li>{escape(sentence)}</li>" for sentence in sentences)
+    return [f"<h2>{title}</h2>", f"<ul>{items}</ul>"] if items else []
 
 
 def _rule(policy: Policy) -> Iterator[str]:
@@ -95,8 +99,8 @@ def _results(report: Report) -> Iterator[str]:
     yield "<h2>Values</h2>"
     yield f'<div class="wide">{report._repr_html_()}</div>'
     yield _image(draw_values(report, None), "Value by variant")
-    if isinstance(report, Comparison) and report.by_size:
-        yield _image(draw_sizes(report.by_size, None), "Best value against tree size")
+    if trees := report._trees_by_size():
+        yield _image(draw_sizes(trees, None), "Best value against tree size")
 
 
 def _checked_values(policy: Policy) -> Verification:

@@ -1,4 +1,4 @@
-"""Pictures of policies and reports.
+"""The functions with which users ask for a picture.
 
 Each `plot_` function returns a Matplotlib figure and, given a `path`, writes it as PNG, SVG or PDF.
 This module checks the arguments. Those that draw import Matplotlib, so they are imported late.
@@ -7,13 +7,12 @@ This module checks the arguments. Those that draw import Matplotlib, so they are
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, Any
 
 from smpmc_gym._arguments import whole_number
 from smpmc_gym.envs.family import EnvFamily, as_family, record_of
 from smpmc_gym.envs.record import Variant
-from smpmc_gym.evaluation.compare.standings import Comparison
-from smpmc_gym.evaluation.reports import Evaluation, Verification
+from smpmc_gym.evaluation.tabular import Report
 from smpmc_gym.model.tree import Tree
 from smpmc_gym.policy.agent import Policy
 from smpmc_gym.policy.certificate import variant_key
@@ -25,21 +24,17 @@ if TYPE_CHECKING:
 
     from smpmc_gym.pictures.animation import Animation
 
-Report: TypeAlias = Comparison | Evaluation | Verification
-
-MOST_NODES_DRAWN = 1_001
-
 
 def plot_tree(policy: Policy, path: PathLike | None = None) -> Figure:
     """Draw a policy's tree."""
+    require("plot")
+    from smpmc_gym.pictures.tree import MOST_NODES_DRAWN, draw_tree
+
     if not isinstance(tree := _as_policy(policy).rule, Tree) or tree.n_nodes > MOST_NODES_DRAWN:
         raise ValueError(
             f"plot_tree draws trees of up to {MOST_NODES_DRAWN:,} nodes, not {policy!r}. Print "
             f"it, or use plot_grid."
         )
-    require("plot")
-    from smpmc_gym.pictures.tree import draw_tree
-
     return draw_tree(policy, tree, path)
 
 
@@ -59,9 +54,9 @@ def plot_values(report: Report, path: PathLike | None = None) -> Figure:
     return draw_values(_as_report(report), path)
 
 
-def plot_sizes(trees: Comparison | Mapping[int, Policy], path: PathLike | None = None) -> Figure:
+def plot_sizes(trees: Report | Mapping[int, Policy], path: PathLike | None = None) -> Figure:
     """Draw the best value against tree size, from `compare(sizes=...)` or `{max_nodes: policy}`."""
-    by_size = trees.by_size if isinstance(trees, Comparison) else trees
+    by_size = trees._trees_by_size() if isinstance(trees, Report) else trees
     if not isinstance(by_size, Mapping):
         raise TypeError(f"trees must be a comparison or {{max_nodes: policy}}, not {trees!r:.80}.")
     if not by_size:
@@ -118,7 +113,7 @@ def _as_policy(policy: object) -> Policy:
 
 
 def _as_report(report: object) -> Report:
-    if not isinstance(report, Comparison | Evaluation | Verification):
+    if not isinstance(report, Report):
         raise TypeError(f"report must come from compare, verify or evaluate, not {report!r:.80}.")
     return report
 

@@ -23,29 +23,29 @@ class NoPicture(ValueError):
     """The environment has nothing to draw."""
 
 
-class Board(NamedTuple):
+class Scene(NamedTuple):
     tiles: list[list[Tile]]
     agent: Place
 
 
-def read_board(env: gym.Env) -> Board | None:
+def read_scene(env: gym.Env) -> Scene | None:
     """Return the grid as it is now, for the kinds of environment whose layout is known."""
     core: Any = env.unwrapped
     if isinstance(core, World):
         columns, rows = range(1, core.width + 1), range(core.height, 0, -1)
         tiles = [[core._tile((x, y)) for x in columns] for y in rows]
-        return Board(tiles, core._row_and_column(core.position))
+        return Scene(tiles, core._row_and_column(core.position))
     if isinstance(core, FrozenLakeEnv):
         tiles = [[_LAKE.get(cell, FLOOR) for cell in row] for row in np.asarray(core.desc).tolist()]
-        return Board(tiles, divmod(int(core.s), core.ncol))
+        return Scene(tiles, divmod(int(core.s), core.ncol))
     if isinstance(core, CliffWalkingEnv):
         tiles = [[HAZARD if cell else FLOOR for cell in row] for row in core._cliff]
         tiles[-1][-1] = GOAL
-        return Board(tiles, divmod(int(core.s), core.shape[1]))
+        return Scene(tiles, divmod(int(core.s), core.shape[1]))
     if is_minigrid(env):
         things = [[core.grid.get(x, y) for x in range(core.width)] for y in range(core.height)]
         tiles = [[_minigrid_tile(thing) for thing in row] for row in things]
-        return Board(tiles, (int(core.agent_pos[1]), int(core.agent_pos[0])))
+        return Scene(tiles, (int(core.agent_pos[1]), int(core.agent_pos[0])))
     return None
 
 

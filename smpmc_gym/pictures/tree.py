@@ -16,6 +16,8 @@ from smpmc_gym.policy.agent import Policy
 from smpmc_gym.policy.output import PathLike
 from smpmc_gym.policy.text import leaf_words, test_words
 
+MOST_NODES_DRAWN = 1_001
+
 # Lengths are in inches.
 _FONT = 10
 _LINE = 0.17

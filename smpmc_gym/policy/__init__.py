@@ -3,8 +3,7 @@
 Nothing here imports a solver, so a robot can load and run a policy without one.
 """
 
-from smpmc_gym.policy.agent import Policy
+from smpmc_gym.policy.agent import Policy, load
 from smpmc_gym.policy.certificate import Certificate
-from smpmc_gym.policy.file.format import load
 
 __all__ = ["Certificate", "Policy", "load"]

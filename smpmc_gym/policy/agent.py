@@ -1,10 +1,11 @@
-"""The policy that users hold."""
+"""`Policy`, which acts on observations, and `load`, which reads one from a file."""
 
 from __future__ import annotations
 
 import copy
 import html
 import warnings
+from collections.abc import Iterable
 from functools import cached_property
 from typing import Any
 
@@ -14,15 +15,19 @@ from smpmc_gym.model.objectives import Objective
 from smpmc_gym.model.tree import LEAF, Leaf, Tree
 from smpmc_gym.policy import text
 from smpmc_gym.policy.certificate import Certificate
-from smpmc_gym.policy.file.objective import SavedObjective
+from smpmc_gym.policy.code.c import c_source
+from smpmc_gym.policy.code.python import python_source
+from smpmc_gym.policy.features import Features, check_features
+from smpmc_gym.policy.file.format import read_policy, write_policy
 from smpmc_gym.policy.interface import Interface
 from smpmc_gym.policy.output import PathLike
+from smpmc_gym.policy.record import PolicyRecord, SavedObjective
 from smpmc_gym.policy.table import Table
 
 _LINES_IN_A_NOTEBOOK = 200
 
 
-class Policy:
+class Policy(PolicyRecord):
     """A tree or a table, with or without memory, and what is proved about it.
 
     `synthesize` and `load` make one. Call it on an observation to get an action, and print it to
@@ -36,12 +41,9 @@ class Policy:
         memory: int,
         objective: Objective | SavedObjective,
         certificate: Certificate,
+        notes: Iterable[str] = (),
     ) -> None:
-        self.rule = rule
-        self.interface = interface
-        self.memory = int(memory)
-        self.objective = objective
-        self.certificate = certificate
+        super().__init__(rule, interface, int(memory), objective, certificate, tuple(notes))
         self._state = 0
         self._warned = False
 
@@ -57,6 +59,7 @@ class Policy:
 
     @property
     def feature_names(self) -> tuple[str, ...]:
+        """The names of what the policy reads off an observation."""
         return self.interface.feature_names
 
     def __call__(self, observation: Any) -> Any:
@@ -90,20 +93,14 @@ class Policy:
 
     def save(self, path: PathLike) -> None:
         """Write a JSON file for `load`. A failure leaves an older file of that name whole."""
-        from smpmc_gym.policy.file.format import save
-
-        save(self, path)
+        write_policy(self, path)
 
     def to_python(self) -> str:
         """Return a module with no imports that defines `act(observation)` and `reset()`."""
-        from smpmc_gym.policy.code.python import python_source
-
         return python_source(self)
 
     def to_c(self) -> str:
         """Return C99 that defines `int policy_act(const int *features, int *memory)`."""
-        from smpmc_gym.policy.code.c import c_source
-
         return c_source(self)
 
     def __str__(self) -> str:
@@ -111,14 +108,15 @@ class Policy:
 
     def __repr__(self) -> str:
         value = text.number_words(self.certificate.value)
-        return f"<Policy: {text.kind_words(self)}, worth {value} in its worst variant>"
+        where = "on average" if self.certificate.over == "mean" else "in its worst variant"
+        return f"<Policy: {text.kind_words(self)}, worth {value} {where}>"
 
     def _repr_html_(self) -> str:
         lines = text.policy_lines(self)
         if (more := len(lines) - _LINES_IN_A_NOTEBOOK) > 0:
             lines = [*lines[:_LINES_IN_A_NOTEBOOK], f"... print() shows the other {more:,} lines"]
         rule = html.escape("\n".join(lines))
-        proved = html.escape(" ".join(text.certificate_sentences(self)))
+        proved = html.escape(" ".join([*text.certificate_sentences(self), *self.notes]))
         return f'<div class="tex2jax_ignore mathjax_ignore"><pre>{rule}</pre><p>{proved}</p></div>'
 
     def _action(self, index: int) -> Any:
@@ -167,6 +165,16 @@ class Policy:
         if episode_start is not None:
             states = np.where(_one_for_each("episode_start", episode_start, count), 0, states)
         return states.tolist()
+
+
+def load(path: PathLike, features: Features | None = None) -> Policy:
+    """Read a policy that `Policy.save` wrote. The file holds data alone: no code in it is run.
+
+    A file knows a user's feature function only on the observations of the model. Pass that
+    function as `features`, and the policy acts on other observations too.
+    """
+    check_features(features)
+    return Policy(**vars(read_policy(path, features)))
 
 
 def _one_for_each(name: str, value: Any, count: int) -> np.ndarray:

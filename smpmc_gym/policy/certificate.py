@@ -5,9 +5,9 @@ from __future__ import annotations
 import enum
 import numbers
 from collections.abc import Hashable, Iterable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, NoReturn, TypeVar
+from typing import Any, Literal, NoReturn, TypeVar
 
 import numpy as np
 
@@ -83,16 +83,25 @@ class Certificate:
     """What is proved about a policy. A flag that is false is not proved, and may still hold."""
 
     value: float
-    """The policy's value in its worst variant."""
+    """The policy's value in its worst variant or, if `over` is "mean", its mean over all."""
     worst_variant: VariantKey
     values: Mapping[VariantKey, float]
     """The value in each variant that Storm checked."""
     bound: float
-    """No policy of the requested kind has a better worst-case value."""
+    """No policy of the requested kind has a better value."""
     optimal: bool
     """The value is the best of its kind or, with no size and no threshold, within `tolerance`."""
     minimal: bool
     """No smaller tree meets the same demand."""
+    constraints: tuple[float, ...] = ()
+    """The proven value of each `AtLeast` and `AtMost`, in order."""
+    over: Literal["worst", "mean"] = "worst"
+    conditions: tuple[str, ...] = ()
+    """What each of `constraints` was asked to meet, in words."""
+    ranges: Mapping[str, tuple[float, float]] = field(default_factory=dict)
+    """The ends of each `Range`. `value` holds at every point, and `worst_variant` comes near it."""
+    reset_options: tuple[str, ...] = ()
+    """The parameters of a variant that go to `reset(options=...)`, not to the constructor."""
 
     def __post_init__(self) -> None:
         plain = {
@@ -102,6 +111,10 @@ class Certificate:
             "bound": float(self.bound),
             "optimal": bool(self.optimal),
             "minimal": bool(self.minimal),
+            "constraints": tuple(map(float, self.constraints)),
+            "conditions": tuple(self.conditions),
+            "ranges": {name: (float(a), float(b)) for name, (a, b) in self.ranges.items()},
+            "reset_options": tuple(self.reset_options),
         }
         for name, value in plain.items():
             object.__setattr__(self, name, value)

@@ -19,18 +19,29 @@ import numbers
 from bisect import bisect_left
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
 from smpmc_gym.policy.spaces import Key
 
 Values: TypeAlias = tuple[int, ...]
+FeatureFunction: TypeAlias = Callable[[Any], Mapping[str, int]]
+Features: TypeAlias = FeatureFunction | Literal["relative"]
+"""What users pass as `features`."""
+NamedFeatures: TypeAlias = dict[str, Any]
+"""Features as they print: whole numbers, floats, strings and categories."""
+
+DIFFERENCE_DECIMALS = 6
+"""A difference of floats is rounded, so that 0.3 - 0.1 and 0.4 - 0.2 are one value."""
 
 
 @dataclass(frozen=True)
 class Feature:
-    """Read as `key[entry] - offset`, then `// divisor`, then `% modulus`, then as a rank."""
+    """Read as `key[entry] - offset`, then `// divisor`, then `% modulus`, then as a rank.
+
+    With `minus`, that feature's reading is taken away before the rank is.
+    """
 
     name: str
     entry: int = 0
@@ -40,15 +51,26 @@ class Feature:
     levels: tuple[Any, ...] | None = None
     """The floats or strings that occur, in order. The feature is the rank among them."""
     categories: tuple[str, ...] | None = None
+    minus: Feature | None = None
 
     def read(self, key: Key) -> int:
-        if self.levels is not None:
-            # A float that never occurred falls on the side of each test that its value says.
-            return bisect_left(self.levels, key[self.entry])
-        value = (key[self.entry] - self.offset) // self.divisor
-        return value if self.modulus is None else value % self.modulus
+        """Return the whole number that a tree tests."""
+        value = self.unranked(key)
+        # A float that never occurred falls on the side of each test that its value says.
+        return value if self.levels is None else bisect_left(self.levels, value)
+
+    def unranked(self, key: Key) -> Any:
+        """Return the whole number, float or string that the feature stands for."""
+        value = key[self.entry]
+        if self.levels is None:
+            value = (value - self.offset) // self.divisor
+            value = value if self.modulus is None else value % self.modulus
+        if self.minus is None:
+            return value
+        return round(value - self.minus.unranked(key), DIFFERENCE_DECIMALS)
 
     def value_words(self, value: int) -> str:
+        """Return a value that `read` gave as it prints."""
         if self.categories is not None and 0 <= value < len(self.categories):
             return self.categories[value]
         if self.levels is not None and 0 <= value < len(self.levels):
@@ -65,11 +87,15 @@ class Feature:
     def to_data(self) -> dict[str, Any]:
         plain = vars(Feature(self.name))
         fields = {k: v for k, v in vars(self).items() if k == "name" or v != plain[k]}
+        if self.minus is not None:
+            fields["minus"] = self.minus.to_data()
         return {k: list(v) if isinstance(v, tuple) else v for k, v in fields.items()}
 
     @classmethod
     def from_data(cls, data: Any) -> Feature:
         fields: Any = {k: tuple(v) if isinstance(v, list) else v for k, v in data.items()}
+        if "minus" in fields:
+            fields["minus"] = cls.from_data(fields["minus"])
         feature = cls(**fields)
         sizes = (feature.divisor, 1 if feature.modulus is None else feature.modulus)
         if any(type(n) is not int for n in (feature.entry, feature.offset, *sizes)):
@@ -85,12 +111,36 @@ class Feature:
         return feature
 
 
+class Category(int):
+    """The value of a feature with named values. It is its number, and also equals its name."""
+
+    names: tuple[str, ...]
+
+    @classmethod
+    def among(cls, names: tuple[str, ...], number: int) -> Category:
+        category = cls(number)
+        category.names = names
+        return category
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, str):
+            return int(self) == other
+        if other not in self.names:
+            raise ValueError(f"{other!r} is no value of this feature. It has {list(self.names)}.")
+        return other == self.names[self]
+
+    def __ne__(self, other: object) -> bool:
+        return not self == other
+
+    __hash__ = int.__hash__
+
+
 @dataclass(frozen=True)
 class UserFeatures:
     """A user's function, and its values on the observations of the model."""
 
     table: Mapping[Key, Values]
-    function: Callable[[Any], Mapping[str, int]] | None = field(default=None, compare=False)
+    function: FeatureFunction | None = field(default=None, compare=False)
 
     def read(self, names: tuple[str, ...], key: Key, observation: Any) -> Values:
         if key in self.table:
@@ -101,6 +151,17 @@ class UserFeatures:
                 f"feature function was not saved. Pass it: load(path, features=...)."
             )
         return call_features(self.function, observation, names)[1]
+
+
+def check_features(features: object) -> None:
+    """Check the `features` argument, which may be None."""
+    if features is None or callable(features):
+        return
+    if not isinstance(features, str) or features != "relative":
+        raise (ValueError if isinstance(features, str) else TypeError)(
+            f'features must be a function, such as lambda obs: {{"row": obs // 4}}, or "relative", '
+            f"not {features!r:.80}."
+        )
 
 
 def call_features(

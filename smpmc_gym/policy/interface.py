@@ -6,12 +6,21 @@ order. For the names of features, see `features`.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
-from smpmc_gym.policy.features import Feature, UserFeatures, Values, call_features
+import numpy as np
+
+from smpmc_gym.policy.features import (
+    Category,
+    Feature,
+    Features,
+    NamedFeatures,
+    UserFeatures,
+    Values,
+    call_features,
+)
 from smpmc_gym.policy.spaces import Key, Space, all_values, count_values, kinds, space_from_data
 
 MOST_ACTIONS = 10_000
@@ -19,6 +28,8 @@ MOST_ACTIONS = 10_000
 
 @dataclass(frozen=True)
 class Interface:
+    """Turns observations into features, and indices into the environment's actions."""
+
     observation_space: Space
     action_space: Space
     action_names: tuple[str, ...]
@@ -29,6 +40,10 @@ class Interface:
     @cached_property
     def feature_names(self) -> tuple[str, ...]:
         return tuple(column.name for column in self.columns)
+
+    @property
+    def has_differences(self) -> bool:
+        return any(column.minus is not None for column in self.columns)
 
     @cached_property
     def actions(self) -> tuple[Any, ...]:
@@ -60,10 +75,18 @@ class Interface:
         return self.observation_space.build(iter(key))
 
     def features(self, observation: Any) -> Values:
+        """Return the whole numbers that a tree tests. A float or a string is its rank."""
         key = self.key(observation)
         if self.user_features is not None:
             return self.user_features.read(self.feature_names, key, observation)
         return tuple(column.read(key) for column in self.columns)
+
+    def named_features(self, observation: Any) -> NamedFeatures:
+        """Return the features as they print, for users' functions. It needs no `levels`."""
+        if self.user_features is not None:
+            return dict(zip(self.feature_names, self.features(observation), strict=True))
+        key = self.key(observation)
+        return {column.name: self._as_printed(column, key) for column in self.columns}
 
     def is_batch(self, observation: Any) -> bool:
         try:
@@ -93,25 +116,38 @@ class Interface:
         return data
 
     @classmethod
-    def from_data(
-        cls, data: Any, features: Callable[[Any], Mapping[str, int]] | None = None
-    ) -> Interface:
-        """Raises `ValueError` on data that `to_data` cannot have given, or on other features."""
+    def from_data(cls, data: Any) -> Interface:
+        """Raises `ValueError` on data that `to_data` cannot have given."""
         try:
-            interface = cls._read(data, features)
+            interface = cls._read(data)
             interface._validate()
         except (KeyError, TypeError, AttributeError, IndexError, OverflowError) as error:
             raise ValueError(f"its spaces or features are damaged ({error!r})") from None
-        if features is not None:
-            interface._check_function(features)
         return interface
 
+    def with_features(self, features: Features) -> Interface:
+        """Give a saved interface its function back. The certificate holds for no other one."""
+        if isinstance(features, str) and self.user_features is None:
+            return self
+        if self.user_features is None:
+            raise ValueError("the policy has built-in features, so leave out features=")
+        if isinstance(features, str):
+            raise ValueError(f"the policy was made with a function as features, not {features!r}")
+        for key, values in self.user_features.table.items():
+            observation = self.observation(key)
+            if call_features(features, observation, self.feature_names)[1] != values:
+                raise ValueError(
+                    f"features is not the function that the policy was made with: they differ on "
+                    f"{observation!r}"
+                )
+        return replace(self, user_features=UserFeatures(self.user_features.table, features))
+
     @classmethod
-    def _read(cls, data: Any, features: Callable[[Any], Mapping[str, int]] | None) -> Interface:
+    def _read(cls, data: Any) -> Interface:
         user_features = None
         if "feature_table" in data:
             table = {tuple(key): tuple(values) for key, values in data["feature_table"]}
-            user_features = UserFeatures(table, features)
+            user_features = UserFeatures(table)
         if not isinstance(data["action_names"], list):
             raise ValueError("the action names are no list")
         return cls(
@@ -134,7 +170,8 @@ class Interface:
         if len(set(self.feature_names)) != len(self.columns):
             raise ValueError("two features have the same name")
         if self.user_features is None:
-            self._validate_columns()
+            for column in self.columns:
+                self._validate_column(column)
             return
         for key, values in self.user_features.table.items():
             if len(values) != len(self.columns) or any(type(v) is not int for v in values):
@@ -146,23 +183,27 @@ class Interface:
     def _kinds(self) -> list[type]:
         return kinds(self.observation_space)
 
-    def _validate_columns(self) -> None:
-        for column in self.columns:
-            if not 0 <= column.entry < len(self._kinds):
-                raise ValueError(f"the feature {column.name!r} reads no entry of the observation")
-            kind = self._kinds[column.entry]
-            ranked = column.levels is not None
-            if ranked == (kind is int) or any(type(v) is not kind for v in column.levels or ()):
-                raise ValueError(f"the feature {column.name!r} does not fit its entry")
+    @cached_property
+    def _dtypes(self) -> list[str]:
+        return [entry.dtype for entry in self.observation_space.entries("")]
 
-    def _check_function(self, features: Callable[[Any], Mapping[str, int]]) -> None:
-        """The certificate holds only for the function that the policy was made with."""
-        if self.user_features is None:
-            raise ValueError("the policy has built-in features, so leave out features=")
-        for key, values in self.user_features.table.items():
-            observation = self.observation(key)
-            if call_features(features, observation, self.feature_names)[1] != values:
-                raise ValueError(
-                    f"features is not the function that the policy was made with: they differ on "
-                    f"{observation!r}"
-                )
+    def _as_printed(self, column: Feature, key: Key) -> int | float | str:
+        value = column.unranked(key)
+        if isinstance(value, float) and column.minus is None:
+            # As a float32, 0.1 is 0.10000000149, which would fail `<= 0.1`.
+            return float(str(np.dtype(self._dtypes[column.entry]).type(value)))
+        if isinstance(value, int) and 0 <= value < len(names := column.categories or ()):
+            return Category.among(names, value)
+        return value
+
+    def _validate_column(self, column: Feature) -> None:
+        if not 0 <= column.entry < len(self._kinds):
+            raise ValueError(f"the feature {column.name!r} reads no entry of the observation")
+        kind = self._kinds[column.entry]
+        ranked = column.levels is not None
+        if ranked == (kind is int) or any(type(v) is not kind for v in column.levels or ()):
+            raise ValueError(f"the feature {column.name!r} does not fit its entry")
+        if (other := column.minus) is not None:
+            self._validate_column(other)
+            if kind is str or kind is not self._kinds[other.entry] or other.minus is not None:
+                raise ValueError(f"the feature {column.name!r} is no difference of two numbers")

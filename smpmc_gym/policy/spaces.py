@@ -26,6 +26,7 @@ class Entry:
     kind: type
     low: float = -math.inf
     high: float = math.inf
+    dtype: str = "object"
 
 
 @dataclass(frozen=True)
@@ -67,9 +68,8 @@ class Numbers:
     def entries(self, name: str) -> list[Entry]:
         kind = float if self.is_float else int
         names = ["_".join([name or "obs", *map(str, index)]) for index in np.ndindex(self.shape)]
-        return [
-            Entry(n, kind, *bounds) for n, *bounds in zip(names, self.low, self.high, strict=True)
-        ]
+        spans = zip(names, self.low, self.high, strict=True)
+        return [Entry(name, kind, low, high, self.dtype) for name, low, high in spans]
 
     def is_batch(self, value: Any) -> bool:
         return np.ndim(value) == len(self.shape) + 1

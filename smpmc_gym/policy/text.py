@@ -5,37 +5,37 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Mapping
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from smpmc_gym.model.equality import RELATIVE
 from smpmc_gym.model.tree import LEAF, Tree
-from smpmc_gym.policy.file.objective import SavedObjective, outline
+from smpmc_gym.policy.certificate import Certificate
+from smpmc_gym.policy.record import PolicyRecord, SavedObjective, outline
+from smpmc_gym.policy.spaces import Key
 from smpmc_gym.policy.table import Table
-
-if TYPE_CHECKING:
-    from smpmc_gym.policy.agent import Policy
 
 _INDENT = "    "
 
 
-def policy_lines(policy: Policy) -> list[str]:
+def policy_lines(policy: PolicyRecord) -> list[str]:
+    """Return the lines that `print(policy)` shows."""
     if isinstance(policy.rule, Table):
         return _table_lines(policy, policy.rule)
     return tree_lines(policy.rule, partial(test_words, policy), partial(leaf_words, policy))
 
 
-def test_words(policy: Policy, feature: int, threshold: int) -> str:
-    if feature == len(policy.feature_names):
+def test_words(policy: PolicyRecord, feature: int, threshold: int) -> str:
+    if feature == len(policy.interface.feature_names):
         return f"{_memory_name(policy)} <= {threshold}"
     return policy.interface.test_words(feature, threshold)
 
 
-def leaf_words(policy: Policy, action: int, next_memory: int) -> str:
+def leaf_words(policy: PolicyRecord, action: int, next_memory: int) -> str:
     name = policy.interface.action_names[action]
     return name if policy.memory == 1 else f"{name}, {_memory_name(policy)} = {next_memory}"
 
 
-def kind_words(policy: Policy) -> str:
+def kind_words(policy: PolicyRecord) -> str:
     if isinstance(policy.rule, Table):
         kind = f"a table of {counted(len(policy.rule.keys), 'observation')}"
     else:
@@ -43,22 +43,30 @@ def kind_words(policy: Policy) -> str:
     return kind if policy.memory == 1 else f"{kind}, with {policy.memory} memory states"
 
 
-def certificate_sentences(policy: Policy) -> list[str]:
+def certificate_sentences(policy: PolicyRecord) -> list[str]:
     """Say what is proved, and what is not."""
     proved, objective = policy.certificate, outline(policy.objective)
     side, bound = "at most" if objective.kind == "Cost" else "at least", number_words(proved.bound)
+    is_mean = proved.over == "mean"
+    scope = "On average over the variants" if is_mean else "In every variant"
     sentences = [
         f"This is {kind_words(policy)}.",
-        f"In every variant of its family, its {value_name(objective)} is {side} "
+        f"{scope} of its family{_range_words(proved)}, its {value_name(objective)} is {side} "
         f"{number_words(proved.value)}{_horizon_words(objective)}.",
+        *_condition_sentences(proved),
     ]
     if proved.worst_variant:
         sentences.append(f"It does worst in {shortened(variant_words(proved.worst_variant), 300)}.")
-    sentences.append(f"No policy of the requested kind has a better worst case than {bound}.")
+    figure = "mean" if is_mean else "worst case"
+    sentences.append(f"No policy of the requested kind has a better {figure} than {bound}.")
     if not proved.optimal:
         sentences.append("It is not proved to be the best of its kind.")
     elif math.isclose(proved.value, proved.bound, rel_tol=2 * RELATIVE, abs_tol=1e-9):
         sentences.append("It is proved to be the best of its kind.")
+    elif proved.ranges:
+        sentences.append(
+            "It is proved to be within the requested tolerance and the gap of the best."
+        )
     else:
         sentences.append("It is proved to be within the requested tolerance of the best.")
     if isinstance(policy.rule, Tree):
@@ -108,6 +116,7 @@ def shortened(text: str, width: int) -> str:
 
 
 def variant_words(params: Mapping[str, Any]) -> str:
+    """Name a variant by its parameters, on one line."""
     pairs = [f"{name}={_value_words(value)}" for name, value in params.items()]
     return printable(", ".join(pairs)) or "the only variant"
 
@@ -117,6 +126,7 @@ def number_words(value: float) -> str:
 
 
 def counted(count: int, noun: str) -> str:
+    """Return "1 node" or "2,000 nodes"."""
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
@@ -130,6 +140,19 @@ def _value_words(value: Any) -> str:
     return str(value)
 
 
+def _range_words(proved: Certificate) -> str:
+    spans = [
+        f"every {name} from {low:g} to {high:g}" for name, (low, high) in proved.ranges.items()
+    ]
+    return printable(f", with {' and '.join(spans)}") if spans else ""
+
+
+def _condition_sentences(proved: Certificate) -> list[str]:
+    names = [*proved.conditions, *(f"number {n + 1}" for n in range(len(proved.constraints)))]
+    pairs = zip(map(printable, names), map(number_words, proved.constraints), strict=False)
+    return [f"It meets the side condition {name}, with the value {value}." for name, value in pairs]
+
+
 def _horizon_words(objective: SavedObjective) -> str:
     discount = "" if objective.discount == 1 else f", with a discount of {objective.discount}"
     if isinstance(objective.horizon, int):
@@ -137,11 +160,11 @@ def _horizon_words(objective: SavedObjective) -> str:
     return discount if objective.horizon == "env" else f" with no time limit{discount}"
 
 
-def _memory_name(policy: Policy) -> str:
-    return "(memory state)" if "memory" in policy.feature_names else "memory"
+def _memory_name(policy: PolicyRecord) -> str:
+    return "(memory state)" if "memory" in policy.interface.feature_names else "memory"
 
 
-def _table_lines(policy: Policy, table: Table) -> list[str]:
+def _table_lines(policy: PolicyRecord, table: Table) -> list[str]:
     """Name each row by its features or, where those do not tell rows apart, by its observation."""
     rows = table.features.tolist()
     by_features = len(set(map(tuple, rows))) == len(rows)
@@ -155,10 +178,10 @@ def _table_lines(policy: Policy, table: Table) -> list[str]:
     return list(map(printable, lines))
 
 
-def _row_words(policy: Policy, values: list[int]) -> str:
+def _row_words(policy: PolicyRecord, values: list[int]) -> str:
     words = map(policy.interface.value_words, range(len(values)), values)
-    return ", ".join(map("{}={}".format, policy.feature_names, words))
+    return ", ".join(map("{}={}".format, policy.interface.feature_names, words))
 
 
-def _key_words(key: Any) -> str:
+def _key_words(key: Key) -> str:
     return "observation " + " ".join(map(repr, key))

@@ -7,7 +7,7 @@ from statistics import fmean
 import pytest
 
 import smpmc_gym as sg
-from smpmc_gym.evaluation.baselines.checkpoints import Checkpoints
+from smpmc_gym.comparison.baselines.checkpoints import Checkpoints
 from smpmc_gym.evaluation.setting import Setting
 from tests.evaluation.oracles import memoryless_value, planned_value
 from tests.policy.random_policies import HOSTILE

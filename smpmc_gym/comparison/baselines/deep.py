@@ -6,18 +6,16 @@ import copy
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import gymnasium as gym
 import numpy as np
 from gymnasium.wrappers import TransformAction, TransformObservation
 
-from smpmc_gym.evaluation.baselines.checkpoints import Checkpoints
-from smpmc_gym.evaluation.baselines.task import Task
+from smpmc_gym.comparison.baselines.checkpoints import Checkpoints
+from smpmc_gym.comparison.baselines.training_env import TrainingEnv
 from smpmc_gym.evaluation.setting import Setting
-
-if TYPE_CHECKING:
-    from smpmc_gym.export import FamilyModel
+from smpmc_gym.export import FamilyModel
 
 _MOST_COMBINATIONS = 1024
 _PARALLEL_ENVS = 8
@@ -77,7 +75,7 @@ def train(algorithm: str, setting: Setting, steps: int, seed: int) -> Network:
     from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
 
     encoding = OneHot(setting.model())
-    tasks = [Task(setting) for _ in range(_PARALLEL_ENVS)]
+    tasks = [TrainingEnv(setting) for _ in range(_PARALLEL_ENVS)]
     envs = DummyVecEnv([partial(_encoded, task, encoding) for task in tasks])
     settings = {**_SETTINGS[algorithm], "gamma": tasks[0].discount, "seed": seed, "device": "cpu"}
     with _torch_kept():
@@ -115,7 +113,7 @@ def count_weights(agent: Any) -> int | None:
     return sum(part.numel() for name, part in weights if not any(word in name for word in idle))
 
 
-def _encoded(task: Task, encoding: OneHot) -> gym.Env:
+def _encoded(task: TrainingEnv, encoding: OneHot) -> gym.Env:
     actions: gym.Space[Any] = gym.spaces.Discrete(len(encoding.interface.actions))
     seen: gym.Env = TransformObservation(task, encoding, encoding.space)
     return TransformAction(seen, encoding.action, actions)

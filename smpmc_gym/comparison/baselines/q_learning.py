@@ -8,8 +8,8 @@ from collections import Counter, defaultdict
 from collections.abc import Iterator
 from typing import Any
 
-from smpmc_gym.evaluation.baselines.checkpoints import Checkpoints
-from smpmc_gym.evaluation.baselines.task import Task
+from smpmc_gym.comparison.baselines.checkpoints import Checkpoints
+from smpmc_gym.comparison.baselines.training_env import TrainingEnv
 from smpmc_gym.evaluation.setting import Setting
 from smpmc_gym.policy.features import Values
 from smpmc_gym.policy.interface import Interface
@@ -34,21 +34,21 @@ class QTable:
         row = self._rows.get(self._interface.features(observation), [0.0])
         return self._action(row.index(max(row)))
 
-    def learn(self, task: Task, steps: int, seed: int) -> Iterator[int]:
+    def learn(self, env: TrainingEnv, steps: int, seed: int) -> Iterator[int]:
         """Yield the count of steps after each. Exploration falls with time, a rate with visits."""
-        chance, discount = random.Random(seed), task.discount
+        chance, discount = random.Random(seed), env.discount
         visits: Counter[tuple[Values, int]] = Counter()
-        state = self._interface.features(task.reset(seed=seed)[0])
+        state = self._interface.features(env.reset(seed=seed)[0])
         for step in range(steps):
             row = self._rows[state]
             exploration = max(_LEAST_EXPLORATION, 1 - step / (_SHARE_OF_DECAY * steps))
             action = _choose(row, exploration, chance)
-            observation, reward, terminated, truncated, _ = task.step(self._action(action))
+            observation, reward, terminated, truncated, _ = env.step(self._action(action))
             after = self._interface.features(observation)
             target = reward + (0.0 if terminated else discount * max(self._rows[after]))
             visits[state, action] += 1
             row[action] += (target - row[action]) / visits[state, action] ** _RATE_EXPONENT
-            state = self._interface.features(task.reset()[0]) if terminated or truncated else after
+            state = self._interface.features(env.reset()[0]) if terminated or truncated else after
             yield step + 1
 
     def snapshot(self) -> QTable:
@@ -65,8 +65,8 @@ class QTable:
 
 def train(setting: Setting, steps: int, seed: int) -> QTable:
     table, checkpoints = QTable(setting.model().interface), Checkpoints(setting, steps)
-    with Task(setting) as task:
-        for taken in table.learn(task, steps, seed):
+    with TrainingEnv(setting) as env:
+        for taken in table.learn(env, steps, seed):
             if checkpoints.is_due(taken) or taken == steps:
                 checkpoints.offer(table, table.snapshot)
     return checkpoints.best

@@ -14,7 +14,7 @@ _LONGEST_EPISODE = 1_000
 _DISCOUNT_FOR_NONE = 0.99
 
 
-class Task(FamilyEnv):
+class TrainingEnv(FamilyEnv):
     """The family with the objective as its reward. A learner in a loop gets a new start."""
 
     def __init__(self, setting: Setting) -> None:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -14,8 +14,9 @@ from smpmc_gym.envs.instances import layers
 from smpmc_gym.errors import ExportError
 from smpmc_gym.export.replay.script import refuse
 from smpmc_gym.export.setup import names
-from smpmc_gym.policy.features import Feature, UserFeatures, call_features
+from smpmc_gym.policy.features import Feature, Features, UserFeatures, call_features
 from smpmc_gym.policy.interface import MOST_ACTIONS, Interface
+from smpmc_gym.policy.relative import differences
 from smpmc_gym.policy.spaces import (
     Group,
     Key,
@@ -30,11 +31,11 @@ from smpmc_gym.policy.spaces import (
 
 _MOST_ENTRIES = 20_000
 
-Features = Callable[[Any], Mapping[str, int]]
-
 
 @dataclass(frozen=True)
 class Description:
+    """The spaces of one or more variants, and the names that they give."""
+
     observation_space: Space
     action_space: Space
     action_names: tuple[str, ...] | None
@@ -57,10 +58,11 @@ class Description:
         return Description(space, self.action_space, action_names, columns)
 
     def interface(self, observations: Mapping[Key, Any], features: Features | None) -> Interface:
+        """Return the interface of a model with these observations, for a `features` argument."""
         action_names = self.action_names or tuple(map(_words, all_values(self.action_space)))
         common = (self.observation_space, self.action_space, action_names)
-        if features is None:
-            return Interface(*common, self._ranked_columns(observations))
+        if not callable(features):
+            return Interface(*common, self._ranked_columns(observations, features == "relative"))
         found, table = None, {}
         for key, observation in observations.items():
             found, table[key] = call_features(features, observation, found)
@@ -68,20 +70,25 @@ class Description:
 
     @property
     def has_ranks(self) -> bool:
-        return any(column.levels is not None for column in self._ranked_columns([]))
+        """Whether a default feature is a float or a string."""
+        return any(column.levels is not None for column in self._ranked_columns([], False))
 
-    def _ranked_columns(self, keys: Iterable[Key]) -> tuple[Feature, ...]:
+    def _ranked_columns(self, keys: Collection[Key], relative: bool) -> tuple[Feature, ...]:
         entries = self.observation_space.entries("")
-        columns = list(
-            self.columns or map(Feature, _distinct(e.name for e in entries), range(len(entries)))
-        )
-        for i, column in enumerate(columns):
-            if (kind := entries[column.entry].kind) is not int:
-                levels = tuple(sorted({key[column.entry] for key in keys}))
-                columns[i] = replace(
-                    column, levels=levels, categories=levels if kind is str else None
-                )
-        return tuple(columns)
+        plain = map(Feature, _distinct(entry.name for entry in entries), range(len(entries)))
+        columns = [
+            column if entries[column.entry].kind is int else replace(column, levels=())
+            for column in self.columns or plain
+        ]
+        columns += differences(columns, entries) if relative else []
+        return tuple(_ranked(column, keys, entries[column.entry].kind) for column in columns)
+
+
+def _ranked(column: Feature, keys: Collection[Key], kind: type) -> Feature:
+    if kind is int:
+        return column
+    levels = tuple(sorted(set(map(column.unranked, keys))))
+    return replace(column, levels=levels, categories=levels if kind is str else None)
 
 
 def describe(env: gym.Env) -> Description:

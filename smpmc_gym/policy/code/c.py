@@ -6,15 +6,16 @@ import textwrap
 from collections.abc import Iterable, Sequence
 
 from smpmc_gym.model.tree import Leaf, Tree
-from smpmc_gym.policy.agent import Policy
 from smpmc_gym.policy.code.outline import (
-    Open,
+    BeginIf,
     ascii_line,
     entries_of,
+    feature_words,
     identifiers,
     preamble,
     statements,
 )
+from smpmc_gym.policy.record import PolicyRecord
 from smpmc_gym.policy.table import Table
 
 _SIGNATURE = "int policy_act(const int *features, int *memory)"
@@ -22,6 +23,9 @@ _USAGE = """\
 Call policy_act once a step. `features` has POLICY_N_FEATURES values, at the places that the
 POLICY_FEATURE_ constants give. Set `*memory` to 0 at the start of an episode: the call updates
 it. With one memory state, `memory` may be a null pointer. It returns a POLICY_ACTION_ constant."""
+
+_FILL = "void policy_fill_differences(int *features)"
+_FILL_USAGE = "/* Set the other features, call this for the _MINUS_ ones, and then policy_act. */"
 
 _TAKE = """\
 static int policy_take(int action, int next_state, int *memory)
@@ -53,15 +57,16 @@ _SEARCH = """\
     }}"""
 
 
-def c_source(policy: Policy) -> str:
+def c_source(policy: PolicyRecord) -> str:
+    """Return the text of the C file."""
     return _Writer(policy).source()
 
 
 class _Writer:
-    def __init__(self, policy: Policy) -> None:
+    def __init__(self, policy: PolicyRecord) -> None:
         self._policy = policy
         self._interface = policy.interface
-        self._features = _prefixed("POLICY_FEATURE_", policy.feature_names)
+        self._features = _prefixed("POLICY_FEATURE_", feature_words(policy.interface))
         self._actions = _prefixed("POLICY_ACTION_", policy.interface.action_names)
         self._largest = 0
 
@@ -74,7 +79,21 @@ class _Writer:
         lines = ["/*", *(f" * {line}".rstrip() for line in heading), " */", "", *self._constants()]
         if self._largest >= 2**15:
             lines += ["typedef char policy_needs_a_32_bit_int[sizeof(int) >= 4 ? 1 : -1];", ""]
-        return "\n".join([*lines, f"{_SIGNATURE};", "", *data, _TAKE, *function, ""])
+        return "\n".join(
+            [*lines, f"{_SIGNATURE};", "", *data, _TAKE, *function, *self._filling(), ""]
+        )
+
+    def _filling(self) -> list[str]:
+        """Return the function that works out the differences of whole numbers, if there are any."""
+        columns = self._interface.columns
+        places = {c.name: f"features[{n}]" for c, n in zip(columns, self._features, strict=True)}
+        lines = [
+            f"    {places[c.name]} = {places[first]} - {places[c.minus.name]};"
+            for c in columns
+            if c.minus is not None and c.levels is None and c.minus.name in places
+            if (first := c.name.removesuffix(f" - {c.minus.name}")) in places
+        ]
+        return ["", _FILL_USAGE, f"{_FILL};", "", _FILL, "{", *lines, "}"] if lines else []
 
     def _constants(self) -> list[str]:
         interface = self._interface
@@ -118,7 +137,7 @@ class _Writer:
         columns = [*(f"features[{name}]" for name in self._features), "state"]
         lines = []
         for depth, statement in statements(tree):
-            if isinstance(statement, Open):
+            if isinstance(statement, BeginIf):
                 feature, operator, threshold = statement
                 line = f"if ({columns[feature]} {operator} {self._int(threshold)}) {{"
             else:

@@ -1,4 +1,4 @@
-"""What generated code is made of, in any language."""
+"""The parts of generated code that Python and C share: statements, names and comments."""
 
 from __future__ import annotations
 
@@ -9,14 +9,15 @@ from typing import NamedTuple
 import numpy as np
 
 from smpmc_gym.model.tree import LEAF, Leaf, Tree
-from smpmc_gym.policy.agent import Policy
+from smpmc_gym.policy.interface import Interface
+from smpmc_gym.policy.record import PolicyRecord
 from smpmc_gym.policy.table import Table
 from smpmc_gym.policy.text import certificate_sentences
 
 _NESTED_AS_PRINTED = 8
 
 
-class Open(NamedTuple):
+class BeginIf(NamedTuple):
     """Starts a block under `feature <operator> threshold`."""
 
     feature: int
@@ -24,11 +25,11 @@ class Open(NamedTuple):
     threshold: int
 
 
-class Close(NamedTuple):
+class EndIf(NamedTuple):
     """Ends a block."""
 
 
-def statements(tree: Tree) -> Iterator[tuple[int, Open | Close | Leaf]]:
+def statements(tree: Tree) -> Iterator[tuple[int, BeginIf | EndIf | Leaf]]:
     """Yield a tree as blocks that all end in a return, each statement with its depth of nesting.
 
     Compilers limit that depth. Below the first levels the smaller branch is the one that is
@@ -41,14 +42,14 @@ def statements(tree: Tree) -> Iterator[tuple[int, Open | Close | Leaf]]:
     while waiting:
         depth, node = waiting.pop()
         if node is None:
-            yield depth, Close()
+            yield depth, EndIf()
         elif tree.feature[node] == LEAF:
             yield depth, Leaf(int(tree.action[node]), int(tree.next_memory[node]))
         else:
             inner, rest, operator = tree.left[node], tree.right[node], "<="
             if depth >= _NESTED_AS_PRINTED and sizes[inner] > sizes[rest]:
                 inner, rest, operator = rest, inner, ">"
-            yield depth, Open(int(tree.feature[node]), operator, int(tree.threshold[node]))
+            yield depth, BeginIf(int(tree.feature[node]), operator, int(tree.threshold[node]))
             waiting += [(depth, rest), (depth, None), (depth + 1, inner)]
 
 
@@ -58,8 +59,18 @@ def entries_of(table: Table) -> list[list[tuple[int, int]]]:
     return [list(zip(actions, memories, strict=True)) for actions, memories in rows]
 
 
-def preamble(policy: Policy) -> list[str]:
-    return textwrap.wrap(" ".join(["Made by smpmc-gym.", *certificate_sentences(policy)]), 92)
+def preamble(policy: PolicyRecord) -> list[str]:
+    """Return the lines of the opening comment, which says what is proved."""
+    sentences = ["Made by smpmc-gym.", *certificate_sentences(policy), *policy.notes]
+    return textwrap.wrap(" ".join(sentences), 92)
+
+
+def feature_words(interface: Interface) -> list[str]:
+    """Return the names of the features, with the sign of a difference spelt out."""
+    return [
+        column.name if column.minus is None else column.name.replace(" - ", " minus ")
+        for column in interface.columns
+    ]
 
 
 def ascii_line(text: str) -> str:

@@ -9,17 +9,18 @@ from typing import Any
 import numpy as np
 
 from smpmc_gym.model.tree import Leaf, Tree
-from smpmc_gym.policy.agent import Policy
 from smpmc_gym.policy.code.outline import (
-    Open,
+    BeginIf,
     ascii_line,
     entries_of,
+    feature_words,
     identifiers,
     preamble,
     statements,
 )
-from smpmc_gym.policy.features import Feature
+from smpmc_gym.policy.features import DIFFERENCE_DECIMALS, Feature
 from smpmc_gym.policy.interface import Interface
+from smpmc_gym.policy.record import PolicyRecord
 from smpmc_gym.policy.spaces import Group, Numbers, Space
 from smpmc_gym.policy.table import Table
 
@@ -99,9 +100,10 @@ def _decide(features, state):
 """
 
 
-def python_source(policy: Policy) -> str:
+def python_source(policy: PolicyRecord) -> str:
+    """Return the text of the module."""
     interface, rule = policy.interface, policy.rule
-    features = [f"FEATURE_{name}" for name in _constant_names(policy.feature_names)]
+    features = [f"FEATURE_{name}" for name in _constant_names(feature_words(interface))]
     actions = [f"ACTION_{name}" for name in _constant_names(interface.action_names)]
     if isinstance(rule, Tree):
         decision, deciding = "_decide(features(observation)", _tree(rule, features, actions)
@@ -110,7 +112,7 @@ def python_source(policy: Policy) -> str:
     constants = [
         *(f"# {ascii_line(line)}".rstrip() for line in _heading(policy)),
         "",
-        f"FEATURE_NAMES = {_literal(policy.feature_names)}",
+        f"FEATURE_NAMES = {_literal(policy.interface.feature_names)}",
         f"ACTION_NAMES = {_literal(interface.action_names)}",
         f"ACTIONS = {_literal(interface.actions)}",
         f"N_MEMORY_STATES = {policy.memory}",
@@ -123,7 +125,7 @@ def python_source(policy: Policy) -> str:
     return "\n\n".join(["\n".join(constants), deciding, _features(interface), parts, _ENTRIES])
 
 
-def _heading(policy: Policy) -> list[str]:
+def _heading(policy: PolicyRecord) -> list[str]:
     """Python reads `coding: x` in the first two lines as an order, so no name may stand there."""
     usage = "A policy. Call reset() as an episode starts, and act(observation) once a step."
     return [usage, "", *preamble(policy)]
@@ -139,7 +141,7 @@ def _tree(tree: Tree, features: list[str], actions: list[str]) -> str:
     lines = ["def _decide(features, state):"]
     for depth, statement in statements(tree):
         indent = "    " * (depth + 1)
-        if isinstance(statement, Open):
+        if isinstance(statement, BeginIf):
             feature, operator, threshold = statement
             lines.append(f"{indent}if {columns[feature]} {operator} {threshold}:")
         elif isinstance(statement, Leaf):
@@ -172,9 +174,19 @@ def _features(interface: Interface) -> str:
 
 
 def _reading(column: Feature) -> str:
+    value = _unranked(column)
+    if column.minus is not None:
+        value = f"{value} - {_unranked(column.minus)}"
+        value = value if column.levels is None else f"round({value}, {DIFFERENCE_DECIMALS})"
+    if column.levels is None:
+        return value
+    return f"sum(level < {value} for level in {_literal(column.levels)})"
+
+
+def _unranked(column: Feature) -> str:
     entry = f"entries[{column.entry}]"
     if column.levels is not None:
-        return f"sum(level < {entry} for level in {_literal(column.levels)})"
+        return entry
     value = f"(int({entry}) - {column.offset})" if column.offset else f"int({entry})"
     value += f" // {column.divisor}" if column.divisor != 1 else ""
     return value if column.modulus is None else f"{value} % {column.modulus}"

@@ -18,12 +18,25 @@ def certificate_data(certificate: Certificate) -> dict[str, Any]:
         "bound": json_number(certificate.bound),
         "optimal": certificate.optimal,
         "minimal": certificate.minimal,
+        **later_claims(certificate),
         "worst_variant": _variant_data(certificate.worst_variant),
         "values": [
             {"variant": _variant_data(variant), "value": json_number(value)}
             for variant, value in certificate.values.items()
         ],
     }
+
+
+def later_claims(certificate: Certificate) -> dict[str, Any]:
+    """Return what format version 1 has no place for. Adding 0.0 turns -0.0 into 0.0."""
+    claims = {
+        "over": None if certificate.over == "worst" else certificate.over,
+        "constraints": [json_number(value + 0.0) for value in certificate.constraints],
+        "conditions": list(certificate.conditions),
+        "ranges": {name: [end + 0.0 for end in ends] for name, ends in certificate.ranges.items()},
+        "reset_options": list(certificate.reset_options),
+    }
+    return {name: claim for name, claim in claims.items() if claim}
 
 
 def read_certificate(field: Field) -> Certificate:
@@ -36,7 +49,19 @@ def read_certificate(field: Field) -> Certificate:
         bound=field["bound"].number(),
         optimal=field["optimal"].flag(),
         minimal=field["minimal"].flag(),
+        constraints=tuple(value.number() for value in field.get("constraints", []).items()),
+        over="mean" if field.get("over", "worst").one_of("worst", "mean") == "mean" else "worst",
+        conditions=tuple(words.text() for words in field.get("conditions", []).items()),
+        ranges={name: _read_range(r) for name, r in field.get("ranges", {}).entries().items()},
+        reset_options=tuple(name.text() for name in field.get("reset_options", []).items()),
     )
+
+
+def _read_range(field: Field) -> tuple[float, float]:
+    low, high = (end.number() for end in field.items(2, 2))
+    if not -math.inf < low <= high < math.inf:
+        field.refuse("a low and a high end")
+    return low, high
 
 
 def _variant_data(variant: VariantKey) -> dict[str, Any]:

@@ -82,6 +82,14 @@ class Field:
             raise ValueError(f"{place} is missing.")
         return Field(self.value[name], place)
 
+    def get(self, name: str, default: object) -> Field:
+        """Return an entry that a file may leave out."""
+        return self[name] if name in self else Field(default, name)
+
+    def entries(self) -> dict[str, Field]:
+        """Return the entries of an object."""
+        return {name: self[name] for name in self._of_type(dict, "an object")}
+
     def items(self, least: int = 0, most: int = MAX_VALUES) -> list[Field]:
         """Return the members of a list."""
         return [Field(v, f"{self.place}[{i}]") for i, v in enumerate(self.values(least, most))]
@@ -108,6 +116,9 @@ class Field:
 
     def flag(self) -> bool:
         return self._of_type(bool, "true or false")
+
+    def text(self) -> str:
+        return self._of_type(str, "a text")
 
     def one_of(self, *texts: str) -> str:
         if self.value not in texts:

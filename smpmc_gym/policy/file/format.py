@@ -1,4 +1,4 @@
-"""Policy files. Format version 1 is described in docs/deployment.md, and must open for ever."""
+"""Policy files. Each format version is described in docs/deployment.md, and opens for ever."""
 
 from __future__ import annotations
 
@@ -6,40 +6,35 @@ import gc
 import json
 import struct
 import zlib
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 
-from smpmc_gym._arguments import function
 from smpmc_gym.errors import PolicyFileError
 from smpmc_gym.model.tree import Tree
-from smpmc_gym.policy.agent import Policy
-from smpmc_gym.policy.file.certificate import certificate_data, read_certificate
+from smpmc_gym.policy.features import Features
+from smpmc_gym.policy.file.certificate import certificate_data, later_claims, read_certificate
 from smpmc_gym.policy.file.document import Field, check_limits, read_document
 from smpmc_gym.policy.file.objective import objective_data, read_objective
-from smpmc_gym.policy.file.rule import Ranges, read_table, read_tree, table_data, tree_data
+from smpmc_gym.policy.file.rule import Counts, read_table, read_tree, table_data, tree_data
 from smpmc_gym.policy.interface import Interface
 from smpmc_gym.policy.output import PathLike, as_path, write_text
+from smpmc_gym.policy.record import PolicyRecord
 
 FORMAT = "smpmc-gym policy"
-VERSION = 1
+NEWEST_VERSION = 2
+MAX_NOTES = 1_000
 MAX_MEMORY = 100_000
 MAX_INTERFACE_MIB = 4
 
 _TREE_ARRAYS = ("feature", "threshold", "left", "right", "action", "next_memory")
 
 
-def load(path: PathLike, features: Callable[[Any], Mapping[str, int]] | None = None) -> Policy:
-    """Read a policy that `Policy.save` wrote. The file holds data alone: no code in it is run.
-
-    A file knows a user's feature function only on the observations of the model. Pass that
-    function as `features`, and the policy acts on other observations too.
-    """
+def read_policy(path: PathLike, features: Features | None) -> PolicyRecord:
+    """Read a file. Raises `PolicyFileError`, or `ValueError` if `features` is not the policy's."""
     file = as_path(path)
-    if features is not None:
-        function("features", features, example='lambda obs: {"row": obs // 4}')
     try:
         with _collector_paused():
             document = read_document(file)
@@ -50,11 +45,12 @@ def load(path: PathLike, features: Callable[[Any], Mapping[str, int]] | None = N
         cause = error if isinstance(error, ValueError) else "it takes more memory than there is."
         raise PolicyFileError(f"Cannot load a policy from {file}: {cause}") from None
     if features is not None:
-        policy.interface = Interface.from_data(document["interface"].value, features)
+        policy.interface = policy.interface.with_features(features)
     return policy
 
 
-def save(policy: Policy, path: PathLike) -> None:
+def write_policy(policy: PolicyRecord, path: PathLike) -> None:
+    """Write a file, unless it would not load."""
     text = _layout(_policy_data(policy)) + "\n"
     try:
         check_limits(text.encode())
@@ -76,13 +72,14 @@ def _collector_paused() -> Iterator[None]:
             gc.enable()
 
 
-def _policy_data(policy: Policy) -> dict[str, Any]:
+def _policy_data(policy: PolicyRecord) -> dict[str, Any]:
     rule = policy.rule
     return {
         "format": FORMAT,
-        "version": VERSION,
+        "version": _version(policy),
         "objective": objective_data(policy.objective),
         "certificate": certificate_data(policy.certificate),
+        **({"notes": list(policy.notes)} if policy.notes else {}),
         "interface": policy.interface.to_data(),
         "memory": policy.memory,
         **({"tree": tree_data(rule)} if isinstance(rule, Tree) else {"table": table_data(rule)}),
@@ -90,18 +87,26 @@ def _policy_data(policy: Policy) -> dict[str, Any]:
     }
 
 
-def _read_policy(document: Field) -> Policy:
+def _version(policy: PolicyRecord) -> int:
+    """Return the oldest version that holds the policy, for the sake of older releases."""
+    is_new = policy.notes or later_claims(policy.certificate) or policy.interface.has_differences
+    return 2 if is_new else 1
+
+
+def _read_policy(document: Field) -> PolicyRecord:
     _check_format(document)
     document["interface"].check_size(MAX_INTERFACE_MIB, but="feature_table")
     interface = Interface.from_data(document["interface"].value)
     memory = document["memory"].integer(1, MAX_MEMORY)
-    ranges = Ranges(len(interface.feature_names), len(interface.actions), memory)
+    counts = Counts(len(interface.feature_names), len(interface.actions), memory)
     if ("tree" in document) == ("table" in document):
         raise ValueError("it must hold either a tree or a table.")
     is_tree = "tree" in document
-    rule = read_tree(document["tree"], ranges) if is_tree else read_table(document["table"], ranges)
+    rule = read_tree(document["tree"], counts) if is_tree else read_table(document["table"], counts)
     objective = read_objective(document["objective"])
-    policy = Policy(rule, interface, memory, objective, read_certificate(document["certificate"]))
+    certificate = read_certificate(document["certificate"])
+    notes = tuple(note.text() for note in document.get("notes", []).items(0, MAX_NOTES))
+    policy = PolicyRecord(rule, interface, memory, objective, certificate, notes)
     if document["checksum"].value != _checksum(policy):
         raise ValueError(
             "its checksum does not match. It was damaged or edited, so its certificate no longer "
@@ -113,14 +118,14 @@ def _read_policy(document: Field) -> Policy:
 def _check_format(document: Field) -> None:
     if not isinstance(document.value, dict) or document.value.get("format") != FORMAT:
         raise ValueError(f'it is not a policy file, which has "format": "{FORMAT}".')
-    if (version := document["version"].integer(1)) > VERSION:
+    if (version := document["version"].integer(1)) > NEWEST_VERSION:
         raise ValueError(
-            f"it has format version {version}, and this release reads up to version {VERSION}. "
-            "Upgrade smpmc-gym to open this newer file."
+            f"it has format version {version}, and this release reads up to version "
+            f"{NEWEST_VERSION}. Upgrade smpmc-gym to open this newer file."
         )
 
 
-def _checksum(policy: Policy) -> str:
+def _checksum(policy: PolicyRecord) -> str:
     """Tie the certificate to the decisions. It reads numbers, so reformatting does no harm."""
     rule, proved = policy.rule, policy.certificate
     if isinstance(rule, Tree):
@@ -130,6 +135,8 @@ def _checksum(policy: Policy) -> str:
     # Adding 0.0 turns -0.0 into 0.0, as some JSON tools do.
     claims = (proved.value + 0.0, proved.bound + 0.0, proved.optimal, proved.minimal)
     data = b"".join(np.asarray(part, "<i8").tobytes() for part in numbers)
+    if later := later_claims(proved):
+        data += json.dumps(later, sort_keys=True).encode()
     return f"{zlib.crc32(struct.pack('<qdd??', policy.memory, *claims) + data):08x}"
 
 

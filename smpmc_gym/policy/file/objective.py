@@ -2,29 +2,11 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from typing import Any
 
-from smpmc_gym.model.objectives import Cost, Horizon, Objective, Reach, Return
+from smpmc_gym.model.objectives import Objective, Return
 from smpmc_gym.policy.file.document import Field
-
-
-@dataclass(frozen=True)
-class SavedObjective:
-    """A `Reach` or `Cost` without its functions. It describes a value, and cannot compute one."""
-
-    kind: str
-    discount: float
-    horizon: Horizon
-
-
-def outline(objective: Objective | SavedObjective) -> SavedObjective:
-    if isinstance(objective, SavedObjective):
-        return objective
-    if isinstance(objective, Reach):
-        return SavedObjective("Reach", 1.0, objective.horizon)
-    kind = "Cost" if isinstance(objective, Cost) else "Return"
-    return SavedObjective(kind, objective.discount, objective.horizon)
+from smpmc_gym.policy.record import SavedObjective, outline
 
 
 def objective_data(objective: Objective | SavedObjective) -> dict[str, Any]:

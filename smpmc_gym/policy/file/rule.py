@@ -16,7 +16,7 @@ MAX_NODES = 200_000
 MAX_DEPTH = 1_000
 
 
-class Ranges(NamedTuple):
+class Counts(NamedTuple):
     """How many of each there are for a rule to name."""
 
     features: int
@@ -33,8 +33,8 @@ def tree_data(tree: Tree) -> list[dict[str, int]]:
     return [node(index) for index in range(tree.n_nodes)]
 
 
-def read_tree(field: Field, ranges: Ranges) -> Tree:
-    rows = [_read_node(node, ranges) for node in field.items(1, MAX_NODES)]
+def read_tree(field: Field, counts: Counts) -> Tree:
+    rows = [_read_node(node, counts) for node in field.items(1, MAX_NODES)]
     _check_shape(rows)
     return Tree(*np.array(rows, np.int64).T.copy())
 
@@ -49,26 +49,26 @@ def table_data(table: Table) -> dict[str, Any]:
     }
 
 
-def read_table(field: Field, ranges: Ranges) -> Table:
+def read_table(field: Field, counts: Counts) -> Table:
     rows = len(keys := _read_keys(field["observations"]))
-    features = field["features"].integers(rows * ranges.features)
-    action = field["action"].integers(rows * ranges.memory, 0, ranges.actions - 1)
-    next_memory = field["next_memory"].integers(rows * ranges.memory, 0, ranges.memory - 1)
+    features = field["features"].integers(rows * counts.features)
+    action = field["action"].integers(rows * counts.memory, 0, counts.actions - 1)
+    next_memory = field["next_memory"].integers(rows * counts.memory, 0, counts.memory - 1)
     return Table(
         keys,
-        features.reshape(rows, ranges.features),
-        action.reshape(rows, ranges.memory),
-        next_memory.reshape(rows, ranges.memory),
-        field["fallback"].integer(0, ranges.actions - 1),
+        features.reshape(rows, counts.features),
+        action.reshape(rows, counts.memory),
+        next_memory.reshape(rows, counts.memory),
+        field["fallback"].integer(0, counts.actions - 1),
     )
 
 
-def _read_node(node: Field, ranges: Ranges) -> list[int]:
+def _read_node(node: Field, counts: Counts) -> list[int]:
     if "feature" not in node:
-        action = node["action"].integer(0, ranges.actions - 1)
-        return [LEAF, 0, -1, -1, action, node["next_memory"].integer(0, ranges.memory - 1)]
+        action = node["action"].integer(0, counts.actions - 1)
+        return [LEAF, 0, -1, -1, action, node["next_memory"].integer(0, counts.memory - 1)]
     # The column after the features is the memory state.
-    test = node["feature"].integer(0, ranges.features), node["threshold"].integer()
+    test = node["feature"].integer(0, counts.features), node["threshold"].integer()
     return [*test, node["left"].integer(), node["right"].integer(), -1, -1]
 
 
