@@ -76,9 +76,9 @@ def test_a_users_function_is_saved_as_a_table():
     assert [bare.features(cell) for cell in samples] == [(cell > 50,) for cell in samples]
     with pytest.raises(ValueError, match="features="):
         bare.features(unseen)
-    assert Interface.from_data(saved(interface), features).features(unseen) == (0,)
+    assert bare.with_features(features).features(unseen) == (0,)
     with pytest.raises(ValueError, match="not the function"):
-        Interface.from_data(saved(interface), lambda cell: {"far": 1})
+        bare.with_features(lambda cell: {"far": 1})
 
 
 @pytest.mark.parametrize("given", [3, {}, {"x": 0.5}, {"x": "a"}, {1: 1}, {"x": 2**40}])

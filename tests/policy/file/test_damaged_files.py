@@ -31,7 +31,7 @@ def places(value):
 @pytest.mark.parametrize(
     ("keys", "value", "message"),
     [
-        (["version"], 2, "format version 2.*Upgrade"),
+        (["version"], 3, "format version 3.*Upgrade"),
         (["version"], "1", "version must be a whole number"),
         (["format"], "other", "not a policy file"),
         (["memory"], 0, "memory must be a whole number from 1"),
