@@ -1,4 +1,4 @@
-"""What the values that export puts in place of real ones have in common."""
+"""The base class of stand-ins: the values that export puts in place of real ones."""
 
 from __future__ import annotations
 
@@ -10,6 +10,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 Operator: TypeAlias = Callable[..., Any]
+Inputs: TypeAlias = tuple[Any, ...]
 
 COMPARISONS: dict[str, Operator] = {
     name: getattr(operator, name) for name in ("lt", "le", "gt", "ge", "eq", "ne")
@@ -18,58 +19,72 @@ _BINARY: dict[str, Operator] = {
     name: getattr(operator, f"__{name}__")
     for name in "add sub mul truediv floordiv mod pow and or xor lshift rshift".split()  # noqa: SIM905
 } | {"divmod": divmod}
-_UNARY: dict[str, Operator] = {"neg": operator.neg, "pos": operator.pos, "abs": abs}
-_MIRRORED = {"lt": "gt", "le": "ge", "gt": "lt", "ge": "le", "eq": "eq", "ne": "ne"}
-_OF_UFUNC = {
-    np.less: "lt",
-    np.less_equal: "le",
-    np.greater: "gt",
-    np.greater_equal: "ge",
-    np.equal: "eq",
-    np.not_equal: "ne",
-    np.add: "add",
-    np.subtract: "sub",
-    np.multiply: "mul",
-    np.true_divide: "truediv",
+_UNARY: dict[str, Operator] = {
+    name: getattr(operator, name) for name in ("neg", "pos", "abs", "invert")
 }
+OPERATOR_OF: dict[Operator, Operator] = {
+    np.less: operator.lt,
+    np.less_equal: operator.le,
+    np.greater: operator.gt,
+    np.greater_equal: operator.ge,
+    np.equal: operator.eq,
+    np.not_equal: operator.ne,
+    np.add: operator.add,
+    np.subtract: operator.sub,
+    np.multiply: operator.mul,
+    np.true_divide: operator.truediv,
+    np.floor_divide: operator.floordiv,
+}
+"""The ufuncs that are routed like operators. They differ from them in the type of the result."""
+_MIRRORS: list[tuple[Operator, ...]] = [
+    *[(operator.lt, operator.gt), (operator.le, operator.ge), (operator.eq,), (operator.ne,)],
+    *[(np.less, np.greater), (np.less_equal, np.greater_equal), (np.equal,), (np.not_equal,)],
+]
+_MIRRORED = {a: b for pair in _MIRRORS for a, b in zip(pair, reversed(pair), strict=True)}
 _SCALARS = (int, float, str, bytes, type(None), np.generic, enum.Enum)
 
 
 class StandIn:
-    """Routes Python's and NumPy's operators to `_compare`, `_combine` and `_map`."""
+    """Takes the place of a real value. It acts as that would, down to the type, or it raises.
+
+    Python's and NumPy's operators are routed to the five methods that a subclass defines.
+    """
 
     __slots__ = ()
     _rank = 0
     """Of two stand-ins, the one of higher rank handles an operator."""
 
     def _compare(self, compare: Operator, other: Any) -> Any:
+        """Return `compare(self, other)`, for an operator or a ufunc of `OPERATOR_OF`."""
         raise NotImplementedError
 
     def _combine(self, combine: Operator, other: Any, *, reflected: bool) -> Any:
+        """Return `combine(self, other)`, or if `reflected`, `combine(other, self)`."""
         raise NotImplementedError
 
     def _map(self, function: Operator) -> Any:
+        """Return `function(self)`, for a unary operator."""
         raise NotImplementedError
 
-    def _ufunc(self, ufunc: Any, method: str, inputs: Any, options: dict[str, Any]) -> Any:
+    def _ufunc(self, ufunc: np.ufunc, method: str, inputs: Inputs, options: dict[str, Any]) -> Any:
+        """Apply any other ufunc."""
         raise NotImplementedError
 
     def _settle(self) -> Any:
         """Return the real value, by forking if need be, or end the run."""
         raise NotImplementedError
 
-    def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
-        name = _OF_UFUNC.get(ufunc)
-        if name is None or method != "__call__" or options:
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
+        for other in inputs:
+            if _outranks(other, self):
+                return other.__array_ufunc__(ufunc, method, *inputs, **options)
+        if ufunc not in OPERATOR_OF or method != "__call__" or options:
             return self._ufunc(ufunc, method, inputs, options)
-        first, second = inputs
-        if name in COMPARISONS:
-            name, other = (name, second) if first is self else (_MIRRORED[name], first)
-            answer = getattr(self, f"__{name}__")(other)
-            return np.bool_(answer) if type(answer) is bool else answer
-        return (
-            _BINARY[name](self, second) if first is self else getattr(self, f"__r{name}__")(first)
-        )
+        reflected = inputs[0] is not self
+        other = inputs[0 if reflected else 1]
+        if ufunc in _MIRRORED:
+            return self._compare(_MIRRORED[ufunc] if reflected else ufunc, other)
+        return self._combine(ufunc, other, reflected=reflected)
 
     def __copy__(self) -> Any:
         return self
@@ -86,8 +101,8 @@ def is_stand_in(value: object) -> bool:
 def is_plain(value: Any) -> bool:
     """Whether a value can never change: a number, a string, or a tuple of such."""
     kind = type(value)
-    if issubclass(kind, tuple | frozenset):
-        return all(map(is_plain, value))
+    if issubclass(kind, (tuple, frozenset)):
+        return not issubclass(kind, StandIn) and all(map(is_plain, value))
     return issubclass(kind, _SCALARS)
 
 
@@ -111,11 +126,11 @@ def _outranks(other: Any, value: StandIn) -> bool:
     return issubclass(type(other), StandIn) and other._rank > value._rank
 
 
-def _comparison(name: str) -> Operator:
+def _comparison(compare: Operator) -> Operator:
     def method(self: StandIn, other: Any) -> Any:
         if _outranks(other, self):
-            return other._compare(COMPARISONS[_MIRRORED[name]], self)
-        return self._compare(COMPARISONS[name], other)
+            return other._compare(_MIRRORED[compare], self)
+        return self._compare(compare, other)
 
     return method
 
@@ -133,8 +148,8 @@ def _unary(function: Operator) -> Operator:
     return lambda self: self._map(function)
 
 
-for _name in COMPARISONS:
-    setattr(StandIn, f"__{_name}__", _comparison(_name))
+for _name, _function in COMPARISONS.items():
+    setattr(StandIn, f"__{_name}__", _comparison(_function))
 for _name, _function in _BINARY.items():
     setattr(StandIn, f"__{_name}__", _binary(_function, reflected=False))
     setattr(StandIn, f"__r{_name}__", _binary(_function, reflected=True))

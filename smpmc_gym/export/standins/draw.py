@@ -1,56 +1,51 @@
-"""A continuous draw: an interval that each comparison with a constant splits."""
+"""Stand-ins for continuous draws: each is an interval that a comparison with a constant splits.
+
+Once an interval is split so that an operation has one result throughout, the operation is done on
+a real number from its middle. That gives the result the type that it has in real play.
+"""
 
 from __future__ import annotations
 
 import functools
-import itertools
 import math
+import numbers
 import operator
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
+from decimal import Decimal
 from typing import Any, NoReturn
 
 import numpy as np
+from numpy.typing import DTypeLike, NDArray
 
-from smpmc_gym.export.replay import frames
 from smpmc_gym.export.replay.script import current, refuse
-from smpmc_gym.export.standins.base import Operator, StandIn, is_stand_in, settled
+from smpmc_gym.export.standins.base import (
+    OPERATOR_OF,
+    Inputs,
+    Operator,
+    StandIn,
+    settled,
+)
+from smpmc_gym.export.standins.either_bool import EitherBool
+from smpmc_gym.export.standins.laws import (
+    EXPONENTIAL,
+    NORMAL,
+    UNIFORM,
+    Law,
+    check_sums,
+    fault_as_sums,
+)
+from smpmc_gym.export.standins.rounding import Operation, apply_all, rounded_cuts
+
+__all__ = ["EXPONENTIAL", "NORMAL", "UNIFORM", "Draw", "DrawArray", "continuous"]
 
 _SLIVER = 4 * np.finfo(float).eps
 """Cuts this close, relative to their size, are one cut that rounding has split."""
-_SUM_TOLERANCE = 1e-6
 _ARRAYS = (np.ndarray, list, tuple)
-_FAR = 40.0
-"""No normal or exponential draw in doubles goes beyond this many of its units."""
-_UFUNCS: dict[Any, Operator] = {
-    np.floor: math.floor,
-    np.ceil: math.ceil,
-    np.rint: round,
-    np.trunc: math.trunc,
-    np.absolute: abs,
-    np.sign: lambda draw: 1 if draw > 0 else -1,
-    np.negative: operator.neg,
-    np.minimum: min,
-    np.maximum: max,
-}
-
-
-@dataclass(frozen=True, eq=False)
-class Law:
-    name: str
-    low: float
-    high: float
-    mass: Callable[[float, float], float]
-
-
-def _normal_mass(low: float, high: float) -> float:
-    low, high = (-high, -low) if high <= 0 else (low, high)  # `erfc` is precise in the upper tail.
-    return (math.erfc(low / math.sqrt(2)) - math.erfc(high / math.sqrt(2))) / 2
-
-
-UNIFORM = Law("uniform", 0.0, 1.0, lambda low, high: high - low)
-NORMAL = Law("normal", -_FAR, _FAR, _normal_mass)
-EXPONENTIAL = Law("exponential", 0.0, _FAR, lambda low, high: math.exp(-low) - math.exp(-high))
+_NUMBERS = (float, int, np.bool_, numbers.Real, Decimal)
+_DOUBLES = (float, np.float64)
+_ROUNDING: dict[Operator, float] = {np.floor: 0, np.ceil: 0, np.trunc: 0, np.rint: 0.5}
+"""For each way of rounding, how far beyond a whole number its result jumps."""
 
 
 @dataclass(slots=True)
@@ -61,128 +56,216 @@ class _Interval:
 
 
 class Draw(StandIn):
-    """Stands for `scale * x + shift`, where `x` is known to lie in an interval."""
+    """Stands for `kind(scale * x + shift)`, where `x` is known to lie in an interval.
 
-    __slots__ = ("_interval", "_scale", "_shift")
+    The rounding of doubles is neglected. That of a narrower float is not: from the first such
+    operation on, all are kept in `rounded`, and cuts are found by running them.
+    """
+
     _rank = 1
+    _kind: type = float
+    _rounded: tuple[Operation, ...] = ()
 
-    def __init__(self, interval: _Interval, scale: float = 1.0, shift: float = 0.0) -> None:
+    def __init__(
+        self,
+        interval: _Interval,
+        scale: float = 1.0,
+        shift: float = 0.0,
+        kind: type = float,
+        rounded: tuple[Operation, ...] = (),
+    ) -> None:
         self._interval = interval
         self._scale = scale
         self._shift = shift
+        self._kind = kind
+        self._rounded = rounded
+        self._is_in_array = False
+        """Whether NumPy has put it in an array of objects, which hides what type it really has."""
 
     @classmethod
     def of(cls, law: Law) -> Draw:
+        """Return a new draw, as a Python float."""
         current().has_continuous_draw = True
         return cls(_Interval(law, law.low, law.high))
 
     @property
     def mark(self) -> Hashable:
-        interval = self._interval
-        return interval.law.name, interval.low, interval.high, self._scale, self._shift
+        """Equal for draws that have the same distribution and type."""
+        x = self._interval
+        return x.law.name, x.low, x.high, self._scale, self._shift, self._kind, self._rounded
+
+    def _at(self, x: float) -> Any:
+        return apply_all(self._rounded, self._kind(self._scale * x + self._shift))
+
+    def _sample(self) -> Any:
+        return self._at((self._interval.low + self._interval.high) / 2)
+
+    def _then(self, operation: Operation, factor: float = 1.0, summand: float = 0.0) -> Any:
+        """Apply an operation that, but for rounding, is `factor * value + summand`."""
+        result = operation(self._sample())
+        if factor == 0:
+            return result
+        if not math.isfinite(factor + summand) or not isinstance(result, float | np.floating):
+            self._refuse("combines a continuous draw with what is no finite number")
+        if self._rounded or type(result) not in _DOUBLES:
+            parts = self._scale, self._shift, self._kind, (*self._rounded, operation)
+        else:
+            parts = self._scale * factor, self._shift * factor + summand, type(result), ()
+        made = Draw(self._interval, *parts)
+        made._is_in_array = self._is_in_array
+        return made
+
+    def _as(self, kind: type) -> Draw:
+        made = self._then(Operation(kind))
+        made._is_in_array = False
+        return made
 
     def _compare(self, compare: Operator, other: Any) -> Any:
         if other is self:  # As `np.searchsorted` does.
-            return compare(0, 0)
+            return compare(self._sample(), self._sample())
         if type(other) is Draw:
             self._refuse("compares two continuous draws")
         bounds = settled(other)
-        if isinstance(bounds, _ARRAYS):
-            bounds = np.asarray(bounds, float)
-            self._split(bounds.tobytes(), is_array=True)
-        elif hasattr(bounds, "__float__"):
-            self._split(np.float64(bounds).tobytes(), is_array=False)
-        else:
+        if bounds is None or isinstance(bounds, str):
+            return compare(self._sample(), bounds)
+        if not isinstance(bounds, _ARRAYS) and not isinstance(bounds, _NUMBERS):
             return NotImplemented
-        if compare in (operator.eq, operator.ne):
-            return compare(math.nan, bounds)
-        return compare(self._middle(), bounds)
+        self._split_at(bounds, may_be_sums=isinstance(bounds, _ARRAYS))
+        answer = compare(self._sample(), bounds)
+        is_unsure = self._is_in_array and type(answer) in (bool, np.bool_)
+        return EitherBool(bool(answer)) if is_unsure else answer
 
-    def _split(self, bounds: bytes, *, is_array: bool) -> None:
-        interval = self._interval
-        if is_array and _fault_as_sums(bounds) and self.mark == Draw.of(UNIFORM).mark:
-            _check_sums(bounds)
-        ends, chances = _pieces(
-            interval.law, interval.low, interval.high, self._scale, self._shift, bounds
-        )
-        interval.low, interval.high = ends[current().draw(chances)]
+    def _split_at(self, bounds: Any, *, may_be_sums: bool = False) -> None:
+        """Fork, so that the value is on one side of each bound."""
+        draw, x = self, self._interval
+        # A Python number is first rounded to the type of the NumPy float that it meets.
+        if type(bounds) in (int, float):
+            bounds = self.__class__(bounds) if self._rounded else bounds
+        elif hasattr(bounds, "dtype") and bounds.dtype.char in "ef" and self.__class__ is float:
+            draw = self._as(bounds.dtype.type)
+        data = np.asarray(bounds, float).tobytes()
+        if may_be_sums and fault_as_sums(data) and self._is_untouched():
+            check_sums(data)
+        scale, shift = draw._scale, draw._shift
+        if draw._rounded:
+            data = rounded_cuts(x.low, x.high, scale, shift, draw._kind, draw._rounded, data)
+            scale, shift = 1.0, 0.0
+        ends, chances = _pieces(x.law, x.low, x.high, scale, shift, data)
+        x.low, x.high = ends[current().draw(chances)]
 
-    def _middle(self) -> float:
-        return self._scale * (self._interval.low + self._interval.high) / 2 + self._shift
+    def _is_untouched(self) -> bool:
+        x = self._interval
+        return (x.law, x.low, x.high, self._scale, self._shift) == (UNIFORM, 0, 1, 1, 0)
+
+    def _stepwise(self, function: Operator, width: float = 1.0, offset: float = 0.0) -> Any:
+        """Apply a function that is constant but for jumps at `(whole number + offset) * width`."""
+        x = self._interval
+        low, high = sorted(float(self._at(end)) / width - offset for end in (x.low, x.high))
+        current().expect(high - low)
+        self._split_at((np.arange(math.floor(low), math.ceil(high) + 1) + offset) * width)
+        return function(self._sample())
 
     def _combine(self, combine: Operator, other: Any, *, reflected: bool) -> Any:
         if type(other) is Draw:
             self._refuse("combines two continuous draws")
         other = settled(other)
-        if isinstance(other, np.ndarray):
-            each = np.frompyfunc(lambda x: self._combine(combine, x, reflected=reflected), 1, 1)
-            return each(other)
-        if combine is operator.add:
-            return self._affine(1, other)
-        if combine is operator.sub:
-            return self._affine(-1, other) if reflected else self._affine(1, -other)
-        if combine is operator.mul:
-            return self._affine(other, 0)
-        if combine is operator.truediv and not reflected:
-            return self._affine(1 / other, 0)
-        if combine is operator.floordiv and not reflected:
-            return float(math.floor(self._affine(1 / other, 0)))
+        operation = Operation(combine, other, reflected, type(other))
+        if isinstance(other, _ARRAYS):
+            operation(self._sample())  # A Python float and a list raise here.
+            return _entrywise(combine, (other, self) if reflected else (self, other))
+        if not isinstance(other, _NUMBERS):
+            return NotImplemented
+        name, number = OPERATOR_OF.get(combine, combine), float(other)
+        if name is operator.add:
+            return self._then(operation, 1, number)
+        if name is operator.sub:
+            return self._then(operation, *((-1, number) if reflected else (1, -number)))
+        if name is operator.mul:
+            return self._then(operation, number)
+        if name is operator.truediv and not reflected:
+            return self._then(operation, 1 / number if number else math.inf)
+        if name is operator.floordiv and not reflected and number:
+            return self._stepwise(operation, number)
         return self._refuse(f"applies {combine.__name__} to a continuous draw")
 
-    def _affine(self, factor: float, summand: float) -> Any:
-        scale, shift = self._scale * float(factor), self._shift * float(factor) + float(summand)
-        return Draw(self._interval, scale, shift) if scale else shift
-
     def _map(self, function: Operator) -> Any:
-        keeps_sign = function is operator.pos or (function is abs and self._compare(operator.ge, 0))
-        return self if keeps_sign else self._affine(-1, 0)
+        is_abs = function in (operator.abs, np.absolute, np.fabs)
+        if is_abs:
+            self._split_at(0)
+        flips = self._sample() < 0 if is_abs else function in (operator.neg, np.negative)
+        return self._then(Operation(function), -1 if flips else 1)
 
-    def _ufunc(self, ufunc: Any, method: str, inputs: Any, options: dict[str, Any]) -> Any:
-        are_scalars = all(is_stand_in(value) or np.ndim(value) == 0 for value in inputs)
-        if method == "__call__" and not options and are_scalars and ufunc in _UFUNCS:
-            result = _UFUNCS[ufunc](*inputs)
-            return result if is_stand_in(result) else np.float64(result)
+    def _ufunc(self, ufunc: np.ufunc, method: str, inputs: Inputs, options: dict[str, Any]) -> Any:
+        if method == "__call__" and not options:
+            if ufunc in _ROUNDING:
+                return self._stepwise(ufunc, offset=_ROUNDING[ufunc])
+            if ufunc in (np.absolute, np.fabs, np.negative, np.positive):
+                return self._map(ufunc)
+            if ufunc in (np.sign, np.isnan, np.isfinite, np.isinf):
+                self._split_at(0)
+                return ufunc(self._sample())
+            if ufunc in (np.minimum, np.maximum):
+                return self._extreme(ufunc, inputs[inputs[0] is self])
         return self._refuse(f"applies np.{ufunc.__name__} to a continuous draw")
 
+    def _extreme(self, ufunc: np.ufunc, other: Any) -> Any:
+        if type(other) is Draw:
+            self._refuse("compares two continuous draws")
+        if isinstance(other := settled(other), _ARRAYS):
+            return _entrywise(ufunc, (self, other))
+        is_kept = self._compare(np.less if ufunc is np.minimum else np.greater, other)
+        return self._then(Operation(ufunc, other, False, type(other)), float(bool(is_kept)))
+
     def __floor__(self) -> int:
-        ends = [self._scale * x + self._shift for x in (self._interval.low, self._interval.high)]
-        current().expect(max(ends) - min(ends))
-        wholes = np.arange(math.floor(min(ends)), math.ceil(max(ends)) + 1, dtype=float)
-        self._split(wholes.tobytes(), is_array=False)
-        return math.floor(self._middle())
+        return self._stepwise(math.floor)
 
     def __ceil__(self) -> int:
-        return self.__floor__() + 1
+        return self._stepwise(math.ceil)
 
-    def __trunc__(self) -> int:
-        below = self.__floor__()
-        return below if below >= 0 else below + 1
+    def __int__(self) -> int:
+        return self._stepwise(int)
 
-    __int__ = __trunc__
+    __trunc__ = __int__
 
     def __round__(self, digits: int | None = None) -> Any:
-        if digits is None:
-            return math.floor(self._affine(1, 0.5))
-        return round(math.floor(self._affine(10.0**digits, 0.5)) / 10.0**digits, digits)
-
-    def rint(self) -> float:
-        """NumPy rounds an array of objects by this method."""
-        return float(round(self))
-
-    def round(self, decimals: int = 0, out: None = None) -> Any:
-        return np.float64(self.__round__(decimals))
+        return self._stepwise(lambda value: round(value, digits), 10.0 ** -(digits or 0), 0.5)
 
     def __bool__(self) -> bool:
-        return True
+        return not self._rounded or bool(self._compare(operator.ne, 0))
+
+    # The methods of NumPy's scalars. Its functions call them too, on a Python float as well.
+
+    def round(self, decimals: int = 0, out: None = None) -> Any:
+        return self._as_numpy().__round__(decimals)
+
+    def rint(self) -> Any:
+        return self.round()
+
+    def clip(self, min: Any = None, max: Any = None, out: None = None) -> Any:
+        value = self._as_numpy() if min is None else np.maximum(self._as_numpy(), min)
+        return value if max is None else np.minimum(value, max)
+
+    def astype(self, dtype: DTypeLike) -> Any:
+        kind = np.dtype(dtype).type
+        if issubclass(kind, np.integer):
+            return self._stepwise(lambda value: np.asarray(value).astype(kind)[()])
+        return np.bool_(bool(self)) if kind is np.bool_ else self._as(kind)
 
     def item(self) -> Draw:
-        return self
+        return self._as(float)
+
+    def _as_numpy(self) -> Draw:
+        return self._as(np.float64) if self.__class__ is float else self
+
+    def __array__(self, dtype: object = None, copy: object = None) -> NDArray[np.object_]:
+        self._is_in_array = True
+        return _objects([self], ())
 
     def _settle(self) -> NoReturn:
         self._refuse("uses the value of a continuous draw, so its state or reward is continuous")
 
     __float__ = _settle
-    __class__ = property(lambda _: float)  # type: ignore[assignment]
+    __class__ = property(lambda self: type(self._sample()) if self._rounded else self._kind)  # type: ignore[assignment]
     __hash__ = _settle  # type: ignore[assignment]
 
     def __repr__(self) -> str:
@@ -196,6 +279,179 @@ class Draw(StandIn):
             f"{what}. A {self._interval.law.name} draw is exact only where it is scaled, shifted, "
             f"rounded to a whole number or compared with constants"
         )
+
+
+class DrawArray(StandIn):
+    """Stands for an array of floats, some of which are continuous draws."""
+
+    __slots__ = ("_entries", "dtype")
+    _rank = 2
+
+    def __init__(self, entries: NDArray[Any], dtype: np.dtype[Any]) -> None:
+        self._entries = entries
+        self.dtype = dtype
+
+    @property
+    def mark(self) -> Hashable:
+        """Equal for arrays whose entries have the same distributions."""
+        return self.shape, *(e.mark if type(e) is Draw else e for e in self._entries.flat)
+
+    def _compare(self, compare: Operator, other: Any) -> Any:
+        return _entrywise(compare, (self, other))
+
+    def _combine(self, combine: Operator, other: Any, *, reflected: bool) -> Any:
+        return _entrywise(combine, (other, self) if reflected else (self, other))
+
+    def _map(self, function: Operator) -> Any:
+        return _entrywise(function, (self,))
+
+    def _ufunc(self, ufunc: np.ufunc, method: str, inputs: Inputs, options: dict[str, Any]) -> Any:
+        if method != "__call__" or options or ufunc.signature or ufunc.nout != 1:
+            self._settle()
+        return _entrywise(ufunc, inputs)
+
+    def _settle(self, *_: object) -> NoReturn:
+        refuse(
+            "uses the values of an array of continuous draws, so its state or reward is "
+            "continuous. They are exact only where each is scaled, shifted, rounded to a whole "
+            "number or compared with constants"
+        )
+
+    def _like(self, part: Any) -> Any:
+        """Return what indexing or reshaping the entries gave, as NumPy would."""
+        if type(part) is not np.ndarray:
+            return part
+        return DrawArray(part, self.dtype) if part.size else part.astype(self.dtype)
+
+    def __getitem__(self, index: Any) -> Any:
+        return self._like(self._entries[index])
+
+    def __setitem__(self, index: Any, value: Any) -> None:
+        cast = _entrywise(lambda entry: _cast(entry, self.dtype), (value,))
+        if type(cast) is np.ndarray:
+            cast = _objects(list(cast.flat), cast.shape)
+        self._entries[index] = cast._entries if type(cast) is DrawArray else cast
+
+    def __len__(self) -> int:
+        return len(self._entries)
+
+    def __iter__(self) -> Iterator[Any]:
+        return map(self._like, self._entries)
+
+    def __bool__(self) -> bool:
+        return bool(self._entries)
+
+    def __getattr__(self, name: str) -> Any:
+        if name in ("shape", "ndim", "size", "T"):
+            return self._like(getattr(self._entries, name))
+        if name in ("reshape", "ravel", "flatten", "squeeze", "transpose", "take", "copy"):
+            method = getattr(self._entries, name)
+            return lambda *arguments, **named: self._like(method(*arguments, **named))
+        if name.startswith("__"):
+            raise AttributeError(name)
+        return self._settle()
+
+    def __copy__(self) -> DrawArray:
+        return DrawArray(self._entries.copy(), self.dtype)
+
+    def astype(self, dtype: DTypeLike) -> Any:
+        return self._map(lambda entry: entry.astype(dtype))
+
+    def round(self, decimals: int = 0, out: None = None) -> Any:
+        return self._map(lambda entry: entry.round(decimals))
+
+    def clip(self, min: Any = None, max: Any = None, out: None = None) -> Any:
+        if out is not None:
+            self._settle()
+        value = self.__copy__() if min is None else np.maximum(self, min)
+        return value if max is None else np.minimum(value, max)
+
+    def item(self, *index: Any) -> Any:
+        return self._entries.item(*index).item()
+
+    def tolist(self) -> Any:
+        return _objects([entry.item() for entry in self._entries.flat], self.shape).tolist()
+
+    def __array__(self, dtype: object = None, copy: object = None) -> NDArray[np.object_]:
+        entries = [+entry for entry in self._entries.flat]  # New stand-ins for the same draws.
+        for entry in entries:
+            if type(entry) is Draw:
+                entry._is_in_array = True
+        return _objects(entries, self.shape)
+
+    __class__ = property(lambda _: np.ndarray)  # type: ignore[assignment]
+    __repr__ = __float__ = __int__ = _settle
+
+
+def _in_place(combine: Operator) -> Operator:
+    def method(self: DrawArray, other: Any) -> DrawArray:
+        self[...] = combine(self, other)
+        return self
+
+    return method
+
+
+for _name in ("add", "sub", "mul", "truediv", "floordiv"):
+    setattr(DrawArray, f"__i{_name}__", _in_place(getattr(operator, _name)))
+
+
+def continuous(
+    law: Law, shift: Any = 0.0, scale: Any = 1.0, size: Any = None, dtype: DTypeLike = np.float64
+) -> Any:
+    """Return what NumPy's generators give for `shift + scale * x`, with `x` drawn from `law`."""
+    if size is None and type(shift) is type(scale) is float and dtype is np.float64:
+        return Draw(Draw.of(law)._interval, scale, shift) if scale else shift
+    kind = np.dtype(dtype).type
+
+    def draw(shift: float, scale: float) -> Any:
+        value = continuous(law, float(shift), float(scale))
+        if law is UNIFORM and kind is np.float32:
+            return value._then(Operation(_single_uniform))
+        return _cast(value, np.dtype(kind))
+
+    if size is None and np.ndim(shift) == np.ndim(scale) == 0:
+        return draw(shift, scale).item()
+    shape = np.broadcast_shapes(np.shape(shift), np.shape(scale)) if size is None else size
+    shifts, scales = (np.broadcast_to(part, shape) for part in (shift, scale))
+    return _array(list(map(draw, shifts.flat, scales.flat)), shifts.shape)
+
+
+def _single_uniform(x: float) -> np.float32:
+    """NumPy draws a uniform `float32` as a multiple of 2 ** -24."""
+    return np.float32(math.floor(x * 2**24) / 2**24)
+
+
+def _cast(value: Any, dtype: np.dtype[Any]) -> Any:
+    return value.astype(dtype) if type(value) is Draw else dtype.type(value)
+
+
+def _entrywise(function: Operator, operands: Inputs) -> Any:
+    """Apply a function of scalars with NumPy's broadcasting."""
+    parts = [
+        o._entries if type(o) is DrawArray else o if type(o) is Draw else settled(o)
+        for o in operands
+    ]
+    arrays = {i: np.asarray(part) for i, part in enumerate(parts) if isinstance(part, _ARRAYS)}
+    shape = np.broadcast_shapes(*(array.shape for array in arrays.values()))
+    arrays = {i: np.broadcast_to(array, shape) for i, array in arrays.items()}
+    results = [
+        function(*[arrays[i][index] if i in arrays else part for i, part in enumerate(parts)])
+        for index in np.ndindex(shape)
+    ]
+    results = [np.bool_(bool(r)) if type(r) is EitherBool else r for r in results]
+    return _array(results, shape) if shape else results[0]
+
+
+def _array(entries: list[Any], shape: tuple[int, ...]) -> Any:
+    """Return a real array if no entry is a draw."""
+    draws = [entry for entry in entries if type(entry) is Draw]
+    if not draws:
+        return np.array(entries).reshape(shape)
+    return DrawArray(_objects(entries, shape), np.dtype(draws[0].__class__))
+
+
+def _objects(entries: list[Any], shape: tuple[int, ...]) -> NDArray[np.object_]:
+    return np.fromiter(entries, object, len(entries)).reshape(shape)
 
 
 @functools.lru_cache(maxsize=64)
@@ -216,25 +472,3 @@ def _pieces(
     masses = [law.mass(*piece) for piece in ends]
     total = math.fsum(masses)
     return ends, tuple(mass / total for mass in masses)
-
-
-def _check_sums(bounds: bytes) -> None:
-    """A draw against bad cumulative sums still picks something, so only the sums can tell."""
-    fault, code = _fault_as_sums(bounds), next(frames.callers()).f_code
-    picks_first_if_short = code.co_name == "categorical_sample"
-    if picks_first_if_short or (fault != "short" and {"cumsum", "accumulate"} & {*code.co_names}):
-        chances = np.diff(np.frombuffer(bounds), prepend=0)
-        refuse(
-            f"has invalid probabilities: it draws from {np.array2string(chances, threshold=8)}, "
-            f"which must be numbers from 0 to 1 that sum to 1. Check its arguments, and that a "
-            f"map has a start"
-        )
-
-
-@functools.lru_cache(maxsize=64)
-def _fault_as_sums(bounds: bytes) -> str | None:
-    sums = [0.0, *np.frombuffer(bounds).tolist()]
-    rising = all(later - earlier >= -1e-12 for earlier, later in itertools.pairwise(sums))
-    if not rising or sums[-1] > 1 + _SUM_TOLERANCE:
-        return "invalid"
-    return "short" if sums[-1] < 1 - _SUM_TOLERANCE else None

@@ -1,4 +1,4 @@
-"""Values that depend on a parameter, or on the clock, which no one has decided yet."""
+"""Stand-ins for values that depend on a parameter or on the clock, and fork only when tested."""
 
 from __future__ import annotations
 
@@ -6,10 +6,11 @@ import copy
 import math
 import numbers
 import operator
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections import deque
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NoReturn
+from typing import Any, NoReturn, Self
 
 import numpy as np
 
@@ -23,7 +24,7 @@ from smpmc_gym.export.replay.script import (
     current,
     halt,
 )
-from smpmc_gym.export.standins.base import Operator, StandIn, is_plain, settled
+from smpmc_gym.export.standins.base import Inputs, Operator, StandIn, is_plain, settled
 
 
 @dataclass(frozen=True)
@@ -50,6 +51,7 @@ class Column:
         return cls(parameter, (), {}).sibling(values)
 
     def sibling(self, values: Sequence[Any]) -> Column:
+        """Return the column of the same parameter that has these values."""
         identity = tuple(map(_identity, values))
         return self._known.setdefault(identity, Column(self.parameter, values, self._known))
 
@@ -90,13 +92,11 @@ class Column:
         return list(groups.values())
 
 
-class LazyNumber(StandIn):
-    """Stands for a number that a column gives."""
+class _LazyValue(StandIn):
+    """Stands for the value that a column has at the option which the run has not yet decided."""
 
-    __slots__ = ("column",)
-
-    def __init__(self, column: Column) -> None:
-        self.column = column
+    __slots__ = ()
+    column: Column
 
     def _settle(self) -> Any:
         return self.column.decide()
@@ -105,14 +105,23 @@ class LazyNumber(StandIn):
         return self._with(compare, other, reflected=False).decide()
 
     def _combine(self, combine: Operator, other: Any, *, reflected: bool) -> Any:
-        if not issubclass(type(other), LazyNumber) and not is_plain(other):
+        if reflected and issubclass(type(other), (list, deque)) and not self._is_numpy(combine):
+            return (
+                NotImplemented  # Python goes on to the list, which `+=` and `*=` change in place.
+            )
+        if not issubclass(type(other), _LazyValue) and not is_plain(other):
             return combine(other, self._settle()) if reflected else combine(self._settle(), other)
         return self._with(combine, other, reflected=reflected).lazily()
+
+    def _is_numpy(self, combine: Operator) -> bool:
+        """Whether NumPy would do the operation. It leaves repeating a list to Python."""
+        is_scalar = combine is not operator.mul and issubclass(self.__class__, np.generic)
+        return is_scalar or type(combine) is np.ufunc
 
     def _with(self, function: Operator, other: Any, *, reflected: bool) -> Column:
         column = self.column
         apply = (lambda a, b: function(b, a)) if reflected else function
-        if issubclass(type(other), LazyNumber) and other.column.parameter == column.parameter:
+        if issubclass(type(other), _LazyValue) and other.column.parameter == column.parameter:
             others = iter(other.column.values)
             name = (function, other.column, reflected)
             return column.map(lambda value: apply(value, next(others)), name)
@@ -123,12 +132,19 @@ class LazyNumber(StandIn):
     def _map(self, function: Operator) -> Any:
         return self.column.map(function, function).lazily()
 
-    def _ufunc(self, ufunc: Any, method: str, inputs: Any, options: dict[str, Any]) -> Any:
+    def _ufunc(self, ufunc: np.ufunc, method: str, inputs: Inputs, options: dict[str, Any]) -> Any:
         if method == "__call__" and len(inputs) == 1 and not options:
             return self._map(ufunc)
         return getattr(ufunc, method)(*settled(inputs), **options)
 
+    def __array_function__(
+        self, function: Operator, types: object, arguments: Inputs, named: dict[str, Any]
+    ) -> Any:
+        """As an array, a Python number would no longer yield to the dtype of the others."""
+        return function(*_decided(arguments), **dict(zip(named, _decided(named.values()))))  # noqa: B905
+
     def _ask(self, function: Operator) -> Any:
+        """Fork on the answers of `function`, and return this run's."""
         return self.column.map(function, function).decide()
 
     @property  # type: ignore[misc]
@@ -153,14 +169,43 @@ class LazyNumber(StandIn):
         return format(self._settle(), spec)
 
 
-class LazyTuple(LazyNumber):
-    __slots__ = ()
+class LazyNumber(_LazyValue):
+    """Stands for a number that depends on a parameter."""
+
+    __slots__ = ("column",)
+
+    def __init__(self, column: Column) -> None:
+        self.column = column
+
+
+class LazyTuple(_LazyValue, tuple[Any, ...]):
+    """Stands for a tuple that depends on a parameter.
+
+    It is a tuple itself, of stand-ins, since compiled code asks no method what a value is: NumPy
+    would take any other sequence in `grid[cell]` for a list of rows.
+    """
+
+    def __new__(cls, column: Column) -> Self:
+        places = range(column.map(_length, _length).decide())
+        entries = [LazyNumber(column.map(operator.itemgetter(i), ("entry", i))) for i in places]
+        made = tuple.__new__(cls, entries)
+        made.column = column
+        return made
+
+    def _combine(self, combine: Operator, other: Any, *, reflected: bool) -> Any:
+        if combine is np.multiply and reflected and np.ndim(other) == 0:
+            # Both `number * cell`, which repeats the tuple, and `np.multiply` arrive like this.
+            raise TypeError("a LazyTuple cannot be multiplied by a NumPy scalar")
+        return super()._combine(combine, other, reflected=reflected)
+
+    def count(self, item: Any) -> int:
+        return self._compare(tuple.count, item)
+
+    def index(self, *arguments: Any) -> int:
+        return self._settle().index(*arguments)
 
     def __getitem__(self, index: Any) -> Any:
         return self._with(operator.getitem, index, reflected=False).lazily()
-
-    def __len__(self) -> int:
-        return self._ask(len)
 
     def __iter__(self) -> Iterator[Any]:
         return iter([self[i] for i in range(len(self))])
@@ -169,15 +214,14 @@ class LazyTuple(LazyNumber):
         return self._compare(operator.contains, item)
 
 
-Sequence.register(LazyTuple)  # Only then does a sequence pattern of `match` look at it.
-
-
 def _asking(function: Operator) -> Operator:
     return lambda self: self._ask(function)
 
 
-for _function in (bool, int, float, str, repr, operator.index, math.floor, math.ceil, math.trunc):
-    setattr(LazyNumber, f"__{_function.__name__}__", _asking(_function))
+for _function in (bool, str, repr):
+    setattr(_LazyValue, f"__{_function.__name__}__", _asking(_function))
+for _number in (int, float, operator.index, math.floor, math.ceil, math.trunc):
+    setattr(LazyNumber, f"__{_number.__name__}__", _asking(_number))
 
 
 class MustList(Stop):
@@ -191,7 +235,7 @@ class OpenParameter(UndecidedParameter):
         self.parameter = parameter
         self.options = options
         self.used = used
-        self.column: Any = None
+        self.column = Column(parameter, (), {})
 
     def bind(self, convert: Callable[[Any], Any] | None) -> UndecidedParameter:
         bound = OpenParameter(self.parameter, self.options, self.used)
@@ -226,7 +270,8 @@ class OpenParameter(UndecidedParameter):
 
 
 _USES = "bool int float index hash len iter contains getitem call format str eq ne lt le gt ge neg"
-_OPERATORS = "add sub mul truediv floordiv mod pow and or xor"
+_USES += " pos abs invert round floor ceil trunc reversed"
+_OPERATORS = "add sub mul truediv floordiv mod divmod pow matmul and or xor lshift rshift"
 for _name in (*_USES.split(), *_OPERATORS.split(), *(f"r{op}" for op in _OPERATORS.split())):
     setattr(OpenParameter, f"__{_name}__", OpenParameter._used)
 
@@ -238,7 +283,21 @@ def _attempt(function: Operator, value: Any) -> Any:
         return _Failure(type(error), str(error))
 
 
-def _stand_in_class(value: Any) -> type[LazyNumber] | None:
+def _decided(values: Iterable[Any]) -> list[Any]:
+    """Decide the lazy values among arguments, and in their lists. Other stand-ins stay."""
+    return [
+        type(value)(_decided(value))
+        if type(value) in (list, tuple)
+        else (value._settle() if issubclass(type(value), _LazyValue) else value)
+        for value in values
+    ]
+
+
+def _length(value: object) -> int:
+    return len(value) if type(value) is tuple else 0
+
+
+def _stand_in_class(value: object) -> type[_LazyValue] | None:
     if type(value) is tuple:
         return LazyTuple
     is_number = type(value) in (int, float) or isinstance(value, np.number)

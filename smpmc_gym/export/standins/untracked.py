@@ -1,23 +1,27 @@
 """The stand-in for an attribute that is left out of the state, and that shows if it matters.
 
-It takes part in arithmetic and accepts entries, and what comes of that is dropped in turn. A test
+It takes part in arithmetic and accepts entries, and what comes of that is untracked too. A test
 of it is run both ways. Any other use, and any flow into the state, the observation or the reward,
 says that the attribute matters. So where an export ends without that, it matters nowhere.
 """
 
 from __future__ import annotations
 
+import dis
 import enum
+import functools
 import operator
 from collections import Counter, OrderedDict, defaultdict, deque
 from collections.abc import Sequence
+from types import CodeType
 from typing import Any, NoReturn
 
 import numpy as np
 
 from smpmc_gym.export.replay import frames
 from smpmc_gym.export.replay.script import AttributeMatters, current, halt
-from smpmc_gym.export.standins.base import Operator, StandIn, is_plain, is_stand_in
+from smpmc_gym.export.standins.base import Inputs, Operator, StandIn, is_plain, is_stand_in
+from smpmc_gym.export.standins.draw import DrawArray
 
 CONTAINERS = (list, set, deque, dict, defaultdict, Counter, OrderedDict, np.ndarray)
 
@@ -31,8 +35,10 @@ _MAY_RAISE = (operator.truediv, operator.floordiv, operator.mod, operator.pow, d
 
 
 class UntrackedValue(StandIn):
+    """Stands for any value that was computed from the attributes at `paths`."""
+
     __slots__ = ("_owner", "_private", "_singletons", "is_scalar", "paths")
-    _rank = 2
+    _rank = 3
 
     def __init__(
         self,
@@ -83,16 +89,23 @@ class UntrackedValue(StandIn):
             self._settle()
 
     def summary(self) -> UntrackedValue:
+        """Stand for a number or a string that is computed from this value, as by `len`."""
         self._settle_if_caught()
         return UntrackedValue(self.paths, is_scalar=True, private=True)
 
     def _compare(self, compare: Operator, other: Any) -> Any:
-        if not (self.is_scalar and _is_safe(other)):
+        if not (self.is_scalar and _is_scalar(other)):
             self._settle()  # The answer might be an array, of which two runs show too little.
-        return bool(self._derived(other))
+        answer = self._derived(other)
+        # Whether the real value is NumPy's is unknown too, and `~` or `+` would tell.
+        caller = next(frames.callers())
+        is_numpy = type(compare) is np.ufunc or (
+            _keeps_answer(caller.f_code, caller.f_lasti) and bool(answer)
+        )
+        return np.bool_(bool(answer)) if is_numpy else bool(answer)
 
     def _combine(self, combine: Operator, other: Any, *, reflected: bool) -> Any:
-        # `real += dropped` comes here too, and would have changed `real` in place.
+        # `real += untracked` comes here too, and would have changed `real` in place.
         if reflected and not _is_safe(other):
             self._settle()
         if combine in _MAY_RAISE or not self.is_scalar:
@@ -102,12 +115,13 @@ class UntrackedValue(StandIn):
     def _map(self, function: Operator) -> Any:
         return self._derived()
 
-    def _ufunc(self, ufunc: Any, method: str, inputs: Any, options: dict[str, Any]) -> Any:
+    def _ufunc(self, ufunc: np.ufunc, method: str, inputs: Inputs, options: dict[str, Any]) -> Any:
         if "out" in options or method != "__call__" or ufunc.nout != 1:
             self._settle()
         return UntrackedValue(self._paths_with(*inputs), all(map(_is_scalar, inputs)), True)
 
     def _store(self, *values: Any, **named: Any) -> None:
+        """Stand for a method that puts `values` into the container."""
         if named or any(map(_runs_code, values)):
             self._settle()  # The real container would run code that may draw or change things.
         self._note(all(map(_is_safe, values)), any(map(is_singleton, values)))
@@ -119,7 +133,7 @@ class UntrackedValue(StandIn):
             self._owner._note(private, singletons)
 
     def _element(self, *arguments: Any) -> UntrackedValue:
-        """The arguments are a key, which is never handed out again, and a default."""
+        """Stand for an entry. The arguments are a key, which is not kept, and a default."""
         self._store(*arguments[1:])
         if not self.private or self.singletons or frames.may_catch():
             self._settle()
@@ -176,7 +190,7 @@ class UntrackedValue(StandIn):
 
 
 _USES = "int float index hash len iter reversed delitem call format str repr array floor ceil trunc"
-for _name in (*_USES.split(), "invert", "matmul", "rmatmul", "reduce_ex"):
+for _name in (*_USES.split(), "matmul", "rmatmul", "reduce_ex"):
     setattr(UntrackedValue, f"__{_name}__", UntrackedValue._settle)
 Sequence.register(UntrackedValue)  # Only then does a sequence pattern of `match` look at it.
 
@@ -186,9 +200,17 @@ def is_singleton(value: Any) -> bool:
     kind = type(value)
     if kind is UntrackedValue:
         return value.singletons
-    if issubclass(kind, tuple):
+    if issubclass(kind, tuple) and not is_stand_in(value):
         return any(map(is_singleton, value))
     return value is None or kind is bool or issubclass(kind, enum.Enum)
+
+
+@functools.lru_cache(maxsize=1024)
+def _keeps_answer(code: CodeType, offset: int) -> bool:
+    """Whether the instruction at `offset` is a comparison whose result is not just branched on."""
+    steps = [step for step in dis.get_instructions(code) if step.opname != "EXTENDED_ARG"]
+    here = max(i for i, step in enumerate(steps) if step.offset <= offset)
+    return steps[here].opname == "COMPARE_OP" and not steps[here + 1].opname.startswith("POP_JUMP")
 
 
 def _runs_code(value: Any) -> bool:
@@ -196,6 +218,7 @@ def _runs_code(value: Any) -> bool:
 
 
 def _is_safe(value: Any) -> bool:
+    """Whether nothing in a value can be changed through another name."""
     if type(value) is UntrackedValue:
         return value.private
     if type(value) is tuple:
@@ -206,4 +229,4 @@ def _is_safe(value: Any) -> bool:
 def _is_scalar(value: Any) -> bool:
     if type(value) is UntrackedValue:
         return value.is_scalar
-    return _is_safe(value) and not (type(value) is tuple and is_singleton(value))
+    return _is_safe(value) and not issubclass(type(value), tuple | DrawArray)
