@@ -14,7 +14,7 @@ from smpmc_gym.check.compiling import load_kernels
 from smpmc_gym.check.meter import Meter
 from smpmc_gym.check.submdp import SubMDP
 from smpmc_gym.model.boxes import Space
-from smpmc_gym.model.mdp import ColoredMDP, Floats
+from smpmc_gym.model.mdp import ColoredMDP, Floats, Ints
 from smpmc_gym.model.problem import Box, Problem
 from smpmc_gym.model.tree import Node
 from smpmc_gym.solve.knowledge import Found, Knowledge, Question
@@ -130,6 +130,10 @@ class Workspace:
         if not self.rules.has_ties:
             return self.witnesses.copy()
         return [w for w in self.witnesses if self.rules.escapes(box, w.variant) is not None]
+
+    def reached_parameters(self, box: Box) -> Ints:
+        """Return the parameters that can matter to a policy in the box, in any variant."""
+        return self.model.restrict(box).parameters()
 
     def promote(self, witness: Witness) -> None:
         """Try this witness first from now on."""

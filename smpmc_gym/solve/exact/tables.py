@@ -181,5 +181,5 @@ class Refinement(Strategy[Region]):
         for wanted in (workspace.rules.constrained & is_used, workspace.rules.constrained, is_used):
             if (is_open & wanted).any():
                 return int((is_open & wanted).argmax())
-        named = workspace.model.restrict(box).parameters()
+        named = workspace.reached_parameters(box)
         return next(iter(named[is_open[named]].tolist()), NONE)

@@ -29,7 +29,7 @@ def as_tree(workspace: Workspace, found: Found) -> Found:
     """
     trees = workspace.trees
     is_reached = np.zeros(len(workspace.space.controllable), np.bool_)
-    is_reached[workspace.model.restrict(found.policy).parameters()] = True
+    is_reached[workspace.reached_parameters(found.policy)] = True
     box = workspace.rules.around(found.policy)
     box &= found.policy | ~is_reached[workspace.space.parameter]
     cost = _by_leaf(workspace, np.where(box, 0.0, np.inf))
