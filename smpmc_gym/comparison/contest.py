@@ -18,10 +18,12 @@ from smpmc_gym.comparison.standings import Comparison, Score, Standing
 from smpmc_gym.envs.family import EnvFamily
 from smpmc_gym.errors import Infeasible
 from smpmc_gym.evaluation.agents import as_agent
-from smpmc_gym.evaluation.setting import FeatureFunction, Reader, Setting
+from smpmc_gym.evaluation.setting import Setting
 from smpmc_gym.model.objectives import Objective, Return
 from smpmc_gym.policy.agent import Policy
 from smpmc_gym.policy.extras import require
+from smpmc_gym.policy.features import Features
+from smpmc_gym.policy.interface import InterfaceFeatures
 from smpmc_gym.policy.text import counted, variant_words
 from smpmc_gym.synthesis import synthesize
 
@@ -38,7 +40,7 @@ def compare(
     episodes: int = 1000,
     seed: int = 0,
     sizes: Iterable[int] = (),
-    features: FeatureFunction | None = None,
+    features: Features | None = None,
     workers: int | None = None,
     executor: Any = None,
     progress: bool | None = None,
@@ -168,8 +170,8 @@ def _scorer_of(unseen: EnvFamily | None, scorer: Scorer, has_model: bool) -> Sco
     if unseen is None:
         return None
     setting = replace(scorer.setting, family=unseen)
-    if has_model and setting.features is None and not isinstance(setting.objective, Return):
-        setting = replace(setting, features=Reader(scorer.setting.model().interface))
+    if has_model and not callable(setting.features) and not isinstance(setting.objective, Return):
+        setting = replace(setting, features=InterfaceFeatures(scorer.setting.model().interface))
     return replace(scorer, setting=setting)
 
 

@@ -14,8 +14,9 @@ from smpmc_gym.comparison.baselines.q_learning import QTable
 from smpmc_gym.envs.family import EnvFamily, record_of
 from smpmc_gym.envs.record import Variant
 from smpmc_gym.evaluation.episodes import global_generators_kept
-from smpmc_gym.evaluation.setting import Reader, Setting
+from smpmc_gym.evaluation.setting import Setting
 from smpmc_gym.policy.agent import Policy
+from smpmc_gym.policy.interface import InterfaceFeatures
 from smpmc_gym.policy.table import Table
 from smpmc_gym.synthesis import synthesize
 
@@ -26,12 +27,16 @@ _TREE_OPTIONS = ("max_nodes", "max_depth", "threshold", "tolerance")
 
 
 class Obtained(NamedTuple):
+    """One agent for each run, and the mean time of a run."""
+
     agents: tuple[Any, ...]
     seconds: float | None
 
 
 @dataclass(frozen=True)
 class AgentMaker:
+    """Synthesizes or trains the agents of each method, and times that."""
+
     setting: Setting
     steps: int
     runs: int
@@ -83,7 +88,9 @@ class AgentMaker:
             ignore=record_of(family).ignore,
             max_states=record_of(family).max_states,
         )
-        alone = replace(self, setting=Setting(one, self.setting.objective, Reader(interface)))
+        alone = replace(
+            self, setting=Setting(one, self.setting.objective, InterfaceFeatures(interface))
+        )
         best = alone.synthesize(without=(*_TREE_OPTIONS, "constraints"), tree=False)
         return Policy(best.rule, interface, best.memory, best.objective, best.certificate)
 

@@ -14,7 +14,7 @@ from typing import Any
 from smpmc_gym.comparison.standings import Score, Span
 from smpmc_gym.errors import ExportError
 from smpmc_gym.evaluation.controller import UniformController, Unverifiable
-from smpmc_gym.evaluation.exact import chain_values, solve_each, summarized, verify
+from smpmc_gym.evaluation.exact import chain_values, solve_each, summarized, verify_in
 from smpmc_gym.evaluation.product import product
 from smpmc_gym.evaluation.reports import Evaluation, Verification
 from smpmc_gym.evaluation.rollouts import evaluate
@@ -26,6 +26,8 @@ MOST_VARIANTS = 1_000
 
 @dataclass(frozen=True)
 class Scorer:
+    """Measures agents, chance and the oracle on one family."""
+
     setting: Setting
     episodes: int
     seed: int
@@ -62,7 +64,7 @@ class Scorer:
             warnings.filterwarnings("ignore", "The table has no entry")
             if self._has_model:
                 with suppress(Unverifiable):
-                    return _exact(verify(*arguments, **options))
+                    return _exact(verify_in(self.setting, agent, MOST_VARIANTS))
             options |= {"episodes": self.episodes, "seed": self.seed, **self.parallel}
             return _estimated(evaluate(*arguments, **options))
 

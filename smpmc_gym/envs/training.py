@@ -12,7 +12,9 @@ from gymnasium import spaces
 
 from smpmc_gym._arguments import whole_number
 from smpmc_gym.envs.family import as_family
+from smpmc_gym.envs.masks import open_mask, read_mask
 from smpmc_gym.envs.record import Variant
+from smpmc_gym.model.mdp import Bools
 
 _KEPT_OPEN = 512
 
@@ -31,6 +33,7 @@ class FamilyEnv(gym.Env[Any, Any]):
         self._size = len(self.family)
         self._open: OrderedDict[int, gym.Env] = OrderedDict()
         self._current: gym.Env | None = None
+        self._info: dict[str, Any] = {}
         # Of a large family only some are looked at now. `reset` checks the others as they come.
         spread = np.linspace(0, self._size - 1, min(self._size, _KEPT_OPEN)).round()
         envs = [self._env(min(int(index), self._size - 1)) for index in spread]
@@ -52,11 +55,18 @@ class FamilyEnv(gym.Env[Any, Any]):
         if is_new:
             self._check_spaces(self._current)
         own_seed = int(self.np_random.integers(2**31))
-        observation, info = self._current.reset(seed=own_seed, options=options or None)
-        return observation, {**info, "variant": index}
+        observation, self._info = self._current.reset(seed=own_seed, options=options or None)
+        return observation, {**self._info, "variant": index}
 
     def step(self, action: Any) -> tuple[Any, Any, bool, bool, dict[str, Any]]:
-        return self._running().step(action)
+        result = self._running().step(action)
+        self._info = result[-1]
+        return result
+
+    def action_masks(self) -> Bools:
+        """Return the variant's own action mask, for MaskablePPO. With none, all are allowed."""
+        mask = read_mask(self._running(), self._info)
+        return open_mask(self.action_space) if mask is None else mask
 
     def render(self) -> Any:
         return self._running().render()

@@ -4,16 +4,64 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Callable
-from functools import partial
-from typing import Any, TypeAlias
+from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
+from smpmc_gym.evaluation.stable_baselines import comes_from, transforms_of
+from smpmc_gym.model.mdp import Bools
 from smpmc_gym.policy.agent import Policy
 
-Actor: TypeAlias = Callable[[Any, Any, bool], tuple[Any, Any]]
-"""From an observation, a state and whether the episode starts, to an action and the next state."""
+
+class Actor:
+    """Asks an agent for its action as the agent's own library would."""
+
+    def __init__(self, agent: Any) -> None:
+        self.agent = agent
+        self._keywords = _keywords_of(agent.predict) if hasattr(agent, "predict") else set()
+        self._transforms = transforms_of(agent)
+
+    @property
+    def takes_masks(self) -> bool:
+        return "action_masks" in self._keywords
+
+    def __call__(
+        self, observation: Any, state: Any, starts: bool, mask: Bools | None = None
+    ) -> tuple[Any, Any]:
+        """Return the action and the agent's next state. `starts` says that an episode does."""
+        agent = self.agent
+        if isinstance(agent, Policy):
+            action, state = agent._decide(observation, 0 if starts else state)
+            return agent.interface.actions[action], state
+        if hasattr(agent, "predict"):
+            return self._predict(observation, state, starts, mask)
+        if starts and hasattr(agent, "reset"):
+            agent.reset()
+        return agent(observation), None
+
+    def _predict(
+        self, observation: Any, state: Any, starts: bool, mask: Bools | None
+    ) -> tuple[Any, Any]:
+        for transform in self._transforms:
+            observation = transform(observation)
+        offered = {"state": state, "episode_start": np.array([starts]), "deterministic": True}
+        if mask is not None:
+            offered["action_masks"] = mask
+        elif self.takes_masks and comes_from(self.agent, "sb3_contrib"):
+            raise ValueError(
+                f"{type(self.agent).__name__} acts under action masks, but the environment has no "
+                f'action_masks() and no info["action_mask"]. Wrap it as in training, or pass '
+                f"lambda obs: model.predict(obs, deterministic=True)[0]."
+            )
+        keywords = {name: value for name, value in offered.items() if name in self._keywords}
+        answer = self.agent.predict(observation, **keywords)
+        if not isinstance(answer, tuple) or len(answer) != 2:
+            raise TypeError(
+                f"predict() must return (action, state), not {answer!r:.80}. For an agent with no "
+                "state, pass a function from observation to action."
+            )
+        return answer
 
 
 def as_agent(agent: Any) -> Any:
@@ -26,14 +74,6 @@ def as_agent(agent: Any) -> Any:
             f"from observation to action, not {agent!r:.80}. For a saved policy, call load() first."
         )
     return agent
-
-
-def actor_of(agent: Any) -> Actor:
-    if isinstance(agent, Policy):
-        return partial(_follow, agent)
-    if hasattr(agent, "predict"):
-        return partial(_predict, agent, _keywords_of(agent.predict))
-    return partial(_call, agent)
 
 
 def checked_action(action: Any, space: gym.Space[Any]) -> Any:
@@ -50,32 +90,8 @@ def checked_action(action: Any, space: gym.Space[Any]) -> Any:
     return int(number)
 
 
-def _follow(policy: Policy, observation: Any, state: Any, starts: bool) -> tuple[Any, int]:
-    action, state = policy._decide(observation, 0 if starts else state)
-    return policy.interface.actions[action], state
-
-
-def _predict(
-    agent: Any, keywords: set[str], observation: Any, state: Any, starts: bool
-) -> tuple[Any, Any]:
-    offered = {"state": state, "episode_start": np.array([starts]), "deterministic": True}
-    answer = agent.predict(observation, **{k: v for k, v in offered.items() if k in keywords})
-    if not isinstance(answer, tuple) or len(answer) != 2:
-        raise TypeError(
-            f"predict() must return (action, state), not {answer!r:.80}. For an agent with no "
-            "state, pass a function from observation to action."
-        )
-    return answer
-
-
-def _call(agent: Any, observation: Any, _state: Any, starts: bool) -> tuple[Any, None]:
-    if starts and hasattr(agent, "reset"):
-        agent.reset()
-    return agent(observation), None
-
-
 def _keywords_of(predict: Callable[..., Any]) -> set[str]:
     parameters = inspect.signature(predict).parameters
     if any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values()):
-        return {"state", "episode_start", "deterministic"}
+        return {"state", "episode_start", "deterministic", *parameters}
     return set(parameters)

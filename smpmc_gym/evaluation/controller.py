@@ -12,13 +12,16 @@ from typing import Any, Protocol
 import cloudpickle
 import numpy as np
 
-from smpmc_gym.evaluation.agents import actor_of
+from smpmc_gym.evaluation.agents import Actor
 from smpmc_gym.export import FamilyModel
+from smpmc_gym.model.mdp import Bools
 from smpmc_gym.policy.agent import Policy
 
 _MOST_STATE_BYTES = 2**25
 _LEAST_RECHECKS = 200
 
+Allowed = tuple[int, ...] | None
+"""The actions that are not masked. None where the agent is not told."""
 Spread = tuple[tuple[int, float], ...]
 """Memory states, each with its probability."""
 
@@ -28,19 +31,24 @@ class Unverifiable(ValueError):
 
 
 class Controller(Protocol):
-    start: Spread
+    """An agent with finitely many memory states, on the observations of a model."""
 
-    def decide(self, observation: int, memory: int) -> tuple[int, Spread]:
+    start: Spread
+    takes_masks: bool
+
+    def decide(self, observation: int, memory: int, allowed: Allowed = None) -> tuple[int, Spread]:
         """Return the index of the action, and the next memory state."""
 
 
 class UniformController:
     """The random agent. Its memory state is its next action, drawn one step ahead."""
 
+    takes_masks = False
+
     def __init__(self, n_actions: int) -> None:
         self.start: Spread = tuple((action, 1 / n_actions) for action in range(n_actions))
 
-    def decide(self, observation: int, memory: int) -> tuple[int, Spread]:
+    def decide(self, observation: int, memory: int, allowed: Allowed = None) -> tuple[int, Spread]:
         return memory, self.start
 
 
@@ -56,7 +64,9 @@ class AgentController:
                 "predict() that takes and returns the state, or use evaluate. If it has no "
                 "state, pass lambda obs: agent(obs)."
             )
-        self._actor = actor_of(agent)
+        self._actor = Actor(agent)
+        self.takes_masks = self._actor.takes_masks
+        self._interface = model.interface
         self._is_ours = isinstance(agent, Policy)
         self._observations = model.observations
         self._actions = {_flat(action): i for i, action in enumerate(model.interface.actions)}
@@ -64,12 +74,12 @@ class AgentController:
         self._states: list[Any] = [None]
         self._numbers: dict[Hashable, int] = {}
         self._bytes = 0
-        self._answers: dict[tuple[int, int], tuple[int, Spread]] = {}
+        self._answers: dict[tuple[int, int, Allowed], tuple[int, Spread]] = {}
 
-    def decide(self, observation: int, memory: int) -> tuple[int, Spread]:
-        if (observation, memory) not in self._answers:
-            self._answers[observation, memory] = self._ask(observation, memory)
-        return self._answers[observation, memory]
+    def decide(self, observation: int, memory: int, allowed: Allowed = None) -> tuple[int, Spread]:
+        if (question := (observation, memory, allowed)) not in self._answers:
+            self._answers[question] = self._ask(*question)
+        return self._answers[question]
 
     def recheck(self) -> None:
         """Ask everything again in another order, which shows up chance and a hidden state."""
@@ -85,16 +95,24 @@ class AgentController:
                     "has a memory, return that from predict() as its state."
                 )
 
-    def _ask(self, observation: int, memory: int) -> tuple[int, Spread]:
+    def _ask(self, observation: int, memory: int, allowed: Allowed) -> tuple[int, Spread]:
         # The agent may change what it is given.
         seen, state = self._observations[observation], self._states[memory]
-        action, state = self._actor(copy.deepcopy(seen), copy.deepcopy(state), memory == 0)
+        mask = None if allowed is None else self._mask(allowed)
+        action, state = self._actor(copy.deepcopy(seen), copy.deepcopy(state), memory == 0, mask)
         if (index := self._actions.get(_flat(action))) is None:
             raise ValueError(
                 f"The agent chose {action!r:.80} on the observation {seen!r:.200}. That is not "
                 f"one of the environment's {len(self._actions)} actions."
             )
         return index, ((self._number(state), 1.0),)
+
+    def _mask(self, allowed: tuple[int, ...]) -> Bools:
+        """Return one entry for each value of each part of an action, as environments give it."""
+        space, actions = self._interface.action_space, self._interface.actions
+        keys = np.array([space.key(actions[index]) for index in allowed])
+        values = [np.arange(entry.low, entry.high + 1) for entry in space.entries("")]
+        return np.concatenate(list(map(np.isin, values, keys.reshape(-1, len(values)).T)))
 
     def _number(self, state: Any) -> int:
         if (identity := _identity(state)) not in self._numbers:

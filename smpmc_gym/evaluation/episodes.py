@@ -13,6 +13,7 @@ import numpy as np
 from gymnasium.wrappers import TimeLimit
 
 from smpmc_gym.envs.instances import layers, reseed
+from smpmc_gym.envs.masks import read_mask
 from smpmc_gym.envs.record import Variant
 from smpmc_gym.evaluation.agents import Actor, checked_action
 from smpmc_gym.evaluation.setting import Setting
@@ -36,18 +37,22 @@ class Scored(gym.Wrapper):
 
 
 class Move(NamedTuple):
+    """One step of an episode."""
+
     action: Any
     reward: float
     ends: bool
 
 
-def moves(env: gym.Env, actor: Actor, observation: Any) -> Iterator[Move]:
-    """Play on from the observation that `reset` gave, to the end of the episode."""
+def moves(env: gym.Env, actor: Actor, start: tuple[Any, dict[str, Any]]) -> Iterator[Move]:
+    """Play on from what `reset` returned, to the end of the episode."""
+    observation, info = start
     space, state, starts, ends = env.action_space, None, True, False
     while not ends:
-        action, state = actor(observation, state, starts)
+        mask = read_mask(env, info) if actor.takes_masks else None
+        action, state = actor(observation, state, starts, mask)
         action = checked_action(action, space)
-        observation, reward, terminated, truncated, _ = env.step(action)
+        observation, reward, terminated, truncated, info = env.step(action)
         starts, ends = False, terminated or truncated
         yield Move(action, _scalar(reward), ends)
 
@@ -64,6 +69,7 @@ def seed_generators(env: gym.Env, seeds: np.random.Generator) -> None:
 
 @contextmanager
 def global_generators_kept() -> Iterator[None]:
+    """Put `random` and `np.random` back afterwards."""
     of_python, of_numpy = random.getstate(), np.random.get_state()
     try:
         yield

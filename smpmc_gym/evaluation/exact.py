@@ -8,18 +8,20 @@ from typing import Any
 from smpmc_gym._arguments import whole_number
 from smpmc_gym._deadline import Deadline
 from smpmc_gym._workers import open_workers
+from smpmc_gym.check import variant_value
 from smpmc_gym.envs.record import Variant
 from smpmc_gym.evaluation.agents import as_agent
-from smpmc_gym.evaluation.controller import AgentController
+from smpmc_gym.evaluation.controller import AgentController, Unverifiable
 from smpmc_gym.evaluation.episodes import global_generators_kept
 from smpmc_gym.evaluation.product import product
 from smpmc_gym.evaluation.reports import Verification
-from smpmc_gym.evaluation.setting import FeatureFunction, Setting
+from smpmc_gym.evaluation.setting import Setting
 from smpmc_gym.export import FamilyModel
 from smpmc_gym.model.mdp import ColoredMDP
 from smpmc_gym.model.objectives import Objective
 from smpmc_gym.policy.certificate import ByVariant, variant_key
-from smpmc_gym.synthesis import refuse_endless_gain
+from smpmc_gym.policy.features import Features
+from smpmc_gym.policy.text import variant_words
 
 
 def verify(
@@ -27,7 +29,7 @@ def verify(
     family: Any,
     objective: Objective | None = None,
     *,
-    features: FeatureFunction | None = None,
+    features: Features | None = None,
     max_variants: int = 10_000,
     max_memory: int = 10_000,
     workers: int | None = None,
@@ -54,15 +56,38 @@ def verify(
     agent = as_agent(agent)
     setting = Setting.of(agent, family, objective, features)
     max_memory = whole_number("max_memory", max_memory, least=1)
-    variants = setting.variants(max_variants)
+    max_variants = whole_number("max_variants", max_variants, least=1)
     with open_workers(workers, executor) as pool:
-        model = setting.model(pool)
+        setting.model(pool)
+    return verify_in(setting, agent, max_variants, max_memory)
+
+
+def verify_in(
+    setting: Setting, agent: Any, max_variants: int, max_memory: int = 10_000
+) -> Verification:
+    """Do the work of `verify` on the model that the setting keeps."""
+    model, variants = setting.model(), setting.variants(max_variants)
     controller = AgentController(agent, model, max_memory)
+    if controller.takes_masks:
+        raise Unverifiable("The agent acts under action masks, which verify cannot follow.")
     with global_generators_kept():
         chain = product(model.mdp, controller)
         controller.recheck()
     refuse_endless_gain(chain, model, Deadline())
     return chain_values(chain, model, variants, len(setting.family))
+
+
+def refuse_endless_gain(mdp: ColoredMDP, model: FamilyModel, deadline: Deadline) -> None:
+    """Raise `ValueError` if some policy's value in some variant is infinitely good."""
+    from smpmc_gym.solve.worst_case import endless_gain
+
+    if (assignment := endless_gain(mdp, deadline)) is not None:
+        gain = "a positive reward" if mdp.measure.maximize else "a negative cost"
+        raise ValueError(
+            f"In {variant_words(model.variant(assignment).params)}, a policy can loop for ever "
+            f"through {gain}, so its value has no limit. Give the objective a horizon or a "
+            f"discount, as in Return(horizon=200) or Return(discount=0.99)."
+        )
 
 
 def chain_values(
@@ -81,8 +106,6 @@ def chain_values(
 def solve_each(
     mdp: ColoredMDP, model: FamilyModel, variants: list[Variant]
 ) -> list[tuple[Variant, float]]:
-    from smpmc_gym.check import variant_value
-
     return [(v, float(variant_value(mdp, model.assignment(v))) + 0.0) for v in variants]
 
 

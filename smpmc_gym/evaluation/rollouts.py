@@ -6,19 +6,21 @@ import warnings
 from itertools import islice
 from typing import Any, NamedTuple
 
+import gymnasium as gym
 import numpy as np
 
 from smpmc_gym._arguments import whole_number
 from smpmc_gym._deadline import Deadline
 from smpmc_gym._workers import open_workers
 from smpmc_gym.envs.record import Variant
-from smpmc_gym.evaluation.agents import Actor, actor_of, as_agent
+from smpmc_gym.evaluation.agents import Actor, as_agent
 from smpmc_gym.evaluation.episodes import Scored, global_generators_kept, moves, seed_generators
 from smpmc_gym.evaluation.intervals import mean_interval
 from smpmc_gym.evaluation.reports import Estimate, Evaluation
-from smpmc_gym.evaluation.setting import FeatureFunction, Setting
+from smpmc_gym.evaluation.setting import Setting
 from smpmc_gym.model.objectives import Objective
 from smpmc_gym.policy.certificate import ByVariant, variant_key
+from smpmc_gym.policy.features import Features
 from smpmc_gym.policy.text import counted
 
 _EPISODES_A_TASK = 250
@@ -28,7 +30,7 @@ _Outcome = tuple[float, bool]
 
 
 class _Job(NamedTuple):
-    agent: Any
+    actor: Actor
     setting: Setting
     variants: list[Variant]
     episodes: int
@@ -44,7 +46,7 @@ def evaluate(
     episodes: int = 1000,
     seed: int = 0,
     max_steps: int = 10_000,
-    features: FeatureFunction | None = None,
+    features: Features | None = None,
     max_variants: int = 10_000,
     workers: int | None = None,
     executor: Any = None,
@@ -69,7 +71,8 @@ def evaluate(
     episodes = whole_number("episodes", episodes, least=1)
     seed = whole_number("seed", seed, least=0)
     max_steps = whole_number("max_steps", max_steps, least=1)
-    job = _Job(agent, setting, setting.variants(max_variants, seed), episodes, seed, max_steps)
+    variants = setting.variants(max_variants, seed)
+    job = _Job(Actor(agent), setting, variants, episodes, seed, max_steps)
     starts = range(0, episodes, _EPISODES_A_TASK)
     tasks = [(variant, start) for variant in range(len(job.variants)) for start in starts]
     with open_workers(workers, executor) as pool, global_generators_kept():
@@ -85,17 +88,16 @@ def _play(job: _Job, task: tuple[int, int]) -> np.ndarray:
     variant, start = task
     seeds = np.random.default_rng([job.seed, variant, start])
     resets = seeds.integers(2**32, size=min(_EPISODES_A_TASK, job.episodes - start)).tolist()
-    actor = actor_of(job.agent)
     with Scored(job.variants[variant], job.setting) as env:
         seed_generators(env, seeds)
-        outcomes = [_episode(job, env, actor, seed) for seed in resets]
+        outcomes = [_episode(job, env, seed) for seed in resets]
     return np.array(outcomes)
 
 
-def _episode(job: _Job, env: Any, actor: Actor, seed: int) -> _Outcome:
+def _episode(job: _Job, env: gym.Env, seed: int) -> _Outcome:
     discount = job.setting.objective._measure.discount
     value, weight = 0.0, 1.0
-    for move in islice(moves(env, actor, env.reset(seed=seed)[0]), job.max_steps):
+    for move in islice(moves(env, job.actor, env.reset(seed=seed)), job.max_steps):
         value += weight * move.reward
         weight *= discount
         # Under a discount, the rest of an endless episode is soon too small for a float.

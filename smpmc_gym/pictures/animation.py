@@ -16,7 +16,7 @@ from PIL import Image, ImageDraw, ImageFont
 
 from smpmc_gym.envs.record import Variant
 from smpmc_gym.envs.worlds.drawing import as_pixels
-from smpmc_gym.evaluation.agents import actor_of
+from smpmc_gym.evaluation.agents import Actor
 from smpmc_gym.evaluation.episodes import global_generators_kept, moves, seed_generators
 from smpmc_gym.pictures.canvas import INK, label
 from smpmc_gym.pictures.scene import NoPicture, is_minigrid, read_scene
@@ -49,9 +49,9 @@ class Animation:
 def film(policy: Policy, variant: Variant, seed: int, max_steps: int) -> Animation:
     with _no_screen(), variant.make() as env, global_generators_kept():
         seed_generators(env, np.random.default_rng(seed))
-        observation, _ = env.reset(seed=seed)
+        start = env.reset(seed=seed)
         frames, total = [_frame(env, "start")], 0.0
-        for move in islice(moves(env, actor_of(policy), observation), max_steps):
+        for move in islice(moves(env, Actor(policy), start), max_steps):
             total += move.reward
             name = policy.interface.action_names[policy.interface.action_index(move.action)]
             ending = ", ended" if move.ends else ", cut off" if len(frames) == max_steps else ""

@@ -16,9 +16,11 @@ as row 1, col 1.
 from __future__ import annotations
 
 import numbers
+from abc import ABC, abstractmethod
 from bisect import bisect_left
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
@@ -153,6 +155,13 @@ class UserFeatures:
         return call_features(self.function, observation, names)[1]
 
 
+class OwnFeatures(ABC):
+    """A feature function of ours. Unlike a user's, it may give floats and strings."""
+
+    @abstractmethod
+    def __call__(self, observation: Any) -> NamedFeatures: ...
+
+
 def check_features(features: object) -> None:
     """Check the `features` argument, which may be None."""
     if features is None or callable(features):
@@ -162,6 +171,15 @@ def check_features(features: object) -> None:
             f'features must be a function, such as lambda obs: {{"row": obs // 4}}, or "relative", '
             f"not {features!r:.80}."
         )
+
+
+def reader_of(function: FeatureFunction) -> Callable[[Any], NamedFeatures]:
+    """Return what gives `step.features`: a user's function with its results checked."""
+    return function if isinstance(function, OwnFeatures) else partial(_checked, function)
+
+
+def _checked(function: FeatureFunction, observation: Any) -> NamedFeatures:
+    return dict(zip(*call_features(function, observation), strict=True))
 
 
 def call_features(

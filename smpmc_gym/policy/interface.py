@@ -17,6 +17,7 @@ from smpmc_gym.policy.features import (
     Feature,
     Features,
     NamedFeatures,
+    OwnFeatures,
     UserFeatures,
     Values,
     call_features,
@@ -207,3 +208,13 @@ class Interface:
             self._validate_column(other)
             if kind is str or kind is not self._kinds[other.entry] or other.minus is not None:
                 raise ValueError(f"the feature {column.name!r} is no difference of two numbers")
+
+
+@dataclass(frozen=True, eq=False)
+class InterfaceFeatures(OwnFeatures):
+    """A `features` argument that reads observations as an existing interface does."""
+
+    interface: Interface
+
+    def __call__(self, observation: Any) -> NamedFeatures:
+        return self.interface.named_features(observation)

@@ -1,3 +1,5 @@
+import gymnasium as gym
+import numpy as np
 import pytest
 
 import smpmc_gym as sg
@@ -43,3 +45,86 @@ def test_ppo_and_dqn_learn_an_easy_cost():
     result = sg.compare(family, cost, methods=["ppo", "dqn"], steps=2000, runs=1)
     assert [row.score.worst.value for row in result] == pytest.approx([1, 1])
     assert result["ppo"].size == result["dqn"].size > 64 * 64
+
+
+class Echo(gym.Env):
+    """Pays for saying which of two large numbers it shows."""
+
+    observation_space = gym.spaces.Box(0, 200, (1,), np.float32)
+    action_space = gym.spaces.Discrete(2)
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.x = int(self.np_random.integers(2))
+        return np.float32([100 + self.x]), {}
+
+    def step(self, action):
+        return np.float32([100 + self.x]), float(action == self.x), True, False, {}
+
+
+def normalized(algorithm):
+    """A linear model that answers 1 to a positive input, so that it needs its statistics."""
+    import torch
+    from stable_baselines3.common.env_util import make_vec_env
+    from stable_baselines3.common.vec_env import VecNormalize
+
+    envs = VecNormalize(make_vec_env(Echo, 2, seed=0), norm_reward=False)
+    model = getattr(sb3, algorithm)("MlpPolicy", envs, seed=0, policy_kwargs={"net_arch": []})
+    model.learn(40)
+    layer = model.policy.action_net if algorithm == "A2C" else model.q_net.q_net[0]
+    layer.load_state_dict({"weight": torch.tensor([[-1.0], [1.0]]), "bias": torch.zeros(2)})
+    return model
+
+
+@pytest.mark.parametrize("algorithm", ["A2C", "DQN"])
+def test_a_model_sees_observations_through_its_vec_normalize(algorithm, tmp_path):
+    model = normalized(algorithm)
+    assert sg.verify(lambda obs: model.predict(obs, deterministic=True)[0], Echo).value == 0.5
+    assert sg.verify(model, Echo).value == sg.evaluate(model, Echo, episodes=20).mean == 1
+    model.save(tmp_path / "model")
+    loaded = type(model).load(tmp_path / "model")
+    with pytest.raises(ValueError, match="trained with VecNormalize"):
+        sg.verify(loaded, Echo)
+    loaded.set_env(model.get_env())
+    assert sg.verify(loaded, Echo).value == 1
+
+
+@pytest.mark.parametrize("algorithm", ["A2C", "DQN"])
+def test_a_saved_model_with_no_vec_normalize_is_not_refused(algorithm, tmp_path):
+    model = getattr(sb3, algorithm)("MlpPolicy", Echo(), seed=0).learn(20)
+    model.save(tmp_path / "model")
+    assert (
+        sg.verify(type(model).load(tmp_path / "model"), Echo).value == sg.verify(model, Echo).value
+    )
+
+
+def test_a_frame_stack_is_refused_by_name():
+    from stable_baselines3.common.vec_env import DummyVecEnv, VecFrameStack
+
+    model = sb3.A2C("MlpPolicy", VecFrameStack(DummyVecEnv([Echo]), 2))
+    with pytest.raises(ValueError, match="VecFrameStack"):
+        sg.evaluate(model, Echo)
+
+
+class OneLegalMove(gym.Env):
+    observation_space = gym.spaces.Discrete(4)
+    action_space = gym.spaces.Discrete(4)
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.x = int(self.np_random.integers(4))
+        return self.x, {}
+
+    def action_masks(self):
+        return np.arange(4) == self.x
+
+    def step(self, action):
+        return self.x, float(action == self.x), True, False, {}
+
+
+def test_maskable_ppo_trains_on_a_family_and_is_given_its_masks():
+    contrib = pytest.importorskip("sb3_contrib")
+    model = contrib.MaskablePPO("MlpPolicy", sg.FamilyEnv(OneLegalMove), n_steps=64, n_epochs=1)
+    assert sg.evaluate(model.learn(1), OneLegalMove, episodes=30).mean == 1
+    with pytest.raises(ValueError, match="acts under action masks"):
+        sg.evaluate(model, sg.EnvFamily("FrozenLake-v1", desc=["SF", "FG"]))

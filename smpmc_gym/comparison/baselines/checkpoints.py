@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
-from smpmc_gym.evaluation.exact import verify
+from smpmc_gym.evaluation.exact import verify_in
 from smpmc_gym.evaluation.setting import Setting
 
 CHECKPOINTS = 10
@@ -31,8 +31,7 @@ class Checkpoints:
 
     def offer(self, agent: Any, snapshot: Callable[[], Any]) -> None:
         setting = self._setting
-        options: dict[str, Any] = {"features": setting.features, "max_variants": _MOST_VARIANTS}
-        result = verify(agent, setting.family, setting.objective, **options)
+        result = verify_in(setting, agent, _MOST_VARIANTS)
         sign = 1 if setting.maximize else -1
         rating = (sign * result.value, sign * result.mean)
         if self._best_rating is None or rating >= self._best_rating:

@@ -7,7 +7,10 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
+import gymnasium as gym
+
 from smpmc_gym.export.adapters.registry import is_minigrid
+from smpmc_gym.export.setup.action_names import found_action_names, names_of
 from smpmc_gym.policy.features import Feature
 from smpmc_gym.policy.spaces import Group, Space, count_values
 
@@ -41,17 +44,20 @@ def _declared(env: Any, name: str) -> Any:
     return getattr(env, name) if hasattr(env, name) else _toy_text(env).get(name)
 
 
-def action_names(env: Any, count: int) -> tuple[str, ...] | None:
+def action_names(env: gym.Env, count: int) -> tuple[str, ...] | None:
     """Names that do not fit the space are passed over: the attribute may mean something else."""
-    names = _declared(env, "action_names")
-    if names is None and is_minigrid(env):
-        names = [action.name for action in env.actions][:count]
+    core: Any = env.unwrapped
+    names = _declared(core, "action_names")
+    if names is None and is_minigrid(core):
+        names = [action.name for action in core.actions][:count]
     if isinstance(names, Mapping):
-        names = [names[action] for action in sorted(names)]
-    return tuple(names) if _are_names(names, count) else None
+        first = int(getattr(env.action_space, "start", 0)) if not env.action_space.shape else 0
+        names = names_of(names, range(first, first + count))
+    return tuple(names) if _are_names(names, count) else found_action_names(env)
 
 
 def columns(env: Any, space: Space) -> tuple[Feature, ...] | None:
+    """Return the features that an unwrapped environment names, if they fit its space."""
     names, sizes = _declared(env, "feature_names"), _declared(env, "feature_sizes")
     if names is None and is_minigrid(env):
         return _minigrid_columns(env, space)

@@ -2,20 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
 
-from smpmc_gym.envs.instances import layers
+from smpmc_gym.envs.instances import clone, layers
 from smpmc_gym.errors import ExportError
 from smpmc_gym.export.replay.script import refuse
 from smpmc_gym.export.setup import names
 from smpmc_gym.policy.features import Feature, Features, UserFeatures, call_features
-from smpmc_gym.policy.interface import MOST_ACTIONS, Interface
+from smpmc_gym.policy.interface import MOST_ACTIONS, Interface, InterfaceFeatures
 from smpmc_gym.policy.relative import differences
 from smpmc_gym.policy.spaces import (
     Group,
@@ -63,6 +64,8 @@ class Description:
         common = (self.observation_space, self.action_space, action_names)
         if not callable(features):
             return Interface(*common, self._ranked_columns(observations, features == "relative"))
+        if isinstance(features, InterfaceFeatures):
+            return _borrowed(features.interface, Interface(*common, ()), observations)
         found, table = None, {}
         for key, observation in observations.items():
             found, table[key] = call_features(features, observation, found)
@@ -84,6 +87,17 @@ class Description:
         return tuple(_ranked(column, keys, entries[column.entry].kind) for column in columns)
 
 
+def _borrowed(lender: Interface, ours: Interface, observations: Mapping[Key, Any]) -> Interface:
+    """Return our spaces with the features of another interface, which must read all we show."""
+    for observation in observations.values():
+        lender.key(observation)
+    if lender.user_features is None:
+        return replace(ours, columns=lender.columns)
+    table = {key: lender.features(observation) for key, observation in observations.items()}
+    user_features = replace(lender.user_features, table={**lender.user_features.table, **table})
+    return replace(ours, columns=lender.columns, user_features=user_features)
+
+
 def _ranked(column: Feature, keys: Collection[Key], kind: type) -> Feature:
     if kind is int:
         return column
@@ -92,25 +106,29 @@ def _ranked(column: Feature, keys: Collection[Key], kind: type) -> Feature:
 
 
 def describe(env: gym.Env) -> Description:
+    """Read one environment. Refuses spaces that no exact model can have."""
     for name in ("observation_space", "action_space"):
         if not isinstance(getattr(env, name, None), gym.Space):
             refuse(f"has no {name} of Gymnasium's. Set one in its constructor")
     action_space = _read_actions(env.action_space)
-    observation_space = read_space(env.observation_space, "observation")
+    observation_space = read_space(env.observation_space, "observation", partial(_first_seen, env))
     wrappers = layers(env)[:-1]
     same_actions = not _changed(wrappers, gym.ActionWrapper, "action_space")
     same_observations = not _changed(wrappers, gym.ObservationWrapper, "observation_space")
     return Description(
         observation_space,
         action_space,
-        names.action_names(env.unwrapped, int(count_values(action_space)))
-        if same_actions
-        else None,
+        names.action_names(env, int(count_values(action_space))) if same_actions else None,
         names.columns(env.unwrapped, observation_space) if same_observations else None,
     )
 
 
-def read_space(space: Any, role: str) -> Space:
+def read_space(space: Any, role: str, example: Callable[[], Any] | None = None) -> Space:
+    """Return a space as plain data. One of the author's own is read off an `example` of a value."""
+
+    def read_part(name: str | int) -> Space:
+        return read_space(space[name], role, example and (lambda: example()[name]))
+
     if isinstance(space, spaces.Discrete):
         first = int(space.start)
         return Numbers((), "int64", (first,), (first + int(space.n) - 1,))
@@ -121,16 +139,39 @@ def read_space(space: Any, role: str) -> Space:
     if isinstance(space, spaces.Box):
         return _numbers(space, space.low, space.high, role)
     if isinstance(space, spaces.Tuple) and space.spaces:
-        return Group(tuple(read_space(part, role) for part in space.spaces))
+        return Group(tuple(map(read_part, range(len(space)))))
     if isinstance(space, spaces.Dict) and space.spaces:
-        parts = tuple(read_space(part, role) for part in space.spaces.values())
-        return Group(parts, tuple(space.spaces))
+        return Group(tuple(map(read_part, space.spaces)), tuple(space.spaces))
     if isinstance(space, spaces.Text) or type(space).__name__.endswith("MissionSpace"):
         return Text()
+    if example is not None and not type(space).__module__.startswith("gymnasium."):
+        return _space_like(example(), role)
     return refuse(
         f"has a {type(space).__name__} as its {role} space, which has no fixed entries. Wrap it "
         f"to a Discrete, MultiDiscrete, MultiBinary, Box, Tuple or Dict"
     )
+
+
+def _first_seen(env: gym.Env) -> Any:
+    return clone(env).reset(seed=0)[0]
+
+
+def _space_like(value: Any, role: str) -> Space:
+    """Return the space of all values of this build. One of another build is then refused."""
+    if isinstance(value, str):
+        return Text()
+    if isinstance(value, Mapping) and value and all(type(name) in (str, int) for name in value):
+        return Group(tuple(_space_like(part, role) for part in value.values()), tuple(value))
+    if isinstance(value, tuple | list) and value:
+        return Group(tuple(_space_like(part, role) for part in value))
+    array = np.asarray(value)
+    if array.dtype.kind not in "biuf":
+        refuse(
+            f"has a space of its own, and the {role} {value!r:.80}. Wrap it to give numbers or "
+            f"strings, alone or in tuples and dicts"
+        )
+    bound, dtype = (np.inf, array.dtype) if array.dtype.kind == "f" else (2**62, np.int64)
+    return read_space(spaces.Box(-bound, bound, array.shape, dtype), role)  # type: ignore[arg-type]
 
 
 def _numbers(space: Any, low: Any, high: Any, role: str) -> Numbers:

@@ -1,0 +1,77 @@
+"""What a Stable-Baselines3 model's vector environment does to observations before it sees them."""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import gymnasium as gym
+import numpy as np
+from gymnasium import spaces
+
+Transform: TypeAlias = Callable[[Any], Any]
+
+_ONLY_WATCH = ("VecMonitor", "VecCheckNan", "VecVideoRecorder")
+_AS_A_FUNCTION = "lambda obs: model.predict(obs, deterministic=True)[0]"
+
+
+def comes_from(agent: object, *libraries: str) -> bool:
+    """Return whether an agent's class, or a base of it, is of one of these packages."""
+    return any(kind.__module__.partition(".")[0] in libraries for kind in type(agent).__mro__)
+
+
+def transforms_of(model: Any) -> list[Transform]:
+    """Return the changes to make to an observation, in order. Raises `ValueError` on others."""
+    if not comes_from(model, "stable_baselines3") or not hasattr(model, "get_env"):
+        return []
+    wrappers, env = [], model.get_env()
+    while env is not None and "venv" in vars(env):
+        wrappers.insert(0, env)
+        env = env.venv
+    if model.get_vec_normalize_env() is None and _lost_its_statistics(model):
+        raise ValueError(
+            "The model was trained with VecNormalize, whose statistics are not saved with it. "
+            "Give them back: model.set_env(VecNormalize.load(path, envs)). If it scaled the "
+            f"rewards alone, pass {_AS_A_FUNCTION}."
+        )
+    return [transform for wrapper in wrappers if (transform := _transform_of(wrapper))]
+
+
+def _transform_of(wrapper: Any) -> Transform | None:
+    """Go by the class that defines `step_wait`, since a subclass may do anything there."""
+    owner = next(kind for kind in type(wrapper).__mro__ if "step_wait" in vars(kind))
+    name = owner.__name__ if owner.__module__.startswith("stable_baselines3.") else None
+    if name == "VecNormalize":
+        return wrapper.normalize_obs
+    if name == "VecTransposeImage":
+        return wrapper.transpose_observations
+    if name == "VecExtractDictObs":
+        return operator.itemgetter(wrapper.key)
+    if name in _ONLY_WATCH:
+        return None
+    raise ValueError(
+        f"The model's environment has a {type(wrapper).__name__}, which cannot be applied to one "
+        f"observation at a time. Put a Gymnasium wrapper that does the same into the family, or "
+        f"pass an agent whose predict() does it. If it changes no observation, pass "
+        f"{_AS_A_FUNCTION}."
+    )
+
+
+def _lost_its_statistics(model: Any) -> bool:
+    """A saved model keeps its last observation, and under `VecNormalize` the raw one as well."""
+    seen, raw = model._last_obs, model._last_original_obs
+    if raw is None or not isinstance(model.observation_space, spaces.Box | spaces.Dict):
+        return False
+    if not hasattr(model, "replay_buffer"):
+        return True
+    # Off-policy algorithms keep both in any case, so only a value out of place tells.
+    return seen is not None and _is_outside(seen, model.observation_space)
+
+
+def _is_outside(batch: Any, space: gym.Space[Any]) -> bool:
+    if isinstance(space, spaces.Dict):
+        return any(_is_outside(batch[name], part) for name, part in space.items())
+    if not isinstance(space, spaces.Box):
+        return False
+    return batch.dtype != space.dtype or bool(np.any((batch < space.low) | (batch > space.high)))
