@@ -33,6 +33,7 @@ def product(mdp: ColoredMDP, controller: Controller) -> ColoredMDP:
         probability=mdp.probability[origin] * weight,
         reward=mdp.reward[origin],
         clock_row=None if mdp.clock_row is None else mdp.clock_row[origin],
+        masked=None if mdp.masked is None else mdp.masked[choices],
     )
 
 
