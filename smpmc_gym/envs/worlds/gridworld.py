@@ -1,4 +1,4 @@
-"""A robot in a text map."""
+"""A robot on a map of the user's, some of whose cells may be blocked."""
 
 from __future__ import annotations
 
@@ -8,11 +8,14 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
+from numpy.typing import ArrayLike
 
 from smpmc_gym._arguments import real_number, whole_number
 from smpmc_gym.envs.family import EnvFamily
 from smpmc_gym.envs.parameters import Parameters
 from smpmc_gym.envs.worlds import drawing
+from smpmc_gym.envs.worlds.occupancy import is_occupancy_array, read_array
+from smpmc_gym.envs.worlds.ros_map import is_ros_map, read_ros_map
 from smpmc_gym.envs.worlds.text_map import (
     FLOOR,
     GOAL,
@@ -97,20 +100,56 @@ class Gridworld(World):
 
 
 def gridworld_family(
-    map: MapSource = _ROOM, *, max_blocked: int | None = None, **kwargs: Any
+    map: MapSource | ArrayLike = _ROOM,
+    cell_size: float | None = None,
+    start: ArrayLike | None = None,
+    goal: ArrayLike | None = None,
+    *,
+    max_blocked: int | None = None,
+    **kwargs: Any,
 ) -> EnvFamily:
-    """Return the map with each `?` free or blocked, at most `max_blocked` of them at once.
+    """Return a map with each `?` free or blocked, at most `max_blocked` of them at once.
 
-    `slip`, `sensors` and further arguments go to `EnvFamily`. A `?` passed by name is fixed.
+    Args:
+        map: A text map, the YAML file of a ROS map, or an occupancy array. In the last two, the
+            unknown cells are the `?`.
+        cell_size: Coarsens a ROS map to cells of so many metres, or an array to cells of so many
+            entries a side. A cell with anything occupied in it is a wall.
+        start: (x, y) in metres on a ROS map, or (row, col) in an array. Or a list of such.
+        goal: Likewise.
+        max_blocked: By default, any number may be.
+        **kwargs: `slip`, `sensors`, and arguments of `EnvFamily`. A `?` passed by name is fixed.
     """
-    rows = read_map(map)
+    rows = _rows_of(map, cell_size=cell_size, start=start, goal=goal)
     names = [_name(*place) for place in _places(rows, UNCERTAIN)]
     layouts = {name: (False, True) for name in names if name not in kwargs}
     if max_blocked is not None:
         fixed = sum(bool(kwargs.get(name)) for name in names)
-        most = whole_number("max_blocked", max_blocked, least=0) - fixed
-        kwargs["where"] = partial(_few_blocked, tuple(layouts), most, kwargs.get("where"))
+        if (most := whole_number("max_blocked", max_blocked, least=0) - fixed) < 0:
+            raise ValueError(f"max_blocked={max_blocked}, but {fixed} cells are passed as blocked.")
+        if most < len(layouts):
+            _check_listable(len(layouts))
+            kwargs["where"] = partial(_few_blocked, tuple(layouts), most, kwargs.get("where"))
     return world_family("Gridworld", layouts, map=rows, **kwargs)
+
+
+def _rows_of(source: Any, **placing: Any) -> tuple[str, ...]:
+    if is_ros_map(source):
+        return read_ros_map(source).rows(**placing)
+    if is_occupancy_array(source):
+        return read_array(source).rows(**placing)
+    rows = read_map(source)
+    if given := [name for name, value in placing.items() if value is not None]:
+        raise ValueError(
+            f"{given[0]} is for a ROS map or an occupancy array. A text map has its own cells, "
+            f"with S for the start and G for the goal."
+        )
+    return rows
+
+
+def _check_listable(count: int) -> None:
+    if count > 25:
+        raise ValueError(f"max_blocked takes up to 25 uncertain cells, and the map has {count}.")
 
 
 def _few_blocked(names: tuple[str, ...], most: int, where: Any, params: Mapping[str, Any]) -> bool:
@@ -128,7 +167,7 @@ def _name(row: int, column: int) -> str:
 def _blocked_cells(rows: tuple[str, ...], given: Mapping[str, Any]) -> Parameters:
     free = {_name(*place): False for place in _places(rows, UNCERTAIN)}
     if wrong := [name for name in given if name not in free]:
-        known = ", ".join(["map", "slip", "sensors", "render_mode", *free])
+        known = ", ".join(["map", "slip", "sensors", "render_mode", *list(free)[:20]])
         raise ValueError(
             f"Gridworld takes no argument {wrong[0]!r}. With this map it takes: {known}."
         )
