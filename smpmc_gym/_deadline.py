@@ -6,8 +6,13 @@ import math
 import signal
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import TypeVar
+
+R = TypeVar("R")
+
+_POLL_SECONDS = 0.05
 
 
 class OutOfTime(Exception):
@@ -59,6 +64,38 @@ class Deadline:
     def overtime(self, seconds: float) -> Deadline:
         """Return a deadline that comes `seconds` after this one."""
         return Deadline(parent=self, lag=seconds)
+
+    def keep_ahead(self, seconds: float) -> None:
+        """Come at least so long before the deadline that this one was made from."""
+        self._lag = min(self._lag, -seconds)
+
+    def watch(self, call: Callable[[], R], stop: Callable[[], object] | None = None) -> R:
+        """Run compiled code in a thread, while this one minds the clock and Ctrl-C.
+
+        When time is up, `stop` is called until the code ends. Without it, the code is left to run.
+        """
+        results: list[R] = []
+        errors: list[BaseException] = []
+
+        def run() -> None:
+            try:
+                results.append(call())
+            except BaseException as error:
+                errors.append(error)
+
+        thread = threading.Thread(target=run, daemon=True)
+        thread.start()
+        try:
+            while thread.is_alive():
+                self.check()
+                thread.join(_POLL_SECONDS)
+        finally:
+            while stop is not None and thread.is_alive():
+                stop()
+                thread.join(_POLL_SECONDS)
+        if errors:
+            raise errors[0]
+        return results[0]
 
     @contextmanager
     def ended_by_ctrl_c(self) -> Iterator[None]:

@@ -2,10 +2,34 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING
 
 from smpmc_gym.model.boxes import Space
 from smpmc_gym.model.mdp import ColoredMDP
+
+if TYPE_CHECKING:
+    from smpmc_gym.check.submdp import SubMDP
+
+_LISTED_OUTRIGHT = 8
+
+
+def each_variant(space: Space, form: SubMDP) -> Iterator[tuple[tuple[int, ...], SubMDP]]:
+    """Yield each variant in order, with its part of a model.
+
+    Halving the family first spares each variant a look at the choices of all others.
+    """
+    waiting = [(space.everything(), form)]
+    while waiting:
+        box, base = waiting.pop()
+        if not (count := space.n_variants(box)):
+            continue
+        part = base.restrict(box)
+        if count <= _LISTED_OUTRIGHT:
+            yield from ((a, part.restrict(space.variant(a))) for a in space.assignments(box))
+            continue
+        options = next(kept for p in space.uncontrollable if len(kept := space.kept(box, p)) > 1)
+        waiting += [(half, part) for half in space.split(box, options[len(options) // 2 :])]
 
 
 def variant_value(mdp: ColoredMDP, assignment: Sequence[int]) -> float:

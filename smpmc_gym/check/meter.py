@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import threading
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -40,22 +39,10 @@ class Meter:
         result = kernel(*arguments, fuel)
         if (spent := int(fuel[SPENT])) >= _BLIND_WORK:
             fuel[LIMIT] = 2**62
-            result = self._watch(lambda: kernel(*arguments, fuel))
+            result = self.deadline.watch(lambda: kernel(*arguments, fuel), self._cut_fuel)
             spent = int(fuel[SPENT])
         self.charge(spent)
         return result
 
-    def _watch(self, call: Callable[[], R]) -> R:
-        results: list[R] = []
-        thread = threading.Thread(target=lambda: results.append(call()), daemon=True)
-        thread.start()
-        try:
-            while thread.is_alive():
-                self.deadline.check()
-                thread.join(0.05)
-        finally:
-            self._fuel[LIMIT] = 0
-            thread.join()
-        if not results:
-            raise MemoryError("There is not enough memory to check this model.")
-        return results[0]
+    def _cut_fuel(self) -> None:
+        self._fuel[LIMIT] = 0

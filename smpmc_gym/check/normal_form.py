@@ -79,7 +79,7 @@ def _form(mdp: ColoredMDP, reward: Floats, endless: float, clock: Clock, meter: 
         endless=endless,
         always_ends=bool(is_finite.all()) and not _has_endless_run(part),
         only_infinities=only_infinities,
-        scale=mdp.largest_reward or 1.0,
+        scale=mdp.typical_reward,
         meter=meter,
     )
     return _whole(frame, part)

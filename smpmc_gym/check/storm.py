@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 import math
-import threading
-from collections.abc import Callable
+from dataclasses import replace
 from functools import lru_cache
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import numpy as np
 import stormpy
@@ -15,8 +14,6 @@ from smpmc_gym._deadline import Deadline
 from smpmc_gym.errors import CertificationError
 from smpmc_gym.model.mdp import END, NONE, START, Bools, ColoredMDP, Floats, Ints, gather, owners
 from smpmc_gym.model.problem import Box
-
-R = TypeVar("R")
 
 _QUICK_WORK = 2_000
 _MOST_FOR_LU = 20_000
@@ -34,57 +31,93 @@ class Chain(NamedTuple):
     steps: int | None
 
 
+class Total(NamedTuple):
+    """A chain's value, and the size of the rewards behind it, which scales Storm's rounding."""
+
+    value: float
+    size: float
+
+
+def under(mdp: ColoredMDP, box: Box) -> ColoredMDP:
+    """Return a model without the choices that the box rules out. States keep their numbers."""
+    choices = _enabled(mdp, box)
+    branch_start, branch = gather(mdp.branch_start, choices)
+    color_start, entry = gather(mdp.color_start, choices)
+    return replace(
+        mdp,
+        choice_start=np.searchsorted(choices, mdp.choice_start).astype(np.int32),
+        branch_start=branch_start,
+        action=mdp.action[choices],
+        color_start=color_start,
+        color_literal=mdp.color_literal[entry],
+        target=mdp.target[branch],
+        probability=mdp.probability[branch],
+        reward=mdp.reward[branch],
+        horizon=mdp.horizon[choices[choices < len(mdp.horizon)]],
+        clock_row=None if mdp.clock_row is None else mdp.clock_row[branch],
+        masked=None if mdp.masked is None else mdp.masked[choices],
+    )
+
+
 def chain_of(mdp: ColoredMDP, assignment: Box) -> Chain:
     """Return the chain of a full assignment. Discounting becomes a chance of ending."""
     choice_of = _choices(mdp, assignment)
     horizon = int(mdp.horizon[choice_of[START]])
     has_clock = mdp.clock_row is not None and bool((mdp.clock_row != NONE).any())
     # Where rewards depend on the clock, a node is a state at a time.
-    nodes = _reachable(mdp, choice_of, horizon if has_clock else None)
+    nodes = _in_time(mdp, choice_of, horizon) if has_clock else _reachable(mdp, choice_of)
     time, state = np.divmod(nodes, mdp.n_states)
     start, branch = gather(mdp.branch_start, choice_of[state])
     source, target, probability = owners(start), mdp.target[branch], mdp.probability[branch]
-    reward, ends = mdp.reward[branch], target == END
+    reward, ends, end = mdp.reward[branch], target == END, len(nodes)
     if has_clock and mdp.clock_row is not None:
         timed = mdp.clock_row[branch] != NONE
         reward[timed] += mdp.clock_reward[mdp.clock_row[branch][timed], time[source][timed] - 1]
-        target, ends = target + (time[source] + 1) * mdp.n_states, ends | (time[source] == horizon)
-    end = len(nodes)
-    target = np.where(ends, end, np.searchsorted(nodes, target))
+        target = np.searchsorted(nodes, target + (time[source] + 1) * mdp.n_states)
+        ends |= time[source] == horizon
+    else:
+        target = np.searchsorted(nodes, np.arange(mdp.n_states))[target]
     goes_on = np.where(source == 0, 1.0, mdp.measure.discount)
+    leak = _sums(source, probability * np.where(ends, 1.0, 1 - goes_on), end + 1)
+    leak[end] = 1
     entries = _merged(
-        np.concatenate([source, source, [end]]),
-        np.concatenate([target, np.full_like(target, end), [end]]),
-        np.concatenate([probability * goes_on, probability * (1 - goes_on), [1.0]]),
+        np.concatenate([source[~ends], np.arange(end + 1)]),
+        np.concatenate([target[~ends], np.full(end + 1, end)]),
+        np.concatenate([(probability * goes_on)[~ends], leak]),
     )
     gain, loss = (_sums(source, probability * r.clip(0), end + 1) for r in (reward, -reward))
     return Chain(*entries, gain, loss, None if has_clock or horizon == NONE else horizon + 1)
 
 
-def storm_value(chain: Chain, must_end: bool, deadline: Deadline, *, exact: bool = False) -> float:
-    """Return the expected total reward. `exact` takes rational arithmetic, which is far slower."""
+def storm_total(chain: Chain, must_end: bool, deadline: Deadline, precision: float) -> Total:
+    """Return the expected total reward. Precision 0 takes rationals, which are far slower."""
 
-    def solve() -> float:
-        model = _to_storm(chain, exact)
-        if must_end and math.isinf(_check(model, 'R{"none"}=? [F "end"]', exact)):
-            return math.inf
+    def solve() -> Total:
+        model = _to_storm(chain, exact=not precision)
+        if must_end and math.isinf(_check(model, 'R{"none"}=? [F "end"]', precision)):
+            return Total(math.inf, 0.0)
         gain, loss = (
-            _total(model, name, chain.steps, exact) if rewards.any() else 0
+            _total(model, name, chain.steps, precision) if rewards.any() else 0
             for name, rewards in (("gain", chain.gain), ("loss", chain.loss))
         )
-        if any(isinstance(side, float | int) for side in (gain, loss)):
-            return float(gain) - float(loss)
-        return float(gain - loss)
+        are_rational = not any(isinstance(side, float | int) for side in (gain, loss))
+        value = float(gain - loss) if are_rational else float(gain) - float(loss)
+        size = max(float(gain) + float(loss), chain.gain.max(), chain.loss.max())
+        return Total(value, float(size) if math.isfinite(size) else 0.0)
 
     deadline.check()
     is_quick = len(chain.source) <= _QUICK_WORK and (chain.steps or 0) <= _LONG_HORIZON
-    return solve() if is_quick and not exact else _within(deadline, solve)
+    return solve() if is_quick and precision else deadline.watch(solve)
+
+
+def _enabled(mdp: ColoredMDP, box: Box) -> Ints:
+    holds = _count_true(box[mdp.literal_option], mdp.literal_start) > 0
+    return np.flatnonzero(_count_true(~holds[mdp.color_literal], mdp.color_start) == 0)
 
 
 def _choices(mdp: ColoredMDP, assignment: Box) -> Ints:
     """Return each state's one enabled choice, or NONE."""
-    holds = _count_true(assignment[mdp.literal_option], mdp.literal_start) > 0
-    enabled = np.flatnonzero(_count_true(~holds[mdp.color_literal], mdp.color_start) == 0)
+    enabled = _enabled(mdp, assignment)
     state = np.searchsorted(mdp.choice_start, enabled, side="right") - 1
     choice_of = np.full(mdp.n_states, NONE, np.int32)
     choice_of[state] = enabled
@@ -96,28 +129,46 @@ def _count_true(flags: Bools, start: Ints) -> Ints:
     return np.diff(np.concatenate([[0], np.cumsum(flags, dtype=np.int32)])[start])
 
 
-def _reachable(mdp: ColoredMDP, choice_of: Ints, horizon: int | None) -> Ints:
-    """Return the nodes in order: states, or with a horizon, `time * n_states + state`."""
-    seen, waiting, n = {START}, [START], mdp.n_states
-    while waiting:
-        time, state = divmod(waiting.pop(), n)
-        if (choice := choice_of[state]) == NONE:
-            raise CertificationError(f"State {state} does not have exactly one choice.")
-        if time == horizon:
-            continue
-        shift = 0 if horizon is None else (time + 1) * n
-        for target in mdp.target[mdp.branch_start[choice] : mdp.branch_start[choice + 1]].tolist():
-            if target != END and (node := target + shift) not in seen:
-                seen.add(node)
-                waiting.append(node)
-    return np.array(sorted(seen))
+def _reachable(mdp: ColoredMDP, choice_of: Ints) -> Ints:
+    """Return the states that the chain reaches, in order."""
+    seen = np.zeros(mdp.n_states + 1, np.bool_)
+    seen[[START, END]] = True
+    frontier = np.array([START])
+    while len(frontier):
+        targets = _successors(mdp, choice_of, frontier)
+        frontier = targets[~seen[targets]]
+        frontier = np.unique(frontier) if len(frontier) > 1 else frontier
+        seen[frontier] = True
+    return np.flatnonzero(seen[:END])
+
+
+def _in_time(mdp: ColoredMDP, choice_of: Ints, horizon: int) -> Ints:
+    """Return `time * n_states + state` for each state at each time that it is reached, in order."""
+    layers = [np.array([START], np.int64)]
+    while len(layers[-1]):
+        targets = _successors(mdp, choice_of, layers[-1])
+        goes_on = (targets != END) & (len(layers) <= horizon)
+        layers.append(np.unique(targets[goes_on]).astype(np.int64))
+    return np.concatenate([time * mdp.n_states + states for time, states in enumerate(layers)])
+
+
+def _successors(mdp: ColoredMDP, choice_of: Ints, states: Ints) -> Ints:
+    choices = choice_of[states]
+    if len(choices) == 1 and (choice := choices[0]) != NONE:  # A corridor needs no array work.
+        return mdp.target[mdp.branch_start[choice] : mdp.branch_start[choice + 1]]
+    if len(unclear := states[choices == NONE]):
+        raise CertificationError(f"State {unclear[0]} does not have exactly one choice.")
+    return mdp.target[gather(mdp.branch_start, choices)[1]]
 
 
 def _merged(source: Ints, target: Ints, probability: Floats) -> tuple[Ints, Ints, Floats]:
     width, is_possible = int(target.max()) + 1, probability > 0
     cells = (source.astype(np.int64) * width + target)[is_possible]
-    cells, cell = np.unique(cells, return_inverse=True)
-    return *np.divmod(cells, width), _sums(cell, probability[is_possible], len(cells))
+    order = np.argsort(cells, kind="stable")  # They are nearly in order, which makes this fast.
+    firsts = np.flatnonzero(np.diff(cells := cells[order], prepend=-1))
+    return *np.divmod(cells[firsts], width), np.add.reduceat(
+        probability[is_possible][order], firsts
+    )
 
 
 def _sums(group: Ints, terms: Floats, n_groups: int) -> Floats:
@@ -127,7 +178,11 @@ def _sums(group: Ints, terms: Floats, n_groups: int) -> Floats:
 def _to_storm(chain: Chain, exact: bool) -> Any:
     stormpy.developer.set_log_level(stormpy.developer.LogLevel.OFF)
     number, n = stormpy.Rational if exact else float, len(chain.gain)
-    sources, entries = chain.source.tolist(), list(map(number, chain.probability.tolist()))
+
+    def numbers(vector: Floats) -> list[Any]:
+        return list(map(number, vector.tolist())) if exact else vector.tolist()
+
+    sources, entries = chain.source.tolist(), numbers(chain.probability)
     if exact:
         sums = [number(0)] * n
         for source, entry in zip(sources, entries, strict=True):
@@ -140,57 +195,37 @@ def _to_storm(chain: Chain, exact: bool) -> Any:
         labels.add_label(label)
         labels.add_label_to_state(label, state)
     rewards = {
-        name: stormpy.models.SparseRewardModel[number](list(map(number, vector.tolist())))
+        name: stormpy.models.SparseRewardModel[number](numbers(vector))
         for name, vector in (("gain", chain.gain), ("loss", chain.loss), ("none", 0 * chain.gain))
     }
     parts = stormpy.models.SparseModelComponents[number](builder.build(), labels, rewards)
     return stormpy.models.SparseDtmc[number](parts)
 
 
-def _total(model: Any, name: str, steps: int | None, exact: bool) -> Any:
+def _total(model: Any, name: str, steps: int | None, precision: float) -> Any:
     if steps is not None and steps <= _LONG_HORIZON:
-        return _check(model, f'R{{"{name}"}}=? [C<={steps}]', exact)
-    limit = _check(model, f'R{{"{name}"}}=? [C]', exact)
+        return _check(model, f'R{{"{name}"}}=? [C<={steps}]', precision)
+    limit = _check(model, f'R{{"{name}"}}=? [C]', precision)
     # The sum only grows, so once it has come to its limit, more steps change nothing.
     tried = _LONG_HORIZON
     while steps is not None:
-        total = _check(model, f'R{{"{name}"}}=? [C<={min(tried, steps)}]', exact)
+        total = _check(model, f'R{{"{name}"}}=? [C<={min(tried, steps)}]', precision)
         if tried >= steps or float(total) >= float(limit) * (1 - 1e-10):
             return total
         tried = steps if math.isinf(limit) else 8 * tried
     return limit
 
 
-def _check(model: Any, formula: str, exact: bool) -> Any:
+def _check(model: Any, formula: str, precision: float) -> Any:
     environments = stormpy.environments
-    environment = environments.exact() if exact else environments.sound()
-    if not exact and model.nr_states <= _MOST_FOR_LU:
+    environment = environments.sound() if precision else environments.exact()
+    if precision and model.nr_states <= _MOST_FOR_LU:
         environment.solver().set_linear_equation_solver_type(environments.EquationSolverType.EIGEN)
-    elif not exact:
-        environment.solver().native().precision = stormpy.Rational("1/100000000")
+    elif precision:
+        environment.solver().native().precision = stormpy.Rational(f"1/{round(1 / precision)}")
     return stormpy.model_checking(model, _parsed(formula), environment=environment).get_value(0)
 
 
 @lru_cache(maxsize=64)
 def _parsed(formula: str) -> Any:
     return stormpy.parse_properties(formula)[0]
-
-
-def _within(deadline: Deadline, call: Callable[[], R]) -> R:
-    """Storm cannot be interrupted, so at the deadline its thread is left to end by itself."""
-    results: list[R | Exception] = []
-
-    def run() -> None:
-        try:
-            results.append(call())
-        except Exception as error:
-            results.append(error)
-
-    thread = threading.Thread(target=run, daemon=True)
-    thread.start()
-    while thread.is_alive():
-        deadline.check()
-        thread.join(0.05)
-    if isinstance(result := results[0], Exception):
-        raise result
-    return result

@@ -22,7 +22,7 @@ class Space:
         self.of_policy = self.controllable[self.parameter]  # [options]
         self.uncontrollable: list[int] = np.flatnonzero(~self.controllable).tolist()
         self.first_of_variant = self.start[self.uncontrollable]
-        self._admitted = mdp.admitted
+        self._mdp, self._admitted = mdp, mdp.admitted
 
     def everything(self) -> Box:
         """Return the box that keeps every option."""
@@ -64,9 +64,9 @@ class Space:
 
     def assignments(self, box: Box) -> Iterator[tuple[int, ...]]:
         """Yield the variants in the box."""
-        for assignment in itertools.product(*(side.tolist() for side in self.sides(box))):
-            if self._admitted is None or self._admitted[assignment]:
-                yield assignment
+        if self._admitted is None:
+            return itertools.product(*(side.tolist() for side in self.sides(box)))
+        return map(tuple, self._admitted_in(box).tolist())
 
     def n_combinations(self, box: Box) -> int:
         """Count the combinations of uncontrollable options in the box, admitted or not."""
@@ -77,17 +77,25 @@ class Space:
         """Count the admitted combinations of uncontrollable options in the box."""
         if self._admitted is None:
             return self.n_combinations(box)
-        return int(self._admitted[np.ix_(*self.sides(box))].sum())
+        return len(self._admitted_in(box))
 
     def random_variant(self, box: Box, rng: np.random.Generator) -> Box:
         """Return any variant in the box, which must have one."""
-        sides = self.sides(box)
         if self._admitted is None:
-            return self.variant([side[rng.integers(len(side))] for side in sides])
-        inside = np.argwhere(self._admitted[np.ix_(*sides)])
-        at = inside[rng.integers(len(inside))]
-        return self.variant([side[i] for side, i in zip(sides, at, strict=True)])
+            return self.variant([side[rng.integers(len(side))] for side in self.sides(box)])
+        inside = self._admitted_in(box)
+        return self.variant(inside[rng.integers(len(inside))].tolist())
 
     def sides(self, box: Box) -> list[Ints]:
         """Return the options that the box keeps of each uncontrollable parameter, from 0."""
         return [np.flatnonzero(box[self.options(p)]) for p in self.uncontrollable]
+
+    def _admitted_in(self, box: Box) -> Ints:
+        """Return the admitted assignments in the box, by going through the shorter of two lists."""
+        assert self._admitted is not None
+        listed = self._mdp.admitted_options
+        if len(listed) <= self.n_combinations(box):
+            return listed[box[listed].all(axis=1)] - self.first_of_variant
+        sides = self.sides(box)
+        places = np.argwhere(self._admitted[np.ix_(*sides)]).T
+        return np.column_stack([side[at] for side, at in zip(sides, places, strict=True)])

@@ -102,10 +102,26 @@ class ColoredMDP:
         return tuple(parameter for parameter in self.parameters if not parameter.controllable)
 
     @cached_property
-    def largest_reward(self) -> float:
-        """The largest size of a one-step reward, which sets the scale of equality."""
-        by_clock = np.abs(self.clock_reward).max(initial=0.0)
-        return float(np.abs(self.reward).max(initial=0.0) + by_clock)
+    def admitted_options(self) -> Ints:
+        """[variants, uncontrollable parameters]: the options of each variant that is `admitted`."""
+        assert self.admitted is not None
+        first = self.option_start[:-1][~self.controllable]
+        return (np.argwhere(self.admitted) + first).astype(np.int32)
+
+    @property
+    def masked_branches(self) -> Ints:
+        """The one branch of each masked choice."""
+        return self.branch_start[:0] if self.masked is None else self.branch_start[:-1][self.masked]
+
+    @cached_property
+    def typical_reward(self) -> float:
+        """A positive scale for heuristics: the largest size of a reward, but for outliers."""
+        sizes = np.abs(np.append(self.reward, self.clock_reward))
+        sizes[self.masked_branches] = 0
+        if not len(sizes := sizes[sizes > 0]):
+            return 1.0
+        sample = sizes[:: len(sizes) // 1000 + 1]
+        return float(min(sizes.max(), 1000 * np.sort(sample)[(len(sample) - 1) // 2]))
 
 
 def offsets(counts: NDArray[Any]) -> Ints:

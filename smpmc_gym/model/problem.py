@@ -8,12 +8,12 @@ reverse; and `policy & variant` selects a Markov chain.
 from __future__ import annotations
 
 import enum
-from dataclasses import dataclass
-from typing import SupportsIndex, TypeAlias
+from dataclasses import dataclass, replace
+from typing import NamedTuple, SupportsIndex, TypeAlias
 
 import numpy as np
 
-from smpmc_gym.model.mdp import NONE, Bools, ColoredMDP, Floats, Ints
+from smpmc_gym.model.mdp import NONE, Bools, ColoredMDP, Floats, Ints, Measure
 from smpmc_gym.model.tree import Longs, Tree
 
 Box: TypeAlias = Bools
@@ -86,6 +86,38 @@ def option_name(option: SupportsIndex) -> str:
 
 
 @dataclass(frozen=True, eq=False)
+class Condition:
+    """A side condition: a second value, which must reach a threshold in each variant or on average.
+
+    The model has the parameters of the problem's, and states, horizons and a measure of its own.
+    The threshold is a floor if that measure is maximized, and else a ceiling.
+    """
+
+    name: str
+    mdp: ColoredMDP
+    threshold: float
+    strict: bool = False
+    """Whether a value that equals the threshold fails it."""
+    mean: bool = False
+
+
+def avoiding_masks(name: str, mdp: ColoredMDP) -> Condition:
+    """Return the condition that no run of a model takes a masked choice."""
+    reward = np.zeros(len(mdp.reward))
+    reward[mdp.masked_branches] = 1
+    measure = Measure(maximize=False, is_probability=True)
+    chance = replace(mdp, reward=reward, measure=measure, masked=None, clock_row=None)
+    return Condition(name, replace(chance, clock_reward=np.zeros((0, 0))), 0.0)
+
+
+class Start(NamedTuple):
+    """A policy to begin with. The box may leave parameters open, and the tree must pick the box."""
+
+    box: Box
+    tree: Tree | None = None
+
+
+@dataclass(frozen=True, eq=False)
 class Problem:
     """A model in which a full assignment leaves one choice in each state, and what is asked of it.
 
@@ -103,6 +135,13 @@ class Problem:
     max_nodes: int | None = None
     max_depth: int | None = None
     tolerance: float = 0.0
+    conditions: tuple[Condition, ...] = ()
+    """Where a model has masked choices, one of these must keep policies off them."""
+    mean: bool = False
+    """Whether the value is the mean over the variants, rather than the worst."""
+    start: Start | None = None
+    prefers_quick: bool = False
+    """Whether to look, among policies as good and as small, for one whose episodes end sooner."""
 
 
 class Verdict(enum.StrEnum):
@@ -111,6 +150,13 @@ class Verdict(enum.StrEnum):
     SAT = "sat"
     UNSAT = "unsat"
     UNKNOWN = "unknown"
+
+
+class Proven(NamedTuple):
+    """A policy's value, the worst or the mean, in its measure's units, and its worst variant."""
+
+    value: float
+    worst_variant: Box
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,6 +171,8 @@ class Solution:
     bound: float
     optimal: bool
     minimal: bool
+    conditions: tuple[Proven, ...] = ()
+    """One for each of the problem's, in order."""
 
 
 @dataclass(frozen=True)

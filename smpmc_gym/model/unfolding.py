@@ -32,21 +32,44 @@ def with_policy(
     also_asked: Bools | None = None,
     name: Callable[[int], str] = str,
 ) -> tuple[ColoredMDP, Rows]:
-    """Return the product of a model with all of its controllers, and the rows that they fill in.
+    """Return the product of one model with all of its controllers, as `with_one_policy` does."""
+    (product,), rows = with_one_policy(
+        [mdp],
+        features,
+        action_names,
+        memory=memory,
+        remembers=remembers,
+        also_asked=also_asked,
+        name=name,
+    )
+    return product, rows
 
-    `features` has a line for each observation. The memory state falls back to 0 at an observation
-    that `remembers` leaves out. An observation gets no row if it leaves nothing to decide, unless
-    it is `also_asked`.
+
+def with_one_policy(
+    mdps: Sequence[ColoredMDP],
+    features: Longs,
+    action_names: Sequence[str],
+    *,
+    memory: int = 1,
+    remembers: Bools | None = None,
+    also_asked: Bools | None = None,
+    name: Callable[[int], str] = str,
+) -> tuple[list[ColoredMDP], Rows]:
+    """Return each model's product with the same controllers, and the rows that those fill in.
+
+    The models have the same parameters, and number observations and actions alike. `features` has
+    a line for each observation. The memory state falls back to 0 at an observation that `remembers`
+    leaves out. An observation gets no row if it leaves nothing to decide, unless `also_asked`.
     """
     sizes = np.full(len(features), memory) if remembers is None else np.where(remembers, memory, 1)
-    available = _available(mdp, len(features), len(action_names))
+    available = np.any([_available(mdp, len(features), len(action_names)) for mdp in mdps], axis=0)
     asked = available.sum(axis=1) * memory > 1
     if also_asked is not None:
         asked |= also_asked
         available[asked & ~available.any(axis=1)] = True
-    rows = _rows(mdp, features, available, sizes * asked, memory)
-    parameters = _parameters(rows, action_names, name)
-    return _product(mdp, rows, parameters, sizes, offsets(sizes * asked)), rows
+    rows = _rows(mdps[0], features, available, sizes * asked, memory)
+    parameters, first_row = _parameters(rows, action_names, name), offsets(sizes * asked)
+    return [_product(mdp, rows, parameters, sizes, first_row) for mdp in mdps], rows
 
 
 def _available(mdp: ColoredMDP, n_observations: int, n_actions: int) -> Bools:

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import math
 import time
 from contextlib import closing, suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -14,12 +15,18 @@ from smpmc_gym._workers import Workers
 from smpmc_gym.check.compiling import load_kernels
 from smpmc_gym.model.problem import Outcome, Problem, Solution, Verdict
 from smpmc_gym.solve.certify import Assignment, certify
+from smpmc_gym.solve.quick import may_dawdle, quicker
 from smpmc_gym.solve.search import Search
 
-_OVERTIME = 1.2
-"""Seconds past the deadline, or Ctrl-C, in which the last policy may still be certified."""
+_PLANNED_OVERTIME = 0.5
+"""Seconds past the deadline by which the last certification is meant to end."""
+_LEAST_OVERTIME = 3.0
+_OVERTIME_PER_CHECKPOINT = 6
+"""To be late is better than to lose the best policy, so the last certification may overrun."""
 _FIRST_CHECKPOINT = 1.0
 _SEARCH_PER_CHECKPOINT = 12
+_SHARE_FOR_TIES = 0.03
+_LEAST_WORK_FOR_TIES = 150_000_000
 
 
 @dataclass(frozen=True)
@@ -29,6 +36,8 @@ class Answer:
     outcome: Outcome
     values: dict[Assignment, float] = field(default_factory=dict)
     certify_seconds: float = 0.0
+    is_outdated: bool = False
+    """Whether the search went on to another policy, which could not be certified in time."""
 
 
 def answer_in_time(
@@ -43,51 +52,87 @@ def answer_in_time(
     """Return a certified policy, a proof that there is none, or `Verdict.UNKNOWN`."""
     load_kernels(deadline)
     progress.next_stage()
-    with deadline.ended_by_ctrl_c(), closing(Search(problem, seed)) as search:
-        return _Anytime(problem, search, full, workers, progress).run(deadline)
+    with deadline.ended_by_ctrl_c(), suppress(OutOfTime):
+        anytime = _Anytime(problem, seed, full, deadline, progress)
+        with closing(anytime.search):
+            return anytime.run(workers)
+    return Answer(Outcome(Verdict.UNKNOWN))
 
 
 class _Anytime:
     """Certifies now and then, to learn how long that takes and to have a policy to fall back on."""
 
     def __init__(
-        self, problem: Problem, search: Search, full: bool, workers: Workers, progress: Progress
+        self, problem: Problem, seed: int, full: bool, deadline: Deadline, progress: Progress
     ) -> None:
-        self._problem, self._search, self._full = problem, search, full
-        self._workers, self._progress = workers, progress
+        self._problem, self._seed, self._full = problem, seed, full
+        self._deadline, self._progress = deadline, progress
+        started = time.monotonic()
+        self.search = Search(problem, seed, deadline=deadline)
+        self._setup_seconds = time.monotonic() - started
+        self._breaks_ties = problem.prefers_quick and may_dawdle(problem.mdp)
         self._certified = Answer(Outcome(Verdict.UNKNOWN))
         self._cost = self._certify_seconds = 0.0
+        """The seconds of the slowest checkpoint, and those of Storm in all."""
         self._due = time.monotonic() + _FIRST_CHECKPOINT
+        self._before_certifying = deadline.overtime(0.0)
+        self._before_ties = self._before_certifying.overtime(0.0)
 
-    def run(self, deadline: Deadline) -> Answer:
-        self._search.run(self._workers, deadline, lambda: self._between_turns(deadline))
-        with suppress(OutOfTime):
-            self._checkpoint(self._workers, deadline.overtime(_OVERTIME))
-        return Answer(self._certified.outcome, self._certified.values, self._certify_seconds)
+    def run(self, workers: Workers) -> Answer:
+        self.search.run(workers, self._before_ties, self._between_turns)
+        self._progress.next_stage()
+        self._progress.show(self.search.status)
+        try:
+            outcome = self.search.outcome(self._overtime())
+            self._certify(self._with_ties_broken(outcome), workers)
+        except OutOfTime:
+            self._certified = replace(self._certified, is_outdated=True)
+        return replace(self._certified, certify_seconds=self._certify_seconds)
 
-    def _between_turns(self, deadline: Deadline) -> None:
-        self._progress.show(self._search.status)
-        if deadline.remaining < 1.5 * self._cost - _OVERTIME / 2:
-            raise OutOfTime
-        if time.monotonic() >= self._due and self._search.has_policy:
-            self._checkpoint(Workers(), deadline.overtime(_OVERTIME))
+    def _between_turns(self) -> None:
+        self._progress.show(self.search.status)
+        if time.monotonic() >= self._due and self.search.has_policy:
+            if self._before_ties.remaining > 2 * self._cost:
+                self._checkpoint()
             self._due = time.monotonic() + max(0.5, _SEARCH_PER_CHECKPOINT * self._cost)
+        self._before_ties.check()
 
-    def _checkpoint(self, workers: Workers, deadline: Deadline) -> None:
-        started = time.monotonic()
-        outcome = self._search.outcome(deadline)
+    def _checkpoint(self) -> None:
+        """Certify the best so far, and end the search early enough to do that again."""
+        started, is_first = time.monotonic(), not self._cost
+        self._certify(self.search.outcome(self._overtime()), Workers())
+        self._cost = max(self._cost, time.monotonic() - started)
+        self._before_certifying.keep_ahead(1.5 * self._cost - _PLANNED_OVERTIME)
+        spare = _SHARE_FOR_TIES * self._deadline.remaining
+        if is_first and self._breaks_ties and self._affords_ties(spare) and spare < math.inf:
+            self._before_ties.keep_ahead(spare)
+
+    def _with_ties_broken(self, outcome: Outcome) -> Outcome:
+        deadline, slow = self._before_certifying, outcome.solution
+        if slow is None or not (self._breaks_ties and self._affords_ties(deadline.remaining)):
+            return outcome
+        work = max(_LEAST_WORK_FOR_TIES, self.search.work // 10)
+        return replace(outcome, solution=quicker(self._problem, slow, self._seed, work, deadline))
+
+    def _affords_ties(self, seconds: float) -> bool:
+        return seconds > 4 * self._setup_seconds
+
+    def _overtime(self) -> Deadline:
+        return self._deadline.overtime(max(_LEAST_OVERTIME, _OVERTIME_PER_CHECKPOINT * self._cost))
+
+    def _certify(self, outcome: Outcome, workers: Workers) -> None:
         new, old = outcome.solution, self._certified.outcome.solution
         if new is None or (old is not None and _is_same(new, old)):
             self._certified = Answer(outcome, self._certified.values)
             return
-        storm_started = time.monotonic()
+        started = time.monotonic()
         try:
             values = certify(
-                self._problem, new, full=self._full, workers=workers, deadline=deadline
+                self._problem, new, full=self._full, workers=workers, deadline=self._overtime()
             )
         finally:
-            self._certify_seconds += time.monotonic() - storm_started
-        self._certified, self._cost = Answer(outcome, values), time.monotonic() - started
+            self._certify_seconds += time.monotonic() - started
+        self._certified = Answer(outcome, values)
 
 
 def _is_same(new: Solution, old: Solution) -> bool:

@@ -1,4 +1,4 @@
-"""Have Storm check a solution."""
+"""Have Storm check a solution: its value, and that of each side condition."""
 
 from __future__ import annotations
 
@@ -6,51 +6,70 @@ import itertools
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
+from statistics import fmean
 
 import numpy as np
 
 from smpmc_gym._deadline import Deadline
 from smpmc_gym._workers import Workers
-from smpmc_gym.check import normal_form
+from smpmc_gym.check import each_variant, normal_form
 from smpmc_gym.check.compiling import load_kernels
 from smpmc_gym.check.meter import Meter
+from smpmc_gym.check.storm import Chain, Total, chain_of, storm_total, under
+from smpmc_gym.check.submdp import SubMDP
 from smpmc_gym.errors import CertificationError
 from smpmc_gym.model.boxes import Space
 from smpmc_gym.model.equality import are_equal, margin
 from smpmc_gym.model.mdp import NONE, ColoredMDP
-from smpmc_gym.model.problem import Box, Problem, Solution
+from smpmc_gym.model.problem import Box, Condition, Problem, Proven, Solution
 from smpmc_gym.solve.rules import Rules
 
 Assignment = tuple[int, ...]
 
 _MOST_FOR_ALL = 100
 _SAMPLE = 20
-_WORK_PER_TASK = 10_000_000
 _MOST_PER_TASK = 50
+_PRECISIONS = (1e-8, 1e-13)
 
 
 @dataclass(frozen=True)
-class _Claim:
+class _Chains:
+    """A model with the policy's choices alone, which leaves a chain in each variant."""
+
     mdp: ColoredMDP
     policy: Box
-    value: float
-    worst: Assignment
     deadline: Deadline
+
+    @cached_property
+    def form(self) -> SubMDP:
+        load_kernels()
+        return normal_form.values(self.mdp, Meter(self.deadline))
 
 
 def certify(
     problem: Problem, solution: Solution, *, full: bool, workers: Workers, deadline: Deadline
 ) -> dict[Assignment, float]:
     """Return Storm's value for each variant checked, or raise `CertificationError`."""
-    mdp, space = problem.mdp, Space(problem.mdp)
+    space = Space(problem.mdp)
     rules = Rules(problem, space, Meter(deadline))
     _check_policy(problem, solution, rules)
     variants = _variants(space, rules, solution, full)
-    claim = _Claim(mdp, solution.policy, solution.value, variants[0], deadline)
-    size = min(_MOST_PER_TASK, _WORK_PER_TASK // len(mdp.target), len(variants) // workers.size)
-    batches = [variants[i : i + max(1, size)] for i in range(0, len(variants), max(1, size))]
-    values = itertools.chain.from_iterable(workers.map(_check_batch, claim, batches, deadline))
-    return dict(sorted(zip(variants, values, strict=True)))
+
+    def check(asked: Problem | Condition, claim: Proven) -> dict[Assignment, float]:
+        chains = _Chains(under(asked.mdp, solution.policy), solution.policy, deadline)
+        worst = space.assignment(claim.worst_variant)
+        totals = _totals(chains, list(dict.fromkeys([worst, *variants])), workers)
+        if asked.mean:
+            _check_mean(chains, totals, claim.value)
+        else:
+            _check_worst(asked.mdp, totals, claim.value, worst)
+        _check_threshold(asked, claim.value, totals)
+        return {variant: total.value for variant, total in sorted(totals.items())}
+
+    for condition, claim in zip(problem.conditions, solution.conditions, strict=True):
+        check(condition, claim)
+    return check(problem, Proven(solution.value, solution.worst_variant))
 
 
 def _check_policy(problem: Problem, solution: Solution, rules: Rules) -> None:
@@ -66,9 +85,9 @@ def _check_policy(problem: Problem, solution: Solution, rules: Rules) -> None:
 
 
 def _variants(space: Space, rules: Rules, solution: Solution, full: bool) -> list[Assignment]:
-    """Return the variants to check, the worst first."""
+    """Return the variants to check, beside the worst of each value."""
     everything, rng = space.everything(), np.random.default_rng(0)
-    chosen = [space.assignment(box) for box in (solution.worst_variant, *solution.witnesses)]
+    chosen = [space.assignment(box) for box in solution.witnesses]
     if full or space.n_variants(everything) <= _MOST_FOR_ALL:
         others = space.assignments(everything)
     else:
@@ -79,36 +98,73 @@ def _variants(space: Space, rules: Rules, solution: Solution, full: bool) -> lis
     return list(dict.fromkeys(chosen))
 
 
-def _check_batch(claim: _Claim, variants: Sequence[Assignment]) -> list[float]:
-    load_kernels()
-    mdp, space = claim.mdp, Space(claim.mdp)
-    chains = normal_form.values(mdp, Meter(claim.deadline)).restrict(claim.policy)
-    values = []
+def _totals(
+    chains: _Chains, variants: list[Assignment], workers: Workers
+) -> dict[Assignment, Total]:
+    size = max(1, min(_MOST_PER_TASK, len(variants) // workers.size))
+    batches = [variants[i : i + size] for i in range(0, len(variants), size)]
+    totals = workers.map(_check_batch, chains, batches, chains.deadline)
+    return dict(zip(variants, itertools.chain.from_iterable(totals), strict=True))
+
+
+def _check_batch(chains: _Chains, variants: Sequence[Assignment]) -> list[Total]:
+    """Return Storm's totals, each of which agrees with that of our kernels."""
+    mdp, space = chains.mdp, Space(chains.mdp)
+    totals = []
     for variant in variants:
-        box = claim.policy & space.variant(variant)
-        ours = normal_form.sign(mdp) * chains.restrict(box).bound()
-        values.append(storm := _storm_value(claim, box, ours))
-        if not are_equal(storm, ours, mdp.largest_reward):
-            raise _disagreement(mdp, variant, ours, storm)
-        is_better = variant != claim.worst and normal_form.sign(mdp) * (storm - claim.value) > 0
-        if not (is_better or are_equal(storm, claim.value, mdp.largest_reward)):
-            raise _disagreement(mdp, variant, claim.value, storm)
-    return values
+        box = chains.policy & space.variant(variant)
+        ours = normal_form.sign(mdp) * chains.form.restrict(box).bound()
+        totals.append(storm := _storm_total(chains, chain_of(mdp, box), ours))
+        if not are_equal(storm.value, ours, storm.size):
+            raise _disagreement(mdp, variant, ours, storm.value)
+    return totals
 
 
-def _storm_value(claim: _Claim, box: Box, expected: float) -> float:
+def _storm_total(chains: _Chains, chain: Chain, expected: float) -> Total:
     """Floating point can fail Storm on a very slow loop, so a surprise is checked exactly."""
-    from smpmc_gym.check.storm import chain_of, storm_value
+    must_end = chains.mdp.measure.must_end
+    for precision in _PRECISIONS:
+        with suppress(RuntimeError):
+            value, size = total = storm_total(chain, must_end, chains.deadline, precision)
+            if value == expected or abs(value - expected) <= margin(expected, size) / 2:
+                return total
+    return storm_total(chain, must_end, chains.deadline, precision=0.0)
 
-    chain, must_end = chain_of(claim.mdp, box), claim.mdp.measure.must_end
-    with suppress(RuntimeError):
-        value = storm_value(chain, must_end, claim.deadline)
-        if (
-            value == expected
-            or abs(value - expected) <= margin(expected, claim.mdp.largest_reward) / 2
-        ):
-            return value
-    return storm_value(chain, must_end, claim.deadline, exact=True)
+
+def _check_worst(
+    mdp: ColoredMDP, totals: dict[Assignment, Total], claimed: float, worst: Assignment
+) -> None:
+    for variant, (value, size) in totals.items():
+        is_better = variant != worst and normal_form.sign(mdp) * (value - claimed) > 0
+        if not (is_better or are_equal(value, claimed, size)):
+            raise _disagreement(mdp, variant, claimed, value)
+
+
+def _check_mean(chains: _Chains, totals: dict[Assignment, Total], claimed: float) -> None:
+    """The search solved one joined model. Here each variant is solved by itself."""
+    mdp, space = chains.mdp, Space(chains.mdp)
+    values = {variant: total.value for variant, total in totals.items()}
+    if len(values) < space.n_variants(chains.policy):
+        parts = each_variant(space, chains.form)
+        values = {variant: normal_form.sign(mdp) * part.bound() for variant, part in parts} | values
+    size = max(*map(abs, values.values()), *(total.size for total in totals.values()))
+    if not are_equal(mean := fmean(values.values()), claimed, size):
+        raise CertificationError(
+            f"The solver found the mean {claimed!r}, but that of the variants is {mean!r}. No "
+            f"policy is returned. Please report this, with the model."
+        )
+
+
+def _check_threshold(
+    asked: Problem | Condition, value: float, totals: dict[Assignment, Total]
+) -> None:
+    if asked.threshold is None:
+        return
+    room = 1.01 * margin(asked.threshold, max(total.size for total in totals.values()))
+    if normal_form.sign(asked.mdp) * (asked.threshold - value) > room:
+        raise CertificationError(
+            f"The policy that was found has the value {value!r}, and so misses {asked.threshold!r}."
+        )
 
 
 def _disagreement(mdp: ColoredMDP, variant: Assignment, ours: float, storm: float) -> Exception:

@@ -23,12 +23,14 @@ _EQUALITY = 0.88
 
 
 class Found(NamedTuple):
-    """A policy that is verified in every variant. Higher values are better."""
+    """A policy that is verified in every variant and condition. Higher values are better."""
 
     policy: Box
     tree: Node | None
     value: float
     worst_variant: Box
+    collected: float = 0.0
+    """The expected sum of the sizes of its rewards there, which sets the margin near zero."""
 
     @property
     def tests(self) -> int:
@@ -41,6 +43,12 @@ class Conflict(NamedTuple):
 
     escapes: Ints
     bound: float
+    is_absolute: bool = False
+    """Whether such a policy fails a side condition, and so is of no use at any cutoff."""
+
+    def rules_out(self, cutoff: float) -> bool:
+        """Return whether a policy needs one of the escapes to meet the cutoff."""
+        return self.is_absolute or self.bound < cutoff
 
 
 @dataclass(frozen=True)
@@ -64,14 +72,16 @@ class Knowledge:
     """
 
     question: Question
-    largest_reward: float
     best: Found | None = None
     trees: list[Found] = field(default_factory=list)
     """By size. Each is better than those before it."""
     fewest_tests: int = 0
     """No tree with fewer tests meets the tree cutoff."""
-    witnesses: dict[bytes, Box] = field(default_factory=dict)
+    witnesses: dict[tuple[int, bytes], Box] = field(default_factory=dict)
+    """Variants, each under the number of the criterion that a candidate failed there."""
     conflicts: dict[bytes, Conflict] = field(default_factory=dict)
+    prices: dict[int, float] = field(default_factory=dict)
+    """By the number of a side condition: what heuristics take a unit of its value to be worth."""
 
     @property
     def wants_table(self) -> bool:
@@ -113,11 +123,12 @@ class Knowledge:
         """Return the cutoff of the values that come close enough to `best`."""
         if math.isinf(best):
             return best
-        return self.equal_to(best - (self.question.tolerance or 0.0) * abs(best))
+        collected = self.best.collected if self.best else 0.0
+        return self.equal_to(best - (self.question.tolerance or 0.0) * abs(best), collected)
 
-    def equal_to(self, value: float) -> float:
+    def equal_to(self, value: float, collected: float) -> float:
         """Return the cutoff that this value and its equals meet."""
-        return value - _EQUALITY * margin(value, self.largest_reward)
+        return value - _EQUALITY * margin(value, collected)
 
     def record(self, found: Found) -> None:
         """Keep a verified policy, unless one that is as good and as small is known."""
@@ -134,19 +145,20 @@ class Knowledge:
             if not self.trees or tree.value > self.trees[-1].value:
                 self.trees.append(tree)
 
-    def add_witness(self, variant: Box) -> None:
-        self.witnesses.setdefault(key_of(variant), variant)
+    def add_witness(self, variant: Box, criterion: int = 0) -> None:
+        self.witnesses.setdefault((criterion, key_of(variant)), variant)
 
     def add_conflict(self, conflict: Conflict) -> None:
         """Keep a conflict, with the lowest bound that is known for its options."""
         key = conflict.escapes.tobytes()
-        if key not in self.conflicts or conflict.bound < self.conflicts[key].bound:
+        known = self.conflicts.get(key)
+        if known is None or conflict.is_absolute or conflict.bound < known.bound:
             self.conflicts[key] = conflict
 
     def learn_from(self, other: Knowledge) -> None:
         """Take in what a worker has found."""
-        for variant in other.witnesses.values():
-            self.add_witness(variant)
+        self.witnesses |= other.witnesses
+        self.prices |= other.prices
         for found in [*other.trees, *([other.best] if other.best else [])]:
             self.record(found)
         for conflict in other.conflicts.values():
@@ -155,7 +167,7 @@ class Knowledge:
     def _above(self, found: Found | None) -> float:
         if found is None:
             return -math.inf
-        step = _IMPROVEMENT * margin(found.value, self.largest_reward)
+        step = _IMPROVEMENT * margin(found.value, found.collected)
         return math.nextafter(found.value + step, math.inf)
 
 

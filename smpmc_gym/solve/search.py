@@ -6,20 +6,24 @@ import math
 from collections.abc import Callable, Collection
 from contextlib import suppress
 from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
 
 from smpmc_gym._deadline import Deadline, OutOfTime
 from smpmc_gym._workers import Shared, Workers
 from smpmc_gym.check import normal_form
-from smpmc_gym.model.equality import are_equal, margin
-from smpmc_gym.model.problem import Outcome, Problem, Solution, Verdict
+from smpmc_gym.check.advice import round_off
+from smpmc_gym.check.submdp import SubMDP
+from smpmc_gym.model.equality import ALLOWANCE, are_equal
+from smpmc_gym.model.problem import Box, Outcome, Problem, Proven, Solution, Start, Verdict
 from smpmc_gym.model.tree import Tree
+from smpmc_gym.solve.criteria import Criterion
 from smpmc_gym.solve.knowledge import ANY_SIZE, Found, Question
 from smpmc_gym.solve.local.distilling import as_tree
 from smpmc_gym.solve.portfolio import lineup
 from smpmc_gym.solve.portfolio.dispatch import Dispatcher
 from smpmc_gym.solve.portfolio.schedule import Portfolio
-from smpmc_gym.solve.workspace import Form, Workspace
+from smpmc_gym.solve.workspace import Workspace
 from smpmc_gym.solve.worst_case import Verifier, Worst
 
 
@@ -45,14 +49,19 @@ class Search:
     """One run of the engine. `outcome` may be asked for at any moment."""
 
     def __init__(
-        self, problem: Problem, seed: int = 0, strategies: Collection[str] | None = None
+        self,
+        problem: Problem,
+        seed: int = 0,
+        strategies: Collection[str] | None = None,
+        deadline: Deadline | None = None,
     ) -> None:
-        form, floor = _form_and_floor(problem)
+        """Raises `OutOfTime` if the deadline passes while the models are made ready."""
         self._problem, self._strategies = problem, strategies
-        self._sign, self._is_numeric = normal_form.sign(problem.mdp), form is normal_form.values
-        self._workspace = Workspace(problem, form, seed)
+        self._workspace = Workspace(problem, seed, deadline)
+        objective = self._workspace.objective
+        self._sign, self._is_numeric = objective.sign, objective.is_numeric
         self._shared, self._knowledge = Shared(self._workspace), self._workspace.knowledge
-        self._knowledge.question = self._question = _question(problem, floor)
+        self._knowledge.question = self._question = _question(problem, objective.floor)
         self._portfolio: Portfolio | None = None
         self._contradiction: tuple[str, ...] = ()
         self._ceiling = math.inf
@@ -67,17 +76,26 @@ class Search:
             self._contradiction = workspace.rules.contradiction()
             if self._contradiction:
                 return
-            knowledge.add_witness(workspace.rules.some_variant(workspace.rules.box, workspace.rng))
+            variant = workspace.rules.some_variant(workspace.rules.box, workspace.rng)
+            for criterion in workspace.criteria:
+                knowledge.add_witness(variant, criterion.number)
+            if self._problem.start is not None:
+                self._begin_with(self._problem.start)
             self._settle(workers, on_turn)
             if self._asks_best_tree and knowledge.trees:
                 self._ceiling = knowledge.trees[-1].value
-                floor = knowledge.equal_to(self._ceiling)
+                floor = self._equal_to_best_tree
                 knowledge.question = replace(self._question, floor=floor, shrink=True)
                 self._settle(workers, on_turn)
 
     def close(self) -> None:
         """Free the solvers and caches."""
         self._workspace.close()
+
+    @property
+    def work(self) -> int:
+        """The work that this process has done so far, in the units of `Meter`."""
+        return self._workspace.meter.spent
 
     @property
     def has_policy(self) -> bool:
@@ -109,6 +127,22 @@ class Search:
     def _asks_best_tree(self) -> bool:
         question = self._question
         return question.tree and question.floor is None and question.tolerance is None
+
+    @property
+    def _equal_to_best_tree(self) -> float:
+        best = self._knowledge.trees[-1]
+        return self._knowledge.equal_to(best.value, best.collected)
+
+    def _begin_with(self, start: Start) -> None:
+        workspace = self._workspace
+        space, box = workspace.space, start.box & workspace.rules.box
+        tree = start.tree.nested() if start.tree is not None and (box == start.box).all() else None
+        if not (counts := space.counts(box)).all():  # Where it is forbidden, let the prior choose.
+            box |= workspace.rules.box & (counts == 0)[space.parameter]
+        if (space.counts(box)[space.controllable] > 1).any():
+            box = round_off(space.start, box, workspace.prior)[0] | ~space.of_policy
+        if workspace.rules.allows(box):
+            workspace.offer(box, self._knowledge.table_cutoff, tree)
 
     def _settle(self, workers: Workers, on_turn: Callable[[], None]) -> None:
         weights = lineup.weights(self._workspace, self._strategies)
@@ -144,11 +178,7 @@ class Search:
         if not question.tree:
             return knowledge.best
         if self._asks_best_tree:
-            return (
-                knowledge.smallest(knowledge.equal_to(knowledge.trees[-1].value))
-                if knowledge.trees
-                else None
-            )
+            return knowledge.smallest(self._equal_to_best_tree) if knowledge.trees else None
         return knowledge.smallest(knowledge.tree_cutoff) or (
             knowledge.best if question.shrink else None
         )
@@ -168,25 +198,35 @@ class Search:
         return min(self._ceiling, max(best, min(tables, certain)))
 
     def _solution(self, found: Found) -> Solution:
-        value, variant, bound = found.value, found.worst_variant, self._bound()
-        if not self._is_numeric:
-            (value, variant), bound = self._probability(found), max(self._sign, 0.0)
-        elif bound == math.inf:
-            bound = self._workspace.model.restrict(self._workspace.rules.box).contracted().bound()
+        workspace = self._workspace
+        proven = self._proven(workspace.objective, found)
+        value = self._sign * proven.value
+        searched, bound = found.value if self._is_numeric else value, self._finite_bound()
         if self._question.tolerance is None:
-            optimal = are_equal(value, bound, self._knowledge.largest_reward)
+            optimal = are_equal(searched, bound, found.collected)
         else:
-            optimal = value >= self._knowledge.within_tolerance(bound)
+            optimal = searched >= self._knowledge.within_tolerance(bound)
+        is_met = bound <= searched or bound - searched <= ALLOWANCE * found.collected < math.inf
         return Solution(
             policy=found.policy,
             tree=Tree.of(found.tree) if self._question.tree and found.tree is not None else None,
-            value=self._sign * value + 0.0,
-            worst_variant=variant,
-            witnesses=tuple(w.variant for w in self._workspace.binding(found.policy)),
-            bound=self._sign * max(bound, value) + 0.0,
+            value=proven.value,
+            worst_variant=proven.worst_variant,
+            witnesses=tuple(w.variant for w in workspace.binding(found.policy)),
+            bound=self._sign * (value if is_met else bound) + 0.0,
             optimal=optimal,
             minimal=self._is_minimal(found),
+            conditions=tuple(self._proven(condition, found) for condition in workspace.conditions),
         )
+
+    def _finite_bound(self) -> float:
+        if not self._is_numeric:
+            return max(self._sign, 0.0)
+        return self._bound() if self._bound() < math.inf else self._loosest_bound
+
+    @cached_property
+    def _loosest_bound(self) -> float:
+        return self._workspace.model.restrict(self._workspace.rules.box).contracted().bound()
 
     def _is_minimal(self, found: Found) -> bool:
         if not self._question.tree:
@@ -195,32 +235,30 @@ class Search:
         is_open = self._asks_best_tree and self._knowledge.question.floor is None
         return found.tests <= (0 if is_open else self._knowledge.fewest_tests)
 
-    def _probability(self, found: Found) -> Worst:
-        """Return the worst probability of a policy that was verified on the graph alone."""
-        workspace = self._workspace
-        if not self._problem.strict:
-            return Worst(max(self._sign, 0.0), found.worst_variant)
-        chains = workspace.numeric.restrict(found.policy).contracted()
-        first = Worst(chains.restrict(found.worst_variant).bound(), found.worst_variant)
+    def _proven(self, criterion: Criterion, found: Found) -> Proven:
+        asked = (self._problem, *self._problem.conditions)[criterion.number]
+        policy, variant = found.policy, found.worst_variant
+        if not criterion.is_numeric and not asked.strict:  # The graph has shown it to be 0 or 1.
+            return Proven(max(criterion.sign, 0.0), variant)
+        if criterion.number == 0 and criterion.is_numeric:
+            value = found.value
+        elif criterion.is_mean:
+            value = criterion.numeric.restrict(policy).bound()
+        else:
+            value, variant = self._worst(criterion.numeric, policy, variant)
+        value = criterion.without_allowance(policy & variant, value)
+        if criterion.is_mean:
+            every = normal_form.values(asked.mdp, self._workspace.meter)
+            variant = self._worst(every, policy, variant).variant
+        return Proven(criterion.sign * value + 0.0, variant)
+
+    def _worst(self, model: SubMDP, policy: Box, variant: Box) -> Worst:
+        workspace, chains = self._workspace, model.restrict(policy).contracted()
+        first = Worst(chains.restrict(variant).bound(), variant)
         admits = workspace.rules.satisfiable
-        verifier = Verifier(workspace.space, chains, found.policy, first, admits=admits)
-        verifier.run([found.policy])
+        verifier = Verifier(workspace.space, chains, policy, first, admits=admits)
+        verifier.run([policy])
         return verifier.worst
-
-
-def _form_and_floor(problem: Problem) -> tuple[Form, float | None]:
-    mdp, threshold = problem.mdp, problem.threshold
-    if threshold is None:
-        return normal_form.values, None
-    if mdp.measure.is_probability and threshold in (0, 1):
-        is_extreme = threshold == mdp.measure.maximize
-        if is_extreme != problem.strict:  # ">= 1" and "<= 0" are worth 0; "> 0" and "< 1" infinity.
-            form = normal_form.surely if threshold == 1 else normal_form.possibly
-            return form, 1.0 if problem.strict else -1.0
-    level, room = normal_form.sign(mdp) * threshold, margin(threshold, mdp.largest_reward)
-    if problem.strict:
-        return normal_form.values, math.nextafter(level + room, math.inf)
-    return normal_form.values, level - room
 
 
 def _question(problem: Problem, floor: float | None) -> Question:

@@ -3,26 +3,26 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from smpmc_gym._deadline import Deadline
 from smpmc_gym.check import normal_form
 from smpmc_gym.check.compiling import load_kernels
 from smpmc_gym.check.meter import Meter
 from smpmc_gym.check.submdp import SubMDP
 from smpmc_gym.model.boxes import Space
-from smpmc_gym.model.mdp import ColoredMDP, Floats, Ints
+from smpmc_gym.model.mdp import Floats, Ints
 from smpmc_gym.model.problem import Box, Problem
 from smpmc_gym.model.tree import Node
-from smpmc_gym.solve.knowledge import Found, Knowledge, Question
+from smpmc_gym.solve.criteria import Criterion
+from smpmc_gym.solve.knowledge import Found, Knowledge, Question, key_of
 from smpmc_gym.solve.rules import Rules
 from smpmc_gym.solve.tree_space import TreeSpace
+from smpmc_gym.solve.witnesses import Penalty, Witness
 from smpmc_gym.solve.worst_case import Verifier, Worst
-
-Form = Callable[[ColoredMDP, Meter], SubMDP]
 
 _SAMPLE = 12
 
@@ -45,56 +45,41 @@ class Unfinished(Exception):
         self.trial = trial
 
 
-class Witness:
-    """A variant that candidates are held against first."""
-
-    def __init__(self, variant: Box, space: Workspace) -> None:
-        self.variant, self._workspace = variant, space
-        self.model = space.model.restrict(variant & space.rules.box).contracted()
-        self._guides: dict[float, SubMDP] = {}
-
-    def guide(self, discount: float) -> SubMDP:
-        """Return finite values for heuristics to follow: the true ones, where 1 gives such."""
-        if discount not in self._guides:
-            frame = self._numeric.frame
-            is_finite = frame.always_ends or min(frame.horizons) > 0
-            smoothed = normal_form.smoothed(self._numeric, min(discount, 1 - 1e-5))
-            self._guides[discount] = self._numeric if discount == 1 and is_finite else smoothed
-        return self._guides[discount]
-
-    @cached_property
-    def _numeric(self) -> SubMDP:
-        workspace = self._workspace
-        if workspace.numeric is workspace.model:
-            return self.model
-        return workspace.numeric.restrict(self.variant & workspace.rules.box).contracted()
-
-
 class Workspace:
     """Each worker has its own. It holds caches, and the `knowledge` that comes with each task."""
 
-    def __init__(self, problem: Problem, form: Form, seed: int) -> None:
+    def __init__(self, problem: Problem, seed: int, deadline: Deadline | None = None) -> None:
         load_kernels()
-        self.problem, self._form, self.seed = problem, form, seed
-        self.meter = Meter()
+        self.problem, self.seed = problem, seed
+        self.meter = Meter(deadline)
         self.space = Space(problem.mdp)
         self.rules = Rules(problem, self.space, self.meter)
-        self.model = form(problem.mdp, self.meter).contracted()
-        self.knowledge = Knowledge(Question(tree=False), problem.mdp.largest_reward)
+        asked = [problem, *problem.conditions]
+        if self.rules.has_ties and any(part.mean for part in asked):
+            raise ValueError(
+                'over="mean" is over all variants, so no Formula may name parameters of the '
+                "family. Choose the variants with where= instead."
+            )
+        self.criteria = [Criterion(number, part, self.meter) for number, part in enumerate(asked)]
+        self.objective, *self.conditions = self.criteria
+        self.model = self.objective.model
+        self.knowledge = Knowledge(Question(tree=False))
+        self.penalty = Penalty(lambda: self._of_conditions, lambda: self.knowledge)
         self.rng = np.random.default_rng(seed)
         self.patience = math.inf
         """How much work `offer` may put into one verification."""
         self.strategies: dict[type, Any] = {}
-        self._witnesses: dict[bytes, Witness] = {}
+        self._witnesses: dict[tuple[int, bytes], Witness] = {}
         self._order: list[Witness] = []
 
-    def __reduce__(self) -> tuple[type, tuple[Problem, Form, int]]:
-        return Workspace, (self.problem, self._form, self.seed)
+    def __reduce__(self) -> tuple[type, tuple[Problem, int]]:
+        return Workspace, (self.problem, self.seed)
 
     def close(self) -> None:
         """Drop the caches that refer back to this. Each Z3 context in them holds megabytes."""
         for cache in (self.strategies, self._witnesses, self._order):
             cache.clear()
+        del self.penalty
 
     @cached_property
     def trees(self) -> TreeSpace:
@@ -102,12 +87,10 @@ class Workspace:
         assert self.problem.rows is not None
         return TreeSpace(self.problem.rows, self.space, self.rules.box)
 
-    @cached_property
+    @property
     def numeric(self) -> SubMDP:
         """The model with its values, also where `model` asks only what is sure or possible."""
-        if self._form is normal_form.values:
-            return self.model
-        return normal_form.values(self.problem.mdp, self.meter).contracted()
+        return self.objective.numeric
 
     @cached_property
     def prior(self) -> Floats:
@@ -118,22 +101,22 @@ class Workspace:
 
     @property
     def witnesses(self) -> list[Witness]:
-        """The one that last failed a candidate comes first."""
-        for key, variant in self.knowledge.witnesses.items():
-            if key not in self._witnesses:
-                self._witnesses[key] = Witness(variant, self)
-                self._order.insert(0, self._witnesses[key])
-        return self._order
+        """Those of the objective. The one that last failed a candidate comes first."""
+        return [witness for witness in self._all if not witness.is_condition]
 
     def binding(self, box: Box) -> list[Witness]:
-        """Return the witnesses that every policy in the box must answer for."""
+        """Return the objective's witnesses that every policy in the box must answer for."""
+        return [witness for witness in self.obligations(box) if not witness.is_condition]
+
+    def obligations(self, box: Box) -> list[Witness]:
+        """Like `binding`, with those of the side conditions. Each says what it `needs`."""
         if not self.rules.has_ties:
-            return self.witnesses.copy()
-        return [w for w in self.witnesses if self.rules.escapes(box, w.variant) is not None]
+            return self._all.copy()
+        return [w for w in self._all if self.rules.escapes(box, w.variant) is not None]
 
     def reached_parameters(self, box: Box) -> Ints:
         """Return the parameters that can matter to a policy in the box, in any variant."""
-        return self.model.restrict(box).parameters()
+        return reduce(np.union1d, (c.model.restrict(box).parameters() for c in self.criteria))
 
     def promote(self, witness: Witness) -> None:
         """Try this witness first from now on."""
@@ -141,17 +124,21 @@ class Workspace:
         self._order.insert(0, witness)
 
     def offer(self, policy: Box, cutoff: float, tree: Node | None = None) -> Witness | None:
-        """Record an allowed policy if it always meets the cutoff, or else return a witness."""
+        """Record an allowed policy that meets the cutoff and conditions, or return a witness."""
         chains = []
-        for witness in self.binding(policy):
-            chains.append((witness.model.restrict(policy), witness.variant))
-            if not chains[-1][0].reaches(cutoff):
+        for witness in self.obligations(policy):
+            if not (chain := witness.model.restrict(policy)).reaches(witness.needs(cutoff)):
                 self.promote(witness)
                 return witness
+            if not witness.is_condition:
+                chains.append((chain, witness.variant))
+        for condition in self.conditions:
+            if (failed := self._failed_variant(condition, policy)) is not None:
+                return self._witness(condition, failed)
         values = (Worst(chain.bound(), variant) for chain, variant in chains)
         worst = min(values, key=lambda w: w.value) if chains else self._any_variant(policy)
         trial = Trial(policy, tree, cutoff, worst, [policy])
-        if self.rules.has_ties or self.space.n_variants(policy) > len(chains):
+        if self._has_other_variants(self.objective, policy):
             trial = self.verify(trial, self.patience, sample=_SAMPLE)
             if trial.boxes:
                 raise Unfinished(trial)
@@ -160,22 +147,63 @@ class Workspace:
     def verify(self, trial: Trial, work: float, sample: int = 0) -> Trial:
         """Go on with a verification for about so much work, after trying a random `sample`."""
         policy, _, cutoff, worst, boxes = trial
-        chains = self.model.restrict(policy).contracted()
-        verifier = Verifier(self.space, chains, policy, worst, cutoff, self.rules.satisfiable)
-        if cutoff > -math.inf and self.space.n_variants(policy) > 4 * sample:
-            for _ in range(sample):
-                verifier.test(self.space.random_variant(policy, self.rng))
+        verifier = self._verifier(self.objective, policy, worst, cutoff, sample)
         boxes = verifier.run(boxes, self.meter.spent + work)
         return trial._replace(worst=verifier.worst, boxes=boxes)
 
     def conclude(self, trial: Trial) -> Witness | None:
         """Record a verified candidate, or else return the witness that it failed in."""
-        variant = trial.worst.variant
-        if trial.worst.value >= trial.cutoff:
-            self.knowledge.record(Found(trial.policy, trial.tree, *trial.worst))
+        value, variant = trial.worst
+        if value < trial.cutoff:
+            return self._witness(self.objective, variant)
+        collected = self.objective.collected(trial.policy & variant, value)
+        self.knowledge.record(Found(trial.policy, trial.tree, value, variant, collected))
+        return None
+
+    @property
+    def _all(self) -> list[Witness]:
+        for key, variant in self.knowledge.witnesses.items():
+            if key not in self._witnesses:
+                penalty = self.penalty if self.conditions and key[0] == 0 else None
+                witness = Witness(self.criteria[key[0]], variant, self.rules.box, penalty)
+                self._witnesses[key] = witness
+                self._order.insert(0, witness)
+        return self._order
+
+    @property
+    def _of_conditions(self) -> list[Witness]:
+        return [witness for witness in self._all if witness.is_condition]
+
+    def _witness(self, criterion: Criterion, variant: Box) -> Witness:
+        self.knowledge.add_witness(variant, criterion.number)
+        key = criterion.number, key_of(variant)
+        return next(witness for witness in self._all if witness is self._witnesses[key])
+
+    def _has_other_variants(self, criterion: Criterion, policy: Box) -> bool:
+        """Return whether passing the criterion's witnesses may leave variants to verify."""
+        known = sum(witness.criterion is criterion for witness in self._all)
+        n_variants = 1 if criterion.is_mean else self.space.n_variants(policy)
+        return self.rules.has_ties or n_variants > known
+
+    def _failed_variant(self, condition: Criterion, policy: Box) -> Box | None:
+        if not self._has_other_variants(condition, policy):
             return None
-        self.knowledge.add_witness(variant)
-        return next(w for w in self.witnesses if np.array_equal(w.variant, variant))
+        assert condition.floor is not None
+        # Starting from the floor lets the verifier pass over all that is no worse.
+        harmless = Worst(condition.floor, policy)
+        verifier = self._verifier(condition, policy, harmless, condition.floor, _SAMPLE)
+        verifier.run([policy])
+        return verifier.worst.variant if verifier.worst.value < condition.floor else None
+
+    def _verifier(
+        self, criterion: Criterion, policy: Box, worst: Worst, cutoff: float, sample: int
+    ) -> Verifier:
+        chains = criterion.model.restrict(policy).contracted()
+        verifier = Verifier(self.space, chains, policy, worst, cutoff, self.rules.satisfiable)
+        if cutoff > -math.inf and self.space.n_variants(policy) > 4 * sample:
+            for _ in range(sample):
+                verifier.test(self.space.random_variant(policy, self.rng))
+        return verifier
 
     def _any_variant(self, policy: Box) -> Worst:
         variant = self.rules.some_variant(policy, self.rng)

@@ -72,7 +72,7 @@ class Verifier:
         return self.worst.value < self._cutoff or self.worst.value == -math.inf
 
     def _is_harmless(self, least: float) -> bool:
-        slack = _SLACK * margin(self.worst.value, self._opponent.frame.scale)
+        slack = _SLACK * margin(self.worst.value)
         return least >= max(self._cutoff, self.worst.value - slack)
 
     def _examine(self, box: Box, base: SubMDP) -> list[tuple[Box, SubMDP]]:

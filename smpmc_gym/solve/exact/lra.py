@@ -37,6 +37,8 @@ def solve_lra(problem: Problem, deadline: Deadline) -> tuple[Verdict, Box | None
     """Decide whether a policy within the size reaches the threshold, and return it if so."""
     if problem.threshold is None:
         raise ValueError("SMT(LRA) decides a threshold, and this problem has none.")
+    if problem.conditions or problem.mean:
+        raise ValueError("SMT(LRA) decides one worst-case threshold, with no side conditions.")
     encoding = _Encoding(problem)
     solver = z3.Solver(ctx=encoding.context)
     try:
@@ -169,7 +171,7 @@ class _Chain:
         problem, gain = self._encoding.problem, self._real("gain", start)
         assert problem.threshold is not None
         on_graph = self._mdp.measure.is_probability and problem.threshold in (0, 1)
-        tie = Fraction(0 if on_graph else margin(problem.threshold, self._mdp.largest_reward))
+        tie = Fraction(0 if on_graph else margin(problem.threshold))
         floor = self._sign * _exact(problem.threshold)
         if problem.strict:
             return gain > self._encoding.number(floor + tie)

@@ -14,7 +14,8 @@ from smpmc_gym.model.mdp import NONE, Floats, Ints
 from smpmc_gym.model.problem import Box
 from smpmc_gym.solve.exact.symmetry import memory_swaps, twins
 from smpmc_gym.solve.portfolio.strategy import Strategy, share_alternate
-from smpmc_gym.solve.workspace import Witness, Workspace
+from smpmc_gym.solve.witnesses import Witness
+from smpmc_gym.solve.workspace import Workspace
 
 _HUGE = 1e200
 _TRIAL_SHARE = 0.15
@@ -76,7 +77,7 @@ class Refinement(Strategy[Region]):
         views = self._views(box, region.views, cutoff)
         if views is None:
             return []
-        bound = min([region.bound, *(view.bound for view in views.values())])
+        bound = min([region.bound, *(v.bound for w, v in views.items() if not w.is_condition)])
         score = self._score(views, cutoff)
         rounded, lowest = round_off(workspace.space.start, box, score)
         is_disputed = bool((lowest > 0).any())
@@ -110,12 +111,12 @@ class Refinement(Strategy[Region]):
         self, box: Box, known: dict[Witness, _View], cutoff: float
     ) -> dict[Witness, _View] | None:
         views = {}
-        for witness in self.workspace.binding(box):
-            view = known.get(witness)
-            if view is None or view.value < cutoff <= view.bound or not box[view.used].all():
+        for witness in self.workspace.obligations(box):
+            view, needed = known.get(witness), witness.needs(cutoff)
+            if view is None or view.value < needed <= view.bound or not box[view.used].all():
                 base = witness.model if view is None else view.base
-                view = self._view(base, box & witness.variant, cutoff)
-            if view is None or view.bound < cutoff:
+                view = self._view(base, box & witness.variant, needed)
+            if view is None or view.bound < needed:
                 self.workspace.promote(witness)
                 return None
             views[witness] = view
@@ -144,12 +145,13 @@ class Refinement(Strategy[Region]):
     def _score(self, views: dict[Witness, _View], cutoff: float) -> Floats:
         """Add up what each option costs the witnesses, as a share of what they have to spare."""
         score = np.zeros(len(self.workspace.rules.box))
-        spare = np.array([max(view.value - cutoff, 0) for view in views.values()])
+        prices = np.array([self.workspace.penalty.price(witness) for witness in views])
+        spare = prices * [max(view.value - w.needs(cutoff), 0) for w, view in views.items()]
         if len(spare) > 1 and 0 < spare.max() < 1e300:
             weights = spare.max() / (spare + 0.02 * spare.max())
         else:
             weights = np.ones(len(spare))
-        for view, weight in zip(views.values(), weights, strict=True):
+        for view, weight in zip(views.values(), prices * weights, strict=True):
             score[view.touched] += weight * view.score
         return score
 

@@ -135,8 +135,9 @@ class TreeBranching(Strategy[PartialTree]):
         if self._has_failed(picks):
             return True
         box = trees.box(picks) & workspace.rules.box
-        for witness in workspace.binding(box):
-            if not witness.model.restrict(box).reaches(self.knowledge.tree_cutoff, hastily=True):
+        for witness in workspace.obligations(box):
+            needed = witness.needs(self.knowledge.tree_cutoff)
+            if not witness.model.restrict(box).reaches(needed, hastily=True):
                 workspace.promote(witness)
                 self._failed.add(trees.digest(picks))
                 return True

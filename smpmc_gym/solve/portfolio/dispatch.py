@@ -42,13 +42,15 @@ def _take_turn(workspace: Workspace, turn: _Turn) -> _Turn:
         knowledge.add_conflict(conflict)
     workspace.meter.deadline, workspace.patience = turn.deadline, _TRIAL_TURN
     before, known, trial = workspace.meter.spent, len(knowledge.conflicts), None
+    prices = set(knowledge.prices.items())
     try:
         with suppress(OutOfTime):
             strategy_of(workspace, turn.kind).advance(turn.parts, before + turn.work)
     except Unfinished as unfinished:
         trial = unfinished.trial
     work = workspace.meter.spent - before + 100_000
-    return turn._replace(knowledge=_since(knowledge, known), work=work, trial=trial)
+    news = replace(_since(knowledge, known), prices=dict(knowledge.prices.items() - prices))
+    return turn._replace(knowledge=news, work=work, trial=trial)
 
 
 def _since(knowledge: Knowledge, known: int) -> Knowledge:

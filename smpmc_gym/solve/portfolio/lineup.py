@@ -10,6 +10,7 @@ from smpmc_gym.solve.local.annealing import Annealing
 from smpmc_gym.solve.local.climbing import Climbing
 from smpmc_gym.solve.local.distilling import Distilling
 from smpmc_gym.solve.portfolio.strategy import Kind
+from smpmc_gym.solve.pricing import Pricing
 from smpmc_gym.solve.smpmc.loop import SmpmcTables, SmpmcTrees
 from smpmc_gym.solve.tree_space import MANY_TESTS
 from smpmc_gym.solve.workspace import Workspace
@@ -17,7 +18,7 @@ from smpmc_gym.solve.workspace import Workspace
 STRATEGIES: dict[str, tuple[Kind, ...]] = {
     "smpmc": (SmpmcTables, SmpmcTrees),
     "refinement": (Refinement, TreeBranching),
-    "local search": (Climbing, Annealing, Distilling),
+    "local search": (Climbing, Annealing, Distilling, Pricing),
 }
 """Each of the first two can settle any question alone. Tests narrow this table."""
 
@@ -40,6 +41,8 @@ def weights(workspace: Workspace, names: Collection[str] | None) -> dict[Kind, f
     else:
         shares = {Refinement: 0.4, Climbing: 0.2, SmpmcTables: 0.2}
         shares |= {SmpmcTrees: 5, TreeBranching: 2, Annealing: 2, Distilling: 0.5}
+    if workspace.conditions:
+        shares[Pricing] = 2 * shares[Climbing]
     if TreeBranching in shares and SmpmcTrees in kinds and len(workspace.trees.tests) > MANY_TESTS:
         del shares[TreeBranching]
     return {kind: share for kind, share in shares.items() if kind in kinds}

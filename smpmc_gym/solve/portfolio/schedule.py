@@ -59,7 +59,8 @@ class Portfolio:
         workspace.knowledge.fewest_tests = 0
         for kind, weight in weights.items():
             strategy = strategy_of(workspace, kind)
-            self.tracks[kind] = Track(strategy, weight, strategy.start())
+            clock = strategy.entry_cost / weight
+            self.tracks[kind] = Track(strategy, weight, strategy.start(), clock=clock)
 
     def has_exhausted(self, *, trees: bool) -> bool:
         """Return whether a complete search of trees, or of tables, has nothing left to try."""

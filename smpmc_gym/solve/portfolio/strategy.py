@@ -40,6 +40,11 @@ class Strategy(ABC, Generic[Part]):
         """Return whether work on a part could still be of use."""
         return self.knowledge.max_tests >= 0 if self.seeks_trees else self.knowledge.wants_table
 
+    @property
+    def entry_cost(self) -> int:
+        """The work of the smallest useful turn. It counts as spent before the first."""
+        return 0
+
     def promise(self, parts: list[Part], spent: int) -> float:
         """Return a factor on this strategy's share of the work, by how it is getting on."""
         return 1.0

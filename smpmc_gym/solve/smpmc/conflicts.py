@@ -2,24 +2,28 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from smpmc_gym.check.submdp import SubMDP
 from smpmc_gym.model.mdp import Bools, Ints
 from smpmc_gym.model.problem import Box
 from smpmc_gym.solve.knowledge import Conflict
-from smpmc_gym.solve.workspace import Witness, Workspace
+from smpmc_gym.solve.witnesses import Witness
+from smpmc_gym.solve.workspace import Workspace
 
 _MOST_RETRIES = 48
 _MOST_WORK = 60_000_000
 
 
 def explain(workspace: Workspace, witness: Witness, box: Box, cutoff: float) -> Conflict:
-    """Return a conflict that covers the box, whose bound in the witness is below the cutoff."""
-    escapes, bound = _Shrinking(workspace, witness, box, cutoff).run()
+    """Return a conflict that covers the box, whose bound is below what the witness needs."""
+    escapes, bound = _Shrinking(workspace, witness, box, witness.needs(cutoff)).run()
     excuses = workspace.rules.escapes(box, witness.variant)
     assert excuses is not None
-    return Conflict(np.union1d(escapes, excuses).astype(np.int32), bound)
+    bound = -math.inf if witness.is_condition else bound
+    return Conflict(np.union1d(escapes, excuses).astype(np.int32), bound, witness.is_condition)
 
 
 class _Shrinking:

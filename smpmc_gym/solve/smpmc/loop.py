@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import math
+from itertools import islice
+from statistics import fmean
 from typing import NamedTuple
 
 import numpy as np
@@ -13,13 +15,15 @@ from smpmc_gym.model.mdp import NONE
 from smpmc_gym.model.problem import Box, option_name
 from smpmc_gym.model.tree import Node
 from smpmc_gym.solve.knowledge import Conflict
-from smpmc_gym.solve.portfolio.strategy import Strategy
+from smpmc_gym.solve.portfolio.strategy import Part, Strategy
 from smpmc_gym.solve.smpmc.conflicts import explain
 from smpmc_gym.solve.smpmc.theory import Theory
 from smpmc_gym.solve.smpmc.tree_encoding import TreeEncoding
 from smpmc_gym.solve.smpmc.z3_solver import OptionSolver, no
 from smpmc_gym.solve.workspace import Workspace
 
+_PASSES_PER_CONFLICT = 2_000
+_LONG_CONFLICT = 500
 _SPLITS_WELL = 4
 """With more tests, the first says so little that each half of them is nearly as hard as all."""
 
@@ -36,8 +40,8 @@ class CandidateSolver:
 
     def __init__(self, workspace: Workspace, n_tests: int | None) -> None:
         self.is_exhausted = False
-        self.highest_bound = -math.inf
-        """Of the conflicts asserted. The solver is of no use for a cutoff at or below it."""
+        self.lowest_cutoff = -math.inf
+        """The conflicts that are asserted hold for no cutoff below this."""
         self._workspace, self._space = workspace, workspace.space
         self._smt = OptionSolver(workspace.space, workspace.meter, workspace.seed)
         self._theory = Theory(workspace, self._smt)
@@ -54,11 +58,12 @@ class CandidateSolver:
         knowledge, self.is_exhausted = self._workspace.knowledge, False
         while self._workspace.meter.spent < until:
             self._workspace.meter.deadline.check()
-            self._catch_up(cutoff)
+            if not self._catch_up(cutoff, until):
+                break
             answer = self._theory.check(self._with_root_in(roots), cutoff, until)
             while self._theory.found:
                 knowledge.add_conflict(conflict := self._theory.found.pop())
-                self._assert(conflict)
+                self._note(conflict)
             if not answer:
                 self.is_exhausted = answer is False
                 break
@@ -66,21 +71,30 @@ class CandidateSolver:
                 return candidate
         return None
 
-    def _catch_up(self, cutoff: float) -> None:
-        conflicts = self._workspace.knowledge.conflicts
+    def _catch_up(self, cutoff: float, until: int) -> bool:
+        """Assert the conflicts that are new. Return False if the turn ends first."""
+        conflicts, meter = self._workspace.knowledge.conflicts, self._workspace.meter
         for key in sorted(conflicts.keys() - self._asserted):
-            if conflicts[key].bound < cutoff:
+            if conflicts[key].rules_out(cutoff):
+                for parameter in self._space.parameter[conflicts[key].escapes].tolist():
+                    if meter.spent >= until:
+                        return False
+                    self._introduce(parameter)
                 self._assert(conflicts[key])
         self._smt.flush()
         self._theory.watch(self._unwatched)
         self._unwatched.clear()
+        return True
 
     def _assert(self, conflict: Conflict) -> None:
-        for parameter in self._space.parameter[conflict.escapes].tolist():
-            self._introduce(parameter)
         self._smt.clause(*map(option_name, conflict.escapes.tolist()))
         self._asserted.add(conflict.escapes.tobytes())
-        self.highest_bound = max(self.highest_bound, conflict.bound)
+        self._note(conflict)
+
+    def _note(self, conflict: Conflict) -> None:
+        """Z3 has learned a conflict, as a clause or from the theory."""
+        if not conflict.is_absolute:
+            self.lowest_cutoff = max(self.lowest_cutoff, math.nextafter(conflict.bound, math.inf))
 
     def _introduce(self, parameter: int) -> None:
         if self._smt.known[parameter]:
@@ -126,10 +140,11 @@ class CandidateSolver:
         workspace, space = self._workspace, self._space
         box = self._smt.model().narrow(space, workspace.rules.box) | ~space.of_policy
         score = np.zeros(len(box))
-        for witness in workspace.binding(box):
+        for witness in workspace.obligations(box):
             part = witness.model.restrict(box)
             advice = part.advise(box & witness.variant)
-            score += advice.loss + 1e-9 * part.frame.scale * advice.missed
+            loss = advice.loss + 1e-9 * part.frame.scale * advice.missed
+            score += workspace.penalty.price(witness) * loss
         return Candidate(round_off(space.start, box, score)[0] | ~space.of_policy, None)
 
 
@@ -154,21 +169,40 @@ class _Smpmc:
     ) -> bool:
         """Return whether no such policy meets the cutoff."""
         solver = self._solvers.get(n_tests)
-        if solver is None or solver.highest_bound >= cutoff > -math.inf:
+        if solver is None or cutoff < solver.lowest_cutoff:
             near = range((n_tests or 0) - 1, (n_tests or 0) + 2)
             self._solvers = {n: s for n, s in self._solvers.items() if n in near}
             solver = self._solvers[n_tests] = CandidateSolver(workspace, n_tests)
         return not find_robust(workspace, solver, cutoff, until, roots) and solver.is_exhausted
 
 
-class SmpmcTables(Strategy[None]):
-    """Z3 with the theory solver, on tables."""
+class _WithZ3(Strategy[Part]):
+    """A strategy that runs Z3, where it can afford to."""
 
-    seeks_trees, is_complete = False, True
+    is_complete = True
 
     def __init__(self, workspace: Workspace) -> None:
         super().__init__(workspace)
         self._smpmc = _Smpmc()
+
+    @property
+    def entry_cost(self) -> int:
+        """One conflict takes many bounds, each on all that a witness can reach."""
+        return _PASSES_PER_CONFLICT * max(
+            witness.model.size for witness in self.workspace.witnesses
+        )
+
+    def promise(self, parts: list[Part], spent: int) -> float:
+        """A long conflict rules out little, and each row that it names must be encoded."""
+        latest = islice(reversed(self.knowledge.conflicts.values()), 8)
+        length = fmean([len(conflict.escapes) for conflict in latest] or [0])
+        return max(0.02, (_LONG_CONFLICT / max(length, _LONG_CONFLICT)) ** 2)
+
+
+class SmpmcTables(_WithZ3[None]):
+    """Z3 with the theory solver, on tables."""
+
+    seeks_trees = False
 
     def start(self) -> list[None]:
         return [None]
@@ -188,14 +222,10 @@ class Size(NamedTuple):
     roots: range | None = None
 
 
-class SmpmcTrees(Strategy[Size]):
+class SmpmcTrees(_WithZ3[Size]):
     """Takes the sizes in turn from the smallest. Conflicts carry over from each to the next."""
 
-    seeks_trees, is_complete = True, True
-
-    def __init__(self, workspace: Workspace) -> None:
-        super().__init__(workspace)
-        self._smpmc = _Smpmc()
+    seeks_trees = True
 
     def start(self) -> list[Size]:
         return [Size(0)]

@@ -15,7 +15,8 @@ from smpmc_gym.model.problem import Box, option_name
 from smpmc_gym.solve.knowledge import Conflict
 from smpmc_gym.solve.smpmc.conflicts import explain
 from smpmc_gym.solve.smpmc.z3_solver import OptionSolver
-from smpmc_gym.solve.workspace import Witness, Workspace
+from smpmc_gym.solve.witnesses import Witness
+from smpmc_gym.solve.workspace import Workspace
 
 
 class Theory:
@@ -104,12 +105,13 @@ class Theory:
         workspace.meter.charge(20_000)
         if not workspace.space.counts(box).all():
             return None  # Z3 is about to notice.
-        for witness in workspace.binding(box):
+        for witness in workspace.obligations(box):
+            needed = witness.needs(self._cutoff)
             bound, used = self._passed.get(witness, (-np.inf, None))
-            if used is not None and bound >= self._cutoff and box[used].all():
+            if used is not None and bound >= needed and box[used].all():
                 continue
             part = witness.model.restrict(box)
-            if not part.reaches(self._cutoff):
+            if not part.reaches(needed):
                 workspace.promote(witness)
                 return explain(workspace, witness, box, self._cutoff)
             advice = part.advise(workspace.rules.box & witness.variant)

@@ -23,6 +23,10 @@ from smpmc_gym.model.problem import (
 _WORK_PER_RESOURCE = 150
 """Z3 counts its effort in units that, unlike seconds, are the same in each run."""
 _LONGEST_CHECK = 500_000_000
+_BLIND_WORK, _BLIND_TEXT = 15_000_000, 1_000_000
+"""How much Z3 may do, and on how many characters, while nothing watches the clock or Ctrl-C."""
+_MOST_UNREAD = 10_000
+"""Reading cannot be interrupted, so Z3 gets so many statements at a time."""
 
 
 class OptionSolver:
@@ -36,7 +40,7 @@ class OptionSolver:
         self._space, self._meter = space, meter
         self._text: list[str] = []
         self._constants: dict[str, z3.BoolRef] = {}
-        self._resources = 0
+        self._resources = self._text_read = 0
 
     def declare(self, names: Iterable[str]) -> None:
         self._text += [f"(declare-const {name} Bool)" for name in names]
@@ -44,6 +48,9 @@ class OptionSolver:
     def require(self, formula: str) -> None:
         """Assert a formula in SMT-LIB."""
         self._text.append(f"(assert {formula})")
+        if len(self._text) >= _MOST_UNREAD:
+            self.flush()
+            self._meter.deadline.check()
 
     def clause(self, *literals: str) -> None:
         """Assert that at least one of the literals holds."""
@@ -89,11 +96,22 @@ class OptionSolver:
         if self._text:
             self.solver.from_string(text := "".join(self._text))
             self._text.clear()
+            self._text_read += len(text)
             self._meter.spent += 100 * len(text)
 
     def check(self, assumptions: Sequence[z3.BoolRef], work: int) -> bool | None:
         """Return whether there is a model, or None if `work` does not suffice to tell."""
         self.flush()
+        blind = min(work, _BLIND_WORK) if self._text_read <= _BLIND_TEXT else None
+        if blind is not None:
+            answer = self._check(assumptions, blind)
+            if answer is not None or blind == work:
+                return answer
+        return self._meter.deadline.watch(
+            lambda: self._check(assumptions, work - (blind or 0)), self.solver.interrupt
+        )
+
+    def _check(self, assumptions: Sequence[z3.BoolRef], work: int) -> bool | None:
         self.solver.set(rlimit=max(1000, min(work, _LONGEST_CHECK) // _WORK_PER_RESOURCE))
         array = (z3.Ast * len(assumptions))(*(term.ast for term in assumptions))
         answer = z3.Z3_solver_check_assumptions(

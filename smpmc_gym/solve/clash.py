@@ -1,0 +1,50 @@
+"""After a proof that no policy exists, find which of the demands are to blame."""
+
+from __future__ import annotations
+
+import math
+from contextlib import closing, suppress
+from dataclasses import replace
+
+from smpmc_gym._deadline import Deadline, OutOfTime
+from smpmc_gym._workers import Workers
+from smpmc_gym.check.normal_form import sign
+from smpmc_gym.model.problem import Problem, Verdict
+from smpmc_gym.solve.search import Search
+
+
+def narrowed(problem: Problem, workers: Workers, deadline: Deadline) -> Problem:
+    """Drop each demand without which there is still no policy, as far as the time allows.
+
+    Before and after: it is proved that the problem has no solution.
+    """
+    for condition in problem.conditions:
+        others = tuple(other for other in problem.conditions if other is not condition)
+        if _is_infeasible(looser := replace(problem, conditions=others), workers, deadline):
+            problem = looser
+    if problem.threshold is not None:
+        looser = replace(problem, threshold=None)
+        problem = looser if _is_infeasible(looser, workers, deadline) else problem
+    if problem.constraints:
+        looser = replace(problem, constraints=())
+        problem = looser if _is_infeasible(looser, workers, deadline) else problem
+    return problem
+
+
+def _is_infeasible(problem: Problem, workers: Workers, deadline: Deadline) -> bool:
+    """Ask for any policy that meets the demands, however poor or large it may otherwise be."""
+    if not problem.conditions and not problem.constraints and problem.threshold is None:
+        return False
+    has_size = (problem.max_nodes, problem.max_depth) != (None, None)
+    # Masked choices are made to look bad, which is sound only beside the condition on them.
+    problem = replace(problem, mdp=replace(problem.mdp, masked=None))
+    unmasked = tuple(replace(c, mdp=replace(c.mdp, masked=None)) for c in problem.conditions)
+    threshold = -sign(problem.mdp) * math.inf if problem.threshold is None else problem.threshold
+    strict = problem.strict and problem.threshold is not None
+    problem = replace(problem, threshold=threshold, strict=strict, tree=has_size)
+    problem = replace(problem, conditions=unmasked, start=None)
+    deadline = deadline.within(deadline.remaining / 2)
+    with suppress(OutOfTime), closing(Search(problem, deadline=deadline)) as search:
+        search.run(workers, deadline, lambda: None)
+        return not search.has_policy and search.outcome(deadline).verdict is Verdict.UNSAT
+    return False
