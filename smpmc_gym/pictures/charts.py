@@ -16,7 +16,7 @@ from smpmc_gym.policy.agent import Policy
 from smpmc_gym.policy.certificate import VariantKey
 from smpmc_gym.policy.output import PathLike
 from smpmc_gym.policy.record import outline
-from smpmc_gym.policy.text import value_name, variant_words
+from smpmc_gym.policy.text import value_name, variant_labels
 
 _MOST_NAMED_VARIANTS = 24
 _MARKERS = "osD^vPX*<>p"
@@ -79,7 +79,8 @@ def _draw_rows(axes: Axes, agents: list[Series], rows: list[tuple[VariantKey, bo
         heights = np.arange(len(rows)) + 0.75 * ((index + 0.5) / len(agents) - 0.5)
         marker, color = _MARKERS[index % len(_MARKERS)], COLORS[index % len(COLORS)]
         axes.plot(values, heights, marker, color=color, markersize=5, gid="agent")
-    axes.set_yticks(range(len(rows)), [_row_words(key) for key, _ in rows], size=8)
+    names = [label(words, 40, 2) for words in variant_labels([key for key, _ in rows])]
+    axes.set_yticks(range(len(rows)), names, size=8)
     axes.set_ylim(len(rows) - 0.5, -0.5)
     axes.tick_params(axis="y", length=0)
     for row in range(1, len(rows)):
@@ -87,13 +88,6 @@ def _draw_rows(axes: Axes, agents: list[Series], rows: list[tuple[VariantKey, bo
     if held_out := sum(out for _, out in rows):
         axes.axhspan(len(rows) - held_out - 0.5, len(rows) - 0.5, color="#eef0f2", zorder=0)
     axes.set_xlabel("value (shaded: held out, no certificate)" if held_out else "value")
-
-
-def _row_words(variant: VariantKey) -> str:
-    """Of parameters that are all on or off, name those that are on."""
-    if variant and all(isinstance(value, bool) for value in variant.values()):
-        return label(", ".join(name for name, is_on in variant.items() if is_on) or "none", 40, 2)
-    return label(variant_words(variant), 40, 2)
 
 
 def _draw_ranks(axes: Axes, agents: list[Series]) -> None:

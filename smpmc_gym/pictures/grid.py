@@ -13,42 +13,63 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
 from smpmc_gym.envs.record import Variant
-from smpmc_gym.envs.worlds.drawing import FLOOR, GOAL, HAZARD, WALL, Tile
+from smpmc_gym.envs.worlds.drawing import BLOCKED, FLOOR, GOAL, HAZARD, WALL, Tile
 from smpmc_gym.evaluation.episodes import global_generators_kept, seed_generators
 from smpmc_gym.pictures.canvas import COLORS, GREY, INK, Picture, drawing, label
-from smpmc_gym.pictures.scene import NoPicture, Place, is_minigrid, read_scene
+from smpmc_gym.pictures.scene import NoPicture, Place, is_minigrid, own_rendering, read_scene
 from smpmc_gym.policy.agent import Policy
 from smpmc_gym.policy.output import PathLike
 from smpmc_gym.policy.spaces import all_values, count_values
 from smpmc_gym.policy.table import Table
-from smpmc_gym.policy.text import variant_words
+from smpmc_gym.policy.text import LONGEST_VALUE, variant_words
 
 _EPISODES = 100
 _LONGEST_EPISODE = 200
 _MOST_CELLS = 10_000
 _MOST_IN_LEGEND = 12
+_MOST_IN_TITLE = 6
 _Heading = tuple[int, int]
 """To the right and down. (0, 0) for an action that is no move."""
 _CLOCKWISE = ((1, 0), (0, 1), (-1, 0), (0, -1))
+_MARKERS = dict(zip(_CLOCKWISE, ">v<^", strict=True))
 _HEADINGS = dict(zip(("right", "down", "left", "up"), _CLOCKWISE, strict=True))
 _HEADINGS |= zip(("east", "south", "west", "north"), _CLOCKWISE, strict=True)
 
 
 def draw_grid(policy: Policy, variant: Variant, path: PathLike | None) -> Picture:
+    """Draw a policy on a variant's grid, and write it to `path` if there is one."""
     with variant.make() as env, global_generators_kept():
-        survey = _Survey(policy, env)
+        seed_generators(env, np.random.default_rng(0))
+        env.reset(seed=0)
+        rendering, survey = own_rendering(env), _Survey(policy, env)
         tiles, caption = survey.run()
     rows, columns = len(tiles), len(tiles[0])
-    cell = min(0.7, 12 / max(rows, columns))
+    cell = min(0.7, 9 / max(rows, columns))
     width = max(cell * columns + 2.6, 5.6)
     with drawing(width, cell * rows + 1.3, path) as (picture, axes):
-        _draw_tiles(axes, tiles, cell)
+        if rendering is None:
+            _draw_tiles(axes, tiles, cell)
+        else:
+            axes.imshow(rendering, extent=(-0.5, columns - 0.5, rows - 0.5, -0.5), alpha=0.8)
+        _draw_axes(axes, rows, columns, cell)
         for place, marks in survey.marks.items():
             _draw_marks(axes, place, sorted(marks), cell)
-        title = label(variant_words(variant.params), int(width * 10), 2) if variant.params else ""
+        title = label(_variant_title(variant), int(width * 10), 2)
         picture.suptitle(f"{caption}\n{title}".strip(), size=10)
-        _draw_legend(axes, policy, {a for marks in survey.marks.values() for a, _ in marks})
+        _draw_legend(axes, policy, {mark for marks in survey.marks.values() for mark in marks})
     return picture
+
+
+def _variant_title(variant: Variant) -> str:
+    """A whole map, or a long list of cells, says less than the picture does."""
+    short = {
+        n: v for n, v in variant.params.items() if len(variant_words({"": v})) <= LONGEST_VALUE
+    }
+    blocked = [value for name, value in short.items() if name.startswith("blocked_")]
+    if sum(value is True for value in blocked) > _MOST_IN_TITLE:
+        others = {name: value for name, value in short.items() if not name.startswith("blocked_")}
+        short = others | {"blocked": f"{sum(blocked)} of {len(blocked)}"}
+    return variant_words(short) if short else ""
 
 
 @dataclass
@@ -60,8 +81,6 @@ class _Survey:
     marks: dict[Place, set[tuple[int, _Heading]]] = field(default_factory=lambda: defaultdict(set))
 
     def run(self) -> tuple[list[list[Tile]], str]:
-        seed_generators(self.env, np.random.default_rng(0))
-        self.env.reset(seed=0)
         scene = read_scene(self.env)
         if scene is None and self._place_features() is None:
             raise NoPicture(
@@ -73,7 +92,7 @@ class _Survey:
             return self._blank_tiles(), caption
         for row, column in list(self.marks):
             on_grid = row < len(scene.tiles) and column < len(scene.tiles[0])
-            if not on_grid or scene.tiles[row][column] in (WALL, GOAL, HAZARD):
+            if not on_grid or scene.tiles[row][column] in (WALL, BLOCKED, GOAL, HAZARD):
                 del self.marks[row, column]
         return scene.tiles, caption
 
@@ -95,13 +114,14 @@ class _Survey:
     def _sees_place_alone(self) -> bool:
         interface = self.policy.interface
         is_plain = self.policy.memory == 1 and interface.user_features is None
-        is_place = is_plain and interface.feature_names == ("row", "col")
+        names = [column.name for column in interface.columns if column.minus is None]
+        is_place = is_plain and names == ["row", "col"]
         return is_place and count_values(interface.observation_space) <= _MOST_CELLS
 
     def _ask_everywhere(self) -> str:
         policy = self.policy
         for observation in self._known(all_values(policy.interface.observation_space)):
-            row, column = policy.interface.features(observation)
+            row, column = policy.interface.features(observation)[:2]
             self._mark((row, column), policy._decide(observation, 0).action)
         return "The action in each cell"
 
@@ -145,15 +165,18 @@ def _draw_tiles(axes: Axes, tiles: list[list[Tile]], cell: float) -> None:
     axes.imshow(0.55 + 0.45 * colors, interpolation="none")
     axes.hlines(np.arange(rows + 1) - 0.5, -0.5, columns - 0.5, GREY, linewidth=0.5)
     axes.vlines(np.arange(columns + 1) - 0.5, -0.5, rows - 0.5, GREY, linewidth=0.5)
+    for row, column in np.ndindex(rows, columns):
+        if (tile := tiles[row][column]) not in (FLOOR, WALL, BLOCKED):
+            corner = (column - 0.43, row - 0.42)
+            axes.text(*corner, tile.letter, ha="left", va="top", size=15 * cell, color=INK)
+
+
+def _draw_axes(axes: Axes, rows: int, columns: int, cell: float) -> None:
     step = max(1, round(0.4 / cell))
     axes.set(xticks=range(0, columns, step), yticks=range(0, rows, step))
     axes.set(xlim=(-0.51, columns - 0.49), ylim=(rows - 0.49, -0.51), xlabel="col", ylabel="row")
     axes.tick_params(length=0)
     axes.spines[:].set_visible(False)
-    for row, column in np.ndindex(rows, columns):
-        if (tile := tiles[row][column]) not in (FLOOR, WALL):
-            corner = (column - 0.43, row - 0.42)
-            axes.text(*corner, tile.letter, ha="left", va="top", size=15 * cell, color=INK)
 
 
 def _draw_marks(axes: Axes, place: Place, marks: list[tuple[int, _Heading]], cell: float) -> None:
@@ -163,21 +186,29 @@ def _draw_marks(axes: Axes, place: Place, marks: list[tuple[int, _Heading]], cel
     back, length = (0.27, 0.54) if len(arrows) == 1 else (0.0, 0.4)
     for action, (right, down) in arrows:
         start = (column - back * right, row - back * down)
-        shape = {"width": 0.05, "head_width": 0.2, "head_length": 0.17, "linewidth": 0}
+        shape = {"width": 0.05, "head_width": 0.2, "head_length": 0.17, "linewidth": 0.6 * cell}
         color = COLORS[action % len(COLORS)]
         axes.arrow(
-            *start, length * right, length * down, color=color, length_includes_head=True, **shape
+            *start,
+            length * right,
+            length * down,
+            fc=color,
+            ec="white",
+            length_includes_head=True,
+            **shape,
         )
     dots = [action for action, heading in marks if heading == (0, 0)]
     for index, action in enumerate(dots):
         left = min(0.18, 0.7 / len(dots)) * index
         color = COLORS[action % len(COLORS)]
-        axes.plot(column + 0.35 - left, row + 0.35, "o", color=color, markersize=10 * cell)
+        spot = (column + 0.35 - left, row + 0.35)
+        axes.plot(*spot, "o", color=color, markersize=12 * cell, mec="white", mew=0.8 * cell)
 
 
-def _draw_legend(axes: Axes, policy: Policy, actions: set[int]) -> None:
-    shown = sorted(actions)[:_MOST_IN_LEGEND]
-    keys = [Line2D([], [], color=COLORS[a % len(COLORS)], linewidth=4) for a in shown]
+def _draw_legend(axes: Axes, policy: Policy, marks: set[tuple[int, _Heading]]) -> None:
+    markers = {action: _MARKERS.get(heading, "o") for action, heading in sorted(marks)}
+    shown = sorted(markers)[:_MOST_IN_LEGEND]
+    keys = [Line2D([], [], color=COLORS[a % len(COLORS)], ls="", marker=markers[a]) for a in shown]
     names = [label(policy.interface.action_names[action], 18) for action in shown]
     if shown:
         axes.legend(keys, names, loc="upper left", bbox_to_anchor=(1.02, 1), handlelength=1)

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import gymnasium as gym
 import numpy as np
 from gymnasium.envs.toy_text import CliffWalkingEnv, FrozenLakeEnv
+from numpy.typing import NDArray
 
 from smpmc_gym.envs.worlds.drawing import FLOOR, GOAL, HAZARD, WALL, Tile
 from smpmc_gym.envs.worlds.world import World
@@ -24,6 +25,8 @@ class NoPicture(ValueError):
 
 
 class Scene(NamedTuple):
+    """The tiles of a grid, top row first, and the agent's cell."""
+
     tiles: list[list[Tile]]
     agent: Place
 
@@ -47,6 +50,12 @@ def read_scene(env: gym.Env) -> Scene | None:
         tiles = [[_minigrid_tile(thing) for thing in row] for row in things]
         return Scene(tiles, (int(core.agent_pos[1]), int(core.agent_pos[0])))
     return None
+
+
+def own_rendering(env: gym.Env) -> NDArray[np.uint8] | None:
+    """Return MiniGrid's picture of its grid as it is now, or None for another environment."""
+    core: Any = env.unwrapped
+    return core.get_frame(highlight=False, tile_size=48) if is_minigrid(env) else None
 
 
 def is_minigrid(env: gym.Env) -> bool:

@@ -1,6 +1,8 @@
-"""A tree as boxes and lines: downwards while it is narrow, and sideways once it is wide."""
+"""A tree as boxes and lines: downwards, or sideways where that fits a screen better."""
 
 from __future__ import annotations
+
+from typing import NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -13,28 +15,34 @@ from smpmc_gym.model.mdp import Floats
 from smpmc_gym.model.tree import LEAF, Tree
 from smpmc_gym.pictures.canvas import COLORS, GREY, Picture, drawing, label
 from smpmc_gym.policy.agent import Policy
+from smpmc_gym.policy.features import Feature
 from smpmc_gym.policy.output import PathLike
 from smpmc_gym.policy.text import leaf_words, test_words
 
 MOST_NODES_DRAWN = 1_001
+
+_LINE_LETTERS = 20
+_MOST_CATEGORIES = 5
 
 # Lengths are in inches.
 _FONT = 10
 _LINE = 0.17
 _PADDING = 0.08
 _GAP = 0.1
-_LEVEL_GAP = 0.5
+_LEVEL_GAP = 0.44
 _MARGIN = 0.15
-_WIDEST_DOWNWARDS = 10.0
+_SCREEN = (14.0, 11.0)
 
 
 def draw_tree(policy: Policy, tree: Tree, path: PathLike | None) -> Picture:
-    line = 26 if tree.depth < 7 else 16
-    texts = [label(_node_words(policy, tree, node), line, 12) for node in range(tree.n_nodes)]
+    """Draw a tree, and write it to `path` if there is one."""
+    boxes = _boxes(policy, tree)
+    texts = [label(box.words, _LINE_LETTERS, 6) for box in boxes]
     sizes = np.array([_box_size(text) for text in texts])
-    downwards = _layout(tree, sizes, 1)
-    along = 1 if (downwards + sizes / 2)[:, 0].max() <= _WIDEST_DOWNWARDS else 0
-    centres = _layout(tree, sizes, along) + _MARGIN
+    layouts = [_layout(tree, sizes, along) + _MARGIN for along in (0, 1)]
+    sideways, downwards = ((c + sizes / 2).max(axis=0) / _SCREEN for c in layouts)
+    along = 1 if downwards.max() <= max(1, sideways.max()) else 0
+    centres = layouts[along]
     width, height = (centres + sizes / 2).max(axis=0) + _MARGIN
     with drawing(width, height, path) as (picture, axes):
         picture.set_layout_engine("none")
@@ -43,15 +51,47 @@ def draw_tree(policy: Policy, tree: Tree, path: PathLike | None) -> Picture:
         for node, text in enumerate(texts):
             _draw_box(axes, centres[node], sizes[node], text, int(tree.action[node]))
         for node in np.flatnonzero(tree.feature != LEAF).tolist():
-            for child, word in ((tree.left[node], "yes"), (tree.right[node], "no")):
+            children = tree.left[node], tree.right[node]
+            for child, word in zip(children, boxes[node].answers, strict=True):
                 _draw_branch(axes, centres[[node, child]], sizes[child], along, word)
     return picture
 
 
-def _node_words(policy: Policy, tree: Tree, node: int) -> str:
-    if tree.feature[node] == LEAF:
-        return leaf_words(policy, int(tree.action[node]), int(tree.next_memory[node]))
-    return test_words(policy, int(tree.feature[node]), int(tree.threshold[node]))
+class _Box(NamedTuple):
+    words: str
+    answers: tuple[str, str] = ("yes", "no")
+    """What leads to the left and to the right."""
+
+
+def _boxes(policy: Policy, tree: Tree) -> list[_Box]:
+    """A test of a category names only the values that the tests above it leave."""
+    columns, boxes = policy.interface.columns, []
+    left_over = {0: {i: range(len(c.categories)) for i, c in enumerate(columns) if c.categories}}
+    for node in range(tree.n_nodes):
+        feature, threshold = int(tree.feature[node]), int(tree.threshold[node])
+        if feature == LEAF:
+            decision = int(tree.action[node]), int(tree.next_memory[node])
+            boxes.append(_Box(leaf_words(policy, *decision)))
+            continue
+        spans = left_over[tree.left[node]] = left_over[tree.right[node]] = left_over[node]
+        span = spans.get(feature, range(0))
+        if threshold not in span[:-1]:
+            boxes.append(_Box(test_words(policy, feature, threshold)))
+            continue
+        left, right = range(span.start, threshold + 1), range(threshold + 1, span.stop)
+        boxes.append(_category_box(columns[feature], left, right))
+        left_over[tree.left[node]] = spans | {feature: left}
+        left_over[tree.right[node]] = spans | {feature: right}
+    return boxes
+
+
+def _category_box(column: Feature, left: range, right: range) -> _Box:
+    """Ask for the shorter side."""
+    names = list(map(column.value_words, min(left, right, key=len)))
+    if len(names) > _MOST_CATEGORIES:
+        names[_MOST_CATEGORIES - 1 :] = [f"{len(names) - _MOST_CATEGORIES + 1} more"]
+    words = f"{column.name} is " + " or ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
+    return _Box(words) if len(left) <= len(right) else _Box(words, ("no", "yes"))
 
 
 def _box_size(text: str) -> tuple[float, float]:
@@ -62,27 +102,29 @@ def _box_size(text: str) -> tuple[float, float]:
 
 
 def _layout(tree: Tree, sizes: Floats, along: int) -> Floats:
-    """Return the centre of each box. Each subtree has a strip of its own, so none overlap."""
-    across = 1 - along
-    tests = np.flatnonzero(tree.feature != LEAF)
-    strips = sizes[:, across] + _GAP
+    """Return the centre of each box. Subtrees move together until they touch on some level.
+
+    An outline has, for each level of a subtree, its two edges as seen from its root's centre.
+    """
+    halves = (sizes[:, 1 - along] + _GAP) / 2
+    outlines = [np.array([[-half, half]]) for half in halves]
+    spread, tests = np.zeros(tree.n_nodes), np.flatnonzero(tree.feature != LEAF)
     for node in tests[::-1]:
-        strips[node] = max(strips[node], strips[tree.left[node]] + strips[tree.right[node]])
-    starts, depths = np.zeros(tree.n_nodes), np.zeros(tree.n_nodes, np.int64)
+        left, right = outlines[tree.left[node]], outlines[tree.right[node]]
+        shared = min(len(left), len(right))
+        spread[node] = (left[:shared, 1] - right[:shared, 0]).max() / 2
+        left, right = left - spread[node], right + spread[node]
+        both = np.column_stack([left[:shared, 0], right[:shared, 1]])
+        outlines[node] = np.vstack([outlines[node], both, left[shared:], right[shared:]])
+    across, depths = np.full(tree.n_nodes, -outlines[0].min()), np.zeros(tree.n_nodes, np.int64)
     for node in tests:
-        left, right = tree.left[node], tree.right[node]
-        starts[[left, right]] = starts[node], starts[node] + strips[node] - strips[right]
-        depths[[left, right]] = depths[node] + 1
-    centres = np.zeros_like(sizes)
-    centres[:, across] = starts + strips / 2
-    for node in tests[::-1]:
-        between = centres[[tree.left[node], tree.right[node]], across].mean()
-        slack = (strips[node] - sizes[node, across] - _GAP) / 2
-        centres[node, across] += np.clip(between - centres[node, across], -slack, slack)
+        children = [tree.left[node], tree.right[node]]
+        across[children] = across[node] - spread[node], across[node] + spread[node]
+        depths[children] = depths[node] + 1
     levels = np.zeros(depths.max() + 1)
     np.maximum.at(levels, depths, sizes[:, along] + _LEVEL_GAP)
-    centres[:, along] = (np.cumsum(levels) - levels)[depths] + sizes[:, along] / 2
-    return centres
+    lengthwise = (np.cumsum(levels) - levels)[depths] + sizes[:, along] / 2
+    return np.column_stack([across, lengthwise] if along else [lengthwise, across])
 
 
 def _draw_box(axes: Axes, centre: Floats, size: Floats, text: str, action: int) -> None:

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
+
+import numpy as np
 
 from smpmc_gym.model.equality import RELATIVE
 from smpmc_gym.model.tree import LEAF, Tree
@@ -15,6 +17,8 @@ from smpmc_gym.policy.spaces import Key
 from smpmc_gym.policy.table import Table
 
 _INDENT = "    "
+_MOST_FLAGS_SPELT_OUT = 3
+LONGEST_VALUE = 40
 
 
 def policy_lines(policy: PolicyRecord) -> list[str]:
@@ -116,9 +120,33 @@ def shortened(text: str, width: int) -> str:
 
 
 def variant_words(params: Mapping[str, Any]) -> str:
-    """Name a variant by its parameters, on one line."""
-    pairs = [f"{name}={_value_words(value)}" for name, value in params.items()]
-    return printable(", ".join(pairs)) or "the only variant"
+    """Name a variant by its parameters, on one line. Of many flags, name those that are on."""
+    flags = {name for name, value in params.items() if isinstance(value, bool | np.bool_)}
+    flags = flags if len(flags) > _MOST_FLAGS_SPELT_OUT else set()
+    words = [
+        name if name in flags else f"{name}={_value_words(value)}"
+        for name, value in params.items()
+        if name not in flags or value
+    ]
+    if flags and not any(params[name] for name in flags):
+        stems = {name.partition("_")[0] for name in flags}
+        words.append(f"none {stems.pop()}" if len(stems) == 1 else "all flags off")
+    return printable(", ".join(words)) or "the only variant"
+
+
+def variant_labels(variants: Sequence[Mapping[str, Any]]) -> list[str]:
+    """Name each variant by what sets it apart from the others. A long value gets a number."""
+    labels: list[dict[str, Any]] = [{} for _ in variants]
+    for name in dict.fromkeys(name for variant in variants for name in variant):
+        words = [_value_words(variant.get(name, "")) for variant in variants]
+        numbers = {text: number for number, text in enumerate(dict.fromkeys(words))}
+        is_long = max(map(len, words)) > LONGEST_VALUE
+        for label, variant, text in zip(labels, variants, words, strict=True):
+            if name in variant and (len(numbers) > 1 or len(variants) == 1):
+                label[name] = f"#{numbers[text]}" if is_long else variant[name]
+    return [
+        variant_words(label or variant) for label, variant in zip(labels, variants, strict=True)
+    ]
 
 
 def number_words(value: float) -> str:

@@ -42,3 +42,11 @@ def test_robot_to_c(run):
 def test_verify_network(run):
     pytest.importorskip("stable_baselines3")
     assert 0.3 in run("verify_network.py", "--steps=1")["failing"]
+
+
+@pytest.mark.skipif(shutil.which("cc") is None, reason="needs a C compiler")
+def test_ros_map_to_c(run):
+    pytest.importorskip("matplotlib")
+    made = run("ros_map_to_c.py")
+    assert len(made["family"]) == 2**4 and made["policy"].certificate.value > 0.99
+    assert all(Path(name).stat().st_size for name in ("hall-tree.png", "hall-grid.png", "hall.o"))

@@ -1,5 +1,6 @@
 import io
 import itertools
+import os
 import random
 import re
 import shutil
@@ -11,6 +12,7 @@ from html import escape
 import pytest
 
 import smpmc_gym as sg
+from smpmc_gym.export import declared_interface
 from smpmc_gym.model.tree import Leaf, Split
 from smpmc_gym.policy.features import Feature
 from tests.evaluation.oracles import TMaze, t_maze_policy
@@ -79,6 +81,32 @@ def test_a_tree_has_a_box_for_each_node_that_holds_its_text(n_nodes):
         assert all(box.contains(*corner) for corner in text.get_window_extent().corners())
 
 
+def test_a_test_of_a_category_asks_for_the_shorter_side_of_what_is_left():
+    things = tuple("abcdefghijklmnop")
+    interface = replace(lake_interface(), columns=(Feature("ahead", categories=things),))
+    root = Split(0, 14, Split(0, 6, Leaf(0), Split(0, 8, Leaf(1), Leaf(2))), Leaf(3))
+    texts = [t.get_text() for t in sg.plot_tree(tree_policy(root, interface)).axes[0].texts]
+    tests = [" ".join(text.split()) for text in texts if "ahead" in text]
+    assert tests == ["ahead is p", "ahead is a, b, c, d or 3 more", "ahead is h or i"]
+    assert texts[7:] == ["no", "yes", "yes", "no", "yes", "no"]
+
+
+@pytest.mark.parametrize(
+    ("index", "title"), [(0, "none blocked"), (2, "blocked_1_18"), (-1, "blocked=20 of 20")]
+)
+def test_a_title_names_what_sets_its_variant_apart(index, title):
+    family = sg.gridworld_family(["S" + "." * 18 + "G", "?" * 20])
+    policy = tree_policy(Leaf(2), declared_interface(family))
+    assert sg.plot_grid(policy, family[index]).get_suptitle().splitlines()[1] == title
+
+
+def test_rows_of_values_leave_out_what_all_variants_share():
+    maps = [["S" + "F" * 50 + end] for end in "GH"]
+    family = sg.EnvFamily("FrozenLake-v1", vary={"desc": maps, "is_slippery": [False]})
+    axes = sg.plot_values(sg.evaluate(lambda _: 2, family, episodes=1)).axes[0]
+    assert [label.get_text() for label in axes.get_yticklabels()] == ["desc=#0", "desc=#1"]
+
+
 def arrows_of(figure):
     """Read each arrow as its cell and the way from its middle to its tip."""
     arrows = {}
@@ -108,7 +136,10 @@ def test_in_a_minigrid_arrows_follow_the_agents_heading():
     family = sg.EnvFamily("MiniGrid-Empty-5x5-v0")
     policy = sg.synthesize(family, threshold=0.95, max_nodes=3)
     way = {(1, 1): (1, 0), (1, 2): (1, 0), (1, 3): (0, 1), (2, 3): (0, 1)}
-    assert arrows_of(sg.plot_grid(policy, family)) == way
+    figure, env = sg.plot_grid(policy, family), family[0].make()
+    assert arrows_of(figure) == way
+    env.reset(seed=0)
+    assert (figure.axes[0].images[0].get_array() == env.unwrapped.get_frame(False, 48)).all()
     assert sg.animate(policy, family).steps == 5
 
 
@@ -163,7 +194,8 @@ def test_the_page_opens_in_a_browser_with_no_network(hostile, tmp_path):
         page.querySelectorAll('tbody tr').length, page.body.scrollWidth <= 900])"""
     frame = f'<iframe src="page.html" width="900" onload="{escape(probe)}"></iframe>'
     (tmp_path / "frame.html").write_text(frame)
-    options = ["--headless", "--no-sandbox", "--disable-gpu", "--allow-file-access-from-files"]
+    options = ["--headless", "--disable-gpu", "--allow-file-access-from-files"]
+    options += ["--no-sandbox"] if os.geteuid() == 0 else []
     options += ["--host-resolver-rules=MAP * ~NOTFOUND", "--disable-background-networking"]
     options += [f"--user-data-dir={tmp_path / 'profile'}", "--dump-dom"]
     address = (tmp_path / "frame.html").as_uri()

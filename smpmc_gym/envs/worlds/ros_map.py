@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import os
+import re
 import reprlib
 import warnings
 from collections.abc import Mapping
@@ -32,6 +33,8 @@ _MODES = ("trinary", "scale", "raw")
 _IMAGE_FORMATS = ("PPM", "PNG", "BMP", "JPEG", "GIF", "TIFF")
 _IMAGE_ENDINGS = (".pgm", ".png", ".pbm", ".ppm", ".bmp", ".jpg", ".jpeg")
 _LARGEST_YAML = 2**16
+_ODD_SPACE = re.compile(r"[\t\u00a0]|^```\w*", re.MULTILINE)
+"""What comes with text that is pasted from a page: tabs, no-break spaces and Markdown's fences."""
 
 
 def is_ros_map(source: object) -> bool:
@@ -144,7 +147,7 @@ def _read_yaml(path: Path) -> Mapping[str, Any]:
     try:
         if path.stat().st_size > _LARGEST_YAML:
             raise ValueError(f"{path} is over {_LARGEST_YAML >> 10} KiB. Is it a ROS map's YAML?")
-        documents = list(yaml.load_all(read_text(path).replace("\t", " "), _Loader))
+        documents = list(yaml.load_all(_ODD_SPACE.sub(" ", read_text(path)), _Loader))
     except OSError as error:
         raise ValueError(f"Cannot read the map {str(path)!r}: {error.strerror}.") from None
     except (yaml.YAMLError, RecursionError) as error:

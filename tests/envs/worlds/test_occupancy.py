@@ -47,7 +47,7 @@ def with_alpha(gray, alpha):
     ("pixels", "changes"),
     [
         (GRAY, {}),
-        (GRAY, {"image": "map.pgm", "resolution": "5e-1", "mode": "Trinary"}),
+        (GRAY, {"image": "map.pgm", "resolution": "5e-1", "mode": "\u00a0Trinary\n```"}),
         (GRAY, {"image": r'".\\map.png"', "negate": "false", "resolution": "'0.5'\t# metres"}),
         (255 - GRAY, {"negate": "1"}),
         (255 - GRAY, {"negate": "True", "mode": "scale"}),
