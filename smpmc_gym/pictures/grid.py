@@ -13,10 +13,17 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
 from smpmc_gym.envs.record import Variant
-from smpmc_gym.envs.worlds.drawing import BLOCKED, FLOOR, GOAL, HAZARD, WALL, Tile
+from smpmc_gym.envs.worlds.drawing import FLOOR, GOAL, HAZARD, WALL, Tile
 from smpmc_gym.evaluation.episodes import global_generators_kept, seed_generators
 from smpmc_gym.pictures.canvas import COLORS, GREY, INK, Picture, drawing, label
-from smpmc_gym.pictures.scene import NoPicture, Place, is_minigrid, own_rendering, read_scene
+from smpmc_gym.pictures.scene import (
+    BLOCKED,
+    NoPicture,
+    Place,
+    is_minigrid,
+    own_rendering,
+    read_scene,
+)
 from smpmc_gym.policy.agent import Policy
 from smpmc_gym.policy.output import PathLike
 from smpmc_gym.policy.spaces import all_values, count_values

@@ -10,10 +10,15 @@ from gymnasium.envs.toy_text import CliffWalkingEnv, FrozenLakeEnv
 from numpy.typing import NDArray
 
 from smpmc_gym.envs.worlds.drawing import FLOOR, GOAL, HAZARD, WALL, Tile
+from smpmc_gym.envs.worlds.gridworld import Gridworld
+from smpmc_gym.envs.worlds.text_map import UNCERTAIN
 from smpmc_gym.envs.worlds.world import World
 
 Place = tuple[int, int]
 """Row and column, counted from 0 at the top left."""
+
+BLOCKED = Tile(WALL.letter, (94, 60, 153))
+"""A wall that other variants lack."""
 
 _LAKE = {b"H": HAZARD, b"G": GOAL}
 _MINIGRID = {"wall": WALL, "goal": GOAL, "lava": HAZARD}
@@ -37,6 +42,9 @@ def read_scene(env: gym.Env) -> Scene | None:
     if isinstance(core, World):
         columns, rows = range(1, core.width + 1), range(core.height, 0, -1)
         tiles = [[core._tile((x, y)) for x in columns] for y in rows]
+        if isinstance(core, Gridworld):
+            for row, column in np.argwhere(np.array([*map(list, core.rows)]) == UNCERTAIN):
+                tiles[row][column] = BLOCKED if tiles[row][column] == WALL else FLOOR
         return Scene(tiles, core._row_and_column(core.position))
     if isinstance(core, FrozenLakeEnv):
         tiles = [[_LAKE.get(cell, FLOOR) for cell in row] for row in np.asarray(core.desc).tolist()]

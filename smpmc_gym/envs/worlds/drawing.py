@@ -20,8 +20,6 @@ class Tile(NamedTuple):
 
 FLOOR = Tile(".", (245, 245, 240))
 WALL = Tile("#", (90, 90, 100))
-BLOCKED = Tile("#", (94, 60, 153))
-"""A wall that other variants lack."""
 GOAL = Tile("G", (0, 158, 115))
 HAZARD = Tile("H", (213, 94, 0))
 

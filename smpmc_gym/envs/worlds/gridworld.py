@@ -89,9 +89,7 @@ class Gridworld(World):
         return np.array(values, np.int64)
 
     def _tile(self, cell: Cell) -> drawing.Tile:
-        row, column = self._row_and_column(cell)
-        kind = self._kind(cell)
-        return drawing.BLOCKED if kind == WALL != self.rows[row][column] else _TILES[kind]
+        return _TILES[self._kind(cell)]
 
     def _kind(self, cell: Cell) -> str:
         row, column = self._row_and_column(cell)
