@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import copy
 import math
-import numbers
 import operator
 from collections import deque
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
@@ -25,6 +24,8 @@ from smpmc_gym.export.replay.script import (
     halt,
 )
 from smpmc_gym.export.standins.base import Inputs, Operator, StandIn, is_plain, settled
+
+_SIMPLE = frozenset({bool, int, float, type, np.bool_, np.int64, np.float32, np.float64})
 
 
 @dataclass(frozen=True)
@@ -52,7 +53,9 @@ class Column:
 
     def sibling(self, values: Sequence[Any]) -> Column:
         """Return the column of the same parameter that has these values."""
-        identity = tuple(map(_identity, values))
+        kinds = set(map(type, values))
+        is_uniform = len(kinds) == 1 and kinds <= _SIMPLE  # As the long columns of the clock are.
+        identity = (*kinds, *values) if is_uniform else (None, *map(_identity, values))
         return self._known.setdefault(identity, Column(self.parameter, values, self._known))
 
     def map(self, function: Operator, name: Hashable | None = None) -> Column:
@@ -80,7 +83,10 @@ class Column:
 
     def lazily(self) -> Any:
         """Return a stand-in for numbers and tuples. Others may be tested with `is`: decide them."""
-        stand_in = self.map(_stand_in_class, "class").decide()
+        if "class" not in self._derived:
+            classes = {kind: _stand_in_class(kind) for kind in set(map(type, self.values))}
+            self._derived["class"] = self.sibling([classes[type(value)] for value in self.values])
+        stand_in = self._derived["class"].decide()
         return self.decide() if stand_in is None else stand_in(self)
 
     @cached_property
@@ -297,11 +303,12 @@ def _length(value: object) -> int:
     return len(value) if type(value) is tuple else 0
 
 
-def _stand_in_class(value: object) -> type[_LazyValue] | None:
-    if type(value) is tuple:
+def _stand_in_class(kind: type) -> type[_LazyValue] | None:
+    if kind is tuple:
         return LazyTuple
-    is_number = type(value) in (int, float) or isinstance(value, np.number)
-    return LazyNumber if is_number and isinstance(value, numbers.Real) else None
+    return (
+        LazyNumber if kind in (int, float) or issubclass(kind, np.integer | np.floating) else None
+    )
 
 
 def _identity(value: Any) -> Any:

@@ -1,0 +1,139 @@
+"""Hold what the package says of a program against the oracle."""
+
+import itertools
+import re
+import warnings
+import zlib
+from typing import NamedTuple
+
+import numpy as np
+
+import smpmc_gym as sg
+from smpmc_gym.export import family_model
+from smpmc_gym.model.mdp import owners
+from tests.export.solving import selected
+from tests.programs import oracle
+from tests.programs.paths import PATHS
+
+_LONGEST_EPISODE = 16
+_TIME_LIMIT = 60
+
+
+class Verdict(NamedTuple):
+    kind: str
+    """"right", "refused", "unfit", or one of `FAULTS`."""
+    detail: str = ""
+
+
+FAULTS = ("wrong", "mismatch", "crash")
+"""A false claim or model; a false model that the package's own check caught; any other error."""
+
+
+class _Wrong(Exception):
+    pass
+
+
+def judge(source, paths=tuple(PATHS), *, public=True):
+    """Judge the model that each path of export makes, and then one answer of `synthesize`."""
+    with warnings.catch_warnings(action="ignore"):
+        try:
+            truth = oracle.enumerate_program(source)
+        except oracle.Unfit as unfit:
+            return Verdict("unfit", cause(unfit))
+        tables = _all_tables(truth)
+        exact = oracle.values(truth, tables)
+        place = "synthesize"
+        try:
+            for place in paths:
+                with oracle.loaded(source) as program, PATHS[place]():
+                    _judge_model(program, tables, exact)
+            if public:
+                place = "synthesize"
+                with oracle.loaded(source) as program:
+                    _judge_answer(program, truth, exact, zlib.crc32(source.encode()))
+        except _Wrong as wrong:
+            return Verdict("wrong", f"{place}: {wrong}")
+        except sg.ExportError as error:
+            if "does not match" in str(error):
+                return Verdict("mismatch", f"{place}: {error}")
+            return Verdict("refused", f"{place}: {cause(error)}")
+        except Exception as error:
+            return Verdict("crash", f"{place}: {type(error).__name__}: {error}")
+    return Verdict("right")
+
+
+def cause(error):
+    """Return a message without what is particular to one program."""
+    text = re.sub(r"^(World|make)( \(.*?\))? ", "", str(error))
+    text = re.sub(r" with action .* in the state \(.*\):", "", text, flags=re.S)
+    return re.sub(r"`.*?`|-?\d[\d.,]*", "_", text.partition(". ")[0])[:160]
+
+
+def _all_tables(truth):
+    rows = np.array(list(itertools.product(range(3), repeat=len(truth.observations))))
+    return dict(zip(truth.observations, rows.T, strict=True))
+
+
+def _is_close(first, second):
+    return np.isclose(first, second, rtol=2e-6, atol=2e-6)
+
+
+def _judge_model(program, tables, exact):
+    """Every table must have its true value in every variant."""
+    family = program.family()
+    model = family_model(family, program.objective())
+    for variant, true in zip(family, exact, strict=True):
+        found = _model_values(model, model.assignment(variant), tables)
+        if not _is_close(found, true).all():
+            worst = np.abs(found - true).argmax()
+            raise _Wrong(f"a table is worth {true[worst]} in {variant}, not {found[worst]}")
+
+
+def _model_values(model, assignment, tables):
+    mdp, nothing = model.mdp, np.zeros_like(next(iter(tables.values())))
+    rows = [tables.get(oracle.name_of(seen), nothing) for seen in model.observations]
+    choice = owners(mdp.branch_start)
+    source, chosen = owners(mdp.choice_start)[choice], selected(mdp, assignment)[choice]
+    actions = np.array([*rows, nothing])[mdp.observation[source]]
+    weight = (actions == mdp.action[choice, None]) * (chosen * mdp.probability)[:, None]
+    starts = np.flatnonzero(chosen & (source == 0))
+    horizon = mdp.horizon[choice[starts[0]]]
+    value, firsts = (
+        np.zeros((mdp.n_states + 1, len(nothing))),
+        mdp.branch_start[mdp.choice_start[:-1]],
+    )
+    for time in reversed(range(horizon if horizon > 0 else _LONGEST_EPISODE)):
+        reward = mdp.reward
+        if mdp.clock_row is not None:
+            reward = reward + np.where(mdp.clock_row >= 0, mdp.clock_reward[mdp.clock_row, time], 0)
+        gains = weight * (reward[:, None] + mdp.measure.discount * value[mdp.target])
+        value[:-1] = np.add.reduceat(gains, firsts)
+    return mdp.probability[starts] @ value[mdp.target[starts]]
+
+
+def _judge_answer(program, truth, exact, number):
+    """Ask for the best table, a tree, or a table that just can or cannot reach a threshold."""
+    sign = 1 if truth.maximize else -1
+    best = (sign * exact).min(axis=0).max()
+    miss = [None, None, None, -1e-3, 1e-3][number % 5]
+    question = {"max_nodes": 3} if number % 5 == 2 else {"tree": False}
+    if miss is not None and (program.GOAL != "reach" or 0 <= best + miss <= 1):
+        question["threshold"] = sign * (best + miss)
+    try:
+        policy = sg.synthesize(
+            program.family(), program.objective(), time_limit=_TIME_LIMIT, **question
+        )
+    except sg.Infeasible:
+        if "threshold" not in question or miss < 0:
+            raise _Wrong(
+                f"{question} is called infeasible, but {sign * best} is possible"
+            ) from None
+        return
+    table = {name: np.array([policy(seen)]) for name, seen in truth.observations.items()}
+    worth, claim = (sign * oracle.values(truth, table)).min(), policy.certificate
+    if not _is_close(sign * claim.value, worth):
+        raise _Wrong(f"certified {claim.value} for a policy that is worth {sign * worth}")
+    if "threshold" in question and miss > 0:
+        raise _Wrong(f"a policy is returned for {question}, but the best is {sign * best}")
+    if claim.optimal and "tree" in question and not _is_close(worth, best):
+        raise _Wrong(f"{claim.value} is called optimal, but {sign * best} is possible")
