@@ -8,7 +8,15 @@ from __future__ import annotations
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-from smpmc_gym.constraints import Budget, DifferentAction, Forbid, Formula, SameAction
+from smpmc_gym.constraints import (
+    AtLeast,
+    AtMost,
+    Budget,
+    DifferentAction,
+    Forbid,
+    Formula,
+    SameAction,
+)
 from smpmc_gym.envs.registration import register_worlds
 from smpmc_gym.errors import (
     CertificationError,
@@ -52,6 +60,8 @@ if TYPE_CHECKING:
 
 __all__ = [
     "Adapter",
+    "AtLeast",
+    "AtMost",
     "Budget",
     "Certificate",
     "CertificationError",

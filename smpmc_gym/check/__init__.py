@@ -37,8 +37,19 @@ def variant_value(mdp: ColoredMDP, assignment: Sequence[int]) -> float:
 
     Where each state has one choice, as in the product with an agent, this is the exact value.
     """
+    return variant_values(mdp, [assignment])[0]
+
+
+def variant_values(mdp: ColoredMDP, assignments: Sequence[Sequence[int]]) -> list[float]:
+    """Return `variant_value` for each assignment, far faster than one at a time."""
     from smpmc_gym.check import compiling, meter, normal_form
 
     compiling.load_kernels()
-    part = normal_form.values(mdp, meter.Meter()).restrict(Space(mdp).variant(assignment))
-    return normal_form.sign(mdp) * part.bound() + 0.0
+    space, form = Space(mdp), normal_form.values(mdp, meter.Meter())
+    wanted = [tuple(assignment) for assignment in assignments]
+    if len(set(wanted)) == space.n_variants(space.everything()):
+        parts = each_variant(space, form)
+    else:
+        parts = ((assignment, form.restrict(space.variant(assignment))) for assignment in wanted)
+    values = {assignment: normal_form.sign(mdp) * part.bound() + 0.0 for assignment, part in parts}
+    return [values[assignment] for assignment in wanted]

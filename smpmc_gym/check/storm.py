@@ -12,7 +12,8 @@ import stormpy
 
 from smpmc_gym._deadline import Deadline
 from smpmc_gym.errors import CertificationError
-from smpmc_gym.model.mdp import END, NONE, START, Bools, ColoredMDP, Floats, Ints, gather, owners
+from smpmc_gym.model.boxes import enabled_choices
+from smpmc_gym.model.mdp import END, NONE, START, ColoredMDP, Floats, Ints, gather, owners
 from smpmc_gym.model.problem import Box
 
 _QUICK_WORK = 2_000
@@ -40,7 +41,7 @@ class Total(NamedTuple):
 
 def under(mdp: ColoredMDP, box: Box) -> ColoredMDP:
     """Return a model without the choices that the box rules out. States keep their numbers."""
-    choices = _enabled(mdp, box)
+    choices = np.flatnonzero(enabled_choices(mdp, box))
     branch_start, branch = gather(mdp.branch_start, choices)
     color_start, entry = gather(mdp.color_start, choices)
     return replace(
@@ -110,23 +111,14 @@ def storm_total(chain: Chain, must_end: bool, deadline: Deadline, precision: flo
     return solve() if is_quick and precision else deadline.watch(solve)
 
 
-def _enabled(mdp: ColoredMDP, box: Box) -> Ints:
-    holds = _count_true(box[mdp.literal_option], mdp.literal_start) > 0
-    return np.flatnonzero(_count_true(~holds[mdp.color_literal], mdp.color_start) == 0)
-
-
 def _choices(mdp: ColoredMDP, assignment: Box) -> Ints:
     """Return each state's one enabled choice, or NONE."""
-    enabled = _enabled(mdp, assignment)
+    enabled = np.flatnonzero(enabled_choices(mdp, assignment))
     state = np.searchsorted(mdp.choice_start, enabled, side="right") - 1
     choice_of = np.full(mdp.n_states, NONE, np.int32)
     choice_of[state] = enabled
     choice_of[np.bincount(state, minlength=mdp.n_states) > 1] = NONE
     return choice_of
-
-
-def _count_true(flags: Bools, start: Ints) -> Ints:
-    return np.diff(np.concatenate([[0], np.cumsum(flags, dtype=np.int32)])[start])
 
 
 def _reachable(mdp: ColoredMDP, choice_of: Ints) -> Ints:

@@ -1,18 +1,64 @@
-"""The constraints that users write. Each holds at every observation of the model, reached or not.
+"""The constraints that users write: on a second value, or on the decisions of a policy.
 
+One on decisions holds at every observation that occurs, whether the policy reaches it or not.
 An observation is named by itself, by a mapping of some features to values (which names all
 observations that have them), or by the name of a category.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
-from typing import Any, TypeAlias
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, fields
+from typing import Any, ClassVar, Literal, TypeAlias
 
 from smpmc_gym._arguments import function, real_number
+from smpmc_gym.model.objectives import Objective, Reach
 
-Features: TypeAlias = Mapping[str, int]
+Features: TypeAlias = Mapping[str, Any]
+"""As they print: a float is its value, and a string itself."""
+Over: TypeAlias = Literal["worst", "mean"]
+
+
+@dataclass(frozen=True, repr=False)
+class SideCondition:
+    """A limit on the value of a second objective. Use `AtLeast` or `AtMost`."""
+
+    objective: Objective
+    value: float
+    over: Over = "worst"
+    is_floor: ClassVar[bool]
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.objective, Objective):
+            raise TypeError(
+                f"{type(self).__name__} takes Return(), Reach(...) or Cost(...) and then a value, "
+                f"not {self.objective!r}."
+            )
+        span = {"least": 0.0, "most": 1.0} if isinstance(self.objective, Reach) else {}
+        object.__setattr__(self, "value", real_number("value", self.value, **span))
+        read_over(self.over)
+
+    def __repr__(self) -> str:
+        over = ', over="mean"' if self.over == "mean" else ""
+        return f"{type(self).__name__}({_objective_words(self.objective)}, {self.value:.9g}{over})"
+
+
+class AtLeast(SideCondition):
+    """Keep an objective at or above a value: in every variant or, with `over="mean"`, on average.
+
+    The objective has its own horizon and discount. `certificate.constraints` has its proven value.
+    """
+
+    is_floor = True
+
+
+class AtMost(SideCondition):
+    """Keep an objective at or below a value: in every variant or, with `over="mean"`, on average.
+
+    `AtMost(Reach(crash), 0.01)` limits a risk. `certificate.constraints` has its proven value.
+    """
+
+    is_floor = False
 
 
 @dataclass(frozen=True)
@@ -97,7 +143,15 @@ class Formula:
         return f"Formula({_name(self.build) if self.name is None else repr(self.name)})"
 
 
-AnyConstraint: TypeAlias = Forbid | SameAction | DifferentAction | Budget | Formula
+DecisionConstraint: TypeAlias = Forbid | SameAction | DifferentAction | Budget | Formula
+AnyConstraint: TypeAlias = DecisionConstraint | SideCondition
+
+
+def read_over(over: object) -> Over:
+    """Check an `over` argument."""
+    if not isinstance(over, str) or over not in ("worst", "mean"):
+        raise ValueError(f'over must be "worst" or "mean", not {over!r}.')
+    return "mean" if over == "mean" else "worst"
 
 
 def as_constraints(constraints: object) -> tuple[AnyConstraint, ...]:
@@ -107,12 +161,32 @@ def as_constraints(constraints: object) -> tuple[AnyConstraint, ...]:
     is_many = isinstance(constraints, Iterable) and not isinstance(constraints, str)
     given: tuple[Any, ...] = tuple(constraints) if is_many else (constraints,)
     for constraint in given:
+        if isinstance(constraint, Objective):
+            raise TypeError(
+                f"An objective is no constraint until it has a limit. Write "
+                f"AtLeast({_objective_words(constraint)}, value) or AtMost(...)."
+            )
         if not isinstance(constraint, AnyConstraint):
             raise TypeError(
-                f"constraints must list Forbid, SameAction, DifferentAction, Budget or Formula "
-                f"objects, not {constraint!r}."
+                f"constraints must list Forbid, SameAction, DifferentAction, Budget, Formula, "
+                f"AtLeast or AtMost objects, not {constraint!r}."
             )
     return given
+
+
+def names_of(constraints: Sequence[AnyConstraint]) -> list[str]:
+    """Return a name for each constraint that tells it from the others."""
+    reprs = [repr(constraint) for constraint in constraints]
+    return [r if reprs.count(r) == 1 else f"constraints[{i}] = {r}" for i, r in enumerate(reprs)]
+
+
+def _objective_words(objective: Objective) -> str:
+    arguments = [
+        _name(value) if field.name in ("goal", "cost") else f"{field.name}={_name(value)}"
+        for field in fields(objective)
+        if (value := getattr(objective, field.name)) != field.default
+    ]
+    return f"{type(objective).__name__}({', '.join(arguments)})"
 
 
 def _name(value: object) -> str:

@@ -12,10 +12,14 @@ from smpmc_gym._arguments import real_number
 from smpmc_gym.constraints.kinds import (
     AnyConstraint,
     Budget,
+    DecisionConstraint,
     DifferentAction,
+    Features,
     Forbid,
     Formula,
     SameAction,
+    SideCondition,
+    names_of,
 )
 from smpmc_gym.constraints.terms import Terms, assertion
 from smpmc_gym.constraints.vocabulary import Vocabulary
@@ -26,15 +30,16 @@ from smpmc_gym.model.problem import Assertion, Constraint, CostLimit, Exclusion,
 def lower(
     constraints: Sequence[AnyConstraint], vocabulary: Vocabulary, mdp: ColoredMDP
 ) -> tuple[Constraint, ...]:
-    """Return each constraint over options, under a name that tells it from the others."""
-    reprs = [repr(constraint) for constraint in constraints]
-    names = [r if reprs.count(r) == 1 else f"constraints[{i}] = {r}" for i, r in enumerate(reprs)]
+    """Return the constraints on decisions, over options. Side conditions are left out."""
+    named = zip(constraints, names_of(constraints), strict=True)
     return tuple(
-        _lower(c, name, vocabulary, mdp) for c, name in zip(constraints, names, strict=True)
+        _lower(c, name, vocabulary, mdp) for c, name in named if not isinstance(c, SideCondition)
     )
 
 
-def _lower(constraint: AnyConstraint, name: str, words: Vocabulary, mdp: ColoredMDP) -> Constraint:
+def _lower(
+    constraint: DecisionConstraint, name: str, words: Vocabulary, mdp: ColoredMDP
+) -> Constraint:
     if isinstance(constraint, Forbid):
         return _exclusion(constraint, name, words)
     if isinstance(constraint, Budget):
@@ -47,20 +52,21 @@ def _lower(constraint: AnyConstraint, name: str, words: Vocabulary, mdp: Colored
 def _exclusion(forbid: Forbid, name: str, words: Vocabulary) -> Exclusion:
     action = words.interface.action_index(forbid.action)
     where = forbid.where or (lambda _: True)
-    applies = [bool(_call(name, where, words.features(o))) for o in range(len(words.row))]
+    applies = [o for o in words.occurring if _call(name, where, words.features(o))]
     return Exclusion(name, np.unique(words.rows.action_option[words.row[applies], action]))
 
 
 def _cost_limit(budget: Budget, name: str, words: Vocabulary, mdp: ColoredMDP) -> CostLimit:
     cost, actions = np.zeros(mdp.option_start[-1]), words.interface.actions
-    for observation, rows in enumerate(words.row):
+    for observation in words.occurring:
         if isinstance(budget.cost, Mapping):
             by_index = {words.interface.action_index(a): c for a, c in budget.cost.items()}
             costs = [by_index.get(index, 0) for index in range(len(actions))]
         else:
             costs = [_call(name, budget.cost, words.features(observation), a) for a in actions]
         numbers = [int(c) if isinstance(c, bool | np.bool_) else c for c in costs]
-        cost[words.rows.action_option[rows]] += [real_number("A cost", c) for c in numbers]
+        options = words.rows.action_option[words.row[observation]]
+        cost[options] += [real_number("A cost", c) for c in numbers]
     return CostLimit(name, cost, float(budget.limit))
 
 
@@ -91,9 +97,7 @@ def _pairs(groups: list[list[int]], is_same: bool) -> Iterator[tuple[int, int]]:
             yield from itertools.product(one, other)
 
 
-def _call(
-    name: str, function: Callable[..., object], features: dict[str, int], *arguments: Any
-) -> Any:
+def _call(name: str, function: Callable[..., object], features: Features, *arguments: Any) -> Any:
     try:
         return function(features, *arguments)
     except KeyError as error:

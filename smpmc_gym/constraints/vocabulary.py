@@ -3,35 +3,40 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from contextlib import suppress
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from smpmc_gym.constraints.observations import Observations
 from smpmc_gym.export import FamilyModel
 from smpmc_gym.model.mdp import Bools, Ints
 from smpmc_gym.model.problem import Rows
+from smpmc_gym.policy.features import NamedFeatures
 
 
 class Vocabulary:
     """A model's observations, features and parameters, under the names that users know."""
 
-    def __init__(self, model: FamilyModel, rows: Rows, group: Ints) -> None:
-        """`group` says, for each observation of the model, which one of `rows` stands for it."""
-        self.model, self.interface, self.rows = model, model.interface, rows
+    def __init__(
+        self, model: FamilyModel, observations: Observations, occurs: Bools, rows: Rows, group: Ints
+    ) -> None:
+        """`group` says, for each of the observations, which one of `rows` stands for it."""
+        self.model, self.interface, self.rows = model, observations.interface, rows
+        self._observations, self._occurs = observations, occurs
+        self.occurring: list[int] = np.flatnonzero(occurs).tolist()
+        """The observations that constraints range over."""
         self.row = group[:, None] * rows.memory + np.arange(rows.memory)
         """[observations, memory]"""
 
-    def features(self, observation: int) -> dict[str, int]:
-        """Return an observation's features as a user's function gets them."""
-        values = self.model.feature_values[observation].tolist()
-        return dict(zip(self.interface.feature_names, values, strict=True))
+    def features(self, observation: int) -> NamedFeatures:
+        """Return an observation's features as they print, for a user's function."""
+        return dict(self._named_features[observation])
 
     def observations(self, name: Any) -> list[int]:
-        """Return the observations of the model that a user means. There is at least one."""
-        with suppress(ValueError, TypeError):
-            if (index := self.model.find(name)) is not None:
-                return [index]
+        """Return the observations that a user means, of those that occur. There is at least one."""
+        if (number := self._observations.find(name)) is not None and self._occurs[number]:
+            return [number]
         matches = np.zeros(len(self.row), np.bool_)
         if isinstance(name, str):
             holders = [c.name for c in self.interface.columns if name in (c.categories or ())]
@@ -40,10 +45,10 @@ class Vocabulary:
             matches = self._having(holders[0], name) if holders else matches
         elif isinstance(name, Mapping) and name:
             matches = np.logical_and.reduce([self._having(*item) for item in name.items()])
-        if not matches.any():
+        if not (matches := matches & self._occurs).any():
             raise ValueError(
                 f"A constraint names {name!r}, which is no observation that can occur. Give an "
-                f"observation, or features such as {self.features(0)}."
+                f"observation, or features such as {self.features(self.occurring[0])}."
             )
         return np.flatnonzero(matches).tolist()
 
@@ -60,16 +65,14 @@ class Vocabulary:
                 return parameter, values
         return -1, [first[name]]
 
+    @cached_property
+    def _named_features(self) -> list[NamedFeatures]:
+        return list(map(self.interface.named_features, self._observations.values))
+
     def _having(self, feature: Any, value: Any) -> Bools:
         names = self.interface.feature_names
         if feature not in names:
             raise ValueError(
                 f"A constraint names the feature {feature!r}. There are {list(names)}."
             )
-        column = self.interface.columns[names.index(feature)]
-        if column.levels is not None:
-            value = column.levels.index(value) if value in column.levels else None
-        elif isinstance(value, str):
-            categories = column.categories or ()
-            value = categories.index(value) if value in categories else None
-        return self.model.feature_values[:, names.index(feature)] == value
+        return np.array([features[feature] == value for features in self._named_features], np.bool_)

@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from smpmc_gym.model.mdp import ColoredMDP, Ints, owners
+from smpmc_gym.model.mdp import Bools, ColoredMDP, Ints, owners
 from smpmc_gym.model.problem import Box
 
 
@@ -99,3 +99,13 @@ class Space:
         sides = self.sides(box)
         places = np.argwhere(self._admitted[np.ix_(*sides)]).T
         return np.column_stack([side[at] for side, at in zip(sides, places, strict=True)])
+
+
+def enabled_choices(mdp: ColoredMDP, box: Box) -> Bools:
+    """Return which choices have a colour that holds somewhere in the box. It needs no kernel."""
+    holds = _count_true(box[mdp.literal_option], mdp.literal_start) > 0
+    return _count_true(~holds[mdp.color_literal], mdp.color_start) == 0
+
+
+def _count_true(flags: Bools, start: Ints) -> Ints:
+    return np.diff(np.concatenate([[0], np.cumsum(flags, dtype=np.int32)])[start])

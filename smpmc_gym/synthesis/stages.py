@@ -1,0 +1,80 @@
+"""Take a checked request through its stages: export, problem, search, and policy."""
+
+from __future__ import annotations
+
+import time
+from dataclasses import dataclass, replace
+
+from smpmc_gym._deadline import Deadline, OutOfTime
+from smpmc_gym._progress import Progress
+from smpmc_gym._workers import Workers
+from smpmc_gym.export import FamilyModel, family_model
+from smpmc_gym.model.objectives import Objective
+from smpmc_gym.model.problem import Problem
+from smpmc_gym.policy import Policy
+from smpmc_gym.solve.anytime import Answer, answer_in_time
+from smpmc_gym.synthesis.models import export_models
+from smpmc_gym.synthesis.problem import problem_of, tightened
+from smpmc_gym.synthesis.refusals import refusal, undecided
+from smpmc_gym.synthesis.request import Request
+from smpmc_gym.synthesis.result import policy_of
+from smpmc_gym.synthesis.start import read_start
+
+_LEAST_SECONDS_FOR_CAUSE = 3.0
+
+
+@dataclass(frozen=True)
+class Synthesis:
+    """One call of `synthesize`: what is asked, and the means to answer it."""
+
+    request: Request
+    start: object | None
+    seed: int
+    certifies_all: bool
+    deadline: Deadline
+    workers: Workers
+    progress: Progress
+
+    def run(self) -> Policy:
+        """Return the certified policy. Raises `Infeasible`, `Undecided` or `ExportError`."""
+        request, deadline = self.request, self.deadline
+        try:
+            models = export_models(request, self._export, deadline)
+            problem, group = problem_of(request, models, deadline)
+            if self.start is not None:
+                start = read_start(self.start, models, problem, group, deadline)
+                problem = replace(problem, start=start)
+            deadline.check()
+        except OutOfTime:
+            raise undecided(deadline, "before the model was ready") from None
+        started = time.monotonic()
+        answer = self._answer(problem)
+        if answer.outcome.solution is None:
+            seconds = max(_LEAST_SECONDS_FOR_CAUSE, 2 * (time.monotonic() - started))
+            raise refusal(problem, answer.outcome, self.workers, deadline, seconds)
+        if (tighter := tightened(problem, answer.outcome.solution)) is not None:
+            second = self._answer(tighter)
+            found = second.outcome.solution
+            if found is not None and (found.optimal or problem.threshold is not None):
+                answer = second
+        return policy_of(request, models, problem, group, answer)
+
+    def _answer(self, problem: Problem) -> Answer:
+        return answer_in_time(
+            problem,
+            self.deadline,
+            seed=self.seed,
+            full=self.certifies_all,
+            workers=self.workers,
+            progress=self.progress,
+        )
+
+    def _export(self, objective: Objective) -> FamilyModel:
+        return family_model(
+            self.request.family,
+            objective,
+            self.request.features,
+            deadline=self.deadline,
+            workers=self.workers,
+            progress=self.progress.say,
+        )
