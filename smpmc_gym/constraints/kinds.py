@@ -154,7 +154,7 @@ def read_over(over: object) -> Over:
     return "mean" if over == "mean" else "worst"
 
 
-def as_constraints(constraints: object) -> tuple[AnyConstraint, ...]:
+def as_constraints(constraints: Any) -> tuple[AnyConstraint, ...]:
     """Read a list of constraints, a single one, or None."""
     if constraints is None:
         return ()

@@ -28,6 +28,7 @@ class Criterion:
 
     def __init__(self, number: int, asked: Problem | Condition, meter: Meter) -> None:
         self.number, self.sign, self._meter = number, normal_form.sign(asked.mdp), meter
+        self.asked = asked
         self._form, self.floor = _form_and_floor(asked)
         # A mean of probabilities is 0, or 1, just where each of them is.
         self.is_mean = asked.mean and (self.is_numeric or asked.strict)

@@ -59,7 +59,7 @@ class Pricing(Strategy[PriceSearch]):
             policy = round_off(space.start, box, workspace.prior)[0] | ~space.of_policy
         for _ in range(_IMPROVEMENTS):
             workspace.meter.charge(50_000)
-            loss = 1e-12 * workspace.model.frame.scale * ~policy  # A tie changes nothing.
+            loss = np.where(policy, 0.0, 1e-12 * workspace.model.frame.scale)  # Ties stay.
             for witness in workspace.witnesses[:_MOST_ADVISERS]:
                 loss += witness.guide(discount).deviations(policy, witness.domain, 0.01).loss
             before, policy = policy, round_off(space.start, box, loss)[0] | ~space.of_policy

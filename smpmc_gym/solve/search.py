@@ -236,8 +236,7 @@ class Search:
         return found.tests <= (0 if is_open else self._knowledge.fewest_tests)
 
     def _proven(self, criterion: Criterion, found: Found) -> Proven:
-        asked = (self._problem, *self._problem.conditions)[criterion.number]
-        policy, variant = found.policy, found.worst_variant
+        asked, policy, variant = criterion.asked, found.policy, found.worst_variant
         if not criterion.is_numeric and not asked.strict:  # The graph has shown it to be 0 or 1.
             return Proven(max(criterion.sign, 0.0), variant)
         if criterion.number == 0 and criterion.is_numeric:

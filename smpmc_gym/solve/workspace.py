@@ -15,7 +15,7 @@ from smpmc_gym.check.meter import Meter
 from smpmc_gym.check.submdp import SubMDP
 from smpmc_gym.model.boxes import Space
 from smpmc_gym.model.mdp import Floats, Ints
-from smpmc_gym.model.problem import Box, Problem
+from smpmc_gym.model.problem import Box, Condition, Problem
 from smpmc_gym.model.tree import Node
 from smpmc_gym.solve.criteria import Criterion
 from smpmc_gym.solve.knowledge import Found, Knowledge, Question, key_of
@@ -54,7 +54,7 @@ class Workspace:
         self.meter = Meter(deadline)
         self.space = Space(problem.mdp)
         self.rules = Rules(problem, self.space, self.meter)
-        asked = [problem, *problem.conditions]
+        asked: list[Problem | Condition] = [problem, *problem.conditions]
         if self.rules.has_ties and any(part.mean for part in asked):
             raise ValueError(
                 'over="mean" is over all variants, so no Formula may name parameters of the '
