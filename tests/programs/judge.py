@@ -34,7 +34,7 @@ class _Wrong(Exception):
 
 
 def judge(source, paths=tuple(PATHS), *, public=True):
-    """Judge the model that each path of export makes, and then one answer of `synthesize`."""
+    """Judge the model that each path of export makes, and then one answer of the interface."""
     with warnings.catch_warnings(action="ignore"):
         try:
             truth = oracle.enumerate_program(source)
@@ -42,15 +42,19 @@ def judge(source, paths=tuple(PATHS), *, public=True):
             return Verdict("unfit", cause(unfit))
         tables = _all_tables(truth)
         exact = oracle.values(truth, tables)
-        place = "synthesize"
+        place = "the answer"
         try:
             for place in paths:
                 with oracle.loaded(source) as program, PATHS[place]():
                     _judge_model(program, tables, exact)
             if public:
-                place = "synthesize"
+                place = "the answer"
                 with oracle.loaded(source) as program:
-                    _judge_answer(program, truth, exact, zlib.crc32(source.encode()))
+                    number = zlib.crc32(source.encode())
+                    if number % 6 == 0:
+                        _judge_verification(program, truth, tables, exact)
+                    else:
+                        _judge_answer(program, truth, exact, number)
         except _Wrong as wrong:
             return Verdict("wrong", f"{place}: {wrong}")
         except sg.ExportError as error:
@@ -109,6 +113,18 @@ def _model_values(model, assignment, tables):
         gains = weight * (reward[:, None] + mdp.measure.discount * value[mdp.target])
         value[:-1] = np.add.reduceat(gains, firsts)
     return mdp.probability[starts] @ value[mdp.target[starts]]
+
+
+def _judge_verification(program, truth, tables, exact):
+    """Ask for the values of the table that does best in the last variant."""
+    column = (exact[-1] if truth.maximize else -exact[-1]).argmax()
+    family = program.family()
+    report = sg.verify(
+        lambda seen: tables[oracle.name_of(seen)][column], family, program.objective()
+    )
+    found = sorted(report.values.values())
+    if not _is_close(found, sorted(exact[:, column])).all():
+        raise _Wrong(f"verified {found} for a table that is worth {exact[:, column]}")
 
 
 def _judge_answer(program, truth, exact, number):

@@ -28,6 +28,11 @@ MOVES = {0: (0, 1), 1: (1, 0), 2: (-1, -1)}
 PRICES = [3, 1, 4, 1, 5, 9, 2, 6]
 GRID = np.arange(64).reshape(8, 8) * 7 % 5
 ROWS = np.array([[0.5, 0.5, 0], [0, 0.25, 0.75], [0.25, 0, 0.75]])
+TABLE = {s: [(0.25, s % 5, False), (0.75, s * s % 3, True)] for s in range(24)}
+
+
+def follow(transitions, chance):
+    return transitions[categorical_sample([t[0] for t in transitions], chance)][1]
 """
 
 
@@ -262,6 +267,7 @@ _NUMPY_DRAWS = _ANY_DRAWS | {
     "RNG.permutation(3)[0]": 6,
     "categorical_sample(ROWS[<v> % 3], RNG)": 4,
     "categorical_sample([<P>, 1 - <P>], RNG)": 4,
+    "follow(TABLE[3 * <v> + <k>], RNG)": 4,
     "np.searchsorted([0.25, 0.5], RNG.random())": 4,
     "int(bool(~(RNG.random(1)[0] < <p>)))": 4,
     "sum((u < 0.75) + (u < 0.5) for u in RNG.random(1))": 4,
@@ -328,13 +334,17 @@ class Extra(NamedTuple):
 
 
 EXTRAS = [
+    Extra("self.left -= 1", reset="self.left = 9", use="int(self.left < 9)", state="self.left"),
+    Extra("self.cache[<v>] = None", init="self.cache = {}"),
+    Extra("self.path = self.path + [action]", reset="self.path = []", info="'path': self.path[:]"),
+    Extra("self.noise = self.np_random.normal(0, 1) if self.toll else 0", reset="self.noise = 0"),
     Extra("self.total += reward", reset="self.total = 0", info="'total': self.total"),
     Extra("self.calls += 1", init="self.calls = 0"),
     Extra("self.log.append((action, <v>))", reset="self.log = []", info="'n': len(self.log)"),
     Extra("self.visits[<v>] += 1", init="self.visits = np.zeros(8)"),
     Extra("self.tally[action] += 1", init="self.tally = collections.Counter()"),
     Extra("self.best = max(self.best, <v>)", reset="self.best = 0"),
-    Extra("self.text = f'at {<v>}'", reset="self.text = ''", info="'text': self.text"),
+    Extra('self.text = f"at {<v>}"', reset="self.text = ''", info="'text': self.text"),
     Extra(
         "self.last = action",
         reset="self.last = None",
@@ -456,6 +466,27 @@ class Switching(gym.Wrapper):
         seen, reward, *rest = self.env.step(action)
         reward, self.memory = reward - (action != self.memory), action
         return seen, reward, *rest""",
+    ),
+    Wrapping(
+        "env = HeadStart(env)",
+        """\
+class HeadStart(gym.Wrapper):
+    def reset(self, **arguments):
+        seen, info = self.env.reset(**arguments)
+        if self.np_random.integers(2):
+            seen = self.env.step(1)[0]
+        return seen, info""",
+    ),
+    Wrapping(
+        "env = Twice(env)",
+        """\
+class Twice(gym.Wrapper):
+    def step(self, action):
+        seen, reward, terminated, truncated, info = self.env.step(action)
+        if action == 0 and not (terminated or truncated):
+            seen, more, terminated, truncated, info = self.env.step(action)
+            reward += more
+        return seen, reward, terminated, truncated, info""",
     ),
     Wrapping(
         "env = LateFee(env)",

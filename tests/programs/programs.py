@@ -38,6 +38,7 @@ class World(gym.Env):
         return {observation}
 
     def step(self, action):
+{guard}
         self.steps += 1
         if self.at < {corridor}:
             self.at += int(action == 1)
@@ -86,6 +87,7 @@ _INDENTS = {
     "reset": 8,
     "step": 8,
     "enter": 8,
+    "guard": 8,
     "methods": 4,
     "make": 4,
 }
@@ -273,6 +275,8 @@ def programs(draw):
     writer.add("init", table)
     steps = CORRIDOR + (2 if writer.is_wide else writer.pick([2, 3]))
     ending = writer.pick(["wrapper", "wrapper", "counter", "objective"])
+    if ending == "counter" and writer.pick([False, True]):
+        writer.add("guard", f"if self.steps >= {steps}:\n    raise RuntimeError('reset first')")
     writer.write_wrappers(steps if ending == "wrapper" else None)
     space, observation = writer.pick(pieces.OBSERVATIONS)
     goal = writer.pick(["return", "return", "reach", "cost"])

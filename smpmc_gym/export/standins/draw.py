@@ -41,6 +41,10 @@ __all__ = ["EXPONENTIAL", "NORMAL", "UNIFORM", "Draw", "DrawArray", "continuous"
 
 _SLIVER = 4 * np.finfo(float).eps
 """Cuts this close, relative to their size, are one cut that rounding has split."""
+_ADVICE = (
+    "Draw the outcome itself, as with random() < p or choice. In place of noise on a reward, pay "
+    "its mean"
+)
 _ARRAYS = (np.ndarray, list, tuple)
 _NUMBERS = (float, int, np.bool_, numbers.Real, Decimal)
 _DOUBLES = (float, np.float64)
@@ -276,8 +280,8 @@ class Draw(StandIn):
 
     def _refuse(self, what: str) -> NoReturn:
         refuse(
-            f"{what}. A {self._interval.law.name} draw is exact only where it is scaled, shifted, "
-            f"rounded to a whole number or compared with constants"
+            f"{what}. This {self._interval.law.name} draw is exact only where it is scaled, "
+            f"shifted, rounded to a whole number or compared with constants. {_ADVICE}"
         )
 
 
@@ -314,7 +318,7 @@ class DrawArray(StandIn):
         refuse(
             "uses the values of an array of continuous draws, so its state or reward is "
             "continuous. They are exact only where each is scaled, shifted, rounded to a whole "
-            "number or compared with constants"
+            f"number or compared with constants. {_ADVICE}"
         )
 
     def _like(self, part: Any) -> Any:
