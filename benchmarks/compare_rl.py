@@ -8,7 +8,7 @@ from pathlib import Path
 
 import smpmc_gym as sg
 
-METHODS = ("tree", "table", "ppo", "dqn", "q-learning", "nominal", "random", "oracle")
+METHODS = ("tree", "mean-tree", "table", "ppo", "dqn", "q-learning", "nominal", "random", "oracle")
 
 WAREHOUSE = """
 S . ? . . .

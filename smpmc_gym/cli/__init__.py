@@ -21,6 +21,8 @@ from smpmc_gym.errors import CertificationError, Infeasible, SmpmcError, Undecid
 
 
 class Exit(enum.IntEnum):
+    """The exit codes."""
+
     DONE = 0
     FAULT = 1
     BAD_INPUT = 2  # As in argparse.
@@ -30,6 +32,7 @@ class Exit(enum.IntEnum):
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command line, and return its exit code."""
     args = make_parser().parse_args(argv)
     try:
         with warnings.catch_warnings():

@@ -11,24 +11,24 @@ from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import smpmc_gym as sg
 from smpmc_gym.cli.inputs import (
     check_variants,
     given,
     open_cluster,
+    read_agent,
+    read_constraints,
     read_family,
     read_features,
     read_objective,
 )
-from smpmc_gym.cli.values import literal
+from smpmc_gym.envs.family import record_of
+from smpmc_gym.policy import Policy
 from smpmc_gym.policy.extras import require
 from smpmc_gym.policy.output import check_writable, write_text
 from smpmc_gym.policy.text import certificate_sentences
-
-if TYPE_CHECKING:
-    from smpmc_gym.policy import Policy
 
 _OUTPUTS = ("output", "python", "c", "csv", "html")
 _SEARCH = ("time_limit", "seed", "progress")
@@ -36,6 +36,8 @@ _SEARCH = ("time_limit", "seed", "progress")
 
 @dataclass(frozen=True)
 class Result:
+    """What a command prints, as text and as JSON data."""
+
     text: str
     data: dict[str, Any]
     files: Sequence[Callable[[], object]] = ()
@@ -59,7 +61,8 @@ def synthesize(args: Namespace) -> Result:
         c=lambda path: write_text(path, policy.to_c()),
         html=lambda path: sg.write_html(path, policy, family),
     )
-    return Result("\n".join([str(policy), "", *certificate_sentences(policy)]), data, files)
+    lines = [str(policy), "", *certificate_sentences(policy), *policy.notes]
+    return Result("\n".join(lines), data, files)
 
 
 def evaluate(args: Namespace) -> Result:
@@ -108,7 +111,12 @@ def export(args: Namespace) -> Result:
         paynt += ["--method", "smpmc", "--constraint", "exists_forall", "--smpmc-forall", forall]
     commands = {"solve": shlex.join(ours), "paynt": shlex.join(paynt)}
     lines = [f"Wrote {folder}. To ask for a table that does well in every variant:"]
-    data = {"folder": str(folder), "variants": len(family), "forall": forall, "commands": commands}
+    data = {
+        "folder": str(folder),
+        "variants": record_of(family).size,
+        "forall": forall,
+        "commands": commands,
+    }
     return Result("\n  ".join([*lines, *commands.values()]), data)
 
 
@@ -139,8 +147,9 @@ def _warn_of_chosen_variant(folder: Path) -> None:
 
 def _synthesis_options(args: Namespace) -> dict[str, Any]:
     options = given(args, "max_nodes", "max_depth", "threshold", "tolerance", "memory", *_SEARCH)
-    if "forbid" in args:
-        options["constraints"] = [sg.Forbid(literal(action or "''")) for action in args.forbid]
+    options |= given(args, "over") | {"constraints": read_constraints(args)}
+    if "start" in args:
+        options["start"] = read_agent("--start", args.start)
     return options | {"objective": read_objective(args), "features": read_features(args)}
 
 
@@ -155,6 +164,9 @@ def _policy_data(policy: Policy) -> dict[str, Any]:
         "optimal": certificate.optimal,
         "minimal": certificate.minimal,
         "worst_variant": certificate.worst_variant.params,
+        "over": certificate.over,
+        "constraints": list(certificate.constraints),
+        "notes": list(policy.notes),
         "policy": str(policy),
     }
 

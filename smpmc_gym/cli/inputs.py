@@ -17,8 +17,11 @@ from typing import Any
 import cloudpickle
 
 import smpmc_gym as sg
+from smpmc_gym.cli.values import literal
+from smpmc_gym.constraints.kinds import AnyConstraint
 from smpmc_gym.envs.family import EnvFamily
 from smpmc_gym.model.objectives import Objective, Return, as_objective
+from smpmc_gym.policy.features import Features
 
 _CONNECT_SECONDS = 5
 _VARIANTS_TRIED = 100
@@ -30,7 +33,11 @@ def given(args: Namespace, *names: str) -> dict[str, Any]:
 
 
 def read_family(args: Namespace) -> EnvFamily:
-    arguments = _once("--set", getattr(args, "set", [])) | given(args, "seeds", "ignore")
+    """Return the family that ENV and the flags of its section describe."""
+    arguments = _once("--set", getattr(args, "set", []))
+    arguments |= given(args, "seeds", "ignore", "mask_actions")
+    if "vary_options" in args:
+        arguments["vary_options"] = _once("--vary-options", args.vary_options)
     if "vary" in args:
         arguments["vary"] = _once("--vary", args.vary)
     if os.path.isfile(args.env) and not args.env.endswith(".py"):
@@ -66,8 +73,28 @@ def read_objective(args: Namespace) -> Objective | None:
     return Return(**arguments) if arguments else None
 
 
-def read_features(args: Namespace) -> Any:
-    return _named_object("--features", args.features) if "features" in args else None
+def read_features(args: Namespace) -> Features | None:
+    if "features" not in args:
+        return None
+    return "relative" if args.features == "relative" else _named_object("--features", args.features)
+
+
+def read_constraints(args: Namespace) -> list[AnyConstraint]:
+    """Return those of `--forbid`, `--at-most` and the like."""
+    found: list[AnyConstraint] = [
+        sg.Forbid(literal(a or "''")) for a in getattr(args, "forbid", [])
+    ]
+    for flag, name, value in getattr(args, "conditions", []):
+        kind = sg.AtLeast if flag.endswith("least") else sg.AtMost
+        objective = Return() if name == "return" else _named_object(flag, name)
+        found.append(kind(objective, value, "mean" if flag.startswith("--mean") else "worst"))
+    return found
+
+
+def read_agent(flag: str, text: str) -> Any:
+    """Load a policy file, or find the agent that FILE.py:NAME or MODULE:NAME names."""
+    is_named = not os.path.exists(text) and ":" in text and text.rpartition(":")[2].isidentifier()
+    return _named_object(flag, text) if is_named else sg.load(text)
 
 
 @contextmanager

@@ -2,7 +2,15 @@
 
 from __future__ import annotations
 
-from argparse import SUPPRESS, Action, ArgumentParser, BooleanOptionalAction, Namespace
+from argparse import (
+    SUPPRESS,
+    Action,
+    ArgumentError,
+    ArgumentParser,
+    ArgumentTypeError,
+    BooleanOptionalAction,
+    Namespace,
+)
 from collections.abc import Callable
 from typing import Any, NoReturn
 
@@ -27,6 +35,17 @@ class _Version(Action):
 
         print("smpmc-gym", version("smpmc-gym"))
         parser.exit()
+
+
+class _SideCondition(Action):
+    """Collects the flags of all side conditions in one list, in the order given."""
+
+    def __call__(self, _: ArgumentParser, args: Namespace, given: Any, flag: Any = None) -> None:
+        try:
+            condition = (flag, given[0], values.number(given[1]))
+        except ArgumentTypeError as error:
+            raise ArgumentError(self, str(error)) from None
+        args.conditions = [*getattr(args, "conditions", []), condition]
 
 
 def make_parser() -> ArgumentParser:
@@ -59,7 +78,7 @@ def _section(parser: ArgumentParser, title: str) -> Callable[..., None]:
     same = [group for group in parser._action_groups if group.title == title]
     group = same[0] if same else parser.add_argument_group(title)
 
-    def flag(names: str, metavar: str, read: Any, text: str, **more: Any) -> None:
+    def flag(names: str, metavar: Any, read: Any, text: str, **more: Any) -> None:
         group.add_argument(
             *names.split(), metavar=metavar, type=read, help=text, default=SUPPRESS, **more
         )
@@ -73,13 +92,17 @@ def _general(parser: ArgumentParser) -> None:
 
 
 def _family(parser: ArgumentParser) -> None:
-    text = "a Gymnasium id, a text map, or FILE.py:NAME or MODULE:NAME of an environment or family"
+    text = "a Gymnasium id, a map, or FILE.py:NAME or MODULE:NAME of an environment or family"
     parser.add_argument("env", metavar="ENV", help=text)
     flag = _section(parser, "family")
     flag("--vary", "KEY=V1,V2", values.options, "an argument and its options", action="append")
+    text = "an entry of reset(options=...) and its options"
+    flag("--vary-options", "KEY=V1,V2", values.options, text, action="append")
     flag("--set", "KEY=VALUE", values.setting, "an argument of all variants", action="append")
     flag("--seeds", "LIST", values.wholes(0), "vary what reset lays out, as in 0,1,2 or 0..9")
     flag("--ignore", "NAMES", values.names, "attributes that are no state", action="extend")
+    text = "take no action that the environment masks"
+    parser.add_argument("--mask-actions", action="store_true", default=SUPPRESS, help=text)
 
 
 def _objective(parser: ArgumentParser) -> None:
@@ -87,7 +110,8 @@ def _objective(parser: ArgumentParser) -> None:
     flag("--discount", "G", values.share, "of the return (default: 1)")
     flag("--horizon", "H", values.horizon, "a number of steps, none, or env (the default)")
     flag("--objective", "FILE.py:NAME", str, "a Reach, a Cost or a Return")
-    flag("--features", "FILE.py:NAME", str, "a function from an observation to named integers")
+    text = "a function from an observation to named integers, or the word relative"
+    flag("--features", "FILE.py:NAME", str, text)
 
 
 def _policy(parser: ArgumentParser) -> None:
@@ -98,6 +122,13 @@ def _policy(parser: ArgumentParser) -> None:
     flag("--tolerance", "R", values.share, "the share of value to give for size (default: 0.01)")
     flag("--memory", "K", values.whole(1), "states of the controller (default: 1)")
     flag("--forbid", "ACTION", str, "an action never to take, by name or number", action="append")
+    flag("--over", "HOW", str, "worst variant (the default), or mean", choices=("worst", "mean"))
+    flag("--start", "AGENT", str, "to start from: a saved policy, or FILE.py:NAME of any agent")
+    for side in ("least", "most"):
+        for scope, words in (("", "in every variant"), ("mean-", "on average")):
+            text = f"keep a second objective, or the word return, at {side} VALUE, {words}"
+            options = {"nargs": 2, "action": _SideCondition, "dest": "conditions"}
+            flag(f"--{scope}at-{side}", ("FILE.py:NAME", "VALUE"), str, text, **options)
 
 
 def _search(parser: ArgumentParser) -> None:
@@ -143,7 +174,7 @@ def _evaluate(parser: ArgumentParser) -> None:
 
 def _compare(parser: ArgumentParser) -> None:
     flag = _section(parser, "comparison")
-    methods = "of tree, table, q-learning, ppo, dqn, nominal, random, oracle"
+    methods = "of tree, mean-tree, table, q-learning, ppo, dqn, nominal, random, oracle"
     flag("--methods", "LIST", values.names, methods, action="extend")
     flag("--policy", "FILE", str, "a saved policy to compare too", action="append")
     flag(

@@ -16,6 +16,7 @@ from smpmc_gym.comparison.methods import LEARNERS, METHODS, AgentMaker, Obtained
 from smpmc_gym.comparison.scoring import MOST_VARIANTS, Scorer
 from smpmc_gym.comparison.standings import Comparison, Score, Standing
 from smpmc_gym.envs.family import EnvFamily
+from smpmc_gym.envs.training import FamilyEnv
 from smpmc_gym.errors import Infeasible
 from smpmc_gym.evaluation.agents import as_agent
 from smpmc_gym.evaluation.setting import Setting
@@ -51,8 +52,9 @@ def compare(
     Args:
         family: A family, one environment, an id, or a list of environments.
         objective: By default that of the first policy in `agents`, or else `Return()`.
-        methods: Any of "tree", "table", "q-learning", "ppo", "dqn", "nominal" (the best table
-            for one variant), "random" and "oracle" (the best that can be done in each variant).
+        methods: Any of "tree", "mean-tree" (with `over="mean"`), "table", "q-learning", "ppo",
+            "dqn", "nominal" (the best table for one variant), "random" and "oracle" (the best that
+            can be done in each variant).
         agents: Further agents by name, of any kind that `evaluate` takes.
         held_out: A second family, or a share of the first, that no method gets to see.
         steps: The budget of environment steps for one training run.
@@ -64,7 +66,7 @@ def compare(
         workers: How many processes export, search and play.
         executor: A `concurrent.futures.Executor` or a Dask `Client` for the same.
         progress: Whether to say what is running. None: on a terminal or in a notebook.
-        **options: Further arguments of `synthesize`, such as `max_nodes` and `time_limit`.
+        **options: Further arguments of `synthesize`, such as `max_nodes` and `over`.
     """
     given = _read_agents(agents)
     chosen = _read_methods(methods, given)
@@ -77,6 +79,8 @@ def compare(
         whole_number("seed", seed, least=0),
     )
     _check_options(options)
+    if type(family) is FamilyEnv:
+        options["over"] = "mean"
     first = next((agent for agent in given.values() if isinstance(agent, Policy)), None)
     setting = Setting.of(first, family, objective, features)
     seen, unseen = split(setting.family, held_out, seed)
@@ -102,7 +106,7 @@ class _Contest:
         rows = [self._standing(name, Obtained((agent,), None)) for name, agent in given.items()]
         rows += map(self._of_method, methods)
         by_size = {size: tree for size in sizes if (tree := self._tree_within(size))}
-        n_held_out = 0 if self.held_out_scorer is None else len(self.held_out_scorer.setting.family)
+        n_held_out = 0 if self.held_out_scorer is None else self.held_out_scorer.setting.n_variants
         notes = (*self._notes(methods, rows, n_held_out), *self.failures)
         return Comparison(tuple(rows), by_size, n_held_out, notes, self.scorer.setting)
 
@@ -156,7 +160,7 @@ class _Contest:
             "oracle knows the variant, the hidden state and the clock: no agent can beat "
             "it.": "oracle" in methods,
             f"Means are over a sample of {MOST_VARIANTS:,} variants. So is the worst of oracle, "
-            f"and a worst with ~.": max(len(maker.setting.family), n_held_out) > MOST_VARIANTS,
+            f"and a worst with ~.": max(maker.setting.n_variants, n_held_out) > MOST_VARIANTS,
         }
         return [note for note, applies in notes.items() if applies]
 

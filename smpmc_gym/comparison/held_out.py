@@ -24,13 +24,14 @@ def split(family: EnvFamily, held_out: Any, seed: int) -> tuple[EnvFamily, EnvFa
     if not isinstance(held_out, numbers.Real):
         _check_apart(family, others := as_family(held_out))
         return family, others
+    size = record_of(family).size
     if not 0 < float(held_out) < 1:
         raise ValueError(f"held_out must be a family, or a share between 0 and 1, not {held_out}.")
-    keys = list(dict.fromkeys(map(variant_key, family))) if len(family) <= _MOST_LISTED else []
+    keys = list(dict.fromkeys(map(variant_key, family))) if size <= _MOST_LISTED else []
     if len(keys) < 2:
         raise ValueError(
             f"A share can be held out of 2 to {_MOST_LISTED:,} variants, and this family has "
-            f"{len(family):,}. Pass a second family as held_out."
+            f"{size:,}. Pass a second family as held_out."
         )
     count = min(max(1, round(float(held_out) * len(keys))), len(keys) - 1)
     chosen = set(random.Random(seed).sample(keys, count))
@@ -49,7 +50,7 @@ def _check_apart(family: EnvFamily, others: EnvFamily) -> None:
     """Variants can be recognised where both families come from one id or one function."""
     ours, theirs = record_of(family).source, record_of(others).source
     is_alike = ours.factory is theirs.factory or ours.name == theirs.name in gym.registry
-    if not is_alike or max(len(family), len(others)) > _MOST_LISTED:
+    if not is_alike or max(record_of(family).size, record_of(others).size) > _MOST_LISTED:
         return
     known = {variant_key(ours.kwargs | variant.params) for variant in family}
     for variant in others:

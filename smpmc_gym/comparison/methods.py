@@ -10,6 +10,7 @@ from statistics import fmean
 from typing import Any, NamedTuple
 
 from smpmc_gym.comparison.baselines import deep, q_learning
+from smpmc_gym.comparison.baselines.checkpoints import Checkpoints
 from smpmc_gym.comparison.baselines.q_learning import QTable
 from smpmc_gym.envs.family import EnvFamily, record_of
 from smpmc_gym.envs.record import Variant
@@ -21,9 +22,14 @@ from smpmc_gym.policy.table import Table
 from smpmc_gym.synthesis import synthesize
 
 LEARNERS = ("q-learning", "ppo", "dqn")
-METHODS = ("tree", "table", *LEARNERS, "nominal", "random", "oracle")
+METHODS = ("tree", "mean-tree", "table", *LEARNERS, "nominal", "random", "oracle")
 
 _TREE_OPTIONS = ("max_nodes", "max_depth", "threshold", "tolerance")
+_ARGUMENTS: dict[str, dict[str, Any]] = {
+    "tree": {},
+    "mean-tree": {"over": "mean"},
+    "table": {"tree": False, "without": _TREE_OPTIONS},
+}
 
 
 class Obtained(NamedTuple):
@@ -52,7 +58,7 @@ class AgentMaker:
         record = record_of(family)
         middle = tuple((count - 1) // 2 for count in record.shape)
         return (
-            record.variant(middle) if record.is_variant(middle) else family[(len(family) - 1) // 2]
+            record.variant(middle) if record.is_variant(middle) else family[(record.size - 1) // 2]
         )
 
     def obtain(self, method: str) -> Obtained:
@@ -60,8 +66,7 @@ class AgentMaker:
             return _timed([partial(self._learn, method, self.seed + r) for r in range(self.runs)])
         if method == "nominal":
             return _timed([self._nominal])
-        table: dict[str, Any] = {"tree": False, "without": _TREE_OPTIONS}
-        found = _timed([partial(self.synthesize, **(table if method == "table" else {}))])
+        found = _timed([partial(self.synthesize, **_ARGUMENTS[method])])
         # The model was exported beforehand, and is part of the price.
         return found._replace(seconds=(found.seconds or 0) + self.export_seconds)
 
@@ -75,10 +80,11 @@ class AgentMaker:
         return synthesize(setting.family, setting.objective, **options)
 
     def _learn(self, method: str, seed: int) -> Any:
+        checkpoints = Checkpoints(self.setting, self.steps, self.options.get("over") == "mean")
         with global_generators_kept():
             if method != "q-learning":
-                return deep.train(method, self.setting, self.steps, seed)
-            return q_learning.train(self.setting, self.steps, seed)
+                return deep.train(method, checkpoints, seed)
+            return q_learning.train(checkpoints, seed)
 
     def _nominal(self) -> Policy:
         """The best table for one variant. It takes the family's interface, to act in all."""
@@ -91,11 +97,12 @@ class AgentMaker:
         alone = replace(
             self, setting=Setting(one, self.setting.objective, InterfaceFeatures(interface))
         )
-        best = alone.synthesize(without=(*_TREE_OPTIONS, "constraints"), tree=False)
+        best = alone.synthesize(without=(*_TREE_OPTIONS, "constraints", "start"), tree=False)
         return Policy(best.rule, interface, best.memory, best.objective, best.certificate)
 
 
 def size_of(agent: Any) -> tuple[int | None, str | None]:
+    """Return how many nodes, rows or weights an agent has, and which of these."""
     if isinstance(agent, Policy):
         rule = agent.rule
         return (rule.action.size, "row") if isinstance(rule, Table) else (rule.n_nodes, "node")

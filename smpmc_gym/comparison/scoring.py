@@ -41,12 +41,12 @@ class Scorer:
         model = self.setting.model()
         chain = product(model.mdp, UniformController(len(model.interface.actions)))
         variants = self.setting.variants(MOST_VARIANTS)
-        return _exact(chain_values(chain, model, variants, len(self.setting.family)))
+        return _exact(chain_values(chain, model, variants, self.setting.n_variants))
 
     def of_oracle(self) -> Score:
         model = self.setting.model()
         best = solve_each(model.mdp, model, self.setting.variants(MOST_VARIANTS))
-        return _exact(summarized(best, len(self.setting.family), self.setting.maximize, []))
+        return _exact(summarized(best, self.setting.n_variants, self.setting.maximize, []))
 
     @cached_property
     def _has_model(self) -> bool:

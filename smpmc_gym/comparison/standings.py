@@ -133,13 +133,13 @@ class Comparison(Report):
             {"max_nodes": n, "value": tree.certificate.value, "optimal": tree.certificate.optimal}
             for n, tree in self.by_size.items()
         ]
-        counts = {"n_variants": len(self._setting.family), "n_held_out": self.n_held_out}
+        counts = {"n_variants": self._setting.n_variants, "n_held_out": self.n_held_out}
         return {**counts, "agents": agents, "by_size": sizes, "notes": list(self.notes)}
 
     def _display(self) -> Display:
         what = value_name(outline(self._setting.objective)).capitalize()
         headline = (
-            f"{what} over {counted(len(self._setting.family), 'variant')}. "
+            f"{what} over {counted(self._setting.n_variants, 'variant')}. "
             f"{'Higher' if self.maximize else 'Lower'} is better."
         )
         figures = ["worst", "mean", "held-out worst*", "held-out mean*"][

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import random
 from collections import OrderedDict
 from functools import reduce
 from typing import Any
@@ -11,7 +12,7 @@ import numpy as np
 from gymnasium import spaces
 
 from smpmc_gym._arguments import whole_number
-from smpmc_gym.envs.family import as_family
+from smpmc_gym.envs.family import EnvFamily, as_family, record_of
 from smpmc_gym.envs.masks import open_mask, read_mask
 from smpmc_gym.envs.record import Variant
 from smpmc_gym.model.mdp import Bools
@@ -30,13 +31,13 @@ class FamilyEnv(gym.Env[Any, Any]):
     def __init__(self, family: Any) -> None:
         self.family = as_family(family)
         self.variant: Variant | None = None
-        self._size = len(self.family)
+        self._size = record_of(self.family).size
         self._open: OrderedDict[int, gym.Env] = OrderedDict()
         self._current: gym.Env | None = None
         self._info: dict[str, Any] = {}
         # Of a large family only some are looked at now. `reset` checks the others as they come.
-        spread = np.linspace(0, self._size - 1, min(self._size, _KEPT_OPEN)).round()
-        envs = [self._env(min(int(index), self._size - 1)) for index in spread]
+        steps = min(self._size, _KEPT_OPEN) - 1
+        envs = [self._env((self._size - 1) * step // max(steps, 1)) for step in range(steps + 1)]
         self.observation_space = reduce(_hull, (env.observation_space for env in envs))
         self.action_space = envs[0].action_space
         self.metadata = dict(envs[0].metadata)
@@ -85,6 +86,8 @@ class FamilyEnv(gym.Env[Any, Any]):
         return self._current
 
     def _chosen(self, index: object) -> int:
+        if index is None and self._size >= 2**63:
+            return random.Random(self.np_random.bytes(32)).randrange(self._size)
         if index is None:
             return int(self.np_random.integers(self._size))
         if (index := whole_number('options["variant"]', index, least=0)) >= self._size:
@@ -104,6 +107,11 @@ class FamilyEnv(gym.Env[Any, Any]):
             raise _mismatch("action", self.action_space, env.action_space)
         if _hull(self.observation_space, env.observation_space) != self.observation_space:
             raise _mismatch("observation", self.observation_space, env.observation_space)
+
+
+def family_behind(family: object) -> EnvFamily:
+    """Read a `family` argument, for which a `FamilyEnv` stands for its family."""
+    return family.family if type(family) is FamilyEnv else as_family(family)
 
 
 def _hull(first: Any, second: Any) -> gym.Space[Any]:

@@ -8,7 +8,7 @@ from typing import Any
 from smpmc_gym._arguments import whole_number
 from smpmc_gym._deadline import Deadline
 from smpmc_gym._workers import open_workers
-from smpmc_gym.check import variant_value
+from smpmc_gym.check import variant_values
 from smpmc_gym.envs.record import Variant
 from smpmc_gym.evaluation.agents import as_agent
 from smpmc_gym.evaluation.controller import AgentController, Unverifiable
@@ -35,7 +35,9 @@ def verify(
     workers: int | None = None,
     executor: Any = None,
 ) -> Verification:
-    """Return an agent's value in each variant, with no sampling error. `.value` is the worst.
+    """Return an agent's value in each variant, with no sampling error.
+
+    `.value` is the worst of them, and `.mean` their mean.
 
     Args:
         agent: A policy, anything with Stable-Baselines3's `predict`, whose `state` is followed, or
@@ -74,7 +76,7 @@ def verify_in(
         chain = product(model.mdp, controller)
         controller.recheck()
     refuse_endless_gain(chain, model, Deadline())
-    return chain_values(chain, model, variants, len(setting.family))
+    return chain_values(chain, model, variants, setting.n_variants)
 
 
 def refuse_endless_gain(mdp: ColoredMDP, model: FamilyModel, deadline: Deadline) -> None:
@@ -106,7 +108,9 @@ def chain_values(
 def solve_each(
     mdp: ColoredMDP, model: FamilyModel, variants: list[Variant]
 ) -> list[tuple[Variant, float]]:
-    return [(v, float(variant_value(mdp, model.assignment(v))) + 0.0) for v in variants]
+    """Return each variant with its best value, which in a product is the agent's."""
+    values = variant_values(mdp, [model.assignment(variant) for variant in variants])
+    return list(zip(variants, map(float, values), strict=True))
 
 
 def summarized(

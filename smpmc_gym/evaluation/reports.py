@@ -41,6 +41,7 @@ class Evaluation(Report):
 
     @property
     def mean(self) -> float:
+        """The mean over the variants that were played."""
         return fmean(estimate.mean for estimate in self)
 
     def __iter__(self) -> Iterator[Estimate]:
@@ -67,7 +68,8 @@ class Evaluation(Report):
         worst = self.worst
         headline = (
             f"Worst mean {worst.mean:.4g}, in {variant_words(worst.variant)}, from "
-            f"{counted(worst.episodes, 'episode')} in each variant."
+            f"{counted(worst.episodes, 'episode')} in each variant. "
+            f"{_mean_words(len(self) < self.n_variants)} is {self.mean:.4g}."
         )
         rows = [
             [variant_words(e.variant), f"{e.mean:.4g}", f"{e.low:.4g} to {e.high:.4g}"]
@@ -118,7 +120,12 @@ class Verification(Report):
             f"The first is the worst of all {self.n_variants:,} variants. The rest is a sample."
         )
         notes = [sampled] if len(self.values) < self.n_variants else []
-        return Display(f"Worst value {worst}.", ["variant", "exact value"], rows, notes)
+        headline = f"Worst value {worst}. {_mean_words(bool(notes))} is {number_words(self.mean)}."
+        return Display(headline, ["variant", "exact value"], rows, notes)
+
+
+def _mean_words(is_sample: bool) -> str:
+    return f"The mean over {'a sample of ' if is_sample else ''}the variants"
 
 
 def _record(estimate: Estimate) -> dict[str, Any]:

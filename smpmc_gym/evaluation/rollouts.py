@@ -80,7 +80,7 @@ def evaluate(
     estimates = list(map(_estimate, job.variants, played.reshape(-1, episodes, 2)))
     _warn_of_cut_offs(estimates, max_steps)
     by_variant = ByVariant((estimate.variant, estimate) for estimate in estimates)
-    return Evaluation(by_variant, len(setting.family), setting.maximize)
+    return Evaluation(by_variant, setting.n_variants, setting.maximize)
 
 
 def _play(job: _Job, task: tuple[int, int]) -> np.ndarray:

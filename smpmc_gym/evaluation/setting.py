@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import random
+import sys
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
@@ -11,8 +12,9 @@ from typing import Any
 
 from smpmc_gym._arguments import whole_number
 from smpmc_gym._workers import Workers
-from smpmc_gym.envs.family import EnvFamily, as_family
+from smpmc_gym.envs.family import EnvFamily, record_of
 from smpmc_gym.envs.record import Variant
+from smpmc_gym.envs.training import family_behind
 from smpmc_gym.errors import ExportError
 from smpmc_gym.export import FamilyModel, declared_interface, family_model
 from smpmc_gym.model.objectives import Objective, Return, as_objective
@@ -39,11 +41,16 @@ class Setting:
         objective = _usable(agent.objective if is_ours and objective is None else objective)
         if is_ours and features is None:
             features = _features_of(agent.interface, objective)
-        return cls(as_family(family), objective, features)
+        return cls(family_behind(family), objective, features)
 
     def __getstate__(self) -> dict[str, Any]:
         """Leave the model behind on the way to a worker."""
         return {name: value for name, value in vars(self).items() if name != "_model"}
+
+    @property
+    def n_variants(self) -> int:
+        """The size of the family, which may be too large for `len`."""
+        return record_of(self.family).size
 
     @property
     def maximize(self) -> bool:
@@ -63,9 +70,12 @@ class Setting:
 
     def variants(self, most: int, seed: int = 0) -> list[Variant]:
         """Return all variants or, if there are over `most`, a uniform sample of that many."""
-        if (size := len(self.family)) <= whole_number("max_variants", most, least=1):
+        if (size := self.n_variants) <= whole_number("max_variants", most, least=1):
             return list(self.family)
-        return [self.family[i] for i in sorted(random.Random(seed).sample(range(size), most))]
+        chance = random.Random(seed)
+        if size <= sys.maxsize:
+            return [self.family[index] for index in sorted(chance.sample(range(size), most))]
+        return [self.family[chance.randrange(size)] for _ in range(most)]
 
     @cached_property
     def _reader(self) -> Callable[[Any], NamedFeatures]:

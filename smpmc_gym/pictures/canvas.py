@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import io
 import textwrap
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 import matplotlib.style
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
@@ -58,6 +59,13 @@ def drawing(width: float, height: float, path: PathLike | None) -> Iterator[tupl
         yield picture, picture.add_subplot()
         if path is not None:
             write_bytes(path, picture.encoded(_format_of(path, picture)))
+
+
+def add_legend(axes: Axes, keys: Sequence[Artist], names: Sequence[str]) -> None:
+    """Set the names afterwards: older Matplotlib drops one that starts with an underscore."""
+    legend = axes.legend(keys, ["-"] * len(keys), loc="upper left", bbox_to_anchor=(1.01, 1))
+    for text, name in zip(legend.texts, names, strict=True):
+        text.set_text(name)
 
 
 def label(text: str, width: int, lines: int = 1) -> str:

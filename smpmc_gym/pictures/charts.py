@@ -11,7 +11,7 @@ from matplotlib.ticker import MaxNLocator
 
 from smpmc_gym.evaluation.reports import Evaluation
 from smpmc_gym.evaluation.tabular import Report, Series
-from smpmc_gym.pictures.canvas import COLORS, GREY, Picture, drawing, label
+from smpmc_gym.pictures.canvas import COLORS, GREY, Picture, add_legend, drawing, label
 from smpmc_gym.policy.agent import Policy
 from smpmc_gym.policy.certificate import VariantKey
 from smpmc_gym.policy.output import PathLike
@@ -42,12 +42,12 @@ def draw_values(report: Report, path: PathLike | None) -> Picture:
         values = [value for a in agents for value in (*a.values.values(), *a.held_out.values())]
         axes.set_title(_noted("Value by variant.", values))
         keys = [line for line in axes.lines if line.get_gid() == "agent"]
-        names = [label(agent.name, 24) for agent in agents]
-        axes.legend(keys, names, loc="upper left", bbox_to_anchor=(1.01, 1))
+        add_legend(axes, keys, [label(agent.name, 24) for agent in agents])
     return picture
 
 
 def draw_sizes(trees: Mapping[int, Policy], path: PathLike | None) -> Picture:
+    """Draw each tree's value over its limit of nodes, and the bound where it is not proved best."""
     sizes = np.array(sorted(trees))
     proofs = [trees[size].certificate for size in sizes]
     values = np.array([proof.value for proof in proofs])
@@ -63,7 +63,8 @@ def draw_sizes(trees: Mapping[int, Policy], path: PathLike | None) -> Picture:
             axes.plot(
                 sizes[~proved], bounds[~proved], "_", color=GREY, markersize=12, label="bound"
             )
-        axes.set_title(_noted("Best worst-case value by size.", values.tolist()))
+        figure = "mean" if proofs[0].over == "mean" else "worst-case"
+        axes.set_title(_noted(f"Best {figure} value by size.", values.tolist()))
         what = value_name(outline(trees[sizes[0]].objective))
         axes.set(xlabel="most nodes allowed", ylabel=what)
         axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))

@@ -15,7 +15,7 @@ from matplotlib.lines import Line2D
 from smpmc_gym.envs.record import Variant
 from smpmc_gym.envs.worlds.drawing import FLOOR, GOAL, HAZARD, WALL, Tile
 from smpmc_gym.evaluation.episodes import global_generators_kept, seed_generators
-from smpmc_gym.pictures.canvas import COLORS, GREY, INK, Picture, drawing, label
+from smpmc_gym.pictures.canvas import COLORS, GREY, INK, Picture, add_legend, drawing, label
 from smpmc_gym.pictures.scene import (
     BLOCKED,
     NoPicture,
@@ -218,4 +218,4 @@ def _draw_legend(axes: Axes, policy: Policy, marks: set[tuple[int, _Heading]]) -
     keys = [Line2D([], [], color=COLORS[a % len(COLORS)], ls="", marker=markers[a]) for a in shown]
     names = [label(policy.interface.action_names[action], 18) for action in shown]
     if shown:
-        axes.legend(keys, names, loc="upper left", bbox_to_anchor=(1.02, 1), handlelength=1)
+        add_legend(axes, keys, names)

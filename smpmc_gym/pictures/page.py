@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import base64
+import math
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from html import escape
 
 from smpmc_gym.envs.record import Variant
 from smpmc_gym.evaluation.reports import Verification
-from smpmc_gym.evaluation.tabular import Report
+from smpmc_gym.evaluation.tabular import Display, Report
 from smpmc_gym.model.tree import Tree
 from smpmc_gym.pictures.animation import film
 from smpmc_gym.pictures.canvas import Picture
@@ -55,6 +56,7 @@ _PAGE_INCHES = 11
 
 
 def page(policy: Policy | None, variant: Variant | None, report: Report | None) -> str:
+    """Return the HTML of whatever is given."""
     parts = [_HEAD]
     if policy is not None:
         parts += _listed("What is proved", certificate_sentences(policy))
@@ -63,7 +65,7 @@ def page(policy: Policy | None, variant: Variant | None, report: Report | None) 
     if report is not None:
         parts += _results(report)
     elif policy is not None and len(policy.certificate.values) > 1:
-        parts += _results(_checked_values(policy))
+        parts += _results(_CheckedValues.of(policy))
     return "\n".join([*parts, "</body>", "</html>", ""])
 
 
@@ -103,11 +105,17 @@ def _results(report: Report) -> Iterator[str]:
         yield _image(draw_sizes(trees, None), "Best value against tree size")
 
 
-def _checked_values(policy: Policy) -> Verification:
-    proved = policy.certificate
-    values, maximize = ByVariant(proved.values.items()), outline(policy.objective).kind != "Cost"
-    mean = sum(values.values()) / len(values)
-    return Verification(proved.value, proved.worst_variant, values, mean, len(values), maximize)
+class _CheckedValues(Verification):
+    """Of a large family Storm checks no uniform sample, so their mean would mislead."""
+
+    @classmethod
+    def of(cls, policy: Policy) -> _CheckedValues:
+        proved, maximize = policy.certificate, outline(policy.objective).kind != "Cost"
+        values = ByVariant(proved.values.items())
+        return cls(proved.value, proved.worst_variant, values, math.nan, len(values), maximize)
+
+    def _display(self) -> Display:
+        return super()._display()._replace(headline="The variants that Storm checked.")
 
 
 def _image(picture: Picture, description: str) -> str:

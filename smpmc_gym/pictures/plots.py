@@ -10,8 +10,9 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 from smpmc_gym._arguments import whole_number
-from smpmc_gym.envs.family import EnvFamily, as_family, record_of
+from smpmc_gym.envs.family import EnvFamily, record_of
 from smpmc_gym.envs.record import Variant
+from smpmc_gym.envs.training import family_behind
 from smpmc_gym.evaluation.tabular import Report
 from smpmc_gym.model.tree import Tree
 from smpmc_gym.policy.agent import Policy
@@ -122,7 +123,7 @@ def _variant_to_show(policy: Policy, family: Any) -> Variant:
     """Return the certificate's worst variant or, in a family that lacks it, the first."""
     if isinstance(family, Variant):
         return family
-    family = as_family(family)
+    family = family_behind(family)
     return _find(family, policy.certificate.worst_variant) or family[0]
 
 

@@ -32,6 +32,8 @@ class Chatty(gym.Env):
 family = sg.EnvFamily(Chatty, vary={"prize": [1, 2]})
 fee = sg.Cost(lambda step: 5 - step.reward)
 parity = lambda observation: {"odd": observation % 2}
+takes = sg.Reach(lambda step: step.action == 1)
+always = lambda observation: 1
 gym.register("Chatty-v0", Chatty, kwargs={"prize": 2})
 """
 
@@ -240,3 +242,22 @@ def test_help_imports_no_solver():
     imported = {line.split()[-1] for line in done.stderr.splitlines()}
     assert "--forall" in done.stdout and "argparse" in imported
     assert not imported & {"z3", "stormpy", "paynt", "numba", "matplotlib", "distributed"}
+
+
+def test_side_conditions_and_the_mean(run, data):
+    Path("own.py").write_text(OWN_FILE)
+    assert data("synthesize own.py:family --over mean --start own.py:always")["value"] == 1.5
+    limited = data("synthesize own.py:family --at-most own.py:takes 1/2 --at-least own.py:fee -1")
+    assert (limited["value"], limited["constraints"]) == (0, [0, 5])
+    assert data("synthesize own.py:family --mean-at-least return 1.5")["constraints"] == [1.5]
+    assert run("synthesize own.py:family --at-least return 1.5")[0] == 3
+    code, _, errors = run("synthesize own.py:family --at-most own.py:takes half")
+    assert code == 2 and "--at-most: must be a finite number" in errors
+
+
+def test_a_ros_map_is_a_family(data):
+    Path("map.pgm").write_text("P2 3 2 255 254 205 254 254 254 254\n")
+    settings = "negate: 0, occupied_thresh: 0.65, free_thresh: 0.196, origin: [-1, 0, 0]"
+    Path("map.yaml").write_text(f"{{image: map.pgm, resolution: 1, {settings}}}")
+    found = data("synthesize map.yaml --set start=-0.5,1.5 --set goal=1.5,1.5 --discount 0.5")
+    assert (found["value"], found["worst_variant"]) == (0.5**3, {"blocked_0_1": True})

@@ -14,11 +14,12 @@ _MOST_VARIANTS = 100
 
 
 class Checkpoints:
-    """Rates an agent at even intervals, by its exact worst and then mean value in training."""
+    """Rates an agent at even intervals, by its exact worst and mean value in training."""
 
-    def __init__(self, setting: Setting, steps: int) -> None:
+    def __init__(self, setting: Setting, steps: int, by_mean: bool = False) -> None:
         self.best: Any = None
-        self._setting = setting
+        self.setting, self.steps = setting, steps
+        self._by_mean = by_mean
         self._interval = max(1, steps // CHECKPOINTS)
         self._due = self._interval
         self._best_rating: tuple[float, float] | None = None
@@ -30,9 +31,11 @@ class Checkpoints:
         return True
 
     def offer(self, agent: Any, snapshot: Callable[[], Any]) -> None:
-        setting = self._setting
+        """Keep what `snapshot` returns if the agent is the best so far."""
+        setting = self.setting
         result = verify_in(setting, agent, _MOST_VARIANTS)
         sign = 1 if setting.maximize else -1
-        rating = (sign * result.value, sign * result.mean)
+        worst, mean = sign * result.value, sign * result.mean
+        rating = (mean, worst) if self._by_mean else (worst, mean)
         if self._best_rating is None or rating >= self._best_rating:
             self.best, self._best_rating = snapshot(), rating

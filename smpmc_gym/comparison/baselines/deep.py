@@ -14,7 +14,6 @@ from gymnasium.wrappers import TransformAction, TransformObservation
 
 from smpmc_gym.comparison.baselines.checkpoints import Checkpoints
 from smpmc_gym.comparison.baselines.training_env import TrainingEnv
-from smpmc_gym.evaluation.setting import Setting
 from smpmc_gym.export import FamilyModel
 
 _MOST_COMBINATIONS = 1024
@@ -70,10 +69,12 @@ class Network:
         return self._encoding.action(index)
 
 
-def train(algorithm: str, setting: Setting, steps: int, seed: int) -> Network:
+def train(algorithm: str, checkpoints: Checkpoints, seed: int) -> Network:
+    """Return the best network of one run of "ppo" or "dqn"."""
     from stable_baselines3 import DQN, PPO
     from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
 
+    setting, steps = checkpoints.setting, checkpoints.steps
     encoding = OneHot(setting.model())
     tasks = [TrainingEnv(setting) for _ in range(_PARALLEL_ENVS)]
     envs = DummyVecEnv([partial(_encoded, task, encoding) for task in tasks])
@@ -85,12 +86,12 @@ def train(algorithm: str, setting: Setting, steps: int, seed: int) -> Network:
         else:
             model = DQN("MlpPolicy", envs, buffer_size=min(steps, 100_000) + 8, **settings)
         network = Network(model, encoding)
-        _learn(model, network, steps, Checkpoints(setting, steps))
+        _learn(model, network, checkpoints)
     envs.close()
     return network
 
 
-def _learn(model: Any, network: Network, steps: int, checkpoints: Checkpoints) -> None:
+def _learn(model: Any, network: Network, checkpoints: Checkpoints) -> None:
     def offer() -> None:
         checkpoints.offer(network, lambda: copy.deepcopy(model.policy.state_dict()))
 
@@ -99,7 +100,7 @@ def _learn(model: Any, network: Network, steps: int, checkpoints: Checkpoints) -
             offer()
         return True
 
-    model.learn(steps, after_step)
+    model.learn(checkpoints.steps, after_step)
     offer()
     model.policy.load_state_dict(checkpoints.best)
 

@@ -10,7 +10,6 @@ from typing import Any
 
 from smpmc_gym.comparison.baselines.checkpoints import Checkpoints
 from smpmc_gym.comparison.baselines.training_env import TrainingEnv
-from smpmc_gym.evaluation.setting import Setting
 from smpmc_gym.policy.features import Values
 from smpmc_gym.policy.interface import Interface
 
@@ -63,8 +62,10 @@ class QTable:
         return copy.deepcopy(self._interface.actions[index])
 
 
-def train(setting: Setting, steps: int, seed: int) -> QTable:
-    table, checkpoints = QTable(setting.model().interface), Checkpoints(setting, steps)
+def train(checkpoints: Checkpoints, seed: int) -> QTable:
+    """Return the best table of one run."""
+    setting, steps = checkpoints.setting, checkpoints.steps
+    table = QTable(setting.model().interface)
     with TrainingEnv(setting) as env:
         for taken in table.learn(env, steps, seed):
             if checkpoints.is_due(taken) or taken == steps:
