@@ -1,4 +1,4 @@
-"""Solve the sketches that the field already has."""
+"""`solve_sketch`: read a PAYNT project, and put its question to the engine."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ import time
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -20,13 +20,15 @@ from smpmc_gym.formats.sketch import read_sketch
 from smpmc_gym.formats.sketch.costs import read_costs
 from smpmc_gym.formats.sketch.data import COSTS, Sketch
 from smpmc_gym.model.mdp import NONE, ColoredMDP
-from smpmc_gym.model.problem import CostLimit, Problem, Rows, Solution, Verdict
-from smpmc_gym.model.unfolding import with_policy
+from smpmc_gym.model.problem import Condition, CostLimit, Problem, Rows, Solution, Verdict
+from smpmc_gym.model.unfolding import with_one_policy
 from smpmc_gym.policy.text import tree_lines
 
 
 @dataclass(frozen=True)
 class SketchResult:
+    """The answer to a sketch. `value` is that of its optimum or, with none, its first property."""
+
     verdict: str
     """"sat" with a policy, "unsat" with a proof that there is none, or "unknown"."""
     value: float | None
@@ -38,6 +40,8 @@ class SketchResult:
     """In the sketch's names."""
     optimal: bool = False
     """Whether it is proved that no policy of the requested kind has a better value."""
+    constraints: tuple[float, ...] = ()
+    """The policy's worst value for each of the other properties, in the order of the file."""
 
 
 def solve_sketch(
@@ -53,7 +57,7 @@ def solve_sketch(
     executor: Any = None,
     progress: ProgressArgument = None,
 ) -> SketchResult:
-    """Decide the property of a PAYNT project or, if it asks for a minimum or maximum, optimize it.
+    """Find a policy that meets the thresholds of a PAYNT project, and is best for its optimum.
 
     Args:
         folder: Holds `sketch.templ`, `sketch.props` and, for a budget, `sketch.costs`.
@@ -79,13 +83,15 @@ def solve_sketch(
     with Progress(progress) as display, open_workers(workers, executor) as pool:
         try:
             display.say("reading the sketch")
-            sketch = read_sketch(question.folder, deadline, lambda: _load_engine(deadline))
+            sketch = read_sketch(question.folder, deadline)
+            problem = question.about(sketch)
+            _load_engine(deadline)
         except (OutOfTime, KeyboardInterrupt):
             spent = {"load": time.monotonic() - started, "solve": 0.0, "certify": 0.0}
             return SketchResult(Verdict.UNKNOWN.value, None, None, spent, None)
         from smpmc_gym.solve.anytime import answer_in_time
 
-        problem, loaded = question.about(sketch), time.monotonic()
+        loaded = time.monotonic()
         answer = answer_in_time(
             problem, deadline, seed=seed, full=False, workers=pool, progress=display
         )
@@ -95,7 +101,8 @@ def solve_sketch(
         return SketchResult(answer.outcome.verdict.value, None, None, spent, None)
     size = None if solution.tree is None else solution.tree.n_nodes
     words = _words(sketch, problem, solution)
-    return SketchResult(Verdict.SAT.value, solution.value, size, spent, words, solution.optimal)
+    others = tuple(proven.value for proven in solution.conditions)
+    return SketchResult("sat", solution.value, size, spent, words, solution.optimal, others)
 
 
 def _load_engine(deadline: Deadline) -> None:
@@ -115,6 +122,8 @@ def _pattern(forall: object) -> re.Pattern[str]:
 
 @dataclass(frozen=True)
 class SketchQuestion:
+    """The arguments of `solve_sketch` that say which policies and variants there are."""
+
     folder: Path
     nodes: int | None
     memory: int
@@ -122,16 +131,29 @@ class SketchQuestion:
     budget: float | None
 
     def about(self, sketch: Sketch) -> Problem:
-        mdp, rows = (self._of_chains(sketch), None) if sketch.is_chain else self._of_mdps(sketch)
+        """Return the problem of the sketch's first requirement, with the others as conditions."""
+        mdps, rows = (self._of_chains(sketch), None) if sketch.is_chain else self._of_mdps(sketch)
         limits = []
         if self.budget is not None:
-            limits.append(CostLimit("budget", read_costs(self.folder / COSTS, mdp), self.budget))
-        is_tree = self.nodes is not None
+            costs = read_costs(self.folder / COSTS, mdps[0])
+            limits.append(CostLimit("budget", costs, self.budget))
+        first, *others = sketch.requirements
+        conditions = tuple(
+            Condition(other.name, mdp, cast(float, other.threshold), other.strict)
+            for other, mdp in zip(others, mdps[1:], strict=True)
+        )
         return Problem(
-            mdp, rows, tuple(limits), sketch.threshold, sketch.strict, is_tree, self.nodes
+            mdps[0],
+            rows,
+            tuple(limits),
+            first.threshold,
+            first.strict,
+            tree=self.nodes is not None,
+            max_nodes=self.nodes,
+            conditions=conditions,
         )
 
-    def _of_chains(self, sketch: Sketch) -> ColoredMDP:
+    def _of_chains(self, sketch: Sketch) -> list[ColoredMDP]:
         if self.nodes is not None or self.memory > 1:
             raise ValueError(
                 "A family of chains has holes to fill, not actions to take, so it can have no tree "
@@ -139,14 +161,14 @@ class SketchQuestion:
             )
         holes = [
             replace(hole, controllable=self.forall is None or not self.forall.search(hole.name))
-            for hole in sketch.mdp.parameters
+            for hole in sketch.requirements[0].mdp.parameters
         ]
         if self.forall is not None and all(hole.controllable for hole in holes):
             raise ValueError(f"forall matches no hole. There are {[h.name for h in holes][:10]}.")
-        return replace(sketch.mdp, parameters=tuple(holes))
+        return [replace(each.mdp, parameters=tuple(holes)) for each in sketch.requirements]
 
-    def _of_mdps(self, sketch: Sketch) -> tuple[ColoredMDP, Rows]:
-        mdp, remembers = sketch.mdp, None
+    def _of_mdps(self, sketch: Sketch) -> tuple[list[ColoredMDP], Rows]:
+        mdp, remembers = sketch.requirements[0].mdp, None
         if self.forall is not None and not all(self.forall.search(h.name) for h in mdp.parameters):
             raise ValueError("All holes of an mdp or a pomdp are uncontrollable. Leave out forall.")
         if self.budget is not None:
@@ -162,9 +184,9 @@ class SketchQuestion:
             values = sketch.features[observation].tolist()
             return ", ".join(map("{}={}".format, sketch.feature_names, values))
 
-        names = sketch.action_names
-        return with_policy(
-            mdp, sketch.features, names, memory=self.memory, remembers=remembers, name=name
+        mdps, names = [each.mdp for each in sketch.requirements], sketch.action_names
+        return with_one_policy(
+            mdps, sketch.features, names, memory=self.memory, remembers=remembers, name=name
         )
 
 

@@ -10,82 +10,10 @@ import pytest
 
 import smpmc_gym as sg
 from smpmc_gym.formats.sketch.costs import read_costs
-from smpmc_gym.formats.sketch.source import prepared, property_line
+from tests.formats.samples import DOORS, DRN, ROAD, THROWS, damaged
 from tests.models import random_chains
 
 SUITE = Path(__file__).parents[3] / "shared" / "paper-suite"
-
-# A throw hits with the chance `aim / (aim + wind)`, and may be repeated `tries` times.
-THROWS = """dtmc
-hole int aim in {1,2,3};
-hole int tries in {1..2};
-hole int env_wind in {1,3};
-module thrower
-  n : [0..2] init 0;
-  hit : bool init false;
-  [] !hit & n < tries -> aim/(aim+env_wind) : (hit'=true)
-    + env_wind/(aim+env_wind) : (n'=min(n+1,2));
-endmodule
-rewards "throws" !hit : 1; endrewards
-label "hit" = hit;
-"""
-# A sign, seen once, says which of two doors pays.
-DOORS = """pomdp
-observables stage, sign endobservables
-module doors
-  stage : [0..3] init 0;
-  sign : [0..2] init 0;
-  prize : [0..2] init 0;
-  won : bool init false;
-  [look] stage=0 -> 0.6 : (stage'=1)&(sign'=1)&(prize'=1) + 0.4 : (stage'=1)&(sign'=2)&(prize'=2);
-  [walk] stage=1 -> (stage'=2)&(sign'=0);
-  [west] stage=2 -> (stage'=3)&(won'=prize=1);
-  [east] stage=2 -> (stage'=3)&(won'=prize=2);
-endmodule
-"""
-# `fast` slips at the cell `ice`, and exists only before the last cell.
-ROAD = """mdp
-hole int ice in {0,1};
-module road
-  x : [0..3] init 0;
-  [slow] x<3 -> 0.5 : (x'=x+1) + 0.5 : true;
-  [fast] x<2 -> (x'=x=ice ? x : x+1);
-endmodule
-rewards "time" [slow] true : 1; [fast] true : 1; endrewards
-"""
-DRN = """@type: MDP
-@parameters
-
-@reward_models
-gain
-@nr_states
-2
-@nr_choices
-3
-@model
-state 0 [0] init
-\taction safe [1]
-\t\t1 : 1
-\taction bold [-1]
-\t\t0 : 0.666667
-\t\t1 : 0.333333
-state 1 [0] done
-\taction stay [0]
-\t\t1 : 1
-"""
-
-
-@pytest.fixture
-def solve(tmp_path):
-    def run(model, formula, costs=None, *, encode=str.encode, **arguments):
-        folder = tmp_path / "mon modèle 1"
-        folder.mkdir(exist_ok=True)
-        for name, text in (("templ", model), ("props", formula), ("costs", costs)):
-            if text is not None:
-                (folder / f"sketch.{name}").write_bytes(encode(text))
-        return sg.solve_sketch(folder, **arguments)
-
-    return run
 
 
 @pytest.mark.parametrize(
@@ -151,7 +79,7 @@ def test_files_read_the_same_as_people_save_them(solve, encode):
         (THROWS.replace("init 0", "init"), "Pmax=? [F hit]", r"sketch\.templ, line 6"),
         (THROWS, "\nPmax=? [F hit", r"sketch\.props, line 2"),
         (THROWS, "P=? [F hit]", "a threshold"),
-        (THROWS, "Pmax=? [F hit]\nPmin=? [F hit]", "line 2: keep one property"),
+        (THROWS, "Pmax=? [F hit]\nPmin=? [F hit]", "line 2: only one property may ask"),
         (THROWS, "Pmax=? [G hit]", "not supported"),
         (ROAD.replace("x<2", "x<ice"), "Pmin=? [F x=3]", "whether fast can be taken"),
         (THROWS, None, r"Cannot read .*sketch\.props"),
@@ -201,19 +129,13 @@ def test_a_faulty_cost_is_named_with_its_line(tmp_path, line, words):
         read_costs(tmp_path / "costs", random_chains(0))
 
 
-def test_damaged_text_raises_nothing_but_sketch_errors(tmp_path):
+def test_damaged_costs_raise_nothing_but_sketch_errors(tmp_path):
     rng, mdp, read = random.Random(0), random_chains(0), 0
-    for _ in range(500):
-        text = list(rng.choice([THROWS, DOORS, "p2 0 1\np3 1 2e3\n", "P>0 [F a];"]))
-        for _ in range(rng.randint(0, 3)):
-            text[rng.randrange(len(text))] = rng.choice(["", "\n", "\0", "}", "²", "9" * 400, "//"])
-        (tmp_path / "costs").write_text(text := "".join(text), encoding="utf-8")
-        assert prepared(text)[1][-1] <= text.count("\n") + 1
-        with suppress(sg.SketchError):
-            read += bool(property_line(text))
+    for _ in range(200):
+        (tmp_path / "costs").write_text(damaged("p2 0 1\np3 1 2e3\n", rng), encoding="utf-8")
         with suppress(sg.SketchError):
             read += math.isfinite(read_costs(tmp_path / "costs", mdp).sum())
-    assert 100 < read < 500
+    assert 20 < read < 200
 
 
 @pytest.mark.skipif(not SUITE.is_dir(), reason="the paper's suite is not beside the checkout")

@@ -1,4 +1,4 @@
-"""A colored MDP as a PRISM program with one command for each choice.
+"""Write a colored MDP as a PRISM program with one command for each choice.
 
 The program keeps the horizon in a clock that is not observable. The discount is a chance of
 ending after each step, which gives the same expected sum. A step notes its reward in `pay`, and the
@@ -35,6 +35,8 @@ _KEYWORDS = re.compile(
 
 @dataclass(frozen=True, eq=False)
 class Program:
+    """A family's model and names, from which each form of its PRISM text is made."""
+
     mdp: ColoredMDP
     feature_values: NDArray[np.int64]  # [observations, features]
     feature_names: Sequence[str]

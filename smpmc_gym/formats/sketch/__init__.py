@@ -1,69 +1,87 @@
-"""Read a PAYNT project as a colored MDP.
+"""Read a PAYNT project as colored MDPs.
 
-The reading runs in a process of its own. Storm's model builder cannot be interrupted, and PAYNT
-prints to standard output, keeps process-wide settings and sometimes exits: none of that may reach
-the caller.
+`language` parses the files, and `scope` compiles their expressions to `terms`. A PRISM program
+(`program`) or a DRN file (`drn`) is then a `system`, which `exploration` follows from its
+initial state, and `assembly` writes out as arrays.
 """
 
 from __future__ import annotations
 
-import os
-import pickle
-import subprocess
-import sys
-import tempfile
-from collections.abc import Callable
+import gc
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from smpmc_gym._deadline import Deadline
 from smpmc_gym._text import read_text
 from smpmc_gym.errors import SketchError
-from smpmc_gym.formats.sketch.data import MODEL, PROPERTY, RESULT, Sketch
+from smpmc_gym.formats.sketch.assembly import assemble
+from smpmc_gym.formats.sketch.colors import limited_by
+from smpmc_gym.formats.sketch.data import MODEL, PROPERTY, VALUATIONS, Sketch
+from smpmc_gym.formats.sketch.drn import ExplicitModel, is_drn
+from smpmc_gym.formats.sketch.exploration import explore
+from smpmc_gym.formats.sketch.language.parser import parse_program
+from smpmc_gym.formats.sketch.language.properties import parse_properties
+from smpmc_gym.formats.sketch.program.composition import Composition
+from smpmc_gym.formats.sketch.queries import query_of
+from smpmc_gym.formats.sketch.system import System
 
 
-def read_sketch(folder: Path, deadline: Deadline, meanwhile: Callable[[], None]) -> Sketch:
+def read_sketch(folder: Path, deadline: Deadline) -> Sketch:
+    """Read the project in a folder. Raises `SketchError` or `OutOfTime`."""
     if not folder.is_dir():
         raise SketchError(f"{folder} is no folder. Name the one that holds {MODEL} and {PROPERTY}.")
-    with tempfile.TemporaryDirectory(prefix="smpmc-gym-") as name:
-        scratch = Path(name)
-        for file in (MODEL, PROPERTY):
-            (scratch / file).write_text(read_file(folder / file), encoding="utf-8")
-        status = _run_reader(scratch, deadline, meanwhile)
-        if status == 0 and (scratch / RESULT).exists():
-            with (scratch / RESULT).open("rb") as stream:
-                result = pickle.load(stream)  # Our own process wrote it, in a private folder.
-        else:
-            lines = (scratch / "log").read_text(errors="replace").strip().splitlines()
-            result = f"{MODEL}: the parser stopped with status {status}. {' '.join(lines[-1:])}"
-    if isinstance(result, str):
-        raise SketchError(f"{folder}{os.sep}{result}")
-    return result
+    try:
+        with limited_by(deadline), _without_collector():
+            return _read(folder, deadline)
+    except RecursionError:
+        raise SketchError(
+            f"{folder / MODEL}: an expression is nested too deeply, or a formula uses itself. "
+            f"Split a long sum or chain of conditions into groups, with parentheses."
+        ) from None
+
+
+@contextmanager
+def _without_collector() -> Iterator[None]:
+    """Reading makes millions of tuples and keeps them: looking for cycles would double its time."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
+def _read(folder: Path, deadline: Deadline) -> Sketch:
+    system = _system(folder)
+    properties, definitions = parse_properties(read_file(folder / PROPERTY), folder / PROPERTY)
+    system.scope.define(definitions)
+    queries = [query_of(found, system) for found in properties]
+    system.prepare(
+        [query.reward_name for query in queries], any(query.counts_steps for query in queries)
+    )
+    return assemble(explore(system, queries, deadline), system, queries)
+
+
+def _system(folder: Path) -> System:
+    path, text = folder / MODEL, read_file(folder / MODEL)
+    if is_drn(text):
+        model = ExplicitModel(text, path)
+        if (valuations := folder / VALUATIONS).exists():
+            model.add_valuations(read_file(valuations), valuations)
+        return model
+    program = parse_program(text, path)
+    if program.kind == "dtmc" and not program.holes:
+        raise SketchError(f"{path}: a dtmc with no holes leaves nothing to choose. Add a hole.")
+    return Composition(program)
 
 
 def read_file(path: Path) -> str:
+    """Return the text of one of a project's files. Raises `SketchError`."""
     try:
         return read_text(path)
     except OSError as error:
         raise SketchError(f"Cannot read {path}: {error.strerror}.") from None
     except ValueError as error:
         raise SketchError(str(error)) from None
-
-
-def _run_reader(scratch: Path, deadline: Deadline, meanwhile: Callable[[], None]) -> int:
-    command = [sys.executable, "-m", "smpmc_gym.formats.sketch.reader"]
-    paths = os.pathsep.join(os.path.abspath(entry) for entry in sys.path)
-    environment = os.environ | {"PYTHONPATH": paths, "PYTHONUTF8": "1"}
-    with (scratch / "log").open("wb") as log:
-        process = subprocess.Popen(
-            command, cwd=scratch, env=environment, stdin=subprocess.DEVNULL, stdout=log, stderr=log
-        )
-        try:
-            meanwhile()
-            while True:
-                try:
-                    return process.wait(0.05)
-                except subprocess.TimeoutExpired:
-                    deadline.check()
-        finally:
-            process.kill()
-            process.wait()

@@ -1,0 +1,1 @@
+"""Parse the PRISM language with PAYNT's holes, and its properties, into syntax trees."""

@@ -1,0 +1,1 @@
+"""Give a parsed PRISM program its meaning: the steps that each state offers."""

@@ -1,0 +1,128 @@
+"""Lay out a program's variables in the bits of a state, and find the initial state."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import partial, reduce
+from itertools import product
+
+from smpmc_gym.formats.sketch.language.syntax import Definition, ParsedProgram, Variable
+from smpmc_gym.formats.sketch.language.tokens import Mistake
+from smpmc_gym.formats.sketch.operators import Number
+from smpmc_gym.formats.sketch.scope import BitField, Scope
+from smpmc_gym.formats.sketch.terms import Term, applied, constant
+
+_RANGE_OF_TYPE = {"bool": (0, 1), "int": (-(2**63), 2**63 - 1)}
+_MOST_CANDIDATES = 1_000_000
+
+
+@dataclass(frozen=True)
+class StateVariable:
+    """A variable's place in the state, and its range, which may depend on holes."""
+
+    name: str
+    field: BitField
+    low: Term
+    high: Term
+
+    def change(self, old: Term, new: Term) -> Term:
+        """Return what to add to a state to change this variable, or why that cannot be done."""
+        if self.low.hole or self.high.hole:
+            return applied(self._change, [self.low, self.high, old, new])
+        return applied(
+            partial(self._change, self.low.evaluate(0), self.high.evaluate(0)), [old, new]
+        )
+
+    def _change(self, low: int, high: int, old: int, new: Number) -> int | str:
+        if low - 1 < new < high + 1 and low <= int(new) <= high:  # Storm drops a fraction too.
+            return (int(new) - old) << self.field.shift
+        return f"{self.name} leaves its range [{low}..{high}]: it becomes {new}"
+
+
+def total_change(changes: list[Term]) -> Term:
+    """Return the sum of some changes of the state, or the first reason why one cannot be made."""
+    return reduce(lambda a, b: applied(_added, [a, b]), changes) if changes else constant(0)
+
+
+def _added(a: int | str, b: int | str) -> int | str:
+    return a if isinstance(a, str) else b if isinstance(b, str) else a + b
+
+
+def declare_variables(program: ParsedProgram, scope: Scope) -> dict[str, StateVariable]:
+    """Give each variable enough bits for its range under any assignment of the holes."""
+    variables, shift = {}, 0
+    for variable in program.variables:
+        with variable.place.blamed():
+            bounds = [_fixed(scope.term(bound, "int", whole=True)) for bound in variable.bounds]
+            low, high = bounds or map(constant, _RANGE_OF_TYPE[variable.type])
+            ends = [value for bound in (low, high) for _, value in bound.cases(0)]
+            if not all(end % 1 == 0 for end in ends):
+                raise Mistake(f"the range of {variable.name} must end at whole numbers.")
+        width = max(1, int(max(ends) - min(ends)).bit_length())
+        field = BitField(shift, width, int(min(ends)), variable.type)
+        variables[variable.name], shift = (
+            StateVariable(variable.name, field, low, high),
+            shift + width,
+        )
+        scope.add_variable(variable.name, field, variable.place)
+    return variables
+
+
+def _fixed(term: Term) -> Term:
+    if term.reads:
+        raise Mistake("a range or an initial value may not depend on a variable.")
+    return term
+
+
+def initial_state(
+    program: ParsedProgram, variables: dict[str, StateVariable], scope: Scope
+) -> Term:
+    """Return the initial state, which may depend on holes."""
+    if program.initial is not None:
+        with program.initial.place.blamed():
+            return constant(_only_state(program, program.initial, variables, scope))
+    return total_change([_initial(v, variables[v.name], scope) for v in program.variables])
+
+
+def _initial(declared: Variable, variable: StateVariable, scope: Scope) -> Term:
+    with declared.place.blamed():
+        value = variable.low if declared.bounds else constant(0)
+        if declared.initial is not None:
+            value = _fixed(scope.term(declared.initial, declared.type))
+        if any(start % 1 for _, start in value.cases(0)):
+            raise Mistake(f"{declared.name} must start at a whole number. Use floor or ceil.")
+        change = variable.change(constant(variable.field.lowest), value)
+        if faults := [fault for _, fault in change.cases(0) if isinstance(fault, str)]:
+            raise Mistake(f"{faults[0]} at the start.")
+    return change
+
+
+def _only_state(
+    program: ParsedProgram, block: Definition, variables: dict[str, StateVariable], scope: Scope
+) -> int:
+    condition = scope.term(block.value or "true", "bool")
+    bounds = [bound for variable in variables.values() for bound in (variable.low, variable.high)]
+    if hole := next((term.hole for term in (condition, *bounds) if term.hole), None):
+        raise Mistake(f"with the hole {hole}, give each variable its own init instead.")
+    if any(variable.initial is not None for variable in program.variables):
+        raise Mistake("use either init ... endinit or an init for each variable, not both.")
+    candidates = [_candidate_bits(variable, condition) for variable in variables.values()]
+    if math.prod((bits.stop - bits.start) // bits.step for bits in candidates) > _MOST_CANDIDATES:
+        raise Mistake("give each variable its value here, as in x=0 & !done.")
+    states = [state for state in map(sum, product(*candidates)) if condition.evaluate(state)]
+    if len(states) != 1:
+        raise Mistake(
+            f"there are {len(states)} initial states. Keep one, and draw others in a step."
+        )
+    return states[0]
+
+
+def _candidate_bits(variable: StateVariable, condition: Term) -> range:
+    field = variable.field
+    step = 1 << field.shift
+    end = (int(variable.high.evaluate(0)) - field.lowest + 1) * step
+    if condition.needs.mask & field.mask:
+        bits = condition.needs.bits & field.mask
+        return range(bits, min(bits + step, end), step)
+    return range(0, end, step)

@@ -1,0 +1,1 @@
+"""Generated sketches, held against Storm on each member of the family."""

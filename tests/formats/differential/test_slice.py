@@ -1,0 +1,24 @@
+"""A seeded slice of the long run, and proof that the run can fail."""
+
+from collections import Counter
+
+import pytest
+
+from smpmc_gym.formats.sketch import choices
+from tests.formats.differential.generator import Case, Hole, Property
+from tests.formats.differential.judge import judge, run
+
+
+def test_generated_sketches_mean_what_they_mean_to_storm():
+    outcomes = Counter()
+    run(50, 0, lambda _, outcome: outcomes.update([outcome]))
+    assert outcomes["sat"] + outcomes["unsat"] >= 40
+
+
+def test_a_reader_that_took_the_first_enabled_command_would_be_caught(tmp_path, monkeypatch):
+    body = "module m x : [0..2]; [] x=0 -> (x'=h); [] x=0 -> (x'=2); endmodule"
+    case = Case("dtmc", [Hole("int", "h", "0,1", ["0", "1"])], body, [Property("P", "F x=1", True)])
+    assert judge(case, tmp_path) == "sat"
+    monkeypatch.setattr(choices, "_mixture", lambda steps: steps[0])
+    with pytest.raises(AssertionError):
+        judge(case, tmp_path)
