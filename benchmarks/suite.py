@@ -10,6 +10,7 @@ a second call goes on where the first one stopped.
 from __future__ import annotations
 
 import argparse
+import compileall
 import csv
 import json
 import os
@@ -26,6 +27,8 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from suite_report import plot, read_rows, report
+
+import smpmc_gym
 
 FIELDS = ["instance", "tool", "verdict", "value", "nodes", "seconds"]
 FIELDS += ["load", "solve", "certify", "mebibytes", "note"]
@@ -171,6 +174,7 @@ def main() -> None:
     instances = instances[:: options.every]
     compiling = "from smpmc_gym.check.compiling import load_kernels; load_kernels()"
     subprocess.run([sys.executable, "-c", compiling], check=True)
+    compileall.compile_dir(Path(smpmc_gym.__file__).parent, quiet=1)  # As installing it would.
     run_all(options, instances)
     results = read_rows(options.output)
     print(report(instances, results, options.time_limit))

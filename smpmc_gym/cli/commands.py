@@ -99,7 +99,7 @@ def compare(args: Namespace) -> Result:
 
 def export(args: Namespace) -> Result:
     """Write a family as files that Storm and PAYNT open."""
-    from smpmc_gym.formats.prism.writer import variant_holes
+    from smpmc_gym.formats.prism.header import variant_holes
 
     family, options = read_family(args), given(args, "threshold")
     objective, features = read_objective(args), read_features(args)
@@ -138,7 +138,7 @@ def solve(args: Namespace) -> Result:
 
 
 def _warn_of_chosen_variant(folder: Path) -> None:
-    from smpmc_gym.formats.prism.writer import variant_holes
+    from smpmc_gym.formats.prism.header import variant_holes
 
     if forall := variant_holes(folder):
         advice = f"For the worst variant, add --forall {shlex.quote(forall)}."

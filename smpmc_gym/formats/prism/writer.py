@@ -12,13 +12,12 @@ import numpy as np
 from smpmc_gym._arguments import real_number
 from smpmc_gym.envs.family import as_family
 from smpmc_gym.export import family_model
+from smpmc_gym.formats.prism.header import FORALL_NOTE, HEADER, is_exported
 from smpmc_gym.formats.prism.program import VARIANT_PREFIX, Program, number
 from smpmc_gym.model.mdp import END, NONE, START, ColoredMDP
 from smpmc_gym.model.objectives import Objective, Reach, as_objective
 from smpmc_gym.policy.output import PathLike, as_path, check_writable, write_text
 
-_HEADER = "// Written by smpmc-gym export."
-_FORALL_NOTE = "// For the worst variant, quantify over these holes: "
 _FILES = (
     "sketch.templ",
     "sketch.props",
@@ -56,7 +55,7 @@ def export_sketch(
     names = model.interface.feature_names, model.interface.action_names
     program = Program(model.mdp, model.feature_values, *names, sign=_sign(model.mdp))
     question = list(_question(program, threshold))
-    note = [f"{_FORALL_NOTE}^{VARIANT_PREFIX}"] if program.open_holes else []
+    note = [f"{FORALL_NOTE}^{VARIANT_PREFIX}"] if program.open_holes else []
     programs = (
         [*note, *program.chains()],
         program.pomdp(as_holes=True),
@@ -64,20 +63,14 @@ def export_sketch(
     )
     texts = [text for lines in programs for text in (lines, question)]
     for path, lines in zip(paths, texts, strict=True):
-        write_text(path, "\n".join([_HEADER, *lines, ""]))
+        write_text(path, "\n".join([HEADER, *lines, ""]))
     return paths[0].parent
-
-
-def variant_holes(folder: Path) -> str | None:
-    """Return the pattern of the holes that pick the variant, if `export_sketch` wrote any."""
-    second_line = _first_lines(folder / _FILES[0])[1]
-    return second_line.removeprefix(_FORALL_NOTE) if second_line.startswith(_FORALL_NOTE) else None
 
 
 def _prepare(folder: Path) -> list[Path]:
     paths = [folder / name for name in _FILES]
     for path in paths:
-        if path.exists() and _first_lines(path)[0] != _HEADER:
+        if path.exists() and not is_exported(path):
             raise FileExistsError(f"{path} is not from an export. Move it, or name another folder.")
     for path in paths:
         try:
@@ -87,13 +80,6 @@ def _prepare(folder: Path) -> list[Path]:
             raise OSError(error.errno, message) from None
         check_writable(path)
     return paths
-
-
-def _first_lines(path: Path) -> tuple[str, str]:
-    if not path.is_file():
-        return "", ""
-    with path.open(encoding="utf-8-sig", errors="replace") as file:
-        return file.readline(200).strip(), file.readline(200).strip()
 
 
 def _is_endless(mdp: ColoredMDP) -> bool:
