@@ -15,6 +15,7 @@ R = TypeVar("R")
 CALL = 15_000
 """The work of getting from Python into a few kernels and back."""
 
+_USUAL_PASSES = 200
 _BLIND_WORK = 100_000_000
 """How much a kernel may do while nothing watches the clock or Ctrl-C."""
 
@@ -32,16 +33,21 @@ class Meter:
         self.spent += work
         self.deadline.check()
 
-    def run(self, kernel: Callable[..., R], *arguments: object) -> R:
-        """Call a kernel that takes `fuel` last. If that runs out, call it again, watched."""
+    def run(self, kernel: Callable[..., R], *arguments: object, size: int) -> R:
+        """Call a kernel that takes `fuel` last: watched, unless it is done with little work.
+
+        `size` is the work of one pass over its graph.
+        """
         fuel = self._fuel
         fuel[SPENT], fuel[LIMIT] = 0, _BLIND_WORK
-        result = kernel(*arguments, fuel)
-        if (spent := int(fuel[SPENT])) >= _BLIND_WORK:
-            fuel[LIMIT] = 2**62
-            result = self.deadline.watch(lambda: kernel(*arguments, fuel), self._cut_fuel)
-            spent = int(fuel[SPENT])
-        self.charge(spent)
+        if size * _USUAL_PASSES < _BLIND_WORK:
+            result = kernel(*arguments, fuel)
+            if fuel[SPENT] < _BLIND_WORK:
+                self.charge(int(fuel[SPENT]))
+                return result
+        fuel[LIMIT] = 2**62
+        result = self.deadline.watch(lambda: kernel(*arguments, fuel), self._cut_fuel)
+        self.charge(int(fuel[SPENT]))
         return result
 
     def _cut_fuel(self) -> None:

@@ -90,20 +90,23 @@ def _whole(frame: Frame, part: Graph) -> SubMDP:
 
 
 def _graph(mdp: ColoredMDP, reward: Floats) -> Graph:
-    choice = owners(mdp.branch_start)
+    first_step, ends = mdp.choice_start[START + 1], mdp.target == END
     discount = np.full(mdp.n_choices, mdp.measure.discount)
-    discount[: mdp.choice_start[START + 1]] = 1
-    ends = mdp.target == END
-    goes_on = ~ends & (discount[choice] > 0)
+    discount[:first_step] = 1
+    probability, goes_on = mdp.probability, ~ends
+    if mdp.measure.discount < 1:
+        probability = probability * np.repeat(discount, np.diff(mdp.branch_start))
+        goes_on &= probability > 0
 
-    def by_choice(weights: Floats) -> Floats:
-        return np.bincount(choice, weights, mdp.n_choices).astype(np.float64)
+    def by_choice(terms: Floats) -> Floats:
+        return np.add.reduceat(terms, mdp.branch_start[:-1])
 
+    kept = np.add.reduceat(goes_on, mdp.branch_start[:-1], dtype=np.int32)
     return Graph(
         choice_start=mdp.choice_start.astype(np.uint32),
-        branch_start=offsets(by_choice(goes_on.astype(np.float64))).astype(np.uint32),
+        branch_start=offsets(kept).astype(np.uint32),
         target=mdp.target[goes_on].astype(np.uint32),
-        probability=(mdp.probability * discount[choice])[goes_on],
+        probability=probability[goes_on],
         reward=by_choice(mdp.probability * reward),
         leak=1 - discount + discount * by_choice(mdp.probability * ends),
         origin=np.arange(mdp.n_choices, dtype=np.uint32),

@@ -90,7 +90,7 @@ class Solving:
     def _iterate(self, precision: float, enough: float = math.inf) -> None:
         task = self._graph, self._allowed, self._stay, self._scheduler, self.values
         terms = precision, enough, self._frame.always_ends
-        self.error = self._frame.meter.run(iteration.optimize, *task, *terms)
+        self.error = self._frame.meter.run(iteration.optimize, *task, *terms, size=self._size)
         self.value, self.precision = float(self.values[0]), precision if self.error else EXACT
         if self.error and self.value - self.error >= enough:  # It may have stopped early.
             self.precision = math.inf
@@ -100,7 +100,7 @@ class Solving:
         self._layers = np.empty(n * min(self._steps + 1, max(2, _MOST_LAYER_ENTRIES // n)))
         task = self._graph, frame.clock, self._allowed, self._steps, frame.endless
         self.value, self._settled = frame.meter.run(
-            horizon.sweep, *task, self._layers, self._scheduler
+            horizon.sweep, *task, self._layers, self._scheduler, size=self._size
         )
 
 

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import cache
+from itertools import compress
 
 import numpy as np
 
@@ -101,15 +103,19 @@ def _parameters(
 ) -> tuple[Parameter, ...]:
     parameters = []
     states = tuple(map(str, range(rows.memory)))
-    for observation, state, options in zip(
+
+    @cache
+    def actions_of(flags: bytes) -> tuple[str, ...]:
+        return tuple(compress(action_names, flags))
+
+    for observation, state, flags in zip(
         rows.observation.tolist(),
         rows.features[:, -1].tolist(),
-        rows.action_option.tolist(),
+        map(bytes, rows.action_option != NONE),
         strict=True,
     ):
         where = name(observation) + (f", memory={state}" if rows.memory > 1 else "")
-        actions = tuple(action_names[a] for a, option in enumerate(options) if option != NONE)
-        parameters.append(Parameter(f"action({where})", actions, controllable=True))
+        parameters.append(Parameter(f"action({where})", actions_of(flags), controllable=True))
         if rows.memory > 1:
             parameters.append(Parameter(f"next_memory({where})", states, controllable=True))
     return tuple(parameters)
@@ -141,11 +147,14 @@ def _product(
     if (forks := moves[choice] > 1).any():
         picked[forks, 1] = rows.memory_option[row[owner[forks]], next_memory[forks]]
 
+    colored = _with_literals(mdp, parameters, choice, picked)
+    if rows.memory == 1:  # Nothing was copied, so the branches can be shared.
+        return colored
     branch_start, branch = gather(mdp.branch_start, choice)
     target = mdp.target[branch]
     shift = np.where(keeps[branch], next_memory[owners(branch_start)], 0)
     return replace(
-        _with_literals(mdp, parameters, choice, picked),
+        colored,
         choice_start=choice_start,
         observation=mdp.observation[state],
         branch_start=branch_start,

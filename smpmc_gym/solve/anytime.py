@@ -23,6 +23,7 @@ _PLANNED_OVERTIME = 0.5
 _LEAST_OVERTIME = 3.0
 _OVERTIME_PER_CHECKPOINT = 6
 """To be late is better than to lose the best policy, so the last certification may overrun."""
+_FOR_BOUND = 0.3
 _FIRST_CHECKPOINT = 1.0
 _SEARCH_PER_CHECKPOINT = 12
 _SHARE_FOR_TIES = 0.03
@@ -83,7 +84,7 @@ class _Anytime:
         self._progress.next_stage()
         self._progress.show(self.search.status)
         try:
-            outcome = self.search.outcome(self._overtime())
+            outcome = self.search.outcome(self._overtime(), self._before_ties.overtime(_FOR_BOUND))
             self._certify(self._with_ties_broken(outcome), workers)
         except OutOfTime:
             self._certified = replace(self._certified, is_outdated=True)
@@ -100,7 +101,7 @@ class _Anytime:
     def _checkpoint(self) -> None:
         """Certify the best so far, and end the search early enough to do that again."""
         started, is_first = time.monotonic(), not self._cost
-        self._certify(self.search.outcome(self._overtime()), Workers())
+        self._certify(self.search.outcome(self._overtime(), Deadline(_FOR_BOUND)), Workers())
         self._cost = max(self._cost, time.monotonic() - started)
         self._before_certifying.keep_ahead(1.5 * self._cost - _PLANNED_OVERTIME)
         spare = _SHARE_FOR_TIES * self._deadline.remaining

@@ -12,8 +12,8 @@ import numpy as np
 from smpmc_gym.check import normal_form
 from smpmc_gym.check.meter import Meter
 from smpmc_gym.check.submdp import SubMDP
-from smpmc_gym.model.equality import ALLOWANCE, margin
-from smpmc_gym.model.mdp import ColoredMDP, Floats
+from smpmc_gym.model.equality import ALLOWANCE, OF_COLLECTED, margin
+from smpmc_gym.model.mdp import NONE, ColoredMDP, Floats
 from smpmc_gym.model.problem import Box, Condition, Problem
 from smpmc_gym.solve.mean import averaged
 
@@ -60,11 +60,20 @@ class Criterion:
         """Return the expected sum of the sizes of a chain's rewards, given its value."""
         if not self._may_cancel or math.isinf(value):
             return abs(value)
+        if OF_COLLECTED * self._most_collected < 0.01 * margin(value):  # It cannot matter.
+            return self._most_collected
         return self._sizes.restrict(chain).estimate()
 
     def without_allowance(self, chain: Box, value: float) -> float:
         """Return the true value of a chain, given the one that it has in `numeric`."""
         return self._plain.restrict(chain).bound() if self._may_cancel else value
+
+    @cached_property
+    def _most_collected(self) -> float:
+        mdp, discount = self._mdp, self._mdp.measure.discount
+        steps = math.inf if NONE in mdp.horizon else int(mdp.horizon.max())
+        largest = np.abs(mdp.reward).max() + np.abs(mdp.clock_reward).max(initial=0.0)
+        return float(largest * min(steps, math.inf if discount == 1 else 1 / (1 - discount)))
 
     @cached_property
     def _plain(self) -> SubMDP:

@@ -44,7 +44,7 @@ def quicker(problem: Problem, slow: Solution, seed: int, work: int, deadline: De
                 raise OutOfTime
 
         search.run(Workers(), deadline, stop_when_spent)
-        quick = search.outcome(deadline.overtime(0.3)).solution
+        quick = search.outcome(deadline.overtime(0.3), Deadline(0)).solution
     if quick is None:
         return slow
     (value, variant), *conditions = quick.conditions

@@ -6,7 +6,6 @@ import math
 from collections.abc import Callable, Collection
 from contextlib import suppress
 from dataclasses import replace
-from functools import cached_property
 from typing import NamedTuple
 
 from smpmc_gym._deadline import Deadline, OutOfTime
@@ -63,6 +62,9 @@ class Search:
         self._shared, self._knowledge = Shared(self._workspace), self._workspace.knowledge
         self._knowledge.question = self._question = _question(problem, objective.floor)
         self._portfolio: Portfolio | None = None
+        self._as_tree: tuple[Found, Found] | None = None
+        self._values: tuple[Found, list[Proven]] | None = None
+        """With `_as_tree`, what was last worked out for an answer. It does not steer the search."""
         self._contradiction: tuple[str, ...] = ()
         self._ceiling = math.inf
         """No policy of the requested kind is worth more."""
@@ -111,12 +113,15 @@ class Search:
         value = None if found is None else self._sign * found.value
         return Status(trying, nodes, value, self._sign * self._bound())
 
-    def outcome(self, deadline: Deadline) -> Outcome:
-        """Return the best so far. Raises `OutOfTime` if not even that can be put together."""
+    def outcome(self, deadline: Deadline, bound_by: Deadline | None = None) -> Outcome:
+        """Return the best so far. Raises `OutOfTime` if not even that can be put together.
+
+        If no bound is known by `bound_by`, the solution's is infinite.
+        """
         self._workspace.meter.deadline, searching = deadline, self._workspace.meter.deadline
         try:
             if (found := self._answer()) is not None:
-                return Outcome(Verdict.SAT, self._solution(found))
+                return Outcome(Verdict.SAT, self._solution(found, bound_by or deadline))
         finally:
             self._workspace.meter.deadline = searching
         if self._contradiction or (self._portfolio and self._is_settled()):
@@ -186,7 +191,9 @@ class Search:
     def _answer(self) -> Found | None:
         found = self._leader()
         if found is not None and self._question.tree and found.tree is None:
-            return as_tree(self._workspace, found)
+            if self._as_tree is None or self._as_tree[0] is not found:
+                self._as_tree = found, as_tree(self._workspace, found)
+            return self._as_tree[1]
         return found
 
     def _bound(self) -> float:
@@ -197,11 +204,14 @@ class Search:
             certain = max(self._sign, 0.0)
         return min(self._ceiling, max(best, min(tables, certain)))
 
-    def _solution(self, found: Found) -> Solution:
+    def _solution(self, found: Found, bound_by: Deadline) -> Solution:
         workspace = self._workspace
-        proven = self._proven(workspace.objective, found)
+        witnesses = tuple(witness.variant for witness in workspace.binding(found.policy))
+        if self._values is None or self._values[0] is not found:
+            self._values = found, [self._proven(c, found) for c in workspace.criteria]
+        proven, *conditions = self._values[1]
         value = self._sign * proven.value
-        searched, bound = found.value if self._is_numeric else value, self._finite_bound()
+        searched, bound = found.value if self._is_numeric else value, self._finite_bound(bound_by)
         if self._question.tolerance is None:
             optimal = are_equal(searched, bound, found.collected)
         else:
@@ -212,21 +222,25 @@ class Search:
             tree=Tree.of(found.tree) if self._question.tree and found.tree is not None else None,
             value=proven.value,
             worst_variant=proven.worst_variant,
-            witnesses=tuple(w.variant for w in workspace.binding(found.policy)),
+            witnesses=witnesses,
             bound=self._sign * (value if is_met else bound) + 0.0,
             optimal=optimal,
             minimal=self._is_minimal(found),
-            conditions=tuple(self._proven(condition, found) for condition in workspace.conditions),
+            conditions=tuple(conditions),
         )
 
-    def _finite_bound(self) -> float:
+    def _finite_bound(self, deadline: Deadline) -> float:
+        """Where no search has a bound yet, try for that of one variant until the deadline."""
+        workspace = self._workspace
         if not self._is_numeric:
             return max(self._sign, 0.0)
-        return self._bound() if self._bound() < math.inf else self._loosest_bound
-
-    @cached_property
-    def _loosest_bound(self) -> float:
-        return self._workspace.model.restrict(self._workspace.rules.box).contracted().bound()
+        if self._bound() == math.inf:
+            workspace.meter.deadline, box = deadline, workspace.rules.box
+            with suppress(OutOfTime):
+                witnesses = [w for w in workspace.obligations(box) if not w.is_condition]
+                models = [w.model for w in witnesses if w.is_ceiling or w is witnesses[0]]
+                return min(model.restrict(box).bound() for model in models or [workspace.model])
+        return self._bound()
 
     def _is_minimal(self, found: Found) -> bool:
         if not self._question.tree:

@@ -24,13 +24,25 @@ class Witness:
     """A variant in which some candidate has failed the objective, or a side condition."""
 
     def __init__(
-        self, criterion: Criterion, variant: Box, allowed: Box, penalty: Penalty | None = None
+        self,
+        criterion: Criterion,
+        variant: Box,
+        allowed: Box,
+        penalty: Penalty | None = None,
+        ceiling: SubMDP | None = None,
     ) -> None:
+        """A `ceiling` stands in for the model. It is worth no less to a policy that is of use."""
+        self.is_ceiling = ceiling is not None
         self.criterion, self.variant, self._penalty = criterion, variant, penalty
         self.is_condition = criterion.number > 0
         self.domain = variant & allowed
-        self.model = criterion.model.restrict(self.domain).contracted()
+        self.model = ceiling or criterion.model.restrict(self.domain).contracted()
         self._guides: dict[float, SubMDP] = {}
+
+    @property
+    def has_values(self) -> bool:
+        """Whether a policy's value in `model` is its objective's in the variant."""
+        return not self.is_condition and not self.is_ceiling
 
     def needs(self, cutoff: float) -> float:
         """Return what a policy must reach here, where its objective must reach the cutoff."""

@@ -19,6 +19,7 @@ from smpmc_gym.model.problem import Box, Condition, Problem
 from smpmc_gym.model.tree import Node
 from smpmc_gym.solve.criteria import Criterion
 from smpmc_gym.solve.knowledge import Found, Knowledge, Question, key_of
+from smpmc_gym.solve.lagrangian import lagrangian
 from smpmc_gym.solve.rules import Rules
 from smpmc_gym.solve.tree_space import TreeSpace
 from smpmc_gym.solve.witnesses import Penalty, Witness
@@ -102,14 +103,14 @@ class Workspace:
     @property
     def witnesses(self) -> list[Witness]:
         """Those of the objective. The one that last failed a candidate comes first."""
-        return [witness for witness in self._all if not witness.is_condition]
+        return [witness for witness in self._all if witness.has_values]
 
     def binding(self, box: Box) -> list[Witness]:
         """Return the objective's witnesses that every policy in the box must answer for."""
-        return [witness for witness in self.obligations(box) if not witness.is_condition]
+        return [witness for witness in self.obligations(box) if witness.has_values]
 
     def obligations(self, box: Box) -> list[Witness]:
-        """Like `binding`, with those of the side conditions. Each says what it `needs`."""
+        """Like `binding`, with side conditions and ceilings. Each says what it `needs`."""
         if not self.rules.has_ties:
             return self._all.copy()
         return [w for w in self._all if self.rules.escapes(box, w.variant) is not None]
@@ -127,6 +128,8 @@ class Workspace:
         """Record an allowed policy that meets the cutoff and conditions, or return a witness."""
         chains = []
         for witness in self.obligations(policy):
+            if witness.is_ceiling:
+                continue
             if not (chain := witness.model.restrict(policy)).reaches(witness.needs(cutoff)):
                 self.promote(witness)
                 return witness
@@ -168,7 +171,18 @@ class Workspace:
                 witness = Witness(self.criteria[key[0]], variant, self.rules.box, penalty)
                 self._witnesses[key] = witness
                 self._order.insert(0, witness)
+                if witness.is_condition:
+                    self._add_ceiling(witness)
         return self._order
+
+    def _add_ceiling(self, witness: Witness) -> None:
+        if not (self.objective.is_numeric and witness.criterion.is_numeric):
+            return
+        plain = self.model.restrict(witness.domain).contracted()
+        ceiling = lagrangian(plain, witness.model, witness.level, self.space.of_policy)
+        if ceiling is not None:
+            box = self.rules.box
+            self._order.insert(0, Witness(self.objective, witness.variant, box, ceiling=ceiling))
 
     @property
     def _of_conditions(self) -> list[Witness]:
@@ -181,7 +195,7 @@ class Workspace:
 
     def _has_other_variants(self, criterion: Criterion, policy: Box) -> bool:
         """Return whether passing the criterion's witnesses may leave variants to verify."""
-        known = sum(witness.criterion is criterion for witness in self._all)
+        known = sum(number == criterion.number for number, _ in self._witnesses)
         n_variants = 1 if criterion.is_mean else self.space.n_variants(policy)
         return self.rules.has_ties or n_variants > known
 
