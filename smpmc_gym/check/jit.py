@@ -8,10 +8,13 @@ file calls, delete `__pycache__`.
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import TypeVar, cast
 
 import numpy as np
 from numba import njit
+from numba.core.caching import FunctionCache
+from numba.core.runtime import rtsys
 
 F = TypeVar("F", bound=Callable[..., object])
 
@@ -21,12 +24,23 @@ SPENT, LIMIT = 0, 1
 """The entries of `fuel`. A kernel stops once it has spent its limit, which may drop meanwhile."""
 
 
+class _QuickCache(FunctionCache):
+    """Loads a kernel without importing all that numba can compile, which takes 0.4 s."""
+
+    def load_overload(self, signature: object, target_context: object) -> object:
+        with suppress(AttributeError):  # Another release of numba may be built otherwise.
+            rtsys.initialize(target_context)
+            with self._guard_against_spurious_io_errors():
+                return self._load_overload(signature, target_context)
+        return super().load_overload(signature, target_context)
+
+
 def kernel(function: F) -> F:
     """Compile a function that Python calls."""
-    try:
-        return cast(F, njit(cache=True, nogil=True, **_COMMON)(function))
-    except RuntimeError:  # There is no folder to write the cache to.
-        return cast(F, njit(nogil=True, **_COMMON)(function))
+    dispatcher = njit(nogil=True, **_COMMON)(function)
+    with suppress(RuntimeError):  # There is no folder to write the cache to.
+        dispatcher._cache = _QuickCache(function)
+    return cast(F, dispatcher)
 
 
 def helper(function: F) -> F:

@@ -8,7 +8,6 @@ from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
-import stormpy
 
 from smpmc_gym._deadline import Deadline
 from smpmc_gym.errors import CertificationError
@@ -168,6 +167,8 @@ def _sums(group: Ints, terms: Floats, n_groups: int) -> Floats:
 
 
 def _to_storm(chain: Chain, exact: bool) -> Any:
+    import stormpy
+
     stormpy.developer.set_log_level(stormpy.developer.LogLevel.OFF)
     number, n = stormpy.Rational if exact else float, len(chain.gain)
 
@@ -209,6 +210,8 @@ def _total(model: Any, name: str, steps: int | None, precision: float) -> Any:
 
 
 def _check(model: Any, formula: str, precision: float) -> Any:
+    import stormpy
+
     environments = stormpy.environments
     environment = environments.sound() if precision else environments.exact()
     if precision and model.nr_states <= _MOST_FOR_LU:
@@ -220,4 +223,6 @@ def _check(model: Any, formula: str, precision: float) -> Any:
 
 @lru_cache(maxsize=64)
 def _parsed(formula: str) -> Any:
+    import stormpy
+
     return stormpy.parse_properties(formula)[0]
