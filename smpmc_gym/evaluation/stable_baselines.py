@@ -25,7 +25,8 @@ def transforms_of(model: Any) -> list[Transform]:
     """Return the changes to make to an observation, in order. Raises `ValueError` on others."""
     if not comes_from(model, "stable_baselines3") or not hasattr(model, "get_env"):
         return []
-    wrappers, env = [], model.get_env()
+    wrappers: list[Any] = []
+    env = model.get_env()
     while env is not None and "venv" in vars(env):
         wrappers.insert(0, env)
         env = env.venv

@@ -87,7 +87,7 @@ def _boxes(policy: Policy, tree: Tree) -> list[_Box]:
 
 def _category_box(column: Feature, left: range, right: range) -> _Box:
     """Ask for the shorter side."""
-    names = list(map(column.value_words, min(left, right, key=len)))
+    names = list(map(column.value_words, left if len(left) <= len(right) else right))
     if len(names) > _MOST_CATEGORIES:
         names[_MOST_CATEGORIES - 1 :] = [f"{len(names) - _MOST_CATEGORIES + 1} more"]
     words = f"{column.name} is " + " or ".join(filter(None, [", ".join(names[:-1]), names[-1]]))

@@ -50,3 +50,9 @@ def test_ros_map_to_c(run):
     made = run("ros_map_to_c.py")
     assert len(made["family"]) == 2**4 and made["policy"].certificate.value > 0.99
     assert all(Path(name).stat().st_size for name in ("hall-tree.png", "hall-grid.png", "hall.o"))
+
+
+def test_network_to_tree(run):
+    pytest.importorskip("stable_baselines3")
+    made = run("network_to_tree.py", "--steps=300")
+    assert made["policy"].certificate.value >= made["trained"].value * (1 - 1e-6)

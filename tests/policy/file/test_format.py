@@ -9,6 +9,7 @@ import pytest
 import smpmc_gym as sg
 from smpmc_gym.model.tree import Leaf
 from tests.policy.random_policies import (
+    HOSTILE,
     assert_acts_as_expected,
     certificate,
     random_case,
@@ -18,6 +19,8 @@ from tests.policy.random_policies import (
 # Files that users hold look like these. Never change them: a new format gets a new folder.
 VERSION_1 = Path(__file__).parents[1] / "version_1"
 SAVED = json.loads((VERSION_1 / "expected.json").read_text())
+VERSION_2 = VERSION_1.with_name("version_2")
+SAVED_2 = json.loads((VERSION_2 / "expected.json").read_text())
 
 pytestmark = pytest.mark.filterwarnings("ignore:The table has no entry")
 
@@ -77,6 +80,53 @@ def test_version_1_opens_and_acts_as_it_did(name):
     ]
     assert policy.certificate.value == pytest.approx(expected["value"])
     assert list(policy.feature_names) == expected["feature_names"]
+
+
+@pytest.mark.parametrize("name", SAVED)
+def test_a_policy_that_uses_nothing_new_is_saved_as_it_was(name, path):
+    sg.load(VERSION_1 / f"{name}.json").save(path)
+    assert json.loads(path.read_text()) == json.loads((VERSION_1 / f"{name}.json").read_text())
+
+
+@pytest.mark.parametrize("name", SAVED_2)
+def test_version_2_opens_and_acts_as_it_did(name):
+    policy, expected = sg.load(VERSION_2 / f"{name}.json"), SAVED_2[name]
+    assert [int(policy(seen)) for seen in expected["observations"]] == expected["actions"]
+    found = vars(policy.certificate) | {"notes": policy.notes, "features": policy.feature_names}
+    assert json.loads(json.dumps({key: found[key] for key in expected["has"]})) == expected["has"]
+
+
+@pytest.mark.parametrize(
+    ("claim", "words"),
+    [
+        ({"over": "mean"}, "On average over the variants"),
+        ({"constraints": (0.01, -math.inf)}, "side condition number 2, with the value -inf"),
+        ({"ranges": {"success_rate": (0.2, 1)}}, "every success_rate from 0.2 to 1,"),
+        ({"reset_options": ("success_rate",)}, "In every variant"),
+    ],
+)
+def test_a_new_claim_takes_version_2_and_cannot_be_edited_out(claim, words, path):
+    policy = tree_policy(Leaf(0), proved=certificate(**claim))
+    policy.save(path)
+    assert sg.load(path).certificate == policy.certificate
+    assert words in sg.load(path)._repr_html_()
+    document = json.loads(path.read_text())
+    assert document["version"] == 2
+    del document["certificate"][next(iter(claim))]
+    path.write_text(json.dumps(document | {"version": 1}))
+    with pytest.raises(sg.PolicyFileError, match="checksum"):
+        sg.load(path)
+
+
+def test_notes_are_saved_and_stay_text(path):
+    policy = tree_policy(Leaf(0))
+    policy.notes = HOSTILE
+    policy.save(path)
+    loaded = sg.load(path)
+    assert loaded.notes == HOSTILE and "<script" not in loaded._repr_html_()
+    assert loaded.to_c().count("*/") == tree_policy(Leaf(0)).to_c().count("*/")
+    exec(loaded.to_python(), module := {})
+    assert module["act"](0) == 0
 
 
 def test_loading_and_running_imports_no_solver():
