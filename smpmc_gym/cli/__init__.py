@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import atexit
 import enum
+import gc
 import io
 import json
 import math
@@ -33,6 +35,9 @@ class Exit(enum.IntEnum):
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command line, and return its exit code."""
+    if argv is None:  # The process is ours. Its imports make many objects, and no garbage.
+        gc.set_threshold(50_000)
+        atexit.register(gc.freeze)
     args = make_parser().parse_args(argv)
     try:
         with warnings.catch_warnings():

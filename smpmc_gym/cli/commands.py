@@ -25,6 +25,7 @@ from smpmc_gym.cli.inputs import (
     read_objective,
 )
 from smpmc_gym.envs.family import record_of
+from smpmc_gym.formats.prism.header import variant_holes
 from smpmc_gym.policy import Policy
 from smpmc_gym.policy.extras import require
 from smpmc_gym.policy.output import check_writable, write_text
@@ -99,8 +100,6 @@ def compare(args: Namespace) -> Result:
 
 def export(args: Namespace) -> Result:
     """Write a family as files that Storm and PAYNT open."""
-    from smpmc_gym.formats.prism.header import variant_holes
-
     family, options = read_family(args), given(args, "threshold")
     objective, features = read_objective(args), read_features(args)
     folder = sg.export_sketch(family, args.output, objective, features=features, **options)
@@ -131,6 +130,8 @@ def solve(args: Namespace) -> Result:
     lines.append(f"verdict: {result.verdict}")
     if result.value is not None:
         lines.append(f"value: {result.value:.9g}" + (" (optimal)" if result.optimal else ""))
+    if result.constraints:
+        lines.append("other properties: " + ", ".join(f"{v:.9g}" for v in result.constraints))
     if result.nodes is not None:
         lines.append(f"nodes: {result.nodes}")
     lines.append("seconds: " + ", ".join(f"{part} {s:.2f}" for part, s in result.seconds.items()))
@@ -138,8 +139,6 @@ def solve(args: Namespace) -> Result:
 
 
 def _warn_of_chosen_variant(folder: Path) -> None:
-    from smpmc_gym.formats.prism.header import variant_holes
-
     if forall := variant_holes(folder):
         advice = f"For the worst variant, add --forall {shlex.quote(forall)}."
         warnings.warn(f"The policy may pick the variant of this export. {advice}", stacklevel=1)
