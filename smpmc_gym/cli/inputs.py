@@ -63,6 +63,7 @@ def check_variants(family: EnvFamily) -> None:
 
 
 def read_objective(args: Namespace) -> Objective | None:
+    """Return that of `--objective`, or of `--discount` and `--horizon`, if any is given."""
     arguments = given(args, "discount", "horizon")
     if "objective" in args:
         if arguments:

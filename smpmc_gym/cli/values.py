@@ -18,6 +18,8 @@ _MOST_SEEDS = 10**6
 
 
 def whole(least: int) -> Callable[[str], int]:
+    """Return a reader of whole numbers from `least` on."""
+
     def read(text: str) -> int:
         with suppress(ValueError):
             if int(text) >= least:
@@ -28,6 +30,7 @@ def whole(least: int) -> Callable[[str], int]:
 
 
 def number(text: str) -> float:
+    """Read a finite number or a fraction."""
     with suppress(ValueError, ArithmeticError):
         if math.isfinite(value := float(Fraction(text) if "/" in text else text)):
             return value
@@ -35,12 +38,14 @@ def number(text: str) -> float:
 
 
 def share(text: str) -> float:
+    """Read a number from 0 to 1."""
     if not 0 <= (value := number(text)) <= 1:
         raise ArgumentTypeError(f"must be between 0 and 1, not {text!r}")
     return value
 
 
 def time_limit(text: str) -> float:
+    """Read seconds, or none."""
     if text.lower() in ("none", "inf"):
         return math.inf
     if (value := number(text)) <= 0:
@@ -49,6 +54,7 @@ def time_limit(text: str) -> float:
 
 
 def horizon(text: str) -> int | str:
+    """Read a number of steps, env or none."""
     with suppress(ArgumentTypeError):
         return text.lower() if text.lower() in ("env", "none") else whole(1)(text)
     raise ArgumentTypeError(f"must be env, none or a number of steps, not {text!r}")
@@ -81,6 +87,7 @@ def address(text: str) -> str:
 
 
 def names(text: str) -> list[str]:
+    """Read a list with commas."""
     return list(_split(text))
 
 

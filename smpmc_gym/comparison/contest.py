@@ -13,7 +13,7 @@ from smpmc_gym._arguments import whole_number
 from smpmc_gym._workers import open_workers
 from smpmc_gym.comparison.held_out import split
 from smpmc_gym.comparison.methods import LEARNERS, METHODS, AgentMaker, Obtained, size_of
-from smpmc_gym.comparison.scoring import MOST_VARIANTS, Scorer
+from smpmc_gym.comparison.scoring import MOST_VARIANTS, Evaluator
 from smpmc_gym.comparison.standings import Comparison, Score, Standing
 from smpmc_gym.envs.family import EnvFamily
 from smpmc_gym.envs.training import FamilyEnv
@@ -30,12 +30,12 @@ from smpmc_gym.synthesis import synthesize
 
 
 def compare(
-    family: Any,
+    family: object,
     objective: Objective | None = None,
     *,
     methods: Iterable[str] = ("tree", "q-learning", "nominal", "random", "oracle"),
     agents: Mapping[str, Any] | None = None,
-    held_out: Any = None,
+    held_out: object = None,
     steps: int = 50_000,
     runs: int = 3,
     episodes: int = 1000,
@@ -52,7 +52,7 @@ def compare(
     Args:
         family: A family, one environment, an id, or a list of environments.
         objective: By default that of the first policy in `agents`, or else `Return()`.
-        methods: Any of "tree", "mean-tree" (with `over="mean"`), "table", "q-learning", "ppo",
+        methods: object of "tree", "mean-tree" (with `over="mean"`), "table", "q-learning", "ppo",
             "dqn", "nominal" (the best table for one variant), "random" and "oracle" (the best that
             can be done in each variant).
         agents: Further agents by name, of any kind that `evaluate` takes.
@@ -89,16 +89,18 @@ def compare(
     export_seconds = _export(setting, **parallel) if chosen or sizes else 0.0
     options |= {"progress": progress, **parallel}
     maker = AgentMaker(setting, steps, runs, seed, options, export_seconds)
-    scorer = Scorer(setting, episodes, seed, parallel)
-    contest = _Contest(maker, scorer, _scorer_of(unseen, scorer, bool(chosen)), _shows(progress))
+    evaluator = Evaluator(setting, episodes, seed, parallel)
+    contest = _Contest(
+        maker, evaluator, _evaluator_of(unseen, evaluator, bool(chosen)), _shows(progress)
+    )
     return contest.run(chosen, given, sizes)
 
 
 @dataclass
 class _Contest:
     maker: AgentMaker
-    scorer: Scorer
-    held_out_scorer: Scorer | None
+    evaluator: Evaluator
+    held_out_evaluator: Evaluator | None
     shows_progress: bool
     failures: list[str] = field(default_factory=list)
 
@@ -106,29 +108,31 @@ class _Contest:
         rows = [self._standing(name, Obtained((agent,), None)) for name, agent in given.items()]
         rows += map(self._of_method, methods)
         by_size = {size: tree for size in sizes if (tree := self._tree_within(size))}
-        n_held_out = 0 if self.held_out_scorer is None else self.held_out_scorer.setting.n_variants
+        n_held_out = (
+            0 if self.held_out_evaluator is None else self.held_out_evaluator.setting.n_variants
+        )
         notes = (*self._notes(methods, rows, n_held_out), *self.failures)
-        return Comparison(tuple(rows), by_size, n_held_out, notes, self.scorer.setting)
+        return Comparison(tuple(rows), by_size, n_held_out, notes, self.evaluator.setting)
 
     def _of_method(self, method: str) -> Standing:
         self._say(method)
         if method not in ("random", "oracle"):
             return self._standing(method, self.maker.obtain(method))
-        score = Scorer.of_chance if method == "random" else Scorer.of_oracle
-        held_out = None if self.held_out_scorer is None else score(self.held_out_scorer)
-        return Standing(method, score(self.scorer), held_out)
+        score = Evaluator.of_chance if method == "random" else Evaluator.of_oracle
+        held_out = None if self.held_out_evaluator is None else score(self.held_out_evaluator)
+        return Standing(method, score(self.evaluator), held_out)
 
     def _standing(self, name: str, obtained: Obtained) -> Standing:
         agents, seconds = obtained
-        scores = self.scorer.of_runs(agents), self._held_out_score(name, agents)
+        scores = self.evaluator.of_runs(agents), self._held_out_score(name, agents)
         return Standing(name, *scores, *size_of(agents[0]), seconds, agents)
 
     def _held_out_score(self, name: str, agents: tuple[Any, ...]) -> Score | None:
         """An agent may meet observations there that it cannot read. The rest is still reported."""
-        if self.held_out_scorer is None:
+        if self.held_out_evaluator is None:
             return None
         try:
-            return self.held_out_scorer.of_runs(agents)
+            return self.held_out_evaluator.of_runs(agents)
         except ValueError as error:
             self.failures.append(f"{name} cannot act in the held-out variants: {error}")
             return None
@@ -148,7 +152,7 @@ class _Contest:
             f"the mean [lowest, highest] of {maker.runs} runs" if maker.runs > 1 else "of one run"
         )
         nominal = variant_words(maker.nominal_variant.params)
-        episodes = counted(self.scorer.episodes, "episode")
+        episodes = counted(self.evaluator.episodes, "episode")
         notes = {
             f"* On {counted(n_held_out, 'variant')} held out from training and synthesis. No "
             f"certificate covers them.": n_held_out > 0,
@@ -169,14 +173,16 @@ class _Contest:
             print(f"compare: {what}", file=sys.stderr, flush=True)
 
 
-def _scorer_of(unseen: EnvFamily | None, scorer: Scorer, has_model: bool) -> Scorer | None:
+def _evaluator_of(
+    unseen: EnvFamily | None, evaluator: Evaluator, has_model: bool
+) -> Evaluator | None:
     """The objective goes on speaking of the features of the family that was learnt from."""
     if unseen is None:
         return None
-    setting = replace(scorer.setting, family=unseen)
+    setting = replace(evaluator.setting, family=unseen)
     if has_model and not callable(setting.features) and not isinstance(setting.objective, Return):
-        setting = replace(setting, features=InterfaceFeatures(scorer.setting.model().interface))
-    return replace(scorer, setting=setting)
+        setting = replace(setting, features=InterfaceFeatures(evaluator.setting.model().interface))
+    return replace(evaluator, setting=setting)
 
 
 def _export(setting: Setting, workers: int | None, executor: Any) -> float:
@@ -197,7 +203,7 @@ def _read_agents(agents: object) -> dict[str, Any]:
     return {name: as_agent(agent) for name, agent in agents.items()}
 
 
-def _read_methods(methods: Any, given: Mapping[str, Any]) -> list[str]:
+def _read_methods(methods: object, given: Mapping[str, Any]) -> list[str]:
     names = [methods] if isinstance(methods, str) else _listed("methods", methods)
     chosen = list(dict.fromkeys(str(name).lower().replace("_", "-") for name in names))
     if unknown := [name for name in chosen if name not in METHODS]:

@@ -17,7 +17,7 @@ from smpmc_gym.policy.text import variant_words
 _MOST_LISTED = 100_000
 
 
-def split(family: EnvFamily, held_out: Any, seed: int) -> tuple[EnvFamily, EnvFamily | None]:
+def split(family: EnvFamily, held_out: object, seed: int) -> tuple[EnvFamily, EnvFamily | None]:
     """Read the `held_out` argument. Return the family to learn from, and the one held out."""
     if held_out is None:
         return family, None

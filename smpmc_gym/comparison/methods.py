@@ -62,6 +62,7 @@ class AgentMaker:
         )
 
     def obtain(self, method: str) -> Obtained:
+        """Return the agents of a method that makes any."""
         if method in LEARNERS:
             return _timed([partial(self._learn, method, self.seed + r) for r in range(self.runs)])
         if method == "nominal":
@@ -71,9 +72,11 @@ class AgentMaker:
         return found._replace(seconds=(found.seconds or 0) + self.export_seconds)
 
     def tree_within(self, max_nodes: int) -> Policy:
+        """Return the best tree of at most this size."""
         return self.synthesize(without=_TREE_OPTIONS, max_nodes=max_nodes)
 
     def synthesize(self, without: tuple[str, ...] = (), **given: Any) -> Policy:
+        """Call `synthesize` with the user's options, but for those in `without`."""
         setting = self.setting
         options = {name: value for name, value in self.options.items() if name not in without}
         options |= {"features": setting.features, "seed": self.seed, **given}

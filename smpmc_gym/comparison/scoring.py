@@ -25,7 +25,7 @@ MOST_VARIANTS = 1_000
 
 
 @dataclass(frozen=True)
-class Scorer:
+class Evaluator:
     """Measures agents, chance and the oracle on one family."""
 
     setting: Setting
@@ -35,15 +35,18 @@ class Scorer:
     """The `workers` and `executor` arguments."""
 
     def of_runs(self, agents: Sequence[Any]) -> Score:
+        """Return the mean score of the agents of several training runs."""
         return _averaged([self._of_agent(agent) for agent in agents])
 
     def of_chance(self) -> Score:
+        """Return the score of uniformly random actions."""
         model = self.setting.model()
         chain = product(model.mdp, UniformController(len(model.interface.actions)))
         variants = self.setting.variants(MOST_VARIANTS)
         return _exact(chain_values(chain, model, variants, self.setting.n_variants))
 
     def of_oracle(self) -> Score:
+        """Return the best value in each variant, with the state and the clock in view."""
         model = self.setting.model()
         best = solve_each(model.mdp, model, self.setting.variants(MOST_VARIANTS))
         return _exact(summarized(best, self.setting.n_variants, self.setting.maximize, []))

@@ -53,6 +53,7 @@ class Standing:
     """One for each training run."""
 
     def spans(self) -> dict[str, Span | None]:
+        """Return the figure of each column of the table."""
         held_out = (
             (None, None) if self.held_out is None else (self.held_out.worst, self.held_out.mean)
         )

@@ -28,7 +28,7 @@ class FamilyEnv(gym.Env[Any, Any]):
     space holds the observations of all.
     """
 
-    def __init__(self, family: Any) -> None:
+    def __init__(self, family: object) -> None:
         self.family = as_family(family)
         self.variant: Variant | None = None
         self._size = record_of(self.family).size

@@ -24,6 +24,7 @@ class Actor:
 
     @property
     def takes_masks(self) -> bool:
+        """Whether the agent's `predict` asks for `action_masks`."""
         return "action_masks" in self._keywords
 
     def __call__(

@@ -36,7 +36,7 @@ class Scored(gym.Wrapper):
         return observation, score, step.terminated or ends, bool(truncated), info
 
 
-class Move(NamedTuple):
+class PlayedStep(NamedTuple):
     """One step of an episode."""
 
     action: Any
@@ -44,7 +44,7 @@ class Move(NamedTuple):
     ends: bool
 
 
-def moves(env: gym.Env, actor: Actor, start: tuple[Any, dict[str, Any]]) -> Iterator[Move]:
+def moves(env: gym.Env, actor: Actor, start: tuple[Any, dict[str, Any]]) -> Iterator[PlayedStep]:
     """Play on from what `reset` returned, to the end of the episode."""
     observation, info = start
     space, state, starts, ends = env.action_space, None, True, False
@@ -54,7 +54,7 @@ def moves(env: gym.Env, actor: Actor, start: tuple[Any, dict[str, Any]]) -> Iter
         action = checked_action(action, space)
         observation, reward, terminated, truncated, info = env.step(action)
         starts, ends = False, terminated or truncated
-        yield Move(action, _scalar(reward), ends)
+        yield PlayedStep(action, _scalar(reward), ends)
 
 
 def seed_generators(env: gym.Env, seeds: np.random.Generator) -> None:

@@ -26,7 +26,7 @@ from smpmc_gym.policy.text import variant_words
 
 def verify(
     agent: Any,
-    family: Any,
+    family: object,
     objective: Objective | None = None,
     *,
     features: Features | None = None,

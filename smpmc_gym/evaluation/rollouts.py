@@ -40,7 +40,7 @@ class _Job(NamedTuple):
 
 def evaluate(
     agent: Any,
-    family: Any,
+    family: object,
     objective: Objective | None = None,
     *,
     episodes: int = 1000,

@@ -34,7 +34,7 @@ class Setting:
     """None stands for the family's own."""
 
     @classmethod
-    def of(cls, agent: Any, family: Any, objective: Any, features: Any) -> Setting:
+    def of(cls, agent: Any, family: object, objective: Any, features: Any) -> Setting:
         """Read users' arguments. A policy brings its own objective and features."""
         check_features(features)
         is_ours = isinstance(agent, Policy)

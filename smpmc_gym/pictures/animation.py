@@ -37,6 +37,7 @@ class Animation:
     steps: int
 
     def save(self, path: PathLike) -> None:
+        """Write the GIF to a file."""
         if as_path(path).suffix.lower() != ".gif":
             raise ValueError(f"An animation is a GIF, so path must end in .gif: {path}")
         write_bytes(path, self.gif)
@@ -47,6 +48,7 @@ class Animation:
 
 
 def film(policy: Policy, variant: Variant, seed: int, max_steps: int) -> Animation:
+    """Play one episode, and return it with a caption under each frame."""
     with _no_screen(), variant.make() as env, global_generators_kept():
         seed_generators(env, np.random.default_rng(seed))
         start = env.reset(seed=seed)

@@ -41,6 +41,7 @@ class Picture(Figure):
     """A figure that opens no window, and that a notebook shows without pyplot."""
 
     def encoded(self, kind: str) -> bytes:
+        """Return the figure as a file of a format such as "png" or "svg"."""
         buffer = io.BytesIO()
         self.savefig(buffer, format=kind, dpi="figure", facecolor="white")
         return buffer.getvalue()

@@ -39,7 +39,7 @@ def plot_tree(policy: Policy, path: PathLike | None = None) -> Figure:
     return draw_tree(policy, tree, path)
 
 
-def plot_grid(policy: Policy, family: Any, path: PathLike | None = None) -> Figure:
+def plot_grid(policy: Policy, family: object, path: PathLike | None = None) -> Figure:
     """Draw a policy as arrows on the grid of its worst variant. `family` may be one variant."""
     require("plot")
     from smpmc_gym.pictures.grid import draw_grid
@@ -71,7 +71,7 @@ def plot_sizes(trees: Report | Mapping[int, Policy], path: PathLike | None = Non
 
 def animate(
     policy: Policy,
-    family: Any,
+    family: object,
     path: PathLike | None = None,
     *,
     seed: int = 0,
@@ -90,7 +90,7 @@ def animate(
 
 
 def write_html(
-    path: PathLike, policy: Policy | None, family: Any = None, report: Report | None = None
+    path: PathLike, policy: Policy | None, family: object = None, report: Report | None = None
 ) -> None:
     """Write one page that needs no other file and no network.
 
@@ -119,7 +119,7 @@ def _as_report(report: object) -> Report:
     return report
 
 
-def _variant_to_show(policy: Policy, family: Any) -> Variant:
+def _variant_to_show(policy: Policy, family: object) -> Variant:
     """Return the certificate's worst variant or, in a family that lacks it, the first."""
     if isinstance(family, Variant):
         return family

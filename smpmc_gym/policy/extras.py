@@ -12,6 +12,7 @@ _EXTRAS = {
 
 
 def require(extra: Literal["plot", "rl"]) -> None:
+    """Raise an `ImportError` that names an extra, unless it is installed."""
     module, need = _EXTRAS[extra]
     try:
         import_module(module)

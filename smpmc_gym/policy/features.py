@@ -87,6 +87,7 @@ class Feature:
         return f"{self.name} is {' | '.join(left)} (not {' | '.join(right)})"
 
     def to_data(self) -> dict[str, Any]:
+        """Return the fields that differ from their defaults."""
         plain = vars(Feature(self.name))
         fields = {k: v for k, v in vars(self).items() if k == "name" or v != plain[k]}
         if self.minus is not None:
@@ -95,6 +96,7 @@ class Feature:
 
     @classmethod
     def from_data(cls, data: Any) -> Feature:
+        """Raises `ValueError` or `TypeError` on data that `to_data` cannot have given."""
         fields: Any = {k: tuple(v) if isinstance(v, list) else v for k, v in data.items()}
         if "minus" in fields:
             fields["minus"] = cls.from_data(fields["minus"])
@@ -145,6 +147,7 @@ class UserFeatures:
     function: FeatureFunction | None = field(default=None, compare=False)
 
     def read(self, names: tuple[str, ...], key: Key, observation: Any) -> Values:
+        """Look an observation up in the table, or else call the function."""
         if key in self.table:
             return self.table[key]
         if self.function is None:

@@ -44,6 +44,7 @@ class Interface:
 
     @property
     def has_differences(self) -> bool:
+        """Whether `features="relative"` added any."""
         return any(column.minus is not None for column in self.columns)
 
     @cached_property
@@ -90,6 +91,7 @@ class Interface:
         return {column.name: self._as_printed(column, key) for column in self.columns}
 
     def is_batch(self, observation: Any) -> bool:
+        """Tell a batch, as vector environments give it, from one observation."""
         try:
             return self.observation_space.is_batch(observation)
         except ValueError:
@@ -105,6 +107,7 @@ class Interface:
         return self.columns[feature].value_words(value)
 
     def to_data(self) -> dict[str, Any]:
+        """Return what a policy file holds of the interface."""
         data: dict[str, Any] = {
             "observation_space": self.observation_space.to_data(),
             "action_space": self.action_space.to_data(),

@@ -15,6 +15,7 @@ PathLike: TypeAlias = str | os.PathLike[str]
 
 
 def as_path(path: object) -> Path:
+    """Check a `path` argument, and expand `~`."""
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"path must be a file name or a pathlib.Path, not {path!r:.80}.")
     if not os.fspath(path):
@@ -32,6 +33,7 @@ def check_writable(path: PathLike) -> None:
 
 
 def write_text(path: PathLike, text: str) -> None:
+    """Write UTF-8, as `write_bytes` does."""
     write_bytes(path, text.encode("utf-8", "backslashreplace"))
 
 

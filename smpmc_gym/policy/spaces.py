@@ -43,6 +43,7 @@ class Numbers:
         return np.dtype(self.dtype).kind == "f"
 
     def key(self, value: Any) -> Key:
+        """Return the entries of a value. Raises `ValueError` if it is outside the space."""
         if type(value) is int and not self.shape and self.low[0] <= value <= self.high[0]:
             return (float(value),) if self.is_float else (value,)
         array = np.asarray(value)
@@ -61,20 +62,24 @@ class Numbers:
         return tuple(map(int, entries))
 
     def build(self, entries: Iterator[Any]) -> Any:
+        """Take entries off a key, and return the value that they make."""
         if not self.shape:
             return next(entries)
         return np.array([next(entries) for _ in self.low], self.dtype).reshape(self.shape)
 
     def entries(self, name: str) -> list[Entry]:
+        """Describe each place in a key, with names that start with `name`."""
         kind = float if self.is_float else int
         names = ["_".join([name or "obs", *map(str, index)]) for index in np.ndindex(self.shape)]
         spans = zip(names, self.low, self.high, strict=True)
         return [Entry(name, kind, low, high, self.dtype) for name, low, high in spans]
 
     def is_batch(self, value: Any) -> bool:
+        """Return whether a value has one axis more than the space."""
         return np.ndim(value) == len(self.shape) + 1
 
     def split(self, batch: Any) -> list[Any]:
+        """Return the values of a batch."""
         return list(np.asarray(batch))
 
     def to_data(self) -> dict[str, Any]:

@@ -26,6 +26,7 @@ class Table:
         return {key: row for row, key in enumerate(self.keys)}
 
     def entry(self, key: Key, memory: int) -> Leaf | None:
+        """Return the action and the next memory state, or None if there is no such row."""
         if (row := self._rows.get(key)) is None:
             return None
         return Leaf(int(self.action[row, memory]), int(self.next_memory[row, memory]))

@@ -29,17 +29,20 @@ def policy_lines(policy: PolicyRecord) -> list[str]:
 
 
 def test_words(policy: PolicyRecord, feature: int, threshold: int) -> str:
+    """Say a test. The feature after the last is the memory state."""
     if feature == len(policy.interface.feature_names):
         return f"{_memory_name(policy)} <= {threshold}"
     return policy.interface.test_words(feature, threshold)
 
 
 def leaf_words(policy: PolicyRecord, action: int, next_memory: int) -> str:
+    """Say an action and, where there is memory, the next state."""
     name = policy.interface.action_names[action]
     return name if policy.memory == 1 else f"{name}, {_memory_name(policy)} = {next_memory}"
 
 
 def kind_words(policy: PolicyRecord) -> str:
+    """Return a phrase such as "a tree of 7 nodes and depth 2"."""
     if isinstance(policy.rule, Table):
         kind = f"a table of {counted(len(policy.rule.keys), 'observation')}"
     else:
@@ -80,6 +83,7 @@ def certificate_sentences(policy: PolicyRecord) -> list[str]:
 
 
 def value_name(objective: SavedObjective) -> str:
+    """Return a phrase such as "expected cost"."""
     if objective.kind == "Reach":
         return "probability of reaching the goal"
     return f"expected {objective.kind.lower()}"
@@ -150,6 +154,7 @@ def variant_labels(variants: Sequence[Mapping[str, Any]]) -> list[str]:
 
 
 def number_words(value: float) -> str:
+    """Round to six digits."""
     return f"{value + 0.0:.6g}"
 
 

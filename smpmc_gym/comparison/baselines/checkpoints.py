@@ -25,6 +25,7 @@ class Checkpoints:
         self._best_rating: tuple[float, float] | None = None
 
     def is_due(self, steps_taken: int) -> bool:
+        """Return True once in each interval."""
         if steps_taken < self._due:
             return False
         self._due = steps_taken + self._interval

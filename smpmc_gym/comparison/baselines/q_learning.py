@@ -51,6 +51,7 @@ class QTable:
             yield step + 1
 
     def snapshot(self) -> QTable:
+        """Return a copy that further learning does not change."""
         twin = QTable(self._interface)
         twin._rows.update(copy.deepcopy(dict(self._rows)))
         return twin

@@ -14,6 +14,8 @@ _TILE_PIXELS = 32
 
 
 class Tile(NamedTuple):
+    """How a cell looks as text and as pixels."""
+
     letter: str
     color: tuple[int, int, int]
 

@@ -12,6 +12,7 @@ from smpmc_gym.envs.worlds.world import Cell
 
 
 def as_cell(name: str, value: Any, *, size: int) -> Cell:
+    """Check an argument that is one cell (x, y) of a square grid."""
     pair = tuple(value) if isinstance(value, Iterable) else ()
     if len(pair) != 2 or not all(isinstance(part, numbers.Integral) for part in pair):
         raise TypeError(f"{name} must be a cell (x, y), such as (2, 3), not {value!r}.")
@@ -21,6 +22,7 @@ def as_cell(name: str, value: Any, *, size: int) -> Cell:
 
 
 def as_cells(name: str, values: Any, *, size: int) -> list[Cell]:
+    """Check an argument that is a list of cells."""
     if isinstance(values, str) or not isinstance(values, Iterable):
         raise TypeError(f"{name} must be a list of cells, such as [(2, 3)], not {values!r}.")
     return [as_cell(f"Each of {name}", value, size=size) for value in values]
@@ -60,10 +62,12 @@ def regions_to_vary(kind: str, regions: Any, *, size: int) -> dict[str, list[Cel
 
 
 def block(xs: range, ys: range) -> list[Cell]:
+    """Return the cells of a rectangle."""
     return [(x, y) for x in xs for y in ys]
 
 
 def lies_at(things: Parameters, cell: Cell) -> bool:
+    """Return whether any of the things is on a cell."""
     return any(things[name] == cell for name in things)
 
 

@@ -39,7 +39,7 @@ class OccupancyGrid:
     """How users give a point, and where the map lies."""
     first_row_is_bottom: bool
 
-    def rows(self, cell_size: Any, start: Any, goal: Any) -> tuple[str, ...]:
+    def rows(self, cell_size: object, start: object, goal: object) -> tuple[str, ...]:
         """Return the map, top row first. A cell is a wall if it touches an occupied pixel."""
         side = self._pixels_a_cell(cell_size)
         cells = np.array([FLOOR, UNCERTAIN, WALL])[_coarsened(self.pixels, side)]
@@ -48,7 +48,7 @@ class OccupancyGrid:
         _close_the_outside(cells, starts)
         return tuple(map("".join, (cells[::-1] if self.first_row_is_bottom else cells).tolist()))
 
-    def _pixels_a_cell(self, cell_size: Any) -> float:
+    def _pixels_a_cell(self, cell_size: object) -> float:
         size = self.resolution if cell_size is None else real_number("cell_size", cell_size)
         if (side := size / self.resolution) < 1 - _ROUNDING:
             raise ValueError(
@@ -62,7 +62,9 @@ class OccupancyGrid:
             )
         return min(max(side, 1.0), max(self.pixels.shape))
 
-    def _mark(self, cells: Any, side: float, name: str, points: Any, letter: str) -> list[Place]:
+    def _mark(
+        self, cells: NDArray[np.str_], side: float, name: str, points: object, letter: str
+    ) -> list[Place]:
         places = []
         for point in self._read_points(name, points):
             pixel = np.array(self.locate(*point)) + _ROUNDING
@@ -79,7 +81,7 @@ class OccupancyGrid:
             places.append((row, column))
         return places
 
-    def _read_points(self, name: str, points: Any) -> list[tuple[float, float]]:
+    def _read_points(self, name: str, points: object) -> list[tuple[float, float]]:
         array = _numbers_in(points)
         if array is None or array.shape[-1:] != (2,) or array.ndim > 2 or not array.size:
             given = "is missing" if points is None else f"cannot be {points!r:.80}"
@@ -125,7 +127,7 @@ def read_array(source: Any) -> OccupancyGrid:
     return OccupancyGrid(pixels, 1.0, lambda row, col: (row, col), words, False)
 
 
-def _numbers_in(value: Any) -> NDArray[Any] | None:
+def _numbers_in(value: object) -> NDArray[Any] | None:
     try:
         array = np.asarray(value)
     except ValueError:
@@ -145,7 +147,7 @@ def _coarsened(pixels: Pixels, side: float) -> Pixels:
     return pixels
 
 
-def _close_the_outside(cells: Any, starts: Sequence[Place]) -> None:
+def _close_the_outside(cells: NDArray[np.str_], starts: Sequence[Place]) -> None:
     """Make walls of the large unknown areas that no robot can get to, which changes no value."""
     uncertain = _places(cells == UNCERTAIN)
     if len(uncertain) > _LARGEST_CLOSED_PATCH:

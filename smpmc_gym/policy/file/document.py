@@ -70,6 +70,7 @@ class Field:
         self.place = place
 
     def refuse(self, expected: str) -> NoReturn:
+        """Raise a `ValueError` that says what the value must be."""
         place = self.place or "its content"
         raise ValueError(f"{place} must be {expected}, not {reprlib.repr(self.value)}.")
 
@@ -100,6 +101,7 @@ class Field:
         return self.value
 
     def integers(self, count: int, least: int = -LONGEST, most: int = LONGEST) -> Longs:
+        """Return a list of just `count` whole numbers."""
         values = self.values(count, count)
         whole = set(map(type, values)) <= {int}
         if not whole or (values and not least <= min(values) <= max(values) <= most):
@@ -109,6 +111,7 @@ class Field:
         return np.array(values, np.int64)
 
     def number(self) -> float:
+        """Return a number, which may be "inf" or "-inf"."""
         fits = type(self.value) is int and abs(self.value) < 2**1023
         if not (fits or type(self.value) is float or self.value in ("inf", "-inf")):
             self.refuse('a number, "inf" or "-inf"')
@@ -126,6 +129,7 @@ class Field:
         return self.value
 
     def values(self, least: int = 0, most: int = MAX_VALUES) -> list[Any]:
+        """Return a list of a length within the limits, as it is."""
         if not least <= (length := len(self._of_type(list, "a list"))) <= most:
             span = f"{least:,}" if least == most else f"from {least:,} to {most:,}"
             raise ValueError(f"{self.place} must have {span} entries, not {length:,}.")

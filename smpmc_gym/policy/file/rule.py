@@ -25,6 +25,8 @@ class Counts(NamedTuple):
 
 
 def tree_data(tree: Tree) -> list[dict[str, int]]:
+    """Return one object for each node."""
+
     def node(index: int) -> dict[str, int]:
         is_leaf = tree.feature[index] == LEAF
         names = ("action", "next_memory") if is_leaf else ("feature", "threshold", "left", "right")
@@ -40,6 +42,7 @@ def read_tree(field: Field, counts: Counts) -> Tree:
 
 
 def table_data(table: Table) -> dict[str, Any]:
+    """Return the table's arrays as flat lists."""
     return {
         "observations": list(table.keys),
         "features": np.ravel(table.features).tolist(),
