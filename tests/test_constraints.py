@@ -1,5 +1,7 @@
 """How constraints are named and refused. `tests/differential` holds their values to brute force."""
 
+import gymnasium as gym
+import numpy as np
 import pytest
 import z3
 
@@ -91,3 +93,70 @@ def test_constraints_that_no_small_tree_meets_are_infeasible():
 def test_a_wrong_constraint_is_named(make, error, words):
     with pytest.raises(error, match=words):
         table(make())
+
+
+class Strides(gym.Env):
+    """Walks to 8 by twos or threes. Only a mix of the two would show 5, 7 or, at the end, 10."""
+
+    observation_space, action_space = gym.spaces.Discrete(11), gym.spaces.Discrete(2)
+    feature_names = ("x",)
+
+    def __init__(self, stride, lazy):
+        self.params = (sg.Parameters if lazy else dict)({"stride": stride})
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.x = 0
+        return 0, {}
+
+    def step(self, action):
+        self.x += 2 if self.params["stride"] == 2 else 3
+        return self.x, float(action), self.x >= 8, False, {}
+
+
+@pytest.mark.parametrize("lazy", [False, True])
+@pytest.mark.parametrize(
+    ("horizon", "occurring"), [(None, {0, 2, 3, 4, 6, 8, 9}), (2, {0, 2, 3, 4, 6})]
+)
+def test_constraints_range_over_the_observations_that_some_variant_shows(lazy, horizon, occurring):
+    family, asked = sg.EnvFamily(Strides, vary={"stride": [2, 3]}, lazy=lazy), set()
+
+    def is_phantom(features):
+        asked.add(features["x"])
+        return features["x"] not in occurring
+
+    def solve(*rules):
+        return sg.synthesize(family, sg.Return(horizon=horizon), constraints=rules, max_nodes=1)
+
+    assert solve(sg.Budget(len(occurring), {1: 1}), sg.Forbid(1, is_phantom))(0) == 1
+    assert asked == occurring
+    assert solve(sg.Budget(len(occurring) - 1, {1: 1}))(0) == 0
+    for rule in (sg.DifferentAction(0, 5), sg.Formula(lambda p: p.action({"x": 5}) == 0)):
+        with pytest.raises(ValueError, match="no observation that can occur"):
+            solve(rule)
+
+
+class Tenths(gym.Env):
+    observation_space, action_space = gym.spaces.Box(0, 1, (1,)), gym.spaces.Discrete(3)
+    feature_names = ("x",)
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.tenths = 1
+        return np.array([0.1], np.float32), {}
+
+    def step(self, action):
+        self.tenths = min(self.tenths + int(action), 5)
+        return np.array([self.tenths / 10], np.float32), -1.0, self.tenths == 5, False, {}
+
+
+@pytest.mark.parametrize(
+    "rule",
+    [
+        sg.Forbid(2, where=lambda features: features["x"] == 0.3),
+        sg.Budget(0, lambda features, action: features["x"] == 0.3 and action == 2),
+        sg.Formula(lambda p: p.action({"x": 0.3}) != 2),
+    ],
+)
+def test_a_float_feature_is_given_as_it_prints(rule):
+    assert sg.synthesize(Tenths, constraints=[rule], tree=False).certificate.value == -3

@@ -14,6 +14,7 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import gymnasium as gym
 import numpy as np
 import pytest
 
@@ -104,7 +105,49 @@ def test_the_last_certified_policy_comes_back_if_a_better_one_is_cut_short(hard,
 
     monkeypatch.setattr(anytime, "certify", only_once)
     monkeypatch.setattr(anytime, "_FIRST_CHECKPOINT", 0)
-    assert [sg.synthesize(hard, max_nodes=31, time_limit=3).certificate.value] == certified
+    policy = sg.synthesize(hard, max_nodes=31, time_limit=3)
+    assert [policy.certificate.value] == certified
+    assert "could not be certified in time" in policy.notes[0]
+
+
+def test_a_slow_certification_does_not_lose_the_best_policy(hard, monkeypatch):
+    certify, shown = anytime.certify, []
+
+    def slowly(*arguments, **settings):
+        time.sleep(1.5)
+        return certify(*arguments, **settings)
+
+    def press_ctrl_c_at_the_next_better_tree(line):
+        if "best value" in line:
+            shown.append(float(line.split("best value ")[1].split()[0]))
+            if shown[-1] > shown[0] and len(set(shown[:-1])) == 1:
+                signal.raise_signal(signal.SIGINT)
+
+    monkeypatch.setattr(anytime, "certify", slowly)
+    monkeypatch.setattr(anytime, "_FIRST_CHECKPOINT", 0)
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        policy = sg.synthesize(hard, max_nodes=31, progress=press_ctrl_c_at_the_next_better_tree)
+    finally:
+        signal.signal(signal.SIGINT, before)
+    assert policy.certificate.value == pytest.approx(max(shown), rel=1e-5) != shown[0]
+
+
+class Pigeons(gym.Env):
+    observation_space, action_space = gym.spaces.Discrete(16), gym.spaces.Discrete(15)
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.pigeon = int(self.np_random.integers(16))
+        return self.pigeon, {}
+
+    def step(self, action):
+        return self.pigeon, 0.0, True, False, {}
+
+
+def test_z3_is_stopped_in_the_middle_of_a_hard_formula(hard, stopped):
+    with pytest.raises(sg.Undecided, match="no proof"):
+        stopped(Pigeons, tree=False, constraints=[sg.DifferentAction(*range(16))])
 
 
 def test_calls_from_two_threads_are_right():

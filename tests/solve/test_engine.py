@@ -1,5 +1,6 @@
 """The engine on families of chains, against brute force. `tests/differential` covers trees."""
 
+import itertools
 import random
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
@@ -12,7 +13,7 @@ from smpmc_gym._workers import Workers
 from smpmc_gym.errors import CertificationError
 from smpmc_gym.model.builder import Builder
 from smpmc_gym.model.mdp import END, Measure
-from smpmc_gym.model.problem import CostLimit, Problem
+from smpmc_gym.model.problem import Condition, CostLimit, Problem
 from smpmc_gym.model.unfolding import with_policy
 from smpmc_gym.solve import solve
 from smpmc_gym.solve.certify import certify
@@ -130,3 +131,48 @@ def test_storm_refuses_a_wrong_value(shift):
     assert len(certify(problem, solution, full=True, **settings)) > 1
     with pytest.raises(CertificationError, match="Storm gives"):
         certify(problem, replace(solution, value=solution.value + shift), full=True, **settings)
+
+
+def overall(mdp, policy, mean):
+    values = [exact_value(mdp, policy & variant) for variant in boxes(mdp, controllable=False)]
+    return sum(values) / len(values) if mean else worst_value(mdp, policy)
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_side_conditions_and_the_mean_agree_with_brute_force(seed):
+    rng, mdp = random.Random(seed), random_chains(seed, uncontrollable=1)
+    candidates = (random_chains(other, uncontrollable=1) for other in itertools.count(100 * seed))
+    second = next(c for c in candidates if c.parameters == mdp.parameters)
+    policies, sign = list(boxes(mdp, controllable=True)), 1 if second.measure.maximize else -1
+    mean, second_mean, strict = (rng.random() < 0.4 for _ in range(3))
+    values = [overall(second, policy, second_mean) for policy in policies]
+    limit = rng.choice([value for value in values if abs(value) < np.inf] or [0])
+    if any(0 < abs(value - limit) < 1e-5 * abs(limit) for value in values):
+        limit = limit * 0.99
+    gaps = [sign * (value - limit) for value in values]
+    kept = [p for p, gap in zip(policies, gaps, strict=True) if gap > 0 or not (gap or strict)]
+    best = (max if mdp.measure.maximize else min)(
+        (overall(mdp, p, mean) for p in kept), default=None
+    )
+    condition = Condition("second", second, float(limit), strict, second_mean)
+    problem = Problem(mdp, conditions=(condition,), mean=mean)
+    for strategies in STRATEGIES:
+        solution = solve(problem, strategies=strategies).solution
+        assert (solution is None) == (best is None)
+        if solution is not None:
+            assert solution.value == close_to(best)
+            proven = solution.conditions[0].value
+            assert proven == close_to(overall(second, solution.policy, second_mean))
+            certify(problem, solution, full=True, workers=Workers(), deadline=Deadline())
+
+
+@pytest.mark.parametrize("mean", [False, True])
+def test_storm_refuses_a_wrong_value_of_a_side_condition(mean):
+    mdp = random_chains(1)
+    limit = -1e3 if mdp.measure.maximize else 1e3
+    problem = Problem(mdp, conditions=(Condition("loose", mdp, limit, mean=mean),))
+    solution = solve(problem).solution
+    wrong = solution.conditions[0]._replace(value=solution.conditions[0].value + 0.01)
+    with pytest.raises(CertificationError, match="The solver found"):
+        settings = {"full": True, "workers": Workers(), "deadline": Deadline()}
+        certify(problem, replace(solution, conditions=(wrong,)), **settings)
