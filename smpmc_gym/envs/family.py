@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -24,9 +24,11 @@ class EnvFamily:
         env: A Gymnasium id, a callable that returns an environment, or, with nothing to vary, an
             environment or a list of them.
         vary: The options of each keyword argument. The variants are their product.
+        vary_options: Likewise for the entries of `reset(options=...)`.
         seeds: Makes what `reset(seed=s)` lays out part of the variant. Chance in `step` stays.
         where: Keeps the variants for whose `params` it is true.
-        ignore: Names of attributes that are no part of the state.
+        ignore: Attributes that are no part of the state, such as "log" or "robot.log".
+        mask_actions: Whether `action_masks()` or `info["action_mask"]` binds the policy.
         max_states: The most states of one variant. One hidden attribute may take a tenth as
             many values.
         max_variants: The most variants that are exported one by one.
@@ -39,9 +41,11 @@ class EnvFamily:
         env: Any,
         *,
         vary: Mapping[str, Iterable[Any]] | None = None,
+        vary_options: Mapping[str, Iterable[Any]] | None = None,
         seeds: Iterable[int] | None = None,
         where: Callable[[Mapping[str, Any]], object] | None = None,
         ignore: Iterable[str] = (),
+        mask_actions: bool = False,
         max_states: int = 250_000,
         max_variants: int = 100_000,
         max_branches: int = 50_000,
@@ -49,9 +53,14 @@ class EnvFamily:
     ) -> None:
         if where is not None:
             function("where", where, example='lambda params: params["size"] > 3')
-        options = _read_vary(vary, kwargs)
+        options = _read_vary("vary", vary, kwargs)
         source = as_source(env, options, kwargs)
         options |= source.options
+        reset_options = _read_vary("vary_options", vary_options, options)
+        source.option_names = tuple(reset_options)
+        options |= reset_options
+        if not isinstance(mask_actions, bool | np.bool_):
+            raise TypeError(f"mask_actions must be True or False, not {mask_actions!r}.")
         if seeds is not None:
             source.seed_name = "reset_seed" if "seed" in options else "seed"
             options[source.seed_name] = _read_seeds(seeds)
@@ -63,6 +72,7 @@ class EnvFamily:
             whole_number("max_states", max_states, least=1),
             whole_number("max_variants", max_variants, least=1),
             whole_number("max_branches", max_branches, least=1),
+            bool(mask_actions),
         )
         if where is not None and math.prod(record.shape) > _MOST_FILTERED:
             raise ValueError(
@@ -106,18 +116,28 @@ def record_of(family: object) -> FamilyRecord:
 def restricted(family: EnvFamily, where: Callable[[Mapping[str, Any]], object]) -> EnvFamily:
     """Return a family like this one, with another `where`."""
     part = copy.copy(family)
-    part._record = replace(family._record, where=where, models=[])
+    part._record = replace(family._record, where=where)
     return part
 
 
-def _read_vary(vary: object, kwargs: Mapping[str, Any]) -> dict[str, tuple[Any, ...]]:
+def with_masks(family: EnvFamily) -> EnvFamily:
+    """Return a family like this one, in which action masks bind."""
+    masked = copy.copy(family)
+    masked._record = replace(family._record, mask_actions=True)
+    return masked
+
+
+def _read_vary(argument: str, vary: object, taken: Collection[str]) -> dict[str, tuple[Any, ...]]:
     if vary is None:
         return {}
     if not isinstance(vary, Mapping) or not all(isinstance(name, str) for name in vary):
-        raise TypeError(f'vary must map names to options, as in {{"size": [4, 8]}}, not {vary!r}.')
-    if twice := sorted(set(vary) & set(kwargs)):
-        raise ValueError(f"{twice[0]} is both varied and fixed. Give it in one place.")
-    return {name: _read_options(f"vary[{name!r}]", values) for name, values in vary.items()}
+        raise TypeError(
+            f'{argument} must map names to options, as in {{"size": [4, 8]}}, not {vary!r}.'
+        )
+    if twice := sorted(set(vary) & set(taken)):
+        places = "both varied and fixed" if argument == "vary" else "in both vary and vary_options"
+        raise ValueError(f"{twice[0]} is {places}. Give it in one place.")
+    return {name: _read_options(f"{argument}[{name!r}]", values) for name, values in vary.items()}
 
 
 def _read_options(name: str, values: object) -> tuple[Any, ...]:

@@ -1,16 +1,13 @@
-"""Work on environments that exist: their layers, true copies, and layouts fixed by a seed."""
+"""The layers of an environment, and the wrappers that fix how a variant's episodes start."""
 
 from __future__ import annotations
 
 import copy
-import io
-import pickle
 import random
 from collections.abc import Iterator
-from types import CellType, FunctionType, ModuleType
-from typing import Any
+from types import ModuleType
+from typing import Any, NamedTuple
 
-import cloudpickle
 import gymnasium as gym
 import numpy as np
 
@@ -23,83 +20,21 @@ def layers(env: gym.Env) -> list[gym.Env]:
     return found
 
 
-def clone(env: gym.Env) -> gym.Env:
-    """Copy an environment as it is now. `deepcopy` would make an `EzPickle` one anew."""
-    originals = layers(env)
-    memo: dict[int, Any] = {id(layer): object.__new__(type(layer)) for layer in originals}
-    twins = dict(memo)
-    for layer in originals:
-        for name, value in vars(layer).items():
-            vars(twins[id(layer)])[name] = _copy(value, memo, twins)
-    return twins[id(env)]
+def packages_of(env: gym.Env) -> frozenset[str]:
+    """Return the packages that an environment's layers come from."""
+    return frozenset(type(layer).__module__.partition(".")[0] for layer in layers(env))
 
 
-class Snapshot:
-    """An environment as it was, which stays so on the way to a worker."""
+class FixedOptions(gym.Wrapper, gym.utils.RecordConstructorArgs):
+    """Passes `options` to every `reset`. A caller's own are added, and replace none."""
 
-    def __init__(self, env: gym.Env) -> None:
-        self._env = clone(env)
+    def __init__(self, env: gym.Env, options: dict[str, Any]) -> None:
+        gym.utils.RecordConstructorArgs.__init__(self, options=options)
+        gym.Wrapper.__init__(self, env)
+        self.reset_options = options
 
-    def make(self) -> gym.Env:
-        return clone(self._env)
-
-    def __getstate__(self) -> bytes:
-        """`EzPickle` would have the worker call the constructor, and lose all that came after."""
-        chain, file = layers(self._env), io.BytesIO()
-        places = {id(layer): place for place, layer in enumerate(chain)}
-
-        class Pickler(cloudpickle.Pickler):
-            def persistent_id(self, value: object) -> int | None:
-                return places.get(id(value))
-
-        pickler = Pickler(file)
-        pickler.dump([type(layer) for layer in chain])
-        pickler.dump([vars(layer) for layer in chain])
-        return file.getvalue()
-
-    def __setstate__(self, data: bytes) -> None:
-        class Unpickler(pickle.Unpickler):
-            def persistent_load(self, place: int) -> gym.Env:
-                return chain[place]
-
-        unpickler = Unpickler(io.BytesIO(data))
-        chain = [object.__new__(kind) for kind in unpickler.load()]
-        for layer, fields in zip(chain, unpickler.load(), strict=True):
-            vars(layer).update(fields)
-        self._env = chain[0]
-
-
-def _copy(value: Any, memo: dict[int, Any], twins: dict[int, Any]) -> Any:
-    if isinstance(value, FunctionType):
-        return _rebound(value, twins)
-    known = set(memo)
-    try:
-        return copy.deepcopy(value, memo)
-    except (TypeError, ValueError, copy.Error):  # A window, a lock or a file is shared.
-        for half_made in set(memo) - known:
-            del memo[half_made]
-        return value
-
-
-def _rebound(function: FunctionType, twins: dict[int, Any]) -> FunctionType:
-    """Point a function that names one of the layers, as a wrapper's lambda may, at its copy."""
-    scope = function.__globals__
-    used = [name for name in function.__code__.co_names if id(scope.get(name)) in twins]
-    if used:
-        scope = scope | {name: twins[id(scope[name])] for name in used}
-    cells = tuple(_rebound_cell(cell, twins) for cell in function.__closure__ or ())
-    defaults = tuple(twins.get(id(value), value) for value in function.__defaults__ or ())
-    twin = FunctionType(function.__code__, scope, function.__name__, defaults, cells)
-    twin.__kwdefaults__ = function.__kwdefaults__
-    vars(twin).update(vars(function))
-    return twin
-
-
-def _rebound_cell(cell: CellType, twins: dict[int, Any]) -> CellType:
-    try:
-        return CellType(twins[id(cell.cell_contents)])
-    except (KeyError, ValueError):
-        return cell
+    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> Any:
+        return self.env.reset(seed=seed, options=(options or {}) | own_copy(self.reset_options))
 
 
 class FixedLayout(gym.Wrapper, gym.utils.RecordConstructorArgs):
@@ -116,22 +51,65 @@ class FixedLayout(gym.Wrapper, gym.utils.RecordConstructorArgs):
             self._chance = np.random.default_rng(seed)
         before = global_states()
         result = self.env.reset(seed=self.layout, options=options)
-        for generator in self._generators():
+        for generator in generators_in(self.env):
             reseed(generator, int(self._chance.integers(2**32)))
         if global_states() != before:
             for module in (random, np.random):
                 module.seed(int(self._chance.integers(2**32)))
         return result
 
-    def _generators(self) -> Iterator[Any]:
-        """Yield the generators that the seed may have fixed: in the layers and their objects."""
-        waiting: list[tuple[Any, int]] = [(layer, 0) for layer in layers(self.env)]
-        while waiting:
-            value, depth = waiting.pop()
-            if isinstance(value, np.random.Generator | np.random.RandomState | random.Random):
-                yield value
-            elif depth < 3 and not (depth and isinstance(value, gym.Env | ModuleType | type)):
-                waiting += [(part, depth + 1) for part in getattr(value, "__dict__", {}).values()]
+
+def generators_in(env: gym.Env) -> Iterator[Any]:
+    """Yield the generators that a seed may have fixed: in the layers and their objects."""
+    waiting: list[tuple[Any, int]] = [(layer, 0) for layer in layers(env)]
+    while waiting:
+        value, depth = waiting.pop()
+        kind = type(value)
+        if issubclass(kind, np.random.Generator | np.random.RandomState | random.Random):
+            yield value
+        elif depth == 0 or (depth < 3 and _has_attributes(kind)):
+            waiting += [(part, depth + 1) for part in vars(value).values()]
+
+
+def _has_attributes(kind: type) -> bool:
+    return kind.__dictoffset__ != 0 and not issubclass(kind, gym.Env | ModuleType | type)
+
+
+class Start(NamedTuple):
+    """The arguments of `reset` that belong to a variant."""
+
+    seed: int | None = None
+    options: dict[str, Any] | None = None
+
+    def under(self, outer: Start) -> Start:
+        """Return what reaches the environment when `outer` is wrapped around this."""
+        options = (outer.options or {}) | (self.options or {})
+        return Start(outer.seed if self.seed is None else self.seed, options or None)
+
+    def wrap(self, env: gym.Env) -> gym.Env:
+        """Return an environment that passes these arguments itself."""
+        env = env if self.options is None else FixedOptions(env, self.options)
+        return env if self.seed is None else FixedLayout(env, self.seed)
+
+
+def without_start(env: gym.Env) -> tuple[gym.Env, Start]:
+    """Undo `Start.wrap`."""
+    seed, options = None, None
+    layer: Any = env
+    if type(layer) is FixedLayout and not {"reset", "step"} & vars(layer).keys():
+        layer, seed = layer.env, layer.layout
+    if type(layer) is FixedOptions and not {"reset", "step"} & vars(layer).keys():
+        layer, options = layer.env, layer.reset_options
+    return layer, Start(seed, options)
+
+
+def own_copy(value: Any) -> Any:
+    """Copy containers, so that an environment that changes its argument changes no other's."""
+    if type(value) in (list, tuple):
+        return type(value)(map(own_copy, value))
+    if type(value) is dict:
+        return {key: own_copy(part) for key, part in value.items()}
+    return copy.copy(value) if type(value) in (set, np.ndarray) else value
 
 
 def reseed(generator: Any, seed: int) -> None:

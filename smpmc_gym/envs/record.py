@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -54,11 +54,7 @@ class FamilyRecord:
     max_states: int
     max_variants: int
     max_branches: int
-    models: list[Any] = field(default_factory=list)
-
-    def __getstate__(self) -> dict[str, Any]:
-        """Leave the exported models behind when the family goes to a worker."""
-        return vars(self) | {"models": []}
+    mask_actions: bool
 
     @property
     def shape(self) -> tuple[int, ...]:

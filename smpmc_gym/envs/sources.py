@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import difflib
 import functools
 import importlib
@@ -13,10 +12,10 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import gymnasium as gym
-import numpy as np
 from gymnasium.envs.registration import EnvSpec, load_env_creator, parse_env_id
 
-from smpmc_gym.envs.instances import FixedLayout, Snapshot
+from smpmc_gym.envs.copying import Snapshot
+from smpmc_gym.envs.instances import Start, own_copy
 from smpmc_gym.errors import ExportError
 
 _ARGUMENTS_OF_MAKE = ("max_episode_steps", "disable_env_checker")
@@ -33,17 +32,34 @@ class Source:
     options: dict[str, tuple[Any, ...]] = field(default_factory=dict)
     """Parameters that the source brings itself: the place in a list of environments."""
     seed_name: str | None = None
+    option_names: tuple[str, ...] = ()
+    """The parameters that go to `reset` as its `options`."""
+
+    @property
+    def start_names(self) -> set[str]:
+        """The parameters that go to `reset`, and not to the factory."""
+        return {*self.option_names, *([self.seed_name] if self.seed_name else ())}
 
     def make(self, params: Mapping[str, Any]) -> gym.Env:
-        arguments = {name: _own(value) for name, value in {**self.kwargs, **params}.items()}
-        seed = arguments.pop(self.seed_name) if self.seed_name else None
-        env = self.factory(**arguments)
+        """Return the environment of a variant."""
+        return self.start(params).wrap(self.construct(params))
+
+    def construct(self, params: Mapping[str, Any]) -> gym.Env:
+        """Return what the factory makes of a variant's arguments."""
+        given = {name: value for name, value in params.items() if name not in self.start_names}
+        env = self.factory(**own_copy(self.kwargs | given))
         if not isinstance(env, gym.Env):
             raise _not_an_environment(env, f"{self.name} must return a gymnasium.Env")
-        return env if seed is None else FixedLayout(env, seed)
+        return env
+
+    def start(self, params: Mapping[str, Any]) -> Start:
+        """Return what a variant passes to `reset`."""
+        options = {name: params[name] for name in self.option_names}
+        return Start(params[self.seed_name] if self.seed_name else None, options or None)
 
 
 def as_source(env: Any, varied: Collection[str], kwargs: dict[str, Any]) -> Source:
+    """Read the `env` argument of a family, and check that it takes the other arguments."""
     names = [*varied, *kwargs]
     if isinstance(env, str | EnvSpec):
         spec = env if isinstance(env, EnvSpec) else _find_spec(env)
@@ -63,15 +79,6 @@ def as_source(env: Any, varied: Collection[str], kwargs: dict[str, Any]) -> Sour
     name = getattr(env, "__name__", type(env).__name__)
     _check_names(name, env, names)
     return Source(name, env, kwargs)
-
-
-def _own(value: Any) -> Any:
-    """Copy containers, so that an environment that changes its argument changes no other's."""
-    if type(value) in (list, tuple):
-        return type(value)(map(_own, value))
-    if type(value) is dict:
-        return {key: _own(part) for key, part in value.items()}
-    return copy.copy(value) if type(value) in (set, np.ndarray) else value
 
 
 def _copies(env: gym.Env) -> Source:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import random
 import sys
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -15,7 +14,6 @@ from smpmc_gym._workers import Workers
 from smpmc_gym.envs.family import EnvFamily, record_of
 from smpmc_gym.envs.record import Variant
 from smpmc_gym.envs.training import family_behind
-from smpmc_gym.errors import ExportError
 from smpmc_gym.export import FamilyModel, declared_interface, family_model
 from smpmc_gym.model.objectives import Objective, Return, as_objective
 from smpmc_gym.policy.agent import Policy
@@ -81,9 +79,7 @@ class Setting:
     def _reader(self) -> Callable[[Any], NamedFeatures]:
         if callable(self.features):
             return reader_of(self.features)
-        with suppress(ExportError):
-            return self.model().interface.named_features
-        return declared_interface(self.family).named_features
+        return declared_interface(self.family, self.features).named_features
 
 
 def _usable(objective: Any) -> Objective:

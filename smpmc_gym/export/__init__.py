@@ -2,7 +2,8 @@
 
 from smpmc_gym.export.adapters.base import Adapter
 from smpmc_gym.export.adapters.registry import register_adapter
-from smpmc_gym.export.family import FamilyModel, check_export, declared_interface, family_model
+from smpmc_gym.export.family import check_export, declared_interface, family_model
+from smpmc_gym.export.model import FamilyModel
 
 __all__ = [
     "Adapter",

@@ -18,16 +18,16 @@ from smpmc_gym.model.objectives import Objective
 
 @dataclass
 class ExportJob:
+    """The question, and what this process has learned of the environment so far."""
+
     family: FamilyRecord
     objective: Objective
-    features: Callable[[Any], Mapping[str, int]] | None
+    features: Callable[[Any], dict[str, Any]] | None
     """What the objective sees as a step's features. None until it asks for them."""
     deadline: Deadline
     progress: Callable[[str], None] | None = None
     unread: frozenset[int] = frozenset()
     """The parameters that the environment reads through `Parameters`. The others are listed."""
-    check_steps: int = 0
-    check_seed: int = 0
     adapters: Mapping[type, type[Adapter]] = field(default_factory=registered)
     schema: StateSchema = field(default_factory=StateSchema)
     is_first: bool = True

@@ -1,156 +1,211 @@
-"""Merge the models of variants into one, where a choice that several have is there once."""
+"""Merge the models of groups of variants into one, where a choice that several have is there once.
+
+A state is the n-th with its observation in each group that has so many. Any way to pair up states
+is exact, since a choice holds only in the variants that it came from.
+"""
 
 from __future__ import annotations
 
-from collections import Counter
 from collections.abc import Hashable, Iterable, Sequence
-from dataclasses import dataclass, field, replace
-from functools import cache
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
 from smpmc_gym._deadline import Deadline
-from smpmc_gym.export.graph.bisimulation import renumbered
-from smpmc_gym.export.graph.clock import Choice
+from smpmc_gym.export.graph.choices import Choices, first_equal
+from smpmc_gym.export.graph.log import Color
 from smpmc_gym.export.setup.construct import Partial
-from smpmc_gym.export.setup.spaces import Description
-from smpmc_gym.export.variant import VariantModel
-from smpmc_gym.model.builder import Builder
-from smpmc_gym.model.mdp import NONE, START, ColoredMDP, Measure, Parameter
+from smpmc_gym.export.variant import GroupModel
+from smpmc_gym.model.mdp import (
+    NONE,
+    START,
+    ColoredMDP,
+    Floats,
+    Ints,
+    Measure,
+    Parameter,
+    gather,
+    offsets,
+    owners,
+)
 from smpmc_gym.policy.spaces import Key
 
-Box = tuple[frozenset[int | None], ...]
+K = TypeVar("K", bound=Hashable)
+
+_Box: TypeAlias = tuple[frozenset[int | None], ...]
 """Some options of each parameter. It stands for their product."""
+_Conditions: TypeAlias = dict[int, Iterable[int]]
+"""For some parameters, the options under which a choice holds."""
 
 
-@dataclass
-class Merger:
-    """A state is the n-th with its observation in each variant that has so many.
+@dataclass(frozen=True)
+class Merged:
+    """The model of all groups, and the real observation behind each of its numbers."""
 
-    Any way to pair up states is exact, since a choice holds only in the variants that it came from.
-    """
-
-    description: Description | None = None
-    observations: dict[Key, Any] = field(default_factory=dict)
-    partials: list[Partial] = field(default_factory=list)
-    episode_counters: set[str] = field(default_factory=set)
-    _states: dict[tuple[Key, int], int] = field(default_factory=dict)
-    _choices: list[dict[Any, list[int]]] = field(default_factory=lambda: [{}])
-    """For each state, its choices, each with the places in `partials` of those that have it."""
-
-    def add(self, partial: Partial, piece: VariantModel) -> None:
-        counts: Counter[Key] = Counter()
-        number = []
-        for key in piece.observation:
-            number.append(self._state((key, counts[key])))
-            counts[key] += 1
-        owner = [len(self.partials)]
-        self.episode_counters.update(piece.episode_counters)
-        self._describe(piece.description, piece.observations, [partial])
-        for start in piece.starts:
-            self._note(START, (*renumbered(start, number), piece.horizon), owner)
-        for state, choices in zip(number, piece.choices, strict=True):
-            for choice in choices:
-                self._note(state, tuple(renumbered(choice, number)), owner)
-
-    def absorb(self, other: Merger) -> None:
-        number = [START, *map(self._state, other._states)]
-        is_same = number == list(range(len(number)))
-        first = len(self.partials)
-        self.episode_counters |= other.episode_counters
-        self._describe(other.description, other.observations, other.partials)
-        for state, choices in zip(number, other._choices, strict=True):
-            for choice, owners in choices.items():
-                if not is_same:
-                    choice = (*renumbered(Choice(*choice[:4]), number), *choice[4:])
-                self._note(state, choice, [first + owner for owner in owners])
-
-    @property
-    def is_uniform(self) -> bool:
-        """Whether all variants have the same model."""
-        colors = {choice[1] for choices in self._choices for choice in choices}
-        owners = {len(owners) for choices in self._choices for owners in choices.values()}
-        return len(colors) == 1 and owners == {len(self.partials)}
-
-    def build(
-        self, parameters: Sequence[Parameter], measure: Measure, deadline: Deadline
-    ) -> ColoredMDP:
-        builder, rows = Builder(parameters), _ClockRows()
-        index = {key: i for i, key in enumerate(self.observations)}
-        sizes = [len(parameter.options) for parameter in parameters]
-        boxes = cache(lambda owners: _colors([self.partials[i] for i in owners], sizes))
-        observation = [NONE, *(index[key] for key, _ in self._states)]
-        for seen, choices in zip(observation, self._choices, strict=True):
-            deadline.check()
-            builder.add_state(seen)
-            for choice, owners in sorted(choices.items(), key=lambda item: item[0][0]):
-                action, color, branches, by_time, *horizon = choice
-                listed = [(target, chance, reward) for target, reward, chance in branches]
-                read = {parameter: _options(mask) for parameter, mask in color}
-                for box in boxes(tuple(owners)):
-                    builder.add_choice(
-                        listed, box | read, action=action, horizon=(*horizon, None)[0]
-                    )
-                    rows.add(by_time, len(listed))
-        return rows.added_to(builder.build(measure))
-
-    def _state(self, name: tuple[Key, int]) -> int:
-        if name not in self._states:
-            self._states[name] = len(self._choices)
-            self._choices.append({})
-        return self._states[name]
-
-    def _note(self, state: int, choice: Hashable, owners: list[int]) -> None:
-        self._choices[state].setdefault(choice, []).extend(owners)
-
-    def _describe(
-        self, description: Description | None, observations: dict[Key, Any], partials: list[Partial]
-    ) -> None:
-        if description is not None:
-            self.description = (self.description or description).join(description)
-        self.observations.update(
-            {k: v for k, v in observations.items() if k not in self.observations}
-        )
-        self.partials += partials
+    mdp: ColoredMDP
+    observations: dict[Key, Any]
+    is_uniform: bool
+    """Whether all variants have the same model."""
 
 
-class _ClockRows:
-    def __init__(self) -> None:
-        self._rows: dict[bytes, int] = {}
-        self._of_branch: list[int] = []
+def merge(
+    models: Sequence[GroupModel],
+    parameters: Sequence[Parameter],
+    measure: Measure,
+    deadline: Deadline,
+) -> Merged:
+    """Return one colored MDP, with a parameter for each of the family's."""
+    observations: dict[Key, Any] = {}
+    for model in reversed(models):
+        observations |= model.graph.observations
+    keys, colors, rows = dict[Key, int](), dict[Color, int](), dict[bytes, int]()
+    seen = [_numbered(m.graph.observations, keys)[m.graph.observation] for m in models]
+    observation, numbers = _paired_states(seen)
+    pairs = zip(models, numbers, strict=True)
+    choices = Choices.join([_renumbered(model, number, colors, rows) for model, number in pairs])
+    holders, holder, horizon = _holders(models)
+    deadline.check()
 
-    def add(self, by_time: bytes, branches: int) -> None:
-        row = self._rows.setdefault(by_time, len(self._rows)) if by_time else NONE
-        self._of_branch += [row] * branches
+    first = _first_equal(choices, horizon, len(models))
+    kept = np.flatnonzero(first == np.arange(len(first)))
+    kept = kept[np.lexsort((choices.action[kept], choices.state[kept]))]
+    deadline.check()
+    sizes = [len(parameter.options) for parameter in parameters]
+    variant_sets, kind = _variant_sets(first, kept, holder, holders)
+    boxes = [_cover(variants, sizes) for variants in variant_sets]
+    start, box = gather(offsets(np.array(list(map(len, boxes)))), kind)
+    places = kept[owners(start)]
+    choices = choices.take(places)
 
-    def added_to(self, mdp: ColoredMDP) -> ColoredMDP:
-        if not self._rows:
-            return mdp
-        table = np.zeros((len(self._rows), int(mdp.horizon.max())))
-        for row, by_time in zip(table, self._rows, strict=True):
-            pay = np.frombuffer(by_time)[: len(row)]
-            row[: len(pay)] = pay
-        return replace(mdp, clock_row=np.array(self._of_branch, np.int32), clock_reward=table)
+    conditions = [conditions for some in boxes for conditions in some]
+    mdp = ColoredMDP(
+        parameters=tuple(parameters),
+        choice_start=offsets(np.bincount(choices.state, minlength=len(observation))),
+        observation=observation,
+        branch_start=choices.branch_start,
+        action=choices.action,
+        **_literals(conditions, box, list(colors), choices.color, sizes),
+        target=choices.target,
+        probability=choices.probability,
+        reward=choices.reward,
+        horizon=horizon[places[choices.state == START]],
+        measure=measure,
+        masked=choices.masked if choices.masked.any() else None,
+    )
+    if (choices.clock_row != NONE).any():
+        table = _clock_table(rows, int(mdp.horizon.max()))
+        mdp = replace(mdp, clock_row=choices.clock_row, clock_reward=table)
+    n_variants = sum(len(model.group.members) for model in models)
+    is_uniform = not choices.color.any() and {len(v) for v in variant_sets} == {n_variants}
+    return Merged(mdp, {key: observations[key] for key in keys}, is_uniform)
 
 
-def _colors(partials: Iterable[Partial], sizes: list[int]) -> list[dict[int, Any]]:
+def _numbered(items: Iterable[K], numbers: dict[K, int]) -> Ints:
+    """Return the number of each item, giving new ones the next. The last entry is for NONE."""
+    return np.array([*(numbers.setdefault(item, len(numbers)) for item in items), NONE], np.int32)
+
+
+def _paired_states(seen: list[Ints]) -> tuple[Ints, list[Ints]]:
+    """Return the observation of each merged state, and for each group the states of its own."""
+    if len(seen) == 1:
+        return seen[0], [np.arange(len(seen[0]), dtype=np.int32)]
+    start = offsets(np.array(list(map(len, seen))))
+    observation = np.concatenate(seen)
+    kinds = owners(start).astype(np.int64) << 32 | (observation + 1)
+    order = np.argsort(kinds, kind="stable")
+    rank = np.empty(len(order), np.int64)
+    rank[order] = np.arange(len(order)) - np.searchsorted(kinds[order], kinds[order])
+    _, first, kind = np.unique(rank << 32 | (observation + 1), True, True)
+    number = np.argsort(np.argsort(first)).astype(np.int32)[kind]
+    return observation[np.sort(first)], np.split(number, start[1:-1])
+
+
+def _renumbered(
+    model: GroupModel, number: Ints, colors: dict[Color, int], rows: dict[bytes, int]
+) -> Choices:
+    graph = model.graph
+    choices = replace(
+        graph.choices.led_to(number),
+        state=number[graph.choices.state],
+        color=_numbered(graph.colors, colors)[graph.choices.color],
+        clock_row=_numbered(graph.clock_rows, rows)[graph.choices.clock_row],
+    )
+    return choices if (np.diff(number) > 0).all() else choices.tidied()
+
+
+def _holders(models: Sequence[GroupModel]) -> tuple[list[Sequence[Partial]], Ints, Ints]:
+    """Return sets of variants, and for each choice the set that has it and its horizon."""
+    holders: list[Sequence[Partial]] = []
+    holder, horizon = [], []
+    for model in models:
+        graph, members = model.graph, model.group.members
+        n_steps = len(graph.choices) - len(graph.start_places)
+        holder += [graph.start_places + len(holders) + 1, np.full(n_steps, len(holders))]
+        horizon += [np.full(len(graph.start_places), graph.horizon or NONE), np.full(n_steps, NONE)]
+        holders += [members, *([member] for member in members)]
+    return holders, np.concatenate(holder), np.concatenate(horizon).astype(np.int32)
+
+
+def _first_equal(choices: Choices, horizon: Ints, n_groups: int) -> Ints:
+    """Within one group, only starts can be equal."""
+    places = np.arange(len(choices), dtype=np.int32)
+    some = places if n_groups > 1 else places[choices.state == START]
+    places[some] = some[choices.take(some).first_equal(choices.state[some], horizon[some])]
+    return places
+
+
+def _variant_sets(
+    first: Ints, kept: Ints, holder: Ints, holders: list[Sequence[Partial]]
+) -> tuple[list[list[Partial]], Ints]:
+    """Return the sets of variants that have some choice, and for each kept choice its set."""
+    start, members = gather(offsets(np.bincount(first, minlength=len(first))), kept)
+    members = holder[np.argsort(first, kind="stable")][members]
+    leaders, kind = np.unique(first_equal(start, [members], []), return_inverse=True)
+    sets = (members[start[leader] : start[leader + 1]].tolist() for leader in leaders.tolist())
+    return [[partial for h in some for partial in holders[h]] for some in sets], kind
+
+
+def _cover(partials: Iterable[Partial], sizes: list[int]) -> list[_Conditions]:
     """Cover some variants with disjoint colours, by joining them along one parameter at a time."""
-    boxes: list[Box] = [tuple(frozenset([option]) for option in partial) for partial in partials]
+    boxes: list[_Box] = [tuple(frozenset([option]) for option in partial) for partial in partials]
     for axis in range(len(sizes) if len(boxes) > 1 else 0):
-        joined: dict[tuple[Box, Box], set[int | None]] = {}
+        joined: dict[tuple[_Box, _Box], set[int | None]] = {}
         for box in boxes:
             joined.setdefault((box[:axis], box[axis + 1 :]), set()).update(box[axis])
         boxes = [(*head, frozenset(options), *tail) for (head, tail), options in joined.items()]
     return [
-        {
-            p: options
-            for p, options in enumerate(box)
-            if None not in options and len(options) < sizes[p]
-        }
+        {p: side for p, side in enumerate(box) if None not in side and len(side) < sizes[p]}  # type: ignore[misc]
         for box in boxes
     ]
 
 
+def _literals(
+    boxes: list[_Conditions], box: Ints, colors: list[Color], color: Ints, sizes: list[int]
+) -> dict[str, Any]:
+    """Return the model's four arrays of colours. A choice has a box, and what its step has read."""
+    pairs, kind = np.unique(box.astype(np.int64) * len(colors) + color, return_inverse=True)
+    first_option = offsets(np.array(sizes)).tolist()
+    literals: dict[tuple[int, ...], int] = {}
+    lists = []
+    for pair in pairs.tolist():
+        read = {p: _options(mask) for p, mask in colors[pair % len(colors)]}
+        conditions = (boxes[pair // len(colors)] | read).items()
+        sets = [tuple(sorted(first_option[p] + o for o in options)) for p, options in conditions]
+        lists.append(_numbered(sets, literals)[:-1])
+    color_start, places = gather(offsets(np.array(list(map(len, lists)))), kind)
+    return {
+        "color_start": color_start,
+        "color_literal": np.concatenate(lists)[places],
+        "literal_start": offsets(np.array(list(map(len, literals)))),
+        "literal_option": np.array([o for literal in literals for o in literal], np.int32),
+    }
+
+
 def _options(mask: int) -> list[int]:
     return [option for option in range(mask.bit_length()) if mask >> option & 1]
+
+
+def _clock_table(rows: Iterable[bytes], horizon: int) -> Floats:
+    pays = [np.frombuffer(row)[:horizon] for row in rows]
+    return np.array([np.pad(pay, (0, horizon - len(pay))) for pay in pays])

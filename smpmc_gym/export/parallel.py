@@ -1,25 +1,20 @@
-"""Export the variants of a family, here or on workers, in short tasks."""
+"""Export the groups of a family's variants in full, here or on workers, in short tasks."""
 
 from __future__ import annotations
 
-import itertools
-import math
 import time
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-import numpy as np
-
 from smpmc_gym._deadline import Deadline
 from smpmc_gym._workers import Workers
-from smpmc_gym.errors import ExportError
+from smpmc_gym.export.graph.explore import Explorer
+from smpmc_gym.export.groups import VariantGroup
 from smpmc_gym.export.job import ExportJob
-from smpmc_gym.export.merge import Merger
 from smpmc_gym.export.replay.scoring import NeedsFeatures
-from smpmc_gym.export.setup.construct import Partial
 from smpmc_gym.export.standins.global_generators import sole_export
-from smpmc_gym.export.variant import export_variant
+from smpmc_gym.export.variant import GroupExport, GroupModel
 
 _TASK_SECONDS = 0.5
 _TASKS_PER_WORKER = 16
@@ -29,70 +24,79 @@ class FeaturesNeeded(Exception):
     """Carries `NeedsFeatures` to the caller, as an error that a worker can return."""
 
 
-def listed_partials(job: ExportJob) -> list[Partial]:
-    family = job.family
-    axes = [[None] if i in job.unread else range(count) for i, count in enumerate(family.shape)]
-    count = math.prod(map(len, axes))
-    if count > family.max_variants * (1 if family.where is None else 100):
-        raise _too_many(job, count)
-    partials: Iterator[Partial] = itertools.product(*axes)
-    if family.admitted is not None:
-        occurs = family.admitted.any(axis=tuple(job.unread))
-        partials = itertools.compress(partials, np.ravel(occurs).tolist())
-    if len(found := list(partials)) > family.max_variants:
-        raise _too_many(job, len(found))
-    return found
+class FullExport:
+    """What it has done stays in `models` and `current` when `run` ends with an error."""
+
+    def __init__(self, job: ExportJob, groups: list[VariantGroup]) -> None:
+        self.models: list[GroupModel] = []
+        self.current: GroupExport | None = None
+        self.groups = groups
+        self._job = job
+        self._began = time.monotonic()
+
+    def run(self, workers: Workers) -> None:
+        """Export all groups. Raises `OutOfTime`."""
+        if workers.is_local or sum(len(group.members) for group in self.groups) == 1:
+            while len(self.models) < len(self.groups):
+                self._report(None)
+                self._export_some()
+            return
+        self.groups = waiting = _divided(self.groups, workers.size)
+        size = -(-len(waiting) // (_TASKS_PER_WORKER * workers.size))
+        while waiting:
+            self._report(None)
+            shares = [waiting[start : start + size] for start in range(0, len(waiting), size)]
+            parts = workers.map(_export_share, self._job, shares, self._job.deadline)
+            self.models += [model for part in parts for model in part]
+            waiting = [g for share, p in zip(shares, parts, strict=True) for g in share[len(p) :]]
+            size = min(size, -(-len(waiting) // (2 * workers.size)))
+
+    def words(self) -> str:
+        """Say how far it has come, and how fast."""
+        done, total = (
+            sum(len(group.members) for group in groups)
+            for groups in ([model.group for model in self.models], self.groups)
+        )
+        states = sum(len(model.graph.observation) - 1 for model in self.models)
+        parts = [f"{done:,} of {total:,} variants"] if len(self.groups) > 1 else []
+        if self.current is not None and (explorer := self.current.explorer) is not None:
+            states += explorer.n_explored
+            waiting = [f"{len(explorer.nodes.states) - explorer.n_explored:,} more found"]
+        else:
+            waiting = []
+        rate = states / max(time.monotonic() - self._began, 1e-9)
+        parts += [f"{states:,} states at {rate:,.0f} a second", *waiting] if states else []
+        return ", ".join(parts) or "the first state"
+
+    def _export_some(self) -> None:
+        """Export groups for a short time, and at least one."""
+        job, start = self._job, time.monotonic()
+        with exporting(job.deadline):
+            for group in self.groups[len(self.models) :]:
+                self.current = GroupExport(job, group)
+                self.current.run(lambda explorer: explorer.explore(self._report), job.deadline)
+                self.models.append(self.current.model(job.deadline))
+                self.current = None
+                if time.monotonic() - start > _TASK_SECONDS:
+                    break
+
+    def _report(self, _: Explorer | None) -> None:
+        if self._job.progress is not None:
+            self._job.progress(f"exporting: {self.words()}")
 
 
-def _too_many(job: ExportJob, count: int) -> ExportError:
-    listed = [name for i, name in enumerate(job.family.options) if i not in job.unread]
-    return ExportError(
-        f"{job.family.source.name} has {count:,} variants to export one by one, from "
-        f"{', '.join(listed)}. Let the environment read them through Parameters, vary less, or "
-        f"raise max_variants in EnvFamily from {job.family.max_variants:,}."
-    )
-
-
-def export_all(job: ExportJob, partials: list[Partial], workers: Workers) -> Merger:
-    merger = Merger()
-    if workers.is_local:
-        while len(merger.partials) < len(partials):
-            _report(job, len(merger.partials), len(partials))
-            _export_into(merger, job, partials[len(merger.partials) :])
-        return merger
-    size = -(-len(partials) // (_TASKS_PER_WORKER * workers.size))
-    while partials:
-        _report(job, len(merger.partials), len(merger.partials) + len(partials))
-        shares = [partials[start : start + size] for start in range(0, len(partials), size)]
-        parts = workers.map(_export_some, job, shares, job.deadline)
-        for part in parts:
-            job.deadline.check()
-            merger.absorb(part)
-        partials = [
-            p for s, part in zip(shares, parts, strict=True) for p in s[len(part.partials) :]
-        ]
-        size = min(size, -(-len(partials) // (2 * workers.size)))
-    return merger
-
-
-def _export_some(job: ExportJob, partials: list[Partial]) -> Merger:
+def _export_share(job: ExportJob, groups: list[VariantGroup]) -> list[GroupModel]:
     """Export the first few. What is left after a short time goes into another task."""
-    merger = Merger()
-    _export_into(merger, job, partials)
-    return merger
+    export = FullExport(job, groups)
+    export._export_some()
+    return export.models
 
 
-def _export_into(merger: Merger, job: ExportJob, partials: list[Partial]) -> None:
-    start = time.monotonic()
-    with exporting(job.deadline):
-        for partial in partials:
-            try:
-                merger.add(partial, export_variant(job, partial))
-            except NeedsFeatures:
-                raise FeaturesNeeded from None
-            job.is_first = False
-            if time.monotonic() - start > _TASK_SECONDS:
-                break
+def _divided(groups: list[VariantGroup], n_workers: int) -> list[VariantGroup]:
+    """Where groups are few, workers share out their starts, and may find the same states."""
+    parts = -(-n_workers // len(groups))
+    members = (group.members[i::parts] for group in groups for i in range(parts))
+    return [VariantGroup(some) for some in members if some]
 
 
 @contextmanager
@@ -100,9 +104,7 @@ def exporting(deadline: Deadline) -> Iterator[None]:
     """A variant is made many times, and its warnings would come as often, or raise as errors."""
     with sole_export(deadline), warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        yield
-
-
-def _report(job: ExportJob, done: int, total: int) -> None:
-    if job.progress is not None:
-        job.progress(f"exporting: {done:,} of {total:,} variants")
+        try:
+            yield
+        except NeedsFeatures:
+            raise FeaturesNeeded from None

@@ -1,25 +1,24 @@
-"""Export one variant, or all that differ only in unread parameters: learn, explore and check."""
+"""Explore the variants that share one `step`, starting again whenever more is learned of it."""
 
 from __future__ import annotations
 
-import itertools
 import math
-import random
-from contextlib import ExitStack
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import NoReturn
 
 import gymnasium as gym
-import numpy as np
 
-from smpmc_gym._deadline import OutOfTime
-from smpmc_gym.envs.instances import clone, reseed
+from smpmc_gym._deadline import Deadline, OutOfTime
+from smpmc_gym.envs.copying import clone
+from smpmc_gym.envs.instances import Start, layers, without_start
 from smpmc_gym.errors import ExportError
-from smpmc_gym.export.conformance import Conformance
-from smpmc_gym.export.graph import bisimulation
-from smpmc_gym.export.graph.clock import Choice, ClockTooShort, Timing, branches, color
-from smpmc_gym.export.graph.explore import Explorer, StateGraph
-from smpmc_gym.export.graph.limits import GrowthLimits
+from smpmc_gym.export.graph.bisimulation import quotient
+from smpmc_gym.export.graph.clock import ClockTooShort, Timing
+from smpmc_gym.export.graph.explore import Explorer
+from smpmc_gym.export.graph.layouts import lays_out_once
+from smpmc_gym.export.graph.result import StateGraph, graph_of
+from smpmc_gym.export.groups import VariantGroup, open_options
 from smpmc_gym.export.job import ExportJob
 from smpmc_gym.export.replay import bytecode, exceptions
 from smpmc_gym.export.replay.runner import Failed, Runner
@@ -28,269 +27,306 @@ from smpmc_gym.export.replay.script import (
     CLOCK_SPANS,
     AttributeMatters,
     ClockMatters,
-    Masks,
     Refusal,
     Restart,
+    Stop,
     TooLarge,
+    TooManyStates,
     refuse,
 )
-from smpmc_gym.export.setup import construct, wrappers
-from smpmc_gym.export.setup.construct import Partial
+from smpmc_gym.export.setup import construct
+from smpmc_gym.export.setup.comparing import value_at
+from smpmc_gym.export.setup.constructor_chance import ConstructorChance, named_generators, trace
 from smpmc_gym.export.setup.spaces import Description
 from smpmc_gym.export.standins import global_generators
-from smpmc_gym.export.standins.generators import SCRIPTED
 from smpmc_gym.export.standins.parameter import MustList
-from smpmc_gym.export.state.schema import StateSchema
-from smpmc_gym.model.mdp import NONE
-from smpmc_gym.policy.spaces import Key
+from smpmc_gym.export.state.schema import Ignored, StateSchema
 
-_CHECKED_ASSIGNMENTS = 10
-_COMPARED_MAKES = 4
+_REMAKE_SECONDS = (0.05, 1.0)
+"""For trying the outcomes of a constructor's draws: in later variants, and in the first."""
 _DRAW_ADVICE = (
     ". A Draw stands for a continuous draw, which is exact only where it is scaled, shifted, "
     "rounded or compared with constants"
 )
 
 
+class TooLargeError(ExportError):
+    """The states are over `max_states`. Those that one policy reaches may not be."""
+
+
 @dataclass(frozen=True)
-class VariantModel:
-    """The model of one variant. Targets are places in `observation` and `choices`."""
+class PlayNotes:
+    """What real play must know to be held against a model."""
 
+    averaged_times: int = 0
+    """The mask of the times at which a branch may pay the mean of several real scores."""
+    numpy_actions: bool = False
+    is_shared: bool = False
+    """Whether the factory gives the same environment each time, which is then the user's own."""
+    episode_counters: frozenset[str] = frozenset()
+
+    def join(self, other: PlayNotes) -> PlayNotes:
+        """Return the notes for the variants of both."""
+        return PlayNotes(*(mine | vars(other)[name] for name, mine in vars(self).items()))
+
+
+@dataclass(frozen=True)
+class GroupModel:
+    """The model of one group of variants."""
+
+    group: VariantGroup
+    graph: StateGraph
     description: Description
-    observations: dict[Key, Any]
-    starts: list[Choice]
-    observation: list[Key]
-    choices: list[list[Choice]]
-    horizon: int | None
-    episode_counters: list[str]
+    notes: PlayNotes
+    is_complete: bool
 
 
-def export_variant(job: ExportJob, partial: Partial) -> VariantModel:
-    """Call this under `sole_export`."""
-    exporter = _Exporter(job, partial)
-    try:
-        return exporter.export()
-    except Refusal as refusal:
-        ending = "" if str(refusal).endswith("?") else "."
-        raise ExportError(f"{exporter.name} {refusal}{ending}") from None
-    except Failed as failure:
-        if isinstance(error := failure.error, ObjectiveFailed):
-            raise error.__cause__ or error from None
-        text = f"{exporter.name} raised {type(error).__name__} {failure.place}: {error}"
-        raise ExportError(text + _DRAW_ADVICE * ("Draw" in str(error))) from error
-    except MustList:
-        raise construct.Unlisted(exporter.used) from None
+class GroupExport:
+    """Keeps its exploration between calls of `run`, each of which must be under `sole_export`."""
 
-
-class _Exporter:
-    def __init__(self, job: ExportJob, partial: Partial) -> None:
-        self.name = construct.variant_words(job.family, partial)
-        self.used: set[int] = set()
+    def __init__(self, job: ExportJob, group: VariantGroup) -> None:
+        self.group = group
+        self.name = construct.variant_words(job.family, group.common)
+        self.explorer: Explorer | None = None
+        """All that it holds has been checked, whenever `run` is not running."""
         self._job = job
-        self._partial = partial
-        self._masks = _admitted_masks(job, partial)
-        self._is_shared = False
+        self._schema = job.schema
+        self._is_inherited = bool(job.schema.roles)
+        self._masks = open_options(job.family, group.members[0])
+        self._used: set[int] = set()
+        self._notes = PlayNotes()
+        self._chance: ConstructorChance | None = None
+        self._spare: gym.Env | None = None
+        self._warms_up = False
+        self._failure: Failed | None = None
+        self._runner: Runner | None = None
 
-    def export(self) -> VariantModel:
+    def run(self, work: Callable[[Explorer], None], deadline: Deadline) -> None:
+        """Call `work` until it gets through with nothing new learned. Raises `OutOfTime`."""
+        try:
+            while (stop := self._attempt(work, deadline)) is not None:
+                self.explorer = None
+                self._learn(stop)
+        except Refusal as refusal:
+            kind = TooLargeError if type(refusal) is TooManyStates else ExportError
+            raise kind(f"{self.name} {refusal}{'' if str(refusal)[-1] == '?' else '.'}") from None
+        except Failed as failure:
+            self._report(failure)
+        except MustList:
+            raise construct.Unlisted(self._used) from None
+        if self._used:
+            raise construct.Unlisted(self._used)
+        self._job.schema, self._job.is_first = self._schema, False
+
+    def model(self, deadline: Deadline, unexplored_pay: float = 0.0) -> GroupModel:
+        """Return what has been explored."""
+        explorer = self.explorer
+        assert explorer is not None
+        runner, is_complete = explorer.runner, explorer.is_complete
+        graph = quotient(graph_of(explorer, 0.0 if is_complete else unexplored_pay), deadline)
+        description = runner.description
+        return GroupModel(
+            self.group,
+            graph,
+            replace(description, columns=None) if runner.changes_observations else description,
+            self._notes.join(PlayNotes(explorer.timing.averaged, self._schema.numpy_actions)),
+            is_complete,
+        )
+
+    def _attempt(self, work: Callable[[Explorer], None], deadline: Deadline) -> Stop | None:
+        """Return what has made the states so far void, if anything has."""
+        try:
+            explorer = self._resumed(deadline)
+            before = _real_chance(explorer.runner)
+            try:
+                work(explorer)
+            except (OutOfTime, TooManyStates):
+                self._check(explorer, before)
+                raise
+            self._check(explorer, before)
+        except (Restart, AttributeMatters, ClockMatters, ClockTooShort, Failed, Refusal) as stop:
+            if type(stop) is TooManyStates and not self._may_mend(stop):
+                raise
+            return stop
+        finally:
+            if self._runner is not None:
+                self._runner.suspend()
+        return None
+
+    def _resumed(self, deadline: Deadline) -> Explorer:
+        if self.explorer is None:
+            self.explorer = self._opened(deadline)
+        else:
+            self.explorer.runner.resume(deadline)
+        return self.explorer
+
+    def _opened(self, deadline: Deadline) -> Explorer:
+        job, schema = self._job, self._schema
+        env, starts = self._prepared(deadline)
+        assert self._chance is not None
+        seeded = [value_at(env, address) for address in self._chance.seeded]
+        self._runner = runner = Runner(env, replace(job, deadline=deadline), schema)
+        runner.open()
+        scripted = {id(runner.finder.replaced.get(id(generator))) for generator in seeded}
+        if (
+            seeded
+            and not self._warms_up
+            and lays_out_once(runner, starts[0], self._masks, scripted)
+        ):
+            self._warms_up = True
+            raise Restart
+        may_vary = not job.objective._measure.is_probability
+        timing = Timing(runner.horizon, runner.clock.span, rewards_may_vary=may_vary)
+        explorer = Explorer(runner, self._masks, timing, job.family.max_states)
+        before = _real_chance(runner)
+        if (job.is_first or schema.untried) and schema.try_as_clocks(explorer.rehearse(starts[0])):
+            raise Restart
+        explorer.begin(starts)
+        if starts[-1].seed is not None and (after := _real_chance(runner)) != before:
+            before = after  # If the seed has fixed what moved, it moves it to the same place again.
+            runner.starts(starts[-1], self._masks)
+        _refuse_unscripted_draws(before, runner)
+        if job.is_first:
+            counters = frozenset(explorer.episode_counters(starts[0]))
+            self._notes = replace(self._notes, episode_counters=counters)
+        return explorer
+
+    def _prepared(self, deadline: Deadline) -> tuple[gym.Env, list[Start]]:
+        """Return an environment for export alone, and the start of each of the group's members."""
+        if self._chance is None:
+            self._examine(deadline)
+        assert self._chance is not None
+        env, self._spare = self._spare or self._make(), None
+        self._chance.hide_in(env)
+        env, own = without_start(env)
+        if self._warms_up:
+            if env.unwrapped.render_mode is not None:
+                env.unwrapped.render_mode = None
+            try:
+                env.reset(options=own.options)
+            except Exception as error:
+                raise Failed(error, "in reset", []) from None
+        starts = [construct.start_of(self._job.family, member) for member in self.group.members]
+        return env, [own.under(start) for start in starts]
+
+    def _examine(self, deadline: Deadline) -> None:
         if not bytecode.reads_this_python():
             refuse("cannot be exported under this Python, whose bytecode is new. Use an older one")
-        before = global_generators.trace()
-        env = self._make(self._partial)
-        drew = global_generators.trace() != before
-        self.name = construct.variant_words(self._job.family, self._partial, env)
-        twin = self._make(self._assignments()[0])
-        self._is_shared = twin.unwrapped is env.unwrapped
-        if drew or self._job.is_first:
-            self._compare_makes(min(max(self._job.check_steps // 8, 3), 30) if drew else 2)
-        with ExitStack() as undo:
-            replay, graph = self._learn(None if self._is_shared else env, undo)
-            self._check(replay, graph, None if self._is_shared else twin)
-        if self.used:
-            raise MustList
-        return self._piece(replay, graph)
+        job, first = self._job, self._make()
+        self.name = construct.variant_words(job.family, self.group.common, first)
+        named = named_generators(first, job.family.source.factory)
+        before, second = trace(named), self._make()
+        drew = trace(named) != before
+        if second.unwrapped is first.unwrapped:
+            self._notes = replace(self._notes, is_shared=True)
+            first, second = self._make(), self._make()
+        ignored = Ignored([*job.family.ignore, *self._schema.also_ignored])
+        for layer in layers(first):
+            ignored.add_scope(f"{type(layer).__name__}.")
+        chance = ConstructorChance(self._make, ignored, _REMAKE_SECONDS[job.is_first], deadline)
+        chance.examine(first, second, drew, named)
+        self._chance, self._spare = chance, first
 
-    def _make(self, partial: Partial) -> gym.Env:
-        """A factory that gives the same environment each time gives the user's own."""
-        env = construct.make(self._job.family, partial, self.used)
-        return clone(env) if self._is_shared else env
+    def _make(self) -> gym.Env:
+        env = construct.make(self._job.family, self.group.members[0], self._used)
+        return clone(env) if self._notes.is_shared else env
 
-    def _compare_makes(self, tries: int) -> None:
-        """Data may differ and mean nothing, as the time of making does, so compare the models."""
-        makes = construct.other_makes(lambda: self._make(self._partial), tries, self._job.deadline)
-        envs = list(itertools.islice(makes, _COMPARED_MAKES))
-        models = []
-        for env in envs if len(envs) > 1 else ():
-            with ExitStack() as undo:
-                models.append(replace(self._piece(*self._learn(env, undo)), observations={}))
-            if models[-1] != models[0]:
-                refuse(
-                    "is not the same each time it is made: it draws, say, a random map with no "
-                    "seed. Pass the layout or a seed as an argument, and vary that"
-                )
+    def _check(self, explorer: Explorer, before: dict[str, object]) -> None:
+        if explorer.runner.has_clock and explorer.log.n_branches:
+            explorer.timing.finish()
+        explorer.runner.finish()
+        _refuse_unscripted_draws(before, explorer.runner)
 
-    def _learn(self, env: gym.Env | None, undo: ExitStack) -> tuple[Runner, StateGraph]:
-        """Explore until nothing that was left out of the state turns out to matter."""
-        schema, failure = self._job.schema, None
-        is_inherited = bool(schema.roles)
-        while True:
-            try:
-                with ExitStack() as attempt:
-                    result = self._explore(env or self._make(self._partial), schema, attempt)
-                    undo.push(attempt.pop_all())
-                    self._job.schema = schema
-                    return result
-            except Restart:
-                pass
-            except AttributeMatters as matters:
-                schema.promote(matters.paths)
-            except (ClockMatters, ClockTooShort) as stop:
-                _demote_clock(schema, lengthen=type(stop) is ClockTooShort)
-            except Failed as failed:
-                is_ours = failed.guessed or exceptions.names_a_stand_in(failed.error)
-                failure = None if is_ours else failed
-                if not _suspect_stand_ins(schema, failed):
-                    self._list_if_to_blame(failed)
-                    raise
-            except Refusal as refusal:
-                if failure is not None and type(refusal) is TooLarge:
-                    raise failure from None
-                if is_inherited:  # What another variant needed may be endless in this one.
-                    schema, is_inherited = StateSchema(), False
-                elif type(refusal) is TooLarge or not schema.clocks:
-                    raise
-                schema.keep(schema.clocks)
-            env = None
+    def _learn(self, stop: Stop) -> None:
+        """Change the schema so that the next attempt gets further, or raise `stop`."""
+        schema = self._schema
+        if isinstance(stop, AttributeMatters):
+            schema.promote(self._not_revealed(list(stop.paths)))
+        elif isinstance(stop, ClockTooShort) and schema.clock_span < CLOCK_SPANS[-1]:
+            schema.clock_span = CLOCK_SPANS[-1]
+        elif isinstance(stop, ClockMatters | ClockTooShort):
+            schema.keep(schema.clocks)
+        elif isinstance(stop, Failed):
+            is_ours = stop.guessed or exceptions.names_a_stand_in(stop.error)
+            self._failure = None if is_ours else stop
+            if not self._take_back_a_stand_in(stop):
+                self._list_if_to_blame(stop)
+                raise stop
+        elif isinstance(stop, Refusal):
+            self._mend(stop)
+
+    def _not_revealed(self, paths: list[str]) -> list[str]:
+        """Take stand-ins for what the constructor draws first, as they are the likelier cause."""
+        if self._chance is None or not (labels := sorted({*paths} & {*self._chance.labels})):
+            return paths
+        self._chance.reveal(labels)
+        return []
+
+    def _may_mend(self, refusal: Refusal) -> bool:
+        return self._failure is not None or self._is_inherited or self._is_meant(refusal.path)
+
+    def _is_meant(self, path: str) -> bool:
+        is_new = path not in self._schema.also_ignored
+        return is_new and self._runner is not None and self._runner.ignored.is_meant(path)
+
+    def _mend(self, refusal: Refusal) -> None:
+        if self._failure is not None and isinstance(refusal, TooLarge):
+            raise self._failure from None
+        if self._is_meant(refusal.path):
+            self._schema.also_ignored.add(refusal.path)
+        elif self._is_inherited:  # What another variant needed may be endless in this one.
+            self._schema, self._is_inherited = StateSchema(), False
+        elif isinstance(refusal, TooLarge) or not self._schema.clocks:
+            raise refusal
+        self._schema.keep(self._schema.clocks)
+
+    def _take_back_a_stand_in(self, failed: Failed) -> bool:
+        """Take back what may have caused an error, the likeliest first. False: it is the user's."""
+        schema, text = self._schema, str(failed.error)
+        named = exceptions.named(failed.error, schema.stand_ins)
+        labels = self._chance.labels if self._chance else []
+        if "read-only" in text and "*" not in schema.unguarded:
+            schema.unguarded.add("*")
+        elif "_elapsed_steps" in text and not schema.keeps_wrappers:
+            schema.keeps_wrappers = True
+        elif text.startswith("'int' object") and not schema.numpy_actions:
+            schema.numpy_actions = True
+        elif "Tripwire" in text and schema.has_tripwires:
+            schema.has_tripwires = False
+        elif suspects := failed.guessed or named or schema.clocks or schema.stand_ins or labels[:1]:
+            schema.keep(self._not_revealed(suspects))
+        elif isinstance(failed.error, TypeError) and schema.has_tripwires:
+            schema.has_tripwires = False
+        else:
+            return False
+        return True
 
     def _list_if_to_blame(self, failed: Failed) -> None:
         """With no attribute left to suspect, the stand-in of a parameter may be the cause."""
-        family = self._job.family
-        may_list = None in self._partial and math.prod(family.shape) <= family.max_variants
+        family, partial = self._job.family, self.group.members[0]
+        may_list = None in partial and math.prod(family.shape) <= family.max_variants
         if may_list and isinstance(failed.error, TypeError):
-            self.used.update(i for i, at in enumerate(self._partial) if at is None)
+            self._used.update(i for i, at in enumerate(partial) if at is None)
             raise MustList
 
-    def _explore(
-        self, env: gym.Env, schema: StateSchema, undo: ExitStack
-    ) -> tuple[Runner, StateGraph]:
-        job = self._job
-        replay = Runner(env, job, schema, undo)
-        before = global_generators.trace()
-        may_vary = not job.objective._measure.is_probability
-        timing = Timing(replay.horizon, replay.clock.span, rewards_may_vary=may_vary)
-        growth = GrowthLimits(replay, self._masks, job.family.max_states, schema)
-        explorer = Explorer(replay, self._masks, growth, timing)
-        if (job.is_first or schema.untried) and schema.try_as_clocks(explorer.rehearse()):
-            raise Restart
-        graph = explorer.explore(self._report)
-        if replay.has_clock:
-            timing.finish()
-        replay.finish()
-        _refuse_unscripted_draws(before, replay)
-        if job.is_first:
-            graph.episode_counters = explorer.episode_counters()
-        return replay, graph
-
-    def _report(self, states: int) -> None:
-        if self._job.progress is not None:
-            self._job.progress(f"exporting {self.name}: {states:,} states")
-
-    def _assignments(self) -> list[tuple[int, ...]]:
-        """Return a few of the variants that this export stands for."""
-        if None not in self._partial:
-            return [self._partial]  # type: ignore[list-item]
-        family, chance = self._job.family, random.Random(self._job.check_seed)
-        if family.admitted is None:
-            pairs = list(zip(self._partial, family.shape, strict=True))
-            return [
-                tuple(chance.randrange(count) if at is None else at for at, count in pairs)
-                for _ in range(_CHECKED_ASSIGNMENTS)
-            ]
-        part = _admitted_part(self._job, self._partial)
-        places = chance.choices(np.flatnonzero(part), k=_CHECKED_ASSIGNMENTS)
-        found = zip(*np.unravel_index(places, part.shape), strict=True)
-        return [
-            tuple(int(i) if at is None else at for at, i in zip(self._partial, row, strict=True))
-            for row in found
-        ]
-
-    def _check(self, replay: Runner, graph: StateGraph, first: gym.Env | None) -> None:
-        job, assignments = self._job, self._assignments()
-        for generator in (random, np.random, *SCRIPTED.values()):
-            reseed(generator, job.check_seed)
-        replay.heap.release()
-        check = Conformance(graph, replay.scorer, replay.actions, job.check_seed)
-        for assignment in assignments:
-            env, first = first or self._make(assignment), None
-            wrappers.quieten(env, job.objective.horizon)
-            steps = max(job.check_steps // len(assignments), 1)
-            try:
-                check.play(env, dict(enumerate(assignment)), steps, job.deadline)
-            except OutOfTime:
-                raise
-            except Exception as error:
-                raise Failed(error, "in real play", []) from None
-        check.test_frequencies()
-
-    def _piece(self, replay: Runner, graph: StateGraph) -> VariantModel:
-        block = bisimulation.blocks(graph.observation, graph.choices, self._job.deadline)
-        leaders = {node: place for place, node in enumerate(sorted(set(block)))}
-        number = [leaders[leader] for leader in block]
-        starts = [Choice(NONE, color(c.masks), branches(c.outcomes)) for c in graph.starts]
-        description = replay.description
-        return VariantModel(
-            replace(description, columns=None) if replay.changes_observations else description,
-            replay.scorer.observations,
-            [bisimulation.renumbered(start, number) for start in starts],
-            [graph.observation[node] for node in leaders],
-            [[bisimulation.renumbered(c, number) for c in graph.choices[node]] for node in leaders],
-            graph.horizon,
-            graph.episode_counters,
-        )
+    def _report(self, failure: Failed) -> NoReturn:
+        if isinstance(error := failure.error, ObjectiveFailed):
+            raise error.__cause__ or error from None
+        text = f"{self.name} raised {type(error).__name__} {failure.place}: {error}"
+        raise ExportError(text + _DRAW_ADVICE * ("Draw" in str(error))) from error
 
 
-def _admitted_part(job: ExportJob, partial: Partial) -> Any:
-    admitted: Any = job.family.admitted
-    return admitted[tuple(slice(None) if at is None else slice(at, at + 1) for at in partial)]
+def _real_chance(runner: Runner) -> dict[str, object]:
+    """Return a value for each real source of chance, which changes when it is drawn from."""
+    generators = runner.finder.generators
+    states = {f"the generator `{path}`": global_generators.state_of(g) for path, g, _ in generators}
+    return global_generators.trace() | states
 
 
-def _admitted_masks(job: ExportJob, partial: Partial) -> Masks:
-    """Leave out the options of open parameters that no variant has."""
-    if None not in partial or job.family.admitted is None:
-        return {}
-    part, masks = _admitted_part(job, partial), {}
-    for axis in (axis for axis, at in enumerate(partial) if at is None):
-        occurs = part.any(axis=tuple(other for other in range(part.ndim) if other != axis))
-        if not occurs.all():
-            masks[axis] = sum(1 << option for option in np.flatnonzero(occurs).tolist())
-    return masks
-
-
-def _refuse_unscripted_draws(before: dict[str, object], replay: Runner) -> None:
+def _refuse_unscripted_draws(before: dict[str, object], runner: Runner) -> None:
     """A real generator that has moved was taken for determinism somewhere."""
-    known = {name: state for name, state in global_generators.trace().items() if state is not None}
-    drawn = [name for name, state in known.items() if before[name] not in (state, None)]
-    for path, generator, state in replay.heap.generators:
-        drawn += [f"the generator `{path}`"] * (global_generators.state_of(generator) != state)
+    first = {f"the generator `{path}`": state for path, _, state in runner.finder.generators}
+    now = {name: state for name, state in _real_chance(runner).items() if state is not None}
+    drawn = [name for name, state in now.items() if (first | before)[name] not in (state, None)]
     if drawn:
         refuse(f"draws from {drawn[-1]} in a way that export cannot follow. Use self.np_random")
-
-
-def _demote_clock(schema: StateSchema, *, lengthen: bool) -> None:
-    if lengthen and schema.clock_span < CLOCK_SPANS[-1]:
-        schema.clock_span = CLOCK_SPANS[-1]
-    else:
-        schema.keep(schema.clocks)
-
-
-def _suspect_stand_ins(schema: StateSchema, failed: Failed) -> bool:
-    """Take back what may have caused an error, the likeliest first. False: it is the user's."""
-    named = exceptions.named(failed.error, schema.stand_ins)
-    if "read-only" in str(failed.error) and "*" not in schema.unguarded:
-        schema.unguarded.add("*")
-    elif "_elapsed_steps" in str(failed.error) and not schema.keeps_wrappers:
-        schema.keeps_wrappers = True
-    elif suspects := failed.guessed or named or schema.clocks or schema.stand_ins:
-        schema.keep(suspects)
-    else:
-        return False
-    return True

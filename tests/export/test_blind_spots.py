@@ -160,7 +160,7 @@ def test_a_caught_error_of_a_parameter():
 def test_a_caught_error_of_a_draw_is_refused():
     def pay(env):
         try:
-            return float(np.isnan(env.np_random.random(1))[0])
+            return float(np.isnan([env.np_random.random()])[0])
         except TypeError:
             return 0.0
 

@@ -89,12 +89,8 @@ def test_an_objectives_own_error_is_not_blamed_on_the_environment():
         family_model("CliffWalking-v1", sg.Reach(lambda step: step.features["height"]))
 
 
-def test_the_model_is_kept_for_the_next_call():
-    family = sg.EnvFamily("FrozenLake-v1")
-    first = family_model(family)
-    assert family_model(family, features=lambda cell: {"cell": cell}).mdp is first.mdp
-    assert family_model(family, sg.Return(0.9)).mdp.target is first.mdp.target
-    assert family_model(family, sg.Return(horizon=3)).mdp.horizon.tolist() == [3]
+def test_an_observation_is_found_by_its_value():
+    first = family_model("FrozenLake-v1")
     assert first.observations[first.find(np.int64(15))] == 15
     assert first.find(16) is None
 
@@ -131,12 +127,12 @@ def test_taxis_features_are_its_own_decoding():
     assert all(interface.features(state) == taxi.decode(state) for state in range(500))
 
 
-def test_a_float_becomes_its_rank():
+def test_a_tree_tests_a_floats_rank_and_an_objective_reads_its_value():
     env = gym.make("FrozenLake-v1", desc=["SFG"], is_slippery=False)
     tenths = gym.wrappers.TransformObservation(
         env, lambda c: np.float32([c / 10]), spaces.Box(0, 1)
     )
-    model = family_model(tenths, sg.Reach(lambda step: step.features["obs_0"] == 2, horizon=2))
+    model = family_model(tenths, sg.Reach(lambda step: step.features["obs_0"] == 0.2, horizon=2))
     assert best_value(model.mdp) == 1
     assert model.interface.test_words(0, 1) == "obs_0 <= 0.1"
 

@@ -15,6 +15,9 @@ class Adapter:
     ignore: Collection[str] = ()
     """Names of attributes that are no part of the state."""
 
+    def _prepare(self, env: Any) -> None:
+        """Change an environment that export has made for itself, before it is watched."""
+
     def reset(self, env: Any, **arguments: Any) -> tuple[Any, dict[str, Any]]:
         """Do as `env.reset`, perhaps with fewer draws from `env.np_random`."""
         return type(env).reset(env, **arguments)
@@ -33,4 +36,5 @@ class Adapter:
 
 
 def saves_state(adapter: Adapter | None) -> bool:
+    """Whether an adapter takes the place of the search for attributes."""
     return adapter is not None and type(adapter).save is not Adapter.save

@@ -51,15 +51,16 @@ class BlackjackAdapter(Adapter):
 
     def __init__(self) -> None:
         self._player, self._shown = Hand(), 0
-        self._hidden: list[int] = []
+        self._hidden: tuple[int, ...] = ()
         """The dealer's other card, where a seed has dealt it."""
 
     def reset(self, env: Any, **arguments: Any) -> tuple[Any, dict[str, Any]]:
         if arguments.get("seed") is None:
+            self._hidden = ()
             shown, *cards = (blackjack.draw_card(env.np_random) for _ in range(3))
         else:
             super().reset(env, **arguments)
-            self._hidden = env.dealer[1:]
+            self._hidden = tuple(env.dealer[1:])
             shown, cards = env.dealer[0], env.player
             del env.dealer, env.player
         self._player, self._shown = Hand().plus(cards[0]).plus(cards[1]), shown
@@ -76,10 +77,10 @@ class BlackjackAdapter(Adapter):
         return self._observation(), self._reward(env, score, is_natural), True, False, {}
 
     def save(self, env: Any) -> Hashable:
-        return self._player, self._shown
+        return self._player, self._shown, self._hidden
 
     def restore(self, env: Any, state: Any) -> None:
-        self._player, self._shown = state
+        self._player, self._shown, self._hidden = state
 
     def _observation(self) -> tuple[int, int, int]:
         return self._player.total, self._shown, int(self._player.usable_ace)

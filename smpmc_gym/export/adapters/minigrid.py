@@ -2,20 +2,24 @@
 
 from __future__ import annotations
 
-import functools
 import itertools
 import math
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Hashable
+from operator import itemgetter
 from typing import Any
 
+import numpy as np
+from minigrid.core.constants import OBJECT_TO_IDX
+from minigrid.core.grid import Grid
+from minigrid.core.world_object import Wall
 from minigrid.minigrid_env import MiniGridEnv
 
 from smpmc_gym.export.adapters.base import Adapter
-from smpmc_gym.export.replay.branches import NEGLIGIBLE
-from smpmc_gym.export.replay.script import refuse
+from smpmc_gym.export.replay.script import NEGLIGIBLE, refuse
 
 _MAKE_THE_VIEW = ("gen_obs", "gen_obs_grid", "get_view_exts")
+_OUTSIDE, _EMPTY = Wall(), (OBJECT_TO_IDX["empty"], 0, 0)
+_KEPT_IMAGES = 50_000
 _RARELY_NO_LAYOUT = 1e-9
 """A `reset` that gives up starts no episode, so the model is of those that do start."""
 
@@ -24,13 +28,18 @@ class MiniGridAdapter(Adapter):
     """The state is found as for any environment, so a subclass's own attributes count."""
 
     def __init__(self) -> None:
-        self._views: dict[Any, Any] = {}
+        self._negligible = NEGLIGIBLE
+
+    def _prepare(self, env: Any) -> None:
+        if _inherits(env, *_MAKE_THE_VIEW):
+            views = _Views(env)
+            env.gen_obs = lambda: views.observe()
+        if _inherits(env, "place_obj", "_rand_int"):
+            env.place_obj = lambda *arguments, **named: self._place(env, *arguments, **named)
 
     def reset(self, env: Any, **arguments: Any) -> tuple[Any, dict[str, Any]]:
-        if arguments.get("seed") is not None:  # The layout depends on the very draws made.
-            return super().reset(env, **arguments)
-        with self._shortcuts(env, _RARELY_NO_LAYOUT):
-            return super().reset(env, **arguments)
+        self._negligible = _RARELY_NO_LAYOUT
+        return super().reset(env, **arguments)
 
     def step(self, env: Any, action: Any) -> tuple[Any, Any, bool, bool, dict[str, Any]]:
         if type(env).__name__ == "DynamicObstaclesEnv" and env.n_obstacles > 1:
@@ -38,35 +47,58 @@ class MiniGridAdapter(Adapter):
                 f"moves {env.n_obstacles} obstacles at random in each step, which makes too many "
                 f"states and branches to replay. Pass n_obstacles=1"
             )
-        with self._shortcuts(env, NEGLIGIBLE):
-            return super().step(env, action)
+        self._negligible = NEGLIGIBLE
+        return type(env).step(env, action)  # type: ignore[no-any-return]
 
-    @contextmanager
-    def _shortcuts(self, env: Any, negligible: float) -> Iterator[None]:
-        shortcuts: dict[str, Any] = {}
-        if _inherits(env, *_MAKE_THE_VIEW):
-            shortcuts["gen_obs"] = functools.partial(self._observe, env)
-        if _inherits(env, "place_obj", "_rand_int"):
-            shortcuts["place_obj"] = functools.partial(_place, env, negligible)
-        vars(env).update(shortcuts)
-        try:
-            yield
-        finally:
-            for name in shortcuts:
-                del vars(env)[name]
+    def _place(self, env: Any, *arguments: Any, **named: Any) -> Any:
+        if type(env.np_random) is np.random.Generator:  # A seed's layout needs the very draws.
+            return MiniGridEnv.place_obj(env, *arguments, **named)
+        return _place(env, self._negligible, *arguments, **named)
 
-    def _observe(self, env: Any) -> dict[str, Any]:
-        things = (*env.grid.grid, env.carrying)
-        cells = tuple([thing and (type(thing), thing.encode()) for thing in things])
-        view = (env.agent_view_size, bool(env.see_through_walls), env.grid.width)
-        key = (cells, view, *env.agent_pos, env.agent_dir)
-        if key not in self._views:
-            self._views[key] = MiniGridEnv.gen_obs(env)["image"]
-        return {
-            "image": self._views[key].copy(),
-            "direction": env.agent_dir,
-            "mission": env.mission,
-        }
+
+class _Views:
+    """Builds observations from the cells in view. MiniGrid says what each wall hides."""
+
+    def __init__(self, env: Any) -> None:
+        self._env = env
+        self._windows: dict[Hashable, Callable[[list[Any]], tuple[Any, ...]]] = {}
+        self._visible: dict[Hashable, Any] = {}
+        self._images: dict[Hashable, Any] = {}
+
+    def observe(self) -> dict[str, Any]:
+        env, grid = self._env, self._env.grid
+        if type(grid) is not Grid:
+            return MiniGridEnv.gen_obs(env)  # type: ignore[no-any-return]
+        place = (*env.agent_pos, env.agent_dir, env.agent_view_size, grid.width, grid.height)
+        window = self._windows.get(place) or self._windows.setdefault(place, _window(env))
+        things = window([*grid.grid, _OUTSIDE, env.carrying])
+        codes = tuple([thing and thing.encode() for thing in things])
+        hides = () if env.see_through_walls else tuple([t and t.see_behind() for t in things])
+        if (image := self._images.get((codes, hides))) is None:
+            if len(self._images) >= _KEPT_IMAGES:
+                self._images.clear()
+            image = self._images[codes, hides] = self._image(codes, hides)
+        return {"image": image.copy(), "direction": env.agent_dir, "mission": env.mission}
+
+    def _image(self, codes: tuple[Any, ...], hides: tuple[Any, ...]) -> Any:
+        size = self._env.agent_view_size
+        if (
+            case := (size, tuple([seen is None or bool(seen) for seen in hides]))
+        ) not in self._visible:
+            self._visible[case] = self._env.gen_obs_grid()[1][:, :, None]
+        cells = np.array([code or _EMPTY for code in codes[:-1]], np.uint8).reshape(size, size, 3)
+        cells[size // 2, size - 1] = codes[-1] or _EMPTY
+        return cells * self._visible[case]
+
+
+def _window(env: Any) -> Callable[[list[Any]], tuple[Any, ...]]:
+    """Return what picks the view, column by column, from the cells, a wall and what is carried."""
+    width, height, size = env.grid.width, env.grid.height, env.agent_view_size
+    left, top, _, _ = env.get_view_exts()
+    x, y = np.meshgrid(np.arange(size) + left, np.arange(size) + top, indexing="ij")
+    is_inside = (x >= 0) & (x < width) & (y >= 0) & (y < height)
+    places = np.where(is_inside, y * width + x, -2)
+    return itemgetter(*np.rot90(places, -(env.agent_dir + 1)).ravel().tolist(), -1)
 
 
 def _inherits(env: Any, *names: str) -> bool:

@@ -27,17 +27,25 @@ def register_adapter(env_class: type[gym.Env], adapter_class: type[Adapter] | No
 
 
 def registered() -> dict[type, type[Adapter]]:
+    """Return the adapters that are registered now, by class."""
     return dict(_REGISTERED)
 
 
 def adapter_for(env: gym.Env, registry: Mapping[type, type[Adapter]]) -> Adapter | None:
+    """Return a new adapter. An environment whose own methods were replaced has none."""
+    if {"step", "reset"} & vars(env.unwrapped).keys():
+        return None
     adapter_class = registry.get(type(env.unwrapped)) or _built_in(env)
     return adapter_class() if adapter_class else None
 
 
 def _built_in(env: gym.Env) -> type[Adapter] | None:
     """Return the adapter for an environment. A package that is not imported has none."""
-    if type(env.unwrapped).__module__ == "gymnasium.envs.toy_text.blackjack":
+    kind = type(env.unwrapped)
+    homes = {
+        getattr(method, "__globals__", {}).get("__name__") for method in (kind.step, kind.reset)
+    }
+    if homes | {kind.__module__} == {"gymnasium.envs.toy_text.blackjack"}:
         from smpmc_gym.export.adapters.blackjack import BlackjackAdapter
 
         return BlackjackAdapter
@@ -49,5 +57,6 @@ def _built_in(env: gym.Env) -> type[Adapter] | None:
 
 
 def is_minigrid(env: gym.Env) -> bool:
+    """Whether an environment derives from MiniGrid's."""
     module = sys.modules.get("minigrid.minigrid_env")
     return module is not None and isinstance(env.unwrapped, module.MiniGridEnv)

@@ -1,58 +1,66 @@
-"""Merge the nodes of a graph that look the same and have the same future."""
+"""Merge the states of a graph that look the same and have the same future."""
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from dataclasses import replace
+
+import numpy as np
 
 from smpmc_gym._deadline import Deadline
-from smpmc_gym.export.graph.clock import Choice
-from smpmc_gym.model.mdp import END
+from smpmc_gym.export.graph.choices import Choices, first_equal, group_sums, hashes
+from smpmc_gym.export.graph.result import StateGraph
+from smpmc_gym.model.mdp import Ints, offsets
 
-_WORK_PER_NODE = 12
+_ROUNDS, _FREE_WORK = 40, 1_000_000
 """Merging is only a saving, so it is given up where it would cost more than the export did."""
+_CHANCE_UNIT = 2.0**52
 
 
-def blocks(
-    observation: Sequence[Hashable], choices: Sequence[Sequence[Choice]], deadline: Deadline
-) -> list[int]:
-    """Return for each node the first node that is bisimilar to it."""
-    first: dict[Hashable, int] = {}
-    block = [first.setdefault(key, node) for node, key in enumerate(observation)]
-    members: dict[int, list[int]] = {}
-    for node, leader in enumerate(block):
-        members.setdefault(leader, []).append(node)
-    groups = [group for group in members.values() if len(group) > 1]
-    work = _WORK_PER_NODE * len(block) + 1_000
-    while groups:
-        work -= sum(map(len, groups))
-        if work < 0:
-            return list(range(len(block)))
-        parts = [part for group in groups for part in _split(group, choices, block, deadline)]
-        if len(parts) == len(groups):
-            break
-        groups = [part for part in parts if len(part) > 1]
-    return block
+def quotient(graph: StateGraph, deadline: Deadline) -> StateGraph:
+    """Return the graph with one state for each class of bisimilar ones, and tidy branches."""
+    block = _blocks(graph, deadline)
+    if block is not None:
+        choices = graph.choices.led_to(block).tidied()
+        if _are_bisimilar(choices, block):
+            is_leader = block == np.arange(len(block))
+            number = np.cumsum(is_leader, dtype=np.int32) - 1
+            choices = choices.take(np.flatnonzero(is_leader[choices.state])).led_to(number)
+            choices = replace(choices, state=number[choices.state])
+            return replace(graph, observation=graph.observation[is_leader], choices=choices)
+    return replace(graph, choices=graph.choices.tidied())
 
 
-def _split(
-    group: list[int], choices: Sequence[Sequence[Choice]], block: list[int], deadline: Deadline
-) -> list[list[int]]:
-    parts: dict[Hashable, list[int]] = {}
-    for node in group:
+def _blocks(graph: StateGraph, deadline: Deadline) -> Ints | None:
+    """Return for each state the first that seems bisimilar, by hashes. None: there is no other."""
+    block, states = _firsts(graph.observation), np.arange(len(graph.observation))
+    choices, work = graph.choices, _ROUNDS * len(graph.choices.target) + _FREE_WORK
+    while (is_shared := np.bincount(block, minlength=len(block))[block] > 1).any():
         deadline.check()
-        future = tuple([renumbered(choice, block) for choice in choices[node]])
-        parts.setdefault(future, []).append(node)
-    for part in parts.values():
-        for node in part:
-            block[node] = part[0]
-    return list(parts.values())
+        choices = choices.take(np.flatnonzero(is_shared[choices.state]))
+        if (work := work - len(choices.target) - len(states) // 4) < 0:
+            return None
+        finer = _firsts(hashes(block, _futures(choices, block)))
+        if np.array_equal(finer, block):
+            return block
+        block = finer
+    return None
 
 
-def renumbered(choice: Choice, number: Sequence[int]) -> Choice:
-    """Return a choice with new targets, one branch for each target and reward, in order."""
-    merged: dict[tuple[int, float], float] = {}
-    for target, reward, chance in choice.branches:
-        branch = (END if target == END else number[target], reward)
-        merged[branch] = merged.get(branch, 0.0) + chance
-    branches = sorted([(target, reward, min(p, 1.0)) for (target, reward), p in merged.items()])
-    return Choice(choice.action, choice.color, tuple(branches), choice.by_time)
+def _futures(choices: Choices, block: Ints) -> np.ndarray:
+    """Hash what each state can do. The hash is linear in the chances, so that branches add up."""
+    kinds = hashes(choices.led_to(block).target, choices.reward + 0.0, choices.clock_row)
+    weights = np.rint(choices.probability * _CHANCE_UNIT).astype(np.uint64)
+    sums = group_sums(choices.branch_start, kinds * weights)
+    each = hashes(sums, choices.action, choices.color, choices.masked)
+    return group_sums(offsets(np.bincount(choices.state, minlength=len(block))), each)
+
+
+def _firsts(values: np.ndarray) -> Ints:
+    _, first, kind = np.unique(values, return_index=True, return_inverse=True)
+    return first[kind].astype(np.int32)
+
+
+def _are_bisimilar(choices: Choices, block: Ints) -> bool:
+    """Check exactly that each state has the choices of the first in its block."""
+    start = offsets(np.bincount(choices.state, minlength=len(block)))
+    return bool((first_equal(start, [choices.first_equal()], [block]) == block).all())

@@ -3,26 +3,21 @@
 from __future__ import annotations
 
 import math
-from typing import Any, NamedTuple
+from collections.abc import Hashable
+from typing import Any, TypeAlias
 
 import numpy as np
 
-from smpmc_gym.export.replay.branches import Case
-from smpmc_gym.export.replay.script import CLOCK, ClockMatters, Masks, Stop
+from smpmc_gym.export.graph.log import Branch
+from smpmc_gym.export.replay.scoring import Score
+from smpmc_gym.export.replay.script import ClockMatters, Stop
 from smpmc_gym.export.standins.parameter import Column
-from smpmc_gym.model.mdp import END
+from smpmc_gym.model.mdp import END, NONE, Floats, Ints
 
-Color = tuple[tuple[int, int], ...]
-"""Some parameters, each with the mask of its options."""
-
-
-class Choice(NamedTuple):
-    action: int
-    color: Color
-    branches: tuple[tuple[int, float, float], ...]
-    """Target, reward and probability."""
-    by_time: bytes = b""
-    """What the choice pays on average beside that, by the steps taken before it, as doubles."""
+Law: TypeAlias = dict[tuple[int, Score], float]
+"""The chance of each target and score."""
+Timed: TypeAlias = tuple[int, Law]
+"""A law, and the mask of the times at which it holds."""
 
 
 class ClockTooShort(Stop):
@@ -34,103 +29,151 @@ class Timing:
 
     def __init__(self, horizon: int | None, span: int, *, rewards_may_vary: bool) -> None:
         self.limit = self._horizon = horizon
+        self.is_settled = False
+        self.rows: dict[bytes, int] = {}
+        """What branches pay beside their reward, by the steps taken before them, as doubles."""
+        self.averaged = 0
+        """The mask of the times at which some branch pays the mean of several real scores."""
         self._span = span
         self._rewards_may_vary = rewards_may_vary
-        self._is_settled = False
-
-    def times_from(self, depth: int) -> int:
-        end = min(self._span, self.limit or self._span)
-        if depth >= end:
-            raise ClockTooShort
-        return (1 << end) - (1 << depth)
-
-    def choices(self, action: int, cases: list[Case], masks: Masks) -> list[Choice]:
-        if CLOCK not in masks:
-            return [Choice(action, color(case.masks), branches(case.outcomes)) for case in cases]
-        by_color: dict[Color, list[Case]] = {}
-        for case in sorted(cases, key=lambda case: _first(case.masks[CLOCK])):
-            by_color.setdefault(color(case.masks), []).append(case)
-        return [self._timeless(action, *item, masks[CLOCK]) for item in by_color.items()]
-
-    def _timeless(self, action: int, color: Color, cases: list[Case], times: int) -> Choice:
-        if sum(case.masks[CLOCK] for case in cases) != times:
-            raise ClockMatters  # Which parameters a step reads depends on the time.
-        targets = _targets(cases[0])
-        self._settle_limit(cases, targets)
-        cases = [case for case in cases if _first(case.masks[CLOCK]) < self._end]
-        means = [_mean(case) for case in cases]
-        if all(math.isclose(mean, means[0], rel_tol=1e-14) for mean in means):
-            return Choice(action, color, branches(cases[0].outcomes))
-        if not self._rewards_may_vary:
-            raise ClockMatters
-        unpaid = tuple((target, 0.0, chance) for target, chance in sorted(targets.items()))
-        return Choice(action, color, unpaid, self._pay(cases).tobytes())
+        self._made: dict[Hashable, int] = {}
 
     @property
-    def _end(self) -> int:
+    def end(self) -> int:
+        """The number of times that the clock can show."""
         return min(self._span, self.limit or self._span)
 
-    def _settle_limit(self, cases: list[Case], targets: dict[int, float]) -> None:
-        """Where a step leads may change only once: to a sure end, at the same time everywhere."""
-        change = next((case for case in cases if not _alike(_targets(case), targets)), None)
-        if change is None and set(targets) == {END}:
-            return
-        limit = self._horizon if change is None else _first(change.masks[CLOCK]) + 1
-        if change is not None and set(_targets(change)) != {END} and limit != self._horizon:
-            raise ClockMatters
-        if self._is_settled and limit != self.limit:
-            raise ClockMatters
-        if limit is None or limit > self._span:
-            raise ClockTooShort
-        self.limit, self._is_settled = limit, True
+    def times(self, depth: int) -> int:
+        """Return the mask of the times at which a state may occur. Only a start can at time 0."""
+        return (1 << self.end) - (2 if depth else 1)
 
-    def _pay(self, cases: list[Case]) -> Any:
-        """Return the expected score at each time. Before the state can occur, it is the first."""
-        pay = np.zeros(self._end)
-        for masks, outcomes in cases:
-            times = _bits(masks[CLOCK], self._end)
-            for (_, _, score), chance in outcomes.items():
-                pay[times] += chance * _scores(score, times)
-        first = _first(cases[0].masks[CLOCK])
-        pay[:first] = pay[first]
-        return pay
+    def end_before(self, times: int, asked: int) -> bool:
+        """Look no further than the first of these times, at which `step` raises an error.
+
+        That is harmless if the episode is over by then, which `finish` sees to.
+        """
+        if self.is_settled or first_time(times) <= first_time(asked):
+            return False
+        self._span = first_time(times)
+        return True
+
+    def branches(self, laws: list[Timed], times: int) -> list[Branch]:
+        """Return the branches of a choice that follows these laws, for all times at once."""
+        if sum(mask for mask, _ in laws) != times:
+            raise ClockMatters  # Which parameters a step reads depends on the time.
+        laws.sort(key=lambda timed: first_time(timed[0]))
+        targets = _targets(laws[0][1])
+        change = next((t for t in laws[1:] if not _alike(_targets(t[1]), targets)), None)
+        self._settle_limit(targets, change)
+        laws = [timed for timed in laws if first_time(timed[0]) < self.end]
+        law, mean = laws[0][1], _mean(laws[0][1])
+        if all(math.isclose(_mean(other), mean, rel_tol=1e-14) for _, other in laws):
+            for mask, other in laws[1:]:
+                self.averaged |= 0 if _alike(_scores(other), _scores(law)) else mask
+            return [(target, chance, score, NONE) for (target, score), chance in law.items()]  # type: ignore[misc]
+        if not self._rewards_may_vary:
+            raise ClockMatters
+        last = None if change is None else self._last_pay(laws.pop()[1])
+        if all(other == law for _, other in laws):
+            first = first_time(times)
+            return [self._branch(t, p, score, first, last) for (t, score), p in law.items()]
+        return [(t, p, 0.0, self._row(self._pay(laws, t) / p, last)) for t, p in targets.items()]
+
+    def last_step_row(self, extra: float) -> int:
+        """Return the row that pays `extra` on the last step, and nothing before."""
+        if extra not in self._made:
+            self._made[extra] = self._row(np.zeros(self.end), extra) if extra else NONE
+        return self._made[extra]
 
     def finish(self) -> None:
         """With no limit found, nothing is known of the times beyond the clock's span."""
         if self.limit is None or self.limit > self._span:
             raise ClockTooShort
 
+    def _settle_limit(self, targets: dict[int, float], change: Timed | None) -> None:
+        """Where a step leads may change only once: to a sure end, at the same time everywhere."""
+        if change is None and set(targets) == {END}:
+            return
+        limit = self._horizon if change is None else first_time(change[0]) + 1
+        if change is not None and set(_targets(change[1])) != {END} and limit != self._horizon:
+            raise ClockMatters
+        if self.is_settled and limit != self.limit:
+            raise ClockMatters
+        if limit is None or limit > self._span:
+            raise ClockTooShort
+        self.limit, self.is_settled = limit, True
 
-def color(masks: Masks) -> Color:
-    return tuple(sorted(item for item in masks.items() if item[0] != CLOCK)) if masks else ()
+    def _last_pay(self, law: Law) -> float:
+        """On the last step it no longer matters where a branch leads, so each pays the mean."""
+        time = np.array([self.end - 1])
+        pays = [(float(_at(score, time)[0]), chance) for (_, score), chance in law.items()]
+        if len({pay for pay, _ in pays}) == 1:
+            return pays[0][0]
+        self.averaged |= 1 << self.end - 1
+        return math.fsum(pay * chance for pay, chance in pays)
+
+    def _branch(
+        self, target: int, chance: float, score: Score, first: int, last: float | None
+    ) -> Branch:
+        if type(score) is not Column:
+            row = NONE if last is None else self.last_step_row(last - score)  # type: ignore[operator]
+            return target, chance, score, row  # type: ignore[return-value]
+        if (name := (score, first, last, self.end)) not in self._made:
+            times = np.arange(self.end).clip(first, self.end - 1 - (last is not None))
+            self._made[name] = self._row(_at(score, times), last)
+        return target, chance, 0.0, self._made[name]
+
+    def _pay(self, laws: list[Timed], target: int) -> Floats:
+        """Return the score on the way to a target, times its chance, at each time."""
+        pay = np.zeros(self.end)
+        for mask, law in laws:
+            times = _bits(mask, self.end)
+            scores = [(score, p) for (to, score), p in law.items() if to == target]
+            self.averaged |= mask if len(scores) > 1 else 0
+            pay[times] = sum(chance * _at(score, times) for score, chance in scores)
+        first = first_time(laws[0][0])
+        pay[:first] = pay[first]
+        return pay
+
+    def _row(self, pay: Floats, last: float | None) -> int:
+        if last is not None:
+            pay[-1] = last
+        return self.rows.setdefault(pay.tobytes(), len(self.rows))
 
 
-def branches(outcomes: dict[Any, float]) -> tuple[tuple[int, float, float], ...]:
-    return tuple([(target, score, chance) for (target, _, score), chance in outcomes.items()])
+def first_time(mask: int) -> int:
+    """Return the earliest of some times."""
+    return (mask & -mask).bit_length() - 1
 
 
-def _targets(case: Case) -> dict[int, float]:
+def _targets(law: Law) -> dict[int, float]:
     chances: dict[int, float] = {}
-    for (target, _, _), chance in case.outcomes.items():
+    for (target, _), chance in law.items():
         chances[target] = chances.get(target, 0.0) + chance
     return chances
 
 
-def _mean(case: Case) -> float:
+def _scores(law: Law) -> dict[Score, float]:
+    chances: dict[Score, float] = {}
+    for (_, score), chance in law.items():
+        chances[score] = chances.get(score, 0.0) + chance
+    return chances
+
+
+def _mean(law: Law) -> float:
     """Return the expected score, or NaN if it depends on the time."""
-    scores = [(math.nan if type(s) is Column else s, p) for (_, _, s), p in case.outcomes.items()]
-    return math.fsum(score * chance for score, chance in scores)
+    return math.fsum([math.nan if type(s) is Column else s * p for (_, s), p in law.items()])  # type: ignore[operator]
 
 
-def _alike(first: dict[int, float], second: dict[int, float]) -> bool:
+def _alike(first: dict[Any, float], second: dict[Any, float]) -> bool:
     return first.keys() == second.keys() and all(
-        math.isclose(chance, second[target], rel_tol=1e-14) for target, chance in first.items()
+        math.isclose(chance, second[key], rel_tol=1e-14) for key, chance in first.items()
     )
 
 
-def _scores(score: Any, times: Any) -> Any:
+def _at(score: Score, times: Ints) -> Floats:
     if type(score) is not Column:
-        return score
+        return np.full(len(times), score)
     try:
         values = np.array([score.values[time] for time in times.tolist()], float)
     except TypeError:
@@ -140,10 +183,6 @@ def _scores(score: Any, times: Any) -> Any:
     return values
 
 
-def _first(mask: int) -> int:
-    return (mask & -mask).bit_length() - 1
-
-
-def _bits(mask: int, below: int) -> Any:
+def _bits(mask: int, below: int) -> Ints:
     data = np.frombuffer(mask.to_bytes(mask.bit_length() // 8 + 1, "little"), np.uint8)
     return np.flatnonzero(np.unpackbits(data, bitorder="little")[:below])

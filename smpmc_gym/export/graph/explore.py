@@ -1,131 +1,169 @@
-"""Explore one environment, breadth first, into the graph of all that it can do."""
+"""Explore one environment from its starts: all of it breadth first, or one action at a time."""
 
 from __future__ import annotations
 
 import random
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
 
-from smpmc_gym.export.graph.clock import Choice, Timing
+from smpmc_gym.envs.instances import Start
+from smpmc_gym.export.graph.clock import Law, Timed, Timing
 from smpmc_gym.export.graph.limits import GrowthLimits
+from smpmc_gym.export.graph.log import Branch, ChoiceLog, Color, Nodes
 from smpmc_gym.export.replay.branches import Case
-from smpmc_gym.export.replay.runner import Runner, Saved
-from smpmc_gym.export.replay.script import CLOCK, Masks, Stop
-from smpmc_gym.export.state.store import attributes_of
-from smpmc_gym.model.mdp import END
-from smpmc_gym.policy.spaces import Key
+from smpmc_gym.export.replay.runner import MASKED, Failed, Runner
+from smpmc_gym.export.replay.script import CLOCK, ClockMatters, Masks, Stop
+from smpmc_gym.export.state.store import State
+from smpmc_gym.model.mdp import END, NONE
 
 _REHEARSED_STEPS = 4
 _STATES_PER_REPORT = 500
-
-
-@dataclass
-class StateGraph:
-    """A node is a state with its observation. Outcomes are `(node or END, observation, score)`."""
-
-    starts: list[Case] = field(default_factory=list)
-    observation: list[Key] = field(default_factory=list)  # [nodes]
-    steps: list[list[list[Case]]] = field(default_factory=list)  # [nodes][actions]
-    choices: list[list[Choice]] = field(default_factory=list)  # [nodes]: `steps` with no clock
-    horizon: int | None = None
-    episode_counters: list[str] = field(default_factory=list)
+_RULED_OUT: list[Branch] = [(END, 1.0, 0.0, NONE)]
 
 
 class Explorer:
-    def __init__(self, replay: Runner, masks: Masks, growth: GrowthLimits, timing: Timing) -> None:
-        self._replay = replay
-        self._masks = masks
-        self._growth = growth
-        self._timing = timing
-        self._graph = StateGraph()
-        self._nodes: dict[tuple[Saved, Key], int] = {}
-        self._waiting: list[tuple[Saved, int]] = []
-        self._first_node: dict[Saved, int] = {}
+    """Fills `nodes` and `log`. It can be stopped by `OutOfTime`, and go on later."""
 
-    def rehearse(self) -> dict[str, set[int | None]]:
+    def __init__(self, runner: Runner, masks: Masks, timing: Timing, max_states: int) -> None:
+        self.runner = runner
+        self.timing = timing
+        self.nodes = Nodes()
+        self.log = ChoiceLog(len(runner.actions))
+        self.starts: list[tuple[int, Color, list[Branch]]] = []
+        """What `reset` does, each with the place of its `Start`."""
+        self.n_explored = 0
+        """The states before this one have all their choices."""
+        self.limits = GrowthLimits(runner, masks, max_states)
+        self._masks = masks
+        self._n_started = 0
+
+    @property
+    def is_complete(self) -> bool:
+        """Whether `explore` has come to its end."""
+        return self.n_explored == len(self.nodes.states) > 0
+
+    def rehearse(self, start: Start) -> dict[str, set[int | None]]:
         """Take a few steps, and return by how much they changed each attribute.
 
         They show most of what matters before a costly `reset` is run in every way.
         """
         changes: dict[str, set[int | None]] = {}
-        state = self._replay.sample(None, self._masks, random.Random(0))[0]
-        for depth in range(min(_REHEARSED_STEPS, self._timing.limit or _REHEARSED_STEPS)):
+        state = self.runner.sample_start(start, self._masks, random.Random(0))[0]
+        for depth in range(min(_REHEARSED_STEPS, self.timing.limit or _REHEARSED_STEPS)):
             if state is None:
                 break
-            masks, actions = self._masks_at(depth), range(len(self._replay.actions))
-            cases = [case for a in actions for case in self._replay.steps(state, a, masks)]
+            actions = range(len(self.runner.actions))
+            cases = [case for a in actions for case in self._cases(state, a, depth)[0]]
             following = [after for case in cases for after, _, _ in case.outcomes if after]
             for after in following:
-                _note_changes(state, after, changes)
+                self._note_changes(state, after, changes)
             state = following[-1] if following else None
         return changes
 
-    def explore(self, report: Callable[[int], None]) -> StateGraph:
-        graph = self._graph
-        graph.starts = self._numbered(self._replay.starts(self._masks), 0)
-        for node, (state, depth) in enumerate(self._waiting):
-            if (twin := self._first_node.setdefault(state, node)) != node:
-                graph.steps.append(graph.steps[twin])
-                graph.choices.append(graph.choices[twin])
-            else:
-                self._expand(state, depth)
-            self._growth.watch(self._waiting, self._timing.limit)
-            if node % _STATES_PER_REPORT == _STATES_PER_REPORT - 1:
-                report(node + 1)
-        graph.horizon = self._timing.limit
-        return graph
+    def begin(self, starts: Sequence[Start]) -> None:
+        """Find the states that `reset` gives."""
+        for place in range(self._n_started, len(starts)):
+            for masks, outcomes in self.runner.starts(starts[place], self._masks):
+                self.starts.append((place, _color(masks), self._branches(outcomes, 0)))
+            self._n_started = place + 1
+        self.limits.allow_for(len({tuple(branches) for *_, branches in self.starts}))
 
-    def episode_counters(self) -> list[str]:
+    def explore(self, report: Callable[[Explorer], None]) -> None:
+        """Try every action in every state that an episode can reach."""
+        nodes = self.nodes
+        while (first := self.n_explored) < len(nodes.states):
+            if nodes.depth[first] == self.timing.limit:  # Only the last step leads to the rest.
+                self.n_explored = len(nodes.states)
+                return
+            for state in range(first, len(nodes.states)):
+                if nodes.depth[state] == self.timing.limit:
+                    break
+                for action in range(self.log.n_actions):
+                    self.expand(state, action)
+                self.n_explored = state + 1
+                self.limits.watch(nodes, self.timing.limit)
+                if self.n_explored % _STATES_PER_REPORT == 0:
+                    report(self)
+
+    def expand(self, state: int, action: int) -> None:
+        """Add the choices of one action in one state, unless they are known."""
+        if self.log.has(state, action):
+            return
+        depth = self.nodes.depth[state]
+        cases, times = self._cases(self.nodes.states[state], action, depth)
+        if times is not None:
+            self._add_timeless(state, action, cases, times)
+            return
+        for masks, outcomes in cases:
+            is_masked = MASKED in outcomes
+            branches = _RULED_OUT if is_masked else self._branches(outcomes, depth + 1)
+            self.log.add(state, action, _color(masks), is_masked, branches)
+
+    def masks_at(self, depth: int) -> Masks:
+        """Return the options that are open in a state, the times among them."""
+        if not self.runner.has_clock:
+            return self._masks
+        return self._masks | {CLOCK: self.timing.times(depth)}
+
+    def episode_counters(self, start: Start) -> list[str]:
         """Return the numbers in the state that a second `reset` sets as no first one does."""
-        starts = [state for state, depth in self._waiting if depth == 0]
-        known = {item for state in starts for item in attributes_of(state.attributes)}
+        store, nodes = self.runner.store, self.nodes
+        firsts = [nodes.states[nodes.state[b[0]]] for *_, row in self.starts for b in row]
         try:
-            again = self._replay.reset_after(starts[0], self._masks)
+            again = self.runner.sample_start(start, self._masks, random.Random(0), firsts[0])[0]
         except Stop:  # The stand-ins are made for steps, and `reset` may not take them.
             return []
-        items = attributes_of(again.attributes) if again else ()
-        return [item[0] for item in items if type(item[1]) in (int, float) and item not in known]
+        unknown = {item for item in store.attributes(again or ()) if type(item[1]) in (int, float)}
+        for state in firsts:
+            if not unknown:
+                break
+            unknown -= set(store.attributes(state))
+        return sorted(path for path, _ in unknown)
 
-    def _expand(self, state: Saved, depth: int) -> None:
-        steps, choices = [], []
-        for action in range(len(self._replay.actions)):
-            masks = self._masks_at(depth)
-            steps.append(self._numbered(self._replay.steps(state, action, masks), depth + 1))
-            choices += self._timing.choices(action, steps[-1], masks)
-        self._graph.steps.append(steps)
-        self._graph.choices.append(choices)
+    def _cases(self, state: State, action: int, depth: int) -> tuple[list[Case], int | None]:
+        """Return what an action can do, and the times for which that was asked."""
+        while True:
+            masks = self.masks_at(depth)
+            try:
+                return self.runner.steps(state, action, masks), masks.get(CLOCK)
+            except Failed as failed:
+                if not (failed.times and self.timing.end_before(failed.times, masks[CLOCK])):
+                    raise
 
-    def _masks_at(self, depth: int) -> Masks:
-        """No path reaches a state sooner than the search does."""
-        if not self._replay.has_clock:
-            return self._masks
-        return self._masks | {CLOCK: self._timing.times_from(depth)}
+    def _add_timeless(self, state: int, action: int, cases: list[Case], times: int) -> None:
+        by_color: dict[Color, list[Case]] = {}
+        for case in cases:
+            by_color.setdefault(_color(case.masks), []).append(case)
+        depth = self.nodes.depth[state] + 1
+        for color, timed in by_color.items():
+            masked = [MASKED in case.outcomes for case in timed]
+            if any(masked) != all(masked):
+                raise ClockMatters
+            laws: list[Timed] = [(c.masks[CLOCK], self._law(c.outcomes, depth)) for c in timed]
+            branches = _RULED_OUT if masked[0] else self.timing.branches(laws, times)
+            self.log.add(state, action, color, masked[0], branches)
 
-    def _numbered(self, cases: list[Case], depth: int) -> list[Case]:
-        numbered = []
-        for masks, outcomes in cases:
-            chances: dict[tuple[int, Key, object], float] = {}
-            for (state, key, score), chance in outcomes.items():
-                outcome = (END if state is None else self._node(state, key, depth), key, score)
-                chances[outcome] = chances.get(outcome, 0.0) + chance
-            numbered.append(Case(masks, chances))
-        return numbered
+    def _branches(self, outcomes: dict[tuple, float], depth: int) -> list[Branch]:
+        number = self.nodes.number
+        return [
+            (END if state is None else number(state, seen, depth), chance, score, NONE)
+            for (state, seen, score), chance in outcomes.items()
+        ]
 
-    def _node(self, state: Saved, key: Key, depth: int) -> int:
-        node = self._nodes.get((state, key))
-        if node is None:
-            if depth == self._replay.horizon:
-                return END  # Only the last step can lead here.
-            node = self._nodes[state, key] = len(self._waiting)
-            self._waiting.append((state, depth))
-            self._graph.observation.append(key)
-        return node
+    def _law(self, outcomes: dict[tuple, float], depth: int) -> Law:
+        law: Law = {}
+        for target, chance, score, _ in self._branches(outcomes, depth):
+            law[target, score] = law.get((target, score), 0.0) + chance
+        return law
+
+    def _note_changes(
+        self, before: State, after: State, changes: dict[str, set[int | None]]
+    ) -> None:
+        earlier = dict(self.runner.store.attributes(before))
+        for path, value in self.runner.store.attributes(after):
+            if (old := earlier.get(path)) is not None:
+                change = value - old if type(value) is int and type(old) is int else None
+                changes.setdefault(path, set()).add(change)
 
 
-def _note_changes(before: Saved, after: Saved, changes: dict[str, set[int | None]]) -> None:
-    earlier = dict(attributes_of(before.attributes))
-    for path, value in attributes_of(after.attributes):
-        if path in earlier:
-            old = earlier[path]
-            change = value - old if type(value) is int and type(old) is int else None
-            changes.setdefault(path, set()).add(change)
+def _color(masks: Masks) -> Color:
+    return tuple(sorted(item for item in masks.items() if item[0] != CLOCK)) if masks else ()

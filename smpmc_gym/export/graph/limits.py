@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import random
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from typing import NoReturn
 
-from smpmc_gym.export.replay.runner import Runner, Saved
-from smpmc_gym.export.replay.script import Masks, Restart, TooLarge
+from smpmc_gym.export.graph.log import Nodes
+from smpmc_gym.export.replay.runner import Runner
+from smpmc_gym.export.replay.script import Masks, Restart, TooLarge, TooManyStates
 from smpmc_gym.export.state import snapshot
-from smpmc_gym.export.state.schema import StateSchema, entries_of
-from smpmc_gym.export.state.store import attributes_of
+from smpmc_gym.export.state.schema import entries_of
+from smpmc_gym.export.state.store import State
 
 _FIRST_LOOK = 1_500
 _STATES_PER_VALUE = 10
@@ -21,45 +22,56 @@ _TRIES_PER_STEP = 12
 
 
 class GrowthLimits:
-    def __init__(self, replay: Runner, masks: Masks, most_states: int, schema: StateSchema) -> None:
-        self._schema = schema
-        self._replay = replay
-        self._masks = masks
-        self._most_states = most_states
-        self._most_values = max(most_states // _STATES_PER_VALUE, 1)
-        self._next_look = min(_FIRST_LOOK, most_states + 1)
-        self._has_dived = False
+    """Looks at the states now and then. Raises `TooLarge`, or `Restart` to shorten a history."""
 
-    def watch(self, found: Sequence[tuple[Saved, int]], horizon: int | None) -> None:
-        if horizon is None and found[-1][1] > _LONGEST_HISTORY and self._schema.tails:
-            self._watch_histories(found[-1][0])
-        if len(found) < self._next_look:
+    def __init__(self, runner: Runner, masks: Masks, max_states: int) -> None:
+        self._runner = runner
+        self._schema = runner.schema
+        self._masks = masks
+        self._max_states = max_states
+        self._next_look = min(_FIRST_LOOK, max_states + 1)
+        self._has_dived = False
+        self.allow_for(1)
+
+    def allow_for(self, n_variants: int) -> None:
+        """The limits are for one variant, and the graph holds so many."""
+        self._most_states = self._max_states * n_variants
+        self._most_values = max(self._most_states // _STATES_PER_VALUE, 1)
+
+    def watch(self, nodes: Nodes, horizon: int | None) -> None:
+        """Call this whenever there may be new states."""
+        states = nodes.states
+        if horizon is None and nodes.depth[-1] > _LONGEST_HISTORY and self._schema.tails:
+            self._watch_histories(states[-1])
+        if len(states) < self._next_look:
             return
-        self._next_look = min(len(found) * 3 // 2, self._most_states + 1)
-        path, count = _most_varied(state for state, _ in found)
-        has_grown = _length(found[-1][0], path) > _length(found[0][0], path) + 1
+        self._next_look = min(len(states) * 3 // 2, self._most_states + 1)
+        path, _ = self._most_varied(states[:: max(len(states) // _FIRST_LOOK, 1)])
+        has_grown = self._length(states[-1], path) > self._length(states[0], path) + 1
         if has_grown and self._schema.try_as_history(path):
             raise Restart
-        if len(found) > self._most_states:
-            _refuse(f"has over {self._most_states:,} states", path, count)
-        observations = len(self._replay.scorer.observations)
-        if count > max(self._most_values, 2 * observations, (horizon or 0) + 1):
-            _refuse("has a state that keeps growing", path, count)
+        if len(states) > self._most_states:
+            what = f"has over {self._most_states:,} states"
+            _refuse(what, *self._most_varied(states), kind=TooManyStates)
+        observations = len(self._runner.scorer.observations.keys)
+        most = max(self._most_values, 2 * observations, (horizon or 0) + 1)
+        if len(states) > most and (varied := self._most_varied(states))[1] > most:
+            _refuse("has a state that keeps growing", *varied, kind=TooManyStates)
         self._watch_floats()
-        if horizon is None and not self._has_dived and not self._replay.has_clock:
+        if horizon is None and not self._has_dived and not self._runner.has_clock:
             self._has_dived = True
-            self._dive(found[-1][0])
+            self._dive(states[-1])
 
-    def _watch_histories(self, state: Saved) -> None:
+    def _watch_histories(self, state: State) -> None:
         """A long list makes each step slow, so it cannot wait for the next look."""
-        for path, value in attributes_of(state.attributes):
+        for path, value in self._runner.store.attributes(state):
             length = snapshot.list_length(value)
             if length > _LONGEST_HISTORY and entries_of(path) in self._schema.tails:
                 _refuse("has a state that keeps growing", path, length)
 
     def _watch_floats(self) -> None:
-        keys = self._replay.scorer.observations
-        for place, entry in enumerate(self._replay.description.observation_space.entries("")):
+        keys = self._runner.scorer.observations.keys
+        for place, entry in enumerate(self._runner.description.observation_space.entries("")):
             count = len({key[place] for key in keys}) if entry.kind is float else 0
             if count > max(self._most_values // _VALUES_PER_FLOAT, _FIRST_LOOK // 2):
                 raise TooLarge(
@@ -67,26 +79,26 @@ class GrowthLimits:
                     f"they are finitely many, raise max_states in EnvFamily"
                 )
 
-    def _dive(self, start: Saved) -> None:
+    def _dive(self, start: State) -> None:
         """Walk on to ever new states. Breadth first, a counter would take long to show."""
         chance = random.Random(0)
         walk, seen, counted, look = [start], {start}, 0, 128
         while walk and self._step_on(walk, seen, chance):
             if len(walk) < look:
                 continue
-            path, count = _most_varied(walk)
+            path, count = self._most_varied(walk)
             if count < 1.6 * counted:
                 return
-            is_long = _size(walk[-1]) > _LONGEST_VALUE + 2 * _size(start)
+            is_long = self._size(walk[-1]) > _LONGEST_VALUE + 2 * self._size(start)
             if is_long or len(walk) >= self._most_values:
                 _refuse("has a state that grows without end", path, count)
             counted, look = count, min(2 * look, self._most_values)
             counted = counted * look // (2 * len(walk))
 
-    def _step_on(self, walk: list[Saved], seen: set[Saved], chance: random.Random) -> bool:
+    def _step_on(self, walk: list[State], seen: set[State], chance: random.Random) -> bool:
         """Take a step to a new state, or one back. Return whether the walk still gains ground."""
-        for _ in range(_TRIES_PER_STEP * len(self._replay.actions)):
-            state = self._replay.sample(walk[-1], self._masks, chance)[0]
+        for _ in range(_TRIES_PER_STEP * len(self._runner.actions)):
+            state = self._runner.sample_step(walk[-1], self._masks, chance)[0]
             if state is not None and state not in seen:
                 walk.append(state)
                 seen.add(state)
@@ -94,30 +106,29 @@ class GrowthLimits:
         walk.pop()
         return len(seen) < 1.5 * len(walk) + 20
 
+    def _most_varied(self, states: Iterable[State]) -> tuple[str, int]:
+        values: dict[str, set[int]] = {}
+        for state in states:
+            saved = state[0] and state[0].adapted
+            for path, value in (*self._runner.store.attributes(state), ("", saved)):
+                values.setdefault(path, set()).add(hash(value))
+        return max(((path, len(seen)) for path, seen in values.items()), key=lambda item: item[1])
 
-def _most_varied(states: Iterable[Saved]) -> tuple[str, int]:
-    values: dict[str, set[int]] = {}
-    for state in states:
-        for path, value in (*attributes_of(state.attributes), ("", state.adapted)):
-            values.setdefault(path, set()).add(hash(value))
-    return max(((path, len(seen)) for path, seen in values.items()), key=lambda item: item[1])
+    def _length(self, state: State, path: str) -> int:
+        return snapshot.list_length(dict(self._runner.store.attributes(state)).get(path))
 
-
-def _length(state: Saved, path: str) -> int:
-    return snapshot.list_length(dict(attributes_of(state.attributes)).get(path))
-
-
-def _size(state: Saved) -> int:
-    return snapshot.size(tuple(value for _, value in attributes_of(state.attributes)))
+    def _size(self, state: State) -> int:
+        return snapshot.size(tuple(value for _, value in self._runner.store.attributes(state)))
 
 
-def _refuse(what: str, path: str, count: int) -> NoReturn:
+def _refuse(what: str, path: str, count: int, kind: type[TooLarge] = TooLarge) -> NoReturn:
     if not path:
-        raise TooLarge(
+        raise kind(
             f"{what}: its adapter saved {count:,}. If that is right, raise max_states in EnvFamily"
         )
-    raise TooLarge(
+    raise kind(
         f"{what}. Its attribute `{path}` took {count:,} values. If it does not affect the "
         f'dynamics, pass ignore=["{path}"] to EnvFamily. Otherwise bound it (of a history, keep '
-        f"only what is read), set a time limit, or raise max_states"
+        f"only what is read), set a time limit, or raise max_states",
+        path,
     )

@@ -1,29 +1,26 @@
-"""Run a function in every way that its forks allow, and sum up what comes of it.
-
-A loop that draws until a draw fits has no last run. A run is therefore cut where it comes back to
-an earlier draw with all its variables as they were, and the chance of that is spread over the ways
-out. Python hides a loop's iterator and half-evaluated expressions, so each such cut is also tested.
-"""
+"""Run a function in every way that its forks allow, and sum up the chance of each outcome."""
 
 from __future__ import annotations
 
-import itertools
+import functools
 import math
 import random
 import statistics
 from collections.abc import Callable, Hashable, Iterator
-from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias
 
 from smpmc_gym._deadline import Deadline, OutOfTime
-from smpmc_gym.export.replay import frames
+from smpmc_gym.export.replay.control_flow import LoopKind
+from smpmc_gym.export.replay.loops import Counts, Cut, LoopWatcher, Snapshot
 from smpmc_gym.export.replay.script import (
+    NEGLIGIBLE,
     AttributeMatters,
     Diverged,
     Fork,
     Kind,
     Masks,
     Refusal,
+    Route,
     Script,
     Stop,
     TooManyBranches,
@@ -31,15 +28,11 @@ from smpmc_gym.export.replay.script import (
     refuse,
 )
 
-NEGLIGIBLE = 1e-17
-"""The tail of an endless draw that is left out: too small to change a sum of probabilities."""
-
 _LONGEST_RUN = 10_000
-_ENDLESS_AFTER = 40
-_TESTED_EXITS = 24
+_LOOK_FOR_LOOPS_FROM, _ENDLESS_AFTER = 6, 40
 _RUNS_BEFORE_ESTIMATE, _SAMPLED_RUNS = 1_000, 31
 
-Route: TypeAlias = list[tuple[Fork, int]]
+_Decide: TypeAlias = Callable[[Script, Fork], int]
 
 
 class Case(NamedTuple):
@@ -49,40 +42,32 @@ class Case(NamedTuple):
     outcomes: dict[Any, float]
 
 
-@dataclass(frozen=True, eq=False)
-class _Cut(Stop):
-    """The run is back at the fork `to`, or with None has become negligible."""
-
-    to: Fork | None
-
-
-class _NoLoop(Stop):
-    """A cut did not pass its test."""
+class _NewLoop(Stop):
+    """A loop draws, and the runs so far were not watched for it."""
 
 
 class BranchExplorer:
-    """`snapshot(values)` identifies the environment's state together with some local values."""
+    """Finds the tree of a call's forks, depth first, with one run for each leaf."""
 
-    def __init__(
-        self, snapshot: Callable[[list[Any]], Hashable], most_branches: int, deadline: Deadline
-    ) -> None:
-        self._snapshot = snapshot
-        self._most_branches = most_branches
-        self._deadline = deadline
-        self._repeated_sites: set[Hashable] = set()
-        self._level = frames.Strictness.LOOSE
+    def __init__(self, snapshot: Snapshot, most_branches: int, deadline: Deadline) -> None:
+        self.deadline = deadline
+        self.runs = 0
         self.last_script: Script | None = None
+        self._most_branches = most_branches
+        self._watcher = LoopWatcher(snapshot)
 
     def cases(self, function: Callable[[], Hashable], masks: Masks) -> list[Case]:
         """Return cases that partition the options in `masks`."""
-        for self._level in frames.Strictness:
+        watcher = self._watcher
+        watcher.unrolled.clear()
+        while True:
+            watcher.counts.clear()
             try:
-                root, forks = self._tree(function, masks)
-                self._test_loops(function, masks, root)
-            except _NoLoop:
+                cases = _sum_up(*self._tree(function, masks), masks)
+            except _NewLoop:
                 continue
-            return _sum_up(root, forks, masks)
-        raise AssertionError("With no cuts, no test can fail.")
+            if not watcher.counts or self._loops_hold(function, masks):
+                return cases
 
     def sample(self, function: Callable[[], Any], masks: Masks, chance: random.Random) -> Any:
         """Run `function` once, with forks decided at random."""
@@ -92,11 +77,14 @@ class BranchExplorer:
             weights = fork.labels if fork.kind is Kind.CHANCE else None
             return chance.choices(range(len(fork.labels)), weights)[0]
 
-        return self._run(function, [], masks, decide)
+        return self.run(function, [], masks, decide)
 
-    def _run(self, function: Callable[[], Any], route: Route, masks: Masks, extend: Any) -> Any:
-        self._deadline.check()
-        script = self.last_script = Script(route, masks, extend, self._most_branches)
+    def run(self, function: Callable[[], Any], route: Route, masks: Masks, decide: _Decide) -> Any:
+        """Run `function` once along `route`, which `decide` extends."""
+        self.runs += 1
+        if not self.runs % 16:
+            self.deadline.check()
+        script = self.last_script = Script(route, masks, decide, self._most_branches)
         try:
             result = script.run(function)
         except Refusal:
@@ -107,20 +95,26 @@ class BranchExplorer:
             raise Diverged
         return result
 
+    def _leaf(self, function: Callable[[], Any], route: Route, masks: Masks, decide: Any) -> Any:
+        """Return an outcome, or the cut that ended the run."""
+        if self._watcher.loops:
+            function = functools.partial(self._watcher.run, function)
+        try:
+            return self.run(function, route, masks, decide)
+        except Cut as cut:
+            return Cut(cut.to)  # It holds no frames.
+
     def _tree(self, function: Callable[[], Hashable], masks: Masks) -> tuple[Any, list[Fork]]:
-        """Return the root, and all forks with parents first. A leaf is an outcome or a cut."""
+        """Return the root, and all forks with parents first."""
         route: Route = []
         forks: list[Fork] = []
-        self._loops: dict[Fork, tuple[Route, list[Route]]] = {}
         for runs in range(self._most_branches):
-            if runs == _RUNS_BEFORE_ESTIMATE and not self._loops:
+            if runs == _RUNS_BEFORE_ESTIMATE:
                 self._refuse_if_hopeless(function, masks)
             known = len(route)
-            try:
-                node = self._run(function, route, masks, self._extend)
-            except _Cut as cut:
-                node = self._note(cut, route)
-            forks += [fork for fork, _ in route[known:]]
+            node = self._leaf(function, route, masks, self._extend)
+            if len(route) > known:
+                forks += [fork for fork, _ in route[known:]]
             while route:
                 fork, option = route.pop()
                 fork.children.append(node)
@@ -133,100 +127,73 @@ class BranchExplorer:
         raise TooManyBranches(self._most_branches)
 
     def _refuse_if_hopeless(self, function: Callable[[], Hashable], masks: Masks) -> None:
-        """If most runs are less likely than one in n, there are over n / 2 of them."""
-        chance, likelihoods = random.Random(0), []
-        for _ in range(_SAMPLED_RUNS):
-            self.sample(function, masks, chance)
-            likelihoods.append(_probability(self.last_script.route if self.last_script else []))
-        if statistics.median(likelihoods) * 3 * self._most_branches < 1:
-            raise TooManyBranches(self._most_branches)
+        """The product of the widths along a random route has the number of leaves as its mean."""
+        chance, estimates = random.Random(0), []
+        counts, self._watcher.counts = self._watcher.counts, {}
 
-    def _note(self, cut: _Cut, route: Route) -> _Cut:
-        if cut.to is not None:
-            at = next(i for i, (fork, _) in enumerate(route) if fork is cut.to)
-            self._loops.setdefault(cut.to, (route[:at], []))[1].append(route[at:])
-        return _Cut(cut.to)
+        def decide(script: Script, fork: Fork) -> int:
+            self._extend(script, fork)
+            return chance.randrange(len(fork.labels))
+
+        for _ in range(_SAMPLED_RUNS):
+            route: Route = []
+            self._leaf(function, route, masks, decide)
+            estimates.append(math.prod(len(fork.labels) for fork, _ in route))
+        self._watcher.counts = counts
+        if statistics.median_low(estimates) > 4 * self._most_branches:
+            raise TooManyBranches(self._most_branches)
 
     def _poll(self, script: Script) -> None:
         if script.position > _LONGEST_RUN:
-            refuse(
-                f"drew over {_LONGEST_RUN:,} times in one call. Is there a loop with no way out?"
-            )
-        if script.position % 64 == 63 and self._deadline.remaining <= 0:
+            refuse(_NO_WAY_OUT)
+        if script.position % 64 == 63 and self.deadline.remaining <= 0:
             halt(OutOfTime())
 
     def _extend(self, script: Script, fork: Fork) -> int:
-        self._poll(script)
         if script.route:
             parent, option = script.route[-1]
             fork.mass = parent.mass * (parent.labels[option] if parent.kind is Kind.CHANCE else 1)
-        if script.fresh_draw and fork.kind is Kind.CHANCE:
-            fork.site = frames.site()
-            earlier = [other for other, _ in script.route if other.site == fork.site]
-            if earlier or fork.site in self._repeated_sites:
-                self._cut_if_repeated(script, fork, earlier)
+        if self._watcher.loops:
+            self._watcher.mark(fork)
+        if script.position >= _LOOK_FOR_LOOPS_FROM:
+            self._poll(script)
+            if self._watcher.learn():
+                halt(_NewLoop())
+            is_tail = script.position >= _ENDLESS_AFTER and fork.mass < NEGLIGIBLE
+            if is_tail and self._watcher.is_in_a_loop():
+                halt(Cut(None))
         return 0
 
-    def _cut_if_repeated(self, script: Script, fork: Fork, earlier: list[Fork]) -> None:
-        self._repeated_sites.add(fork.site)
-        if len(earlier) >= _ENDLESS_AFTER and fork.mass < NEGLIGIBLE and frames.in_while_loop():
-            halt(_Cut(None))
-        if self._level is frames.Strictness.NEVER:
-            return
-        variables = self._snapshot(frames.variables(self._level))
-        fork.marks = (hash(variables), variables, fork.labels, dict(script.masks))  # type: ignore[assignment]
-        for other in earlier:
-            if other.marks == fork.marks:
-                halt(_Cut(other))
+    def _loops_hold(self, function: Callable[[], Hashable], masks: Masks) -> bool:
+        """Return whether all cuts are proved. Loops with others are unrolled from now on."""
+        closed = [counts for counts in self._watcher.counts.values() if counts.rounds]
+        for counts in closed:
+            has_iterator = counts.loop.kind is LoopKind.FOR
+            if not counts.counters_have_room() or (
+                has_iterator and not self._iterator_lasts(function, masks, counts)
+            ):
+                self._watcher.unrolled.add(counts.loop)
+                return False
+        if any(counts.likely_rounds() == math.inf for counts in closed):
+            refuse(_NO_WAY_OUT)
+        return True
 
-    def _test_loops(self, function: Callable[[], Hashable], masks: Masks, root: Any) -> None:
-        """Going round a loop, once or until it is all but impossible, must change no outcome."""
-        for fork, (before, rounds) in self._loops.items():
-            exits = list(itertools.islice(_exits(fork), _TESTED_EXITS))
-            staying = sum(map(_probability, rounds))
-            if not exits or staying > 1 - 1e-9:
-                for_ever = itertools.islice(itertools.cycle(rounds[0]), _LONGEST_RUN + 1)
-                self._expect(function, [*before, *for_ever], masks, object())
-            most = min(_LONGEST_RUN, math.ceil(math.log(NEGLIGIBLE) / math.log(staying)))
-            lengths = [most, most, *range(1, 9)] + [1] * (len(exits) - 10)
-            endless = itertools.cycle(rounds)
-            for length, (way_out, outcome) in zip(lengths, itertools.cycle(exits)):
-                detour = itertools.chain.from_iterable(itertools.islice(endless, length))
-                self._expect(function, [*before, *detour, *way_out], masks, outcome)
-
-    def _overrun(self, script: Script, fork: Fork) -> int:
-        self._poll(script)
-        halt(Diverged())
-
-    def _expect(self, function: Any, route: Route, masks: Masks, outcome: Hashable) -> None:
+    def _iterator_lasts(self, function: Callable[[], Any], masks: Masks, counts: Counts) -> bool:
+        """Go round for all the likely rounds. The run must then be back where it was."""
+        fork, (before, way_round) = next(iter(counts.rounds.items()))
+        if (rounds := counts.likely_rounds()) * len(way_round) > _LONGEST_RUN:
+            return False
+        route = before + way_round * int(rounds)
         try:
-            found = self._run(function, route, masks, self._overrun)
+            leaf = self._leaf(function, route, masks, lambda *_: halt(Diverged()))
         except OutOfTime:
             raise
-        except (Diverged, Exception):  # Such as the error of a loop that gives up.
-            raise _NoLoop from None
-        if hash(found) != hash(outcome) or found != outcome:
-            raise _NoLoop
+        except (Stop, Exception):  # Such as the error of a loop that gives up.
+            return False
+        return type(leaf) is Cut and leaf.to is fork
 
 
-def _exits(start: Fork) -> Iterator[tuple[Route, Hashable]]:
-    """Yield the ways from a fork to an outcome, one for each of its options before any second."""
-    ways = [_ways(child, [(start, option)]) for option, child in enumerate(start.children)]
-    return (way for row in itertools.zip_longest(*ways) for way in row if way is not None)
-
-
-def _ways(start: Any, before: Route) -> Iterator[tuple[Route, Hashable]]:
-    waiting = [(start, before)]
-    while waiting:
-        node, route = waiting.pop()
-        if type(node) is Fork:
-            waiting += [(child, [*route, (node, i)]) for i, child in enumerate(node.children)]
-        elif type(node) is not _Cut:
-            yield route, node
-
-
-def _probability(route: Route) -> float:
-    return math.prod(fork.labels[option] for fork, option in route if fork.kind is Kind.CHANCE)
+_NO_WAY_OUT = f"drew over {_LONGEST_RUN:,} times in one call. Is there a loop with no way out?"
 
 
 def _sum_up(root: Any, forks: list[Fork], masks: Masks) -> list[Case]:
@@ -236,14 +203,26 @@ def _sum_up(root: Any, forks: list[Fork], masks: Masks) -> list[Case]:
     def cases_of(node: Any) -> list[Case]:
         if type(node) is Fork:
             return done.pop(node)
-        if type(node) is _Cut:
+        if type(node) is Cut:
             return [Case(masks, {} if node.to is None else {node.to: 1.0})]
         return [Case(masks, {node: 1.0})]
 
     for fork in reversed(forks):
-        done[fork] = _FOLDS[fork.kind](fork, [cases_of(child) for child in fork.children])
+        if fork.kind is Kind.CHANCE and _INNER.isdisjoint(map(type, fork.children)):
+            done[fork] = [Case(masks, _tally(fork))]
+        else:
+            cases = _FOLDS[fork.kind](fork, [cases_of(child) for child in fork.children])
+            done[fork] = [_leave_loop(fork, case) for case in cases] if fork.heads else cases
         fork.children = []
     return cases_of(root)
+
+
+def _tally(fork: Fork) -> dict[Any, float]:
+    """The usual fork: a draw whose options all end the run."""
+    outcomes: dict[Any, float] = {}
+    for outcome, probability in zip(fork.children, fork.labels, strict=True):
+        outcomes[outcome] = outcomes.get(outcome, 0.0) + probability
+    return outcomes
 
 
 def _mix(fork: Fork, children: list[list[Case]]) -> list[Case]:
@@ -256,12 +235,14 @@ def _mix(fork: Fork, children: list[list[Case]]) -> list[Case]:
                 outcomes[outcome] = outcomes.get(outcome, 0.0) + probability * chance
             refined.append(Case(masks, outcomes))
         mixed = refined
-    return [_leave_loop(fork, case) if fork in case.outcomes else case for case in mixed]
+    return mixed
 
 
 def _leave_loop(fork: Fork, case: Case) -> Case:
-    del case.outcomes[fork]
+    if (staying := case.outcomes.pop(fork, None)) is None:
+        return case
     leaving = math.fsum(case.outcomes.values())
+    fork.staying = max(fork.staying, staying if leaving else 1.0)
     return Case(case.masks, {outcome: p / leaving for outcome, p in case.outcomes.items()})
 
 
@@ -290,3 +271,4 @@ def _overlaps(firsts: list[Case], seconds: list[Case]) -> Iterator[tuple[Masks, 
 
 
 _FOLDS = {Kind.CHANCE: _mix, Kind.PARAMETER: _join, Kind.GUESS: _agree}
+_INNER = frozenset({Fork, Cut})

@@ -6,38 +6,24 @@ import builtins
 import dis
 import functools
 import itertools
-import sys
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable
 from types import CodeType, FunctionType
 from typing import Any
 
-from smpmc_gym.export.replay.frames import INSTALLED, has_handler
+from smpmc_gym.envs.user_code import nested_code
+from smpmc_gym.export.replay.frames import has_handler
 from smpmc_gym.export.replay.script import active
-from smpmc_gym.export.standins.draw import Draw
+from smpmc_gym.export.standins.draw import Draw, DrawArray
 from smpmc_gym.export.standins.parameter import LazyNumber, LazyTuple
+from smpmc_gym.export.standins.tripwire import Tripwire
 from smpmc_gym.export.standins.untracked import UntrackedValue
-
-_NEVER_FOLLOWED = ("gymnasium.", "minigrid.", "smpmc_gym.export.", "smpmc_gym.envs.parameters.")
-
-
-def is_users(module: str | None, packages: Collection[str]) -> bool:
-    """Whether a module is the user's: not installed, or of the environment's own package."""
-    package = (module or "").partition(".")[0]
-    if f"{module}.".startswith(_NEVER_FOLLOWED):
-        return False
-    if package in packages or module not in sys.modules:
-        return True
-    file = getattr(sys.modules[module], "__file__", None)
-    if file is None:
-        return package not in sys.stdlib_module_names
-    return not file.startswith(INSTALLED)
 
 
 @functools.lru_cache(maxsize=1024)
 def names_in(code: CodeType) -> tuple[tuple[str, ...], frozenset[str]]:
     """Return the global and attribute names that code uses, and those of them that it assigns."""
-    steps = [step for inner in _with_inner(code) for step in dis.get_instructions(inner)]
-    used = dict.fromkeys(name for inner in _with_inner(code) for name in inner.co_names)
+    steps = [step for inner in nested_code(code) for step in dis.get_instructions(inner)]
+    used = dict.fromkeys(name for inner in nested_code(code) for name in inner.co_names)
     stores = ("STORE_GLOBAL", "STORE_ATTR")
     return tuple(used), frozenset(step.argval for step in steps if step.opname in stores)
 
@@ -46,7 +32,7 @@ def names_in(code: CodeType) -> tuple[tuple[str, ...], frozenset[str]]:
 def tested_by_identity(code: CodeType) -> frozenset[str]:
     """Return the attributes in lines with `a is b`, which a stand-in cannot notice."""
     found: set[str] = set()
-    for inner in _with_inner(code):
+    for inner in nested_code(code):
         steps = [
             (step, step.positions and step.positions.lineno) for step in dis.get_instructions(inner)
         ]
@@ -62,14 +48,7 @@ def tested_by_identity(code: CodeType) -> frozenset[str]:
 
 @functools.lru_cache(maxsize=1024)
 def operations_in(code: CodeType) -> frozenset[str]:
-    return frozenset(s.opname for inner in _with_inner(code) for s in dis.get_instructions(inner))
-
-
-def _with_inner(code: CodeType) -> Iterator[CodeType]:
-    yield code
-    for constant in code.co_consts:
-        if isinstance(constant, CodeType):
-            yield from _with_inner(constant)
+    return frozenset(s.opname for inner in nested_code(code) for s in dis.get_instructions(inner))
 
 
 def with_lenient_builtins(code: CodeType, scope: dict[str, Any]) -> CodeType:
@@ -162,7 +141,11 @@ _LENIENT: dict[str, Callable[..., Any]] = {
     },
     **{f.__name__: _Lenient(f, {UntrackedValue: UntrackedValue._element}) for f in (max, min)},
     "type": _Lenient(
-        type, dict.fromkeys((Draw, UntrackedValue, LazyNumber, LazyTuple), lambda x: x.__class__)
+        type,
+        dict.fromkeys(
+            (Draw, DrawArray, UntrackedValue, LazyNumber, LazyTuple, Tripwire),
+            lambda x: x.__class__,
+        ),
     ),
     "callable": _Lenient(callable, {UntrackedValue: UntrackedValue._settle}),
     "hasattr": _has_attribute,

@@ -9,18 +9,19 @@ from __future__ import annotations
 import dis
 import functools
 import re
-import sys
 import traceback
 from collections import deque
 from collections.abc import Callable, Collection, Iterator
 from types import CodeType, FrameType, TracebackType
 from typing import Any
 
-from smpmc_gym.export.replay import frames
+from smpmc_gym.export.replay import control_flow, frames
 from smpmc_gym.export.replay.script import current
 from smpmc_gym.export.standins.base import is_stand_in
 
-_STAND_IN_CLASS = re.compile(r"\b(UntrackedValue|LazyNumber|LazyTuple|Draw|OpenParameter)\b")
+_STAND_IN_CLASS = re.compile(
+    r"\b(UntrackedValue|LazyNumber|LazyTuple|Draw|DrawArray|EitherBool|OpenParameter|Tripwire|UnknownSeed)\b"
+)
 _DEEPEST_LOOK = 3
 
 
@@ -39,12 +40,7 @@ def watched(function: Callable[[], Any], report: Callable[[Exception], None]) ->
         frame.f_trace_lines = False
         return inside
 
-    outer = sys.gettrace()
-    sys.settrace(enter)
-    try:
-        return function()
-    finally:
-        sys.settrace(outer)
+    return frames.traced(function, enter)
 
 
 def names_a_stand_in(error: BaseException) -> bool:
@@ -78,9 +74,9 @@ def _running_lines(trace: TracebackType | None) -> Iterator[tuple[FrameType, fro
 
 @functools.lru_cache(maxsize=256)
 def _loaded_in(code: CodeType, file: str, line: int) -> frozenset[str]:
-    steps = [step for step in dis.get_instructions(code) if frames.line_of(step) == line]
+    steps = [step for step in dis.get_instructions(code) if control_flow.line_of(step) == line]
     others = [s.argval for s in steps if s.opname.startswith("LOAD_") and type(s.argval) is str]
-    return frozenset(others).union(*map(frames.reads, steps))
+    return frozenset(others).union(*map(control_flow.reads, steps))
 
 
 def _holds_stand_in(value: Any, depth: int) -> bool:

@@ -5,108 +5,189 @@ from __future__ import annotations
 import copy
 import functools
 import random
-from collections.abc import Callable, Hashable
-from contextlib import ExitStack
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable, Mapping
+from typing import Any, NamedTuple, NoReturn, TypeAlias
 
 import gymnasium as gym
+import numpy as np
 
-from smpmc_gym.envs.instances import FixedLayout, layers
+from smpmc_gym._deadline import Deadline
+from smpmc_gym.envs.instances import Start, layers, own_copy
+from smpmc_gym.envs.masks import allows, read_mask
 from smpmc_gym.export.adapters.base import Adapter, saves_state
 from smpmc_gym.export.adapters.registry import adapter_for
 from smpmc_gym.export.job import ExportJob
 from smpmc_gym.export.replay import exceptions
 from smpmc_gym.export.replay.branches import BranchExplorer, Case
-from smpmc_gym.export.replay.scoring import Score, Scorer
-from smpmc_gym.export.replay.script import CLOCK_SPANS, Masks, Stop, current, halt
+from smpmc_gym.export.replay.scoring import ObjectiveFailed, Score, Scorer
+from smpmc_gym.export.replay.script import (
+    CLOCK,
+    CLOCK_SPANS,
+    Masks,
+    Restart,
+    Stop,
+    current,
+    halt,
+    refuse,
+)
 from smpmc_gym.export.setup import wrappers
 from smpmc_gym.export.setup.spaces import describe
 from smpmc_gym.export.standins.base import settled
+from smpmc_gym.export.standins.generators import SCRIPTED
 from smpmc_gym.export.state.discovery import StateFinder
+from smpmc_gym.export.state.roles import Context, Moment, StepCounter
 from smpmc_gym.export.state.schema import Ignored, StateSchema
-from smpmc_gym.export.state.store import Moment, State, StateStore, StepCounter, state_words
-from smpmc_gym.policy.spaces import Key, all_values
+from smpmc_gym.export.state.store import State, StateStore
+from smpmc_gym.policy.spaces import all_values
 
-
-class Saved(NamedTuple):
-    attributes: State
-    adapted: Hashable = None
-    """What an adapter's `save` gave."""
-
-
-Outcome = tuple[Saved | None, Key, Score]
+Outcome: TypeAlias = tuple[State | None, int, Score]
 """The state after a call, or None at the end of the episode; the observation; the score."""
+
+MASKED: Outcome = (None, -1, 0.0)
+"""What comes of an action that may not be taken."""
+
+
+class Beside(NamedTuple):
+    """The first item of a state: what belongs to it and is no attribute. Often just None."""
+
+    adapted: Hashable
+    """What an adapter's `save` gave."""
+    allowed: tuple[bool, ...] | None
+    """What the action mask says of each action."""
 
 
 class Failed(Stop):
     """The user's code raised `error`. That may be the fault of a stand-in."""
 
-    def __init__(self, error: Exception, place: str, guessed: list[str]) -> None:
+    def __init__(
+        self, error: Exception, place: str, guessed: list[str], times: int | None = None
+    ) -> None:
         super().__init__(error, place, guessed)
         self.error = error
         self.place = place
         self.guessed = guessed
+        self.times = times
+        """The mask of the times at which it does, if there is a clock."""
 
 
 class Runner:
-    """Takes over an environment of its own. `undo` gives back all that it shares with others."""
+    """Takes over an environment of its own. Call `open`, and in the end `suspend`."""
 
-    def __init__(self, env: gym.Env, job: ExportJob, schema: StateSchema, undo: ExitStack) -> None:
+    def __init__(self, env: gym.Env, job: ExportJob, schema: StateSchema) -> None:
+        self.env = env
+        self.schema = schema
         self.description = describe(env)
         self.actions = all_values(self.description.action_space)
+        if schema.numpy_actions:
+            self.actions = [np.int64(a) if type(a) is int else a for a in self.actions]
         self.scorer = Scorer(job.objective, self.description.observation_space, job.features)
         self.changes_observations = False
-        self._env = env
+        self._job = job
         self._adapter = adapter_for(env, job.adapters)
         self._saver = self._adapter if saves_state(self._adapter) else None
         self._inner_observation: list[Any] | None = None
-        self.horizon = self._prepare(job, schema)
-        self._laid_out = self._lay_out() if isinstance(env, FixedLayout) else None
-        ignored = Ignored([*job.family.ignore, *(self._adapter or Adapter).ignore])
-        self.heap = StateFinder(schema, ignored, undo)
-        self.heap.add_layers(layers(env), env.unwrapped if self._saver else None)
+        self._verdicts: dict[bytes, tuple[bool, ...]] = {}
+        self._binds_masks = job.family.mask_actions
+        self.horizon = self._prepare(job)
+        names = [*job.family.ignore, *(self._adapter or Adapter).ignore, *schema.also_ignored]
+        self.ignored = Ignored(names)
+        self.finder = StateFinder(schema, self.ignored)
         known = self.horizon is not None and self.horizon <= CLOCK_SPANS[-1]
         self.clock = StepCounter(self.horizon if self.horizon and known else schema.clock_span)
-        self._store = StateStore(self.heap, schema, ignored, self.clock)
-        self._forker = BranchExplorer(self._store.mark, job.family.max_branches, job.deadline)
 
-    @property
-    def has_clock(self) -> bool:
-        return bool(self._store.schema.clocks)
+    def open(self) -> None:
+        """Find what can change, and swap the stand-ins in."""
+        self.finder.add_layers(layers(self.env), self.env.unwrapped if self._saver else None)
+        self.store = StateStore(Context(self.finder, self.schema, self.ignored, self.clock))
+        most, deadline = self._job.family.max_branches, self._job.deadline
+        self.resetting = BranchExplorer(self.store.mark, most, deadline)
+        self.stepping = BranchExplorer(self.store.mark, most, deadline)
+        self.has_clock = bool(self.schema.clocks)
 
-    def starts(self, masks: Masks) -> list[Case]:
-        return self._forker.cases(self._reset, masks)
+    def suspend(self) -> None:
+        """Give back all that the environment shares with others."""
+        self.finder.suspend()
 
-    def steps(self, state: Saved, action: int, masks: Masks) -> list[Case]:
-        return self._forker.cases(functools.partial(self._step, state, action), masks)
+    def resume(self, deadline: Deadline) -> None:
+        """Go on after `suspend`."""
+        self.finder.resume()
+        self.store.forget()
+        self.resetting.deadline = self.stepping.deadline = deadline
 
-    def sample(self, state: Saved | None, masks: Masks, chance: random.Random) -> Outcome:
-        """Take a random action, or with no state, reset."""
+    def starts(self, start: Start, masks: Masks) -> list[Case]:
+        """Return all that `reset` can do."""
+        return self.resetting.cases(functools.partial(self.reset, start), masks)
+
+    def steps(self, state: State, action: int, masks: Masks) -> list[Case]:
+        """Return all that an action can do in a state."""
+        if self._binds_masks and not state[0].allowed[action]:
+            return [Case(masks, {MASKED: 1.0})]
+        return self.stepping.cases(functools.partial(self.step, state, action), masks)
+
+    def sample_start(
+        self, start: Start, masks: Masks, chance: random.Random, after: State | None = None
+    ) -> Outcome:
+        """Reset once, at random: as made, or `after` an earlier episode has begun."""
+        return self.resetting.sample(functools.partial(self.reset, start, after), masks, chance)  # type: ignore[no-any-return]
+
+    def sample_step(self, state: State, masks: Masks, chance: random.Random) -> Outcome:
+        """Take a random action once."""
         action = chance.randrange(len(self.actions))
-        run = self._reset if state is None else functools.partial(self._step, state, action)
-        return self._forker.sample(run, masks, chance)
-
-    def reset_after(self, state: Saved, masks: Masks) -> Saved | None:
-        """Return a state that `reset` may give when it is called in `state`."""
-        reset = functools.partial(self._reset, state.attributes)
-        return self._forker.sample(reset, masks, random.Random(0))[0]
+        if self._binds_masks and not state[0].allowed[action]:
+            return MASKED
+        return self.stepping.sample(functools.partial(self.step, state, action), masks, chance)  # type: ignore[no-any-return]
 
     def finish(self) -> None:
         """Raise `Restart` if any run has changed something unseen."""
-        self._store.restore(self._store.initial)
-        self.heap.audit()
+        self.store.restore(self.store.initial)
+        self.finder.audit()
 
-    def _prepare(self, job: ExportJob, schema: StateSchema) -> int | None:
+    def reset(self, start: Start, after: State | None = None) -> Outcome:
+        """Make one run of `reset`, under the active script."""
+        self.store.restore(self.store.initial if after is None else after)
+        if self._saver is not None:
+            self._script_hidden_generator()
+        arguments = {name: own_copy(v) for name, v in start._asdict().items() if v is not None}
+        current().seeded = None if start.seed is None else set()
+        try:
+            result = self._call(functools.partial(self.env.reset, **arguments), None, None)
+            seen = self.scorer.start(result)
+            self._compare_observations(seen)
+            return self.store.save(Moment.RESET, self._beside(result[1])), seen, 0.0
+        except Exception as error:
+            halt(self._failure(error, None, None))
+
+    def step(self, state: State, index: int) -> Outcome:
+        """Make one run of `step`, under the active script."""
+        action = self.actions[index]
+        try:
+            self._restore(state)
+            given = action if type(action) is int else copy.deepcopy(action)
+            result = self._call(functools.partial(self.env.step, given), state, action)
+            seen, score, ends = self.scorer.step(action, result)
+            if self._inner_observation:
+                self._compare_observations(seen)
+            if ends:
+                return None, seen, score
+            return self.store.save(Moment.STEP, self._beside(result[4])), seen, score
+        except Exception as error:
+            if self._is_ruled_out(state, index, error):
+                return MASKED
+            halt(self._failure(error, state, action))
+
+    def _prepare(self, job: ExportJob) -> int | None:
         """Set up the adapter and the wrappers, and return the horizon."""
-        core, horizon = self._env.unwrapped, job.objective.horizon
+        core, horizon = self.env.unwrapped, job.objective.horizon
+        may_change = wrappers.may_change_observations(self.env)
         if (adapter := self._adapter) is not None:
+            adapter._prepare(core)
             vars(core).update(step=_bound(adapter.step, core), reset=_bound(adapter.reset, core))
-        if self.description.columns and wrappers.may_change_observations(self._env):
+        if self.description.columns and may_change:
             self._inner_observation = []
             vars(core).update(step=self._spying(core.step), reset=self._spying(core.reset))
-        wrappers.quieten(self._env, horizon)
-        limit = None if schema.keeps_wrappers else wrappers.take_time_limit(self._env)
-        return limit if isinstance(horizon, str) else horizon
+        takes_limits = not self.schema.keeps_wrappers
+        self._shortcuts = wrappers.Shortcuts(self.env, horizon, takes_limits=takes_limits)
+        return self._shortcuts.limit if isinstance(horizon, str) else horizon
 
     def _spying(self, method: Callable[..., Any]) -> Callable[..., Any]:
         def spy(*arguments: Any, **named: Any) -> Any:
@@ -116,81 +197,111 @@ class Runner:
 
         return spy
 
-    def _compare_observations(self, key: Key) -> None:
+    def _compare_observations(self, seen: int) -> None:
         """The environment's own features hold only while no wrapper changes an observation."""
-        for observation in self._inner_observation or ():
+        observations = self.scorer.observations
+        for inner in self._inner_observation or ():
             try:
-                self.changes_observations |= (
-                    self.description.observation_space.key(observation) != key
-                )
+                is_same = observations.space.key(inner) == observations.keys[seen]
             except ValueError:
-                self.changes_observations = True
+                is_same = False
+            self.changes_observations |= not is_same
 
-    def _lay_out(self) -> tuple[Key, Hashable]:
-        """With a seed, `reset` is no chance: it runs once, for real, before anything is watched."""
-        try:
-            key = self.scorer.start(self._env.reset())
-        except Exception as error:
-            raise Failed(error, "in reset", []) from None
-        self._compare_observations(key)
-        return key, self._adapted()
+    def _restore(self, state: State) -> None:
+        self.store.restore(state)
+        if self._saver is not None:
+            self._script_hidden_generator()
+            self._saver.restore(self.env.unwrapped, state[0].adapted)
 
-    def _reset(self, before: State | None = None) -> Outcome:
-        self._store.restore(self._store.initial if before is None else before)
-        if self._laid_out is not None:
-            return Saved(self._store.save(Moment.RESET), self._laid_out[1]), self._laid_out[0], 0.0
-        try:
-            key = self.scorer.start(self._call(self._env.reset, None, None))
-            self._compare_observations(key)
-            return Saved(self._store.save(Moment.RESET), self._adapted()), key, 0.0
-        except Exception as error:
-            halt(self._failure(error, None, None))
+    def _script_hidden_generator(self) -> None:
+        """A `reset` with a seed has put a real one there, and no one watches the attribute."""
+        self.env.unwrapped._np_random = SCRIPTED[np.random.Generator]
 
-    def _step(self, state: Saved, index: int) -> Outcome:
-        self._store.restore(state.attributes)
-        action = self.actions[index]
-        try:
-            if self._saver is not None:
-                self._saver.restore(self._env.unwrapped, state.adapted)
-            given = action if type(action) is int else copy.deepcopy(action)
-            result = self._call(functools.partial(self._env.step, given), state, action)
-            key, score, ends = self.scorer.step(action, result)
-            if self._inner_observation:
-                self._compare_observations(key)
-            return (
-                None if ends else Saved(self._store.save(Moment.STEP), self._adapted()),
-                key,
-                score,
-            )
-        except Exception as error:
-            halt(self._failure(error, state, action))
-
-    def _call(self, method: Callable[[], Any], state: Saved | None, action: Any) -> Any:
+    def _call(self, method: Callable[[], Any], state: State | None, action: Any) -> Any:
         """Call `reset` or `step`. An error of a stand-in fails the run even if it is caught."""
-        if "PUSH_EXC_INFO" not in self.heap.operations:
-            return method()
+        for calls in self._shortcuts.calls:
+            calls.clear()
+        if "PUSH_EXC_INFO" in self.finder.operations:
+            result = exceptions.watched(method, functools.partial(self._caught, state, action))
+        else:
+            result = method()
+        if self._shortcuts.calls and not self._shortcuts.counted_right(is_step=state is not None):
+            self.schema.keeps_wrappers = True
+            halt(Restart())
+        return result
 
-        def report(error: Exception) -> None:
-            script = current()
-            if script.stop is None and exceptions.may_be_ours(error, self._store.schema.stand_ins):
-                script.stop = self._failure(error, state, action)
+    def _caught(self, state: State | None, action: Any, error: Exception) -> None:
+        script = current()
+        if script.stop is None and exceptions.may_be_ours(error, self.schema.stand_ins):
+            script.stop = self._failure(error, state, action)
 
-        return exceptions.watched(method, report)
-
-    def _failure(self, error: Exception, state: Saved | None, action: Any) -> Failed:
+    def _failure(self, error: Exception, state: State | None, action: Any) -> Failed:
         if state is None:
             return Failed(error, "in reset", [])
-        words = repr(state.adapted) if self._saver else state_words(state.attributes)
-        script = self._forker.last_script
-        guessed = [path for paths in script.guessed for path in paths] if script else []
-        return Failed(error, f"in step, with action {action!r} in the state ({words})", guessed)
+        words = repr(state[0].adapted) if self._saver else self.store.words(state)
+        script = current()
+        guessed = [path for paths in script.guessed for path in paths]
+        place = f"in step, with action {action} in the state ({words})"
+        return Failed(error, place, guessed, script.masks.get(CLOCK))
 
-    def _adapted(self) -> Hashable:
+    def _beside(self, info: Mapping[str, Any]) -> Beside | None:
+        allowed = None
+        if self._binds_masks:
+            allowed = self._allowed(info) or _refuse_for_no_mask()
+        elif type(info) is dict and "action_mask" in info:
+            allowed = self._allowed_by(_as_it_stands(info["action_mask"]))
         if self._saver is None:
+            return allowed and Beside(None, allowed)  # type: ignore[return-value]
+        adapted = settled(self._saver.save(self.env.unwrapped))
+        hash(adapted)  # Fail here, where the error is reported as the adapter's.
+        return Beside(adapted, allowed)
+
+    def _allowed(self, info: Mapping[str, Any]) -> tuple[bool, ...] | None:
+        return self._allowed_by(read_mask(self.env, info))
+
+    def _allowed_by(self, mask: Any) -> tuple[bool, ...] | None:
+        if mask is None:
             return None
-        state = settled(self._saver.save(self._env.unwrapped))
-        hash(state)  # Fail here, where the error is reported as the adapter's.
-        return state
+        if (verdicts := self._verdicts.get(key := mask.tobytes())) is None:
+            try:
+                verdicts = tuple(allows(mask, self.env.action_space, a) for a in self.actions)
+            except ValueError:
+                if self._binds_masks:
+                    raise
+                return None
+            self._verdicts[key] = verdicts
+        return verdicts
+
+    def _is_ruled_out(self, state: State, index: int, error: Exception) -> bool:
+        """Whether an action that has raised `error` is masked. Then it is no one's fault."""
+        if current().guessed or isinstance(error, ObjectiveFailed):
+            return False
+        if exceptions.may_be_ours(error, self.schema.stand_ins):
+            return False
+        try:
+            self._restore(state)
+            allowed = self._allowed({}) or (state[0] and state[0].allowed)
+        except Exception:  # The first error is the one to report.
+            return False
+        return bool(allowed) and not allowed[index]
+
+
+def _as_it_stands(mask: Any) -> Any:
+    """Read a mask that does not bind, unless that would make a stand-in's attribute matter."""
+    if type(mask) is np.ndarray:
+        return mask.ravel().astype(np.bool_) if mask.dtype.kind in "biuf" else None
+    is_flat = type(mask) in (list, tuple) and _FLAGS.issuperset(map(type, mask))
+    return np.array(mask, np.bool_) if is_flat else None
+
+
+_FLAGS = frozenset({bool, int, float, np.bool_, np.int8, np.int64})
+
+
+def _refuse_for_no_mask() -> NoReturn:
+    refuse(
+        'has neither action_masks() nor an info["action_mask"] from every reset and step, so '
+        "mask_actions=True has nothing to read. Add one, or leave the flag out"
+    )
 
 
 def _bound(method: Callable[..., Any], env: gym.Env) -> Callable[..., Any]:

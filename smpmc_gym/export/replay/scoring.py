@@ -4,20 +4,24 @@ from __future__ import annotations
 
 import copy
 import math
-from typing import Any, NoReturn
+from collections.abc import Callable, Hashable
+from typing import Any, NoReturn, TypeAlias
 
 import numpy as np
 
 from smpmc_gym.export.replay.script import CLOCK, Stop, halt, refuse
-from smpmc_gym.export.setup.spaces import Features
 from smpmc_gym.export.standins.base import settled
 from smpmc_gym.export.standins.parameter import Column, LazyNumber
 from smpmc_gym.model.objectives import Objective, Return, Step
 from smpmc_gym.policy.lazy_features import LazyFeatures
 from smpmc_gym.policy.spaces import Key, Space
 
-Score = float | Column
+Score: TypeAlias = float | Column
 """A number, or one for each time."""
+FeatureReader: TypeAlias = Callable[[Any], dict[str, Any]]
+
+_SCALARS = frozenset({int, bool, str, np.int64})
+_KEPT_FINGERPRINTS = 100_000
 
 
 class NeedsFeatures(Stop):
@@ -28,42 +32,70 @@ class ObjectiveFailed(Exception):
     """Carries an error of the user's objective, which is no fault of the environment."""
 
 
-class Scorer:
-    def __init__(self, objective: Objective, space: Space, features: Features | None) -> None:
-        self.observations: dict[Key, Any] = {}
-        """The first real observation with each key."""
-        self._objective = objective
-        self._space = space
-        self._features = features or _unknown_features
+class Observations:
+    """Numbers the observations as they occur, and keeps the first real one with each key."""
 
-    def observe(self, observation: Any) -> Key:
+    def __init__(self, space: Space) -> None:
+        self.space = space
+        self.numbers: dict[Key, int] = {}
+        self.keys: list[Key] = []
+        self.values: list[Any] = []
+        self._by_fingerprint: dict[Hashable, int] = {}
+
+    def number(self, observation: Any) -> int:
+        """Return an observation's number. Refuses one that is outside the space."""
+        fingerprint = _fingerprint(observation)
+        if (number := self._by_fingerprint.get(fingerprint)) is not None:
+            return number
         observation = settled(observation)
         try:
-            key = self._space.key(observation)
+            key = self.space.key(observation)
         except ValueError as error:
             refuse(
                 f"gave the observation {observation!r:.200}, which is outside its observation "
                 f"space: {error}. Correct the space"
             )
-        if key not in self.observations:
-            self.observations[key] = copy.deepcopy(observation)
-        return key
+        if (number := self.numbers.get(key)) is None:
+            number = self.add(key, _copy(observation))
+        if fingerprint is not None:
+            if len(self._by_fingerprint) >= _KEPT_FINGERPRINTS:
+                self._by_fingerprint.clear()
+            self._by_fingerprint[fingerprint] = number
+        return number
 
-    def start(self, result: Any) -> Key:
+    def add(self, key: Key, observation: Any) -> int:
+        """Number an observation that is new, and that no one else holds."""
+        self.numbers[key] = len(self.keys)
+        self.keys.append(key)
+        self.values.append(observation)
+        return len(self.keys) - 1
+
+
+class Scorer:
+    """Turns the result of a call into an observation's number, a score and an ending."""
+
+    def __init__(self, objective: Objective, space: Space, features: FeatureReader | None) -> None:
+        self.observations = Observations(space)
+        self._objective = objective
+        self._features = features or _unknown_features
+
+    def start(self, result: Any) -> int:
+        """Return the number of the observation that `reset` gave."""
         if type(result) is not tuple or len(result) != 2 or not isinstance(result[1], dict):
             refuse("must return (observation, info) from reset. Was it written for the old gym?")
-        return self.observe(result[0])
+        return self.observations.number(result[0])
 
-    def step(self, action: Any, result: Any) -> tuple[Key, Score, bool]:
-        """Return the observation's key, the score, and whether the episode ends."""
+    def step(self, action: Any, result: Any) -> tuple[int, Score, bool]:
+        """Return the observation's number, the score, and whether the episode ends."""
         if type(result) not in (tuple, list) or len(result) != 5:
             refuse(
                 "must return five values from step: observation, reward, terminated, truncated "
                 "and info. The four values of the old gym do not say why an episode ends"
             )
         observation, reward, terminated, truncated, info = result
-        key, terminated = self.observe(observation), bool(terminated)
-        reward = reward if _is_timed(reward) else _number(reward)
+        seen, terminated = self.observations.number(observation), bool(terminated)
+        if type(reward) is not float or not math.isfinite(reward):
+            reward = reward if _is_timed(reward) else _number(reward)
         ends = False
         if type(self._objective) is not Return:
             observation = settled(observation)
@@ -72,7 +104,7 @@ class Scorer:
                 Step(action, observation, features, reward, terminated, info)
             )
         score = reward.column if type(reward) is LazyNumber else reward
-        return key, score, ends or terminated or bool(truncated)
+        return seen, score, ends or terminated or bool(truncated)
 
     def _score(self, step: Step) -> tuple[float, bool]:
         try:
@@ -81,13 +113,33 @@ class Scorer:
             raise ObjectiveFailed from error
 
 
+def _fingerprint(value: Any) -> Hashable:
+    """Return something quick that is equal only for equal observations, or None."""
+    kind = type(value)
+    if kind in _SCALARS:
+        return value  # type: ignore[no-any-return]
+    if kind is np.ndarray:
+        return None if value.dtype.hasobject else (value.dtype, value.shape, value.tobytes())
+    if kind is tuple or kind is dict:
+        parts = tuple(map(_fingerprint, value if kind is tuple else value.values()))
+        return None if None in parts else (kind is dict and tuple(value), parts)
+    return None
+
+
+def _copy(value: Any) -> Any:
+    kind = type(value)
+    return (
+        value if kind in _SCALARS else value.copy() if kind is np.ndarray else copy.deepcopy(value)
+    )
+
+
 def _is_timed(reward: Any) -> bool:
     return type(reward) is LazyNumber and reward.column.parameter == CLOCK
 
 
 def _number(reward: Any) -> float:
     reward = settled(reward)
-    if type(reward) not in (int, float):
+    if type(reward) not in (int, float, np.float64, np.int64):
         if np.size(reward) != 1:
             refuse(f"pays a vector of rewards, {reward!r}. Wrap it to pay one number")
         if isinstance(reward, str | bytes) or not hasattr(np.ravel(reward)[0], "__float__"):

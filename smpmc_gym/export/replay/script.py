@@ -7,7 +7,8 @@ that is active in their thread.
 from __future__ import annotations
 
 import threading
-from collections.abc import Callable, Collection, Hashable, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from enum import Enum
 from typing import Any, NoReturn, TypeAlias
@@ -20,6 +21,9 @@ CLOCK = -1
 CLOCK_SPANS = (1_024, 32_768)
 """With no known horizon, how many steps ahead the export looks for the environment's own limit."""
 
+NEGLIGIBLE = 1e-17
+"""The tail of an endless draw that is left out: too small to change a sum of probabilities."""
+
 _MOST_GUESSES = 4
 
 
@@ -29,6 +33,11 @@ class Stop(BaseException):
 
 class Refusal(Stop):
     """There is no exact model. The message goes on from "<the environment> "."""
+
+    def __init__(self, reason: str, path: str = "") -> None:
+        super().__init__(reason)
+        self.path = path
+        """The attribute that is to blame, if one is."""
 
 
 class Restart(Stop):
@@ -48,6 +57,8 @@ class ClockMatters(Stop):
 
 
 class Kind(Enum):
+    """What a fork decides."""
+
     CHANCE = "labels are probabilities"
     PARAMETER = "labels are masks"
     GUESS = "a test of dropped attributes, which must make no difference"
@@ -55,14 +66,23 @@ class Kind(Enum):
 
 @dataclass(slots=True, eq=False)
 class Fork:
+    """A place where a run can go on in several ways, one for each label."""
+
     kind: Kind
     labels: Sequence[Any]
     subject: Any = None
     """The parameter that is split, or the attributes that are tested."""
     children: list[Any] = field(default_factory=list)
     mass: float = 1.0
-    site: Hashable = None
-    marks: tuple[Hashable, ...] = ()
+    """The chance that a run gets here."""
+    heads: dict[Any, Any] | None = None
+    """The heads of loops that lead here with no fork between."""
+    staying: float = 0.0
+    """The chance that a run from here comes back."""
+
+
+Route: TypeAlias = list[tuple[Fork, int]]
+"""The forks of a run, each with the option taken."""
 
 
 class Script:
@@ -70,7 +90,7 @@ class Script:
 
     def __init__(
         self,
-        route: list[tuple[Fork, int]],
+        route: Route,
         masks: Masks,
         extend: Callable[[Script, Fork], int],
         most_branches: int,
@@ -78,8 +98,10 @@ class Script:
         self.route = route
         self.masks = dict(masks)
         self.position = 0
-        self.fresh_draw = False
-        """Whether a generator was called since the last fork. Only there can a loop begin."""
+        self.seeded: set[int] | None = None
+        """In a `reset` with a seed: the ids of the scripted generators that it has seeded."""
+        self.on_draw: Callable[[object], None] | None = None
+        """Is told of each generator that draws."""
         self.has_continuous_draw = False
         self.guessed: list[Collection[str]] = []
         self.stop: BaseException | None = None
@@ -131,16 +153,28 @@ class Script:
             option = self._extend(self, fork)
             self.route.append((fork, option))
         self.position += 1
-        self.fresh_draw = False
         return option
 
 
 class TooManyBranches(Refusal):
+    """The draws of one call have too many outcomes."""
+
     def __init__(self, limit: int) -> None:
         super().__init__(
             f"has draws that can fall in over {limit:,} ways in one call. Draw each card or "
-            f"cell only when it is needed, fix the layout with seeds=, write an adapter, or "
-            f"raise max_branches in EnvFamily"
+            f"cell only when it is needed, write an adapter, or raise max_branches in EnvFamily. "
+            f"With seeds=, reset is exported for those seeds, and the guarantee is for them alone"
+        )
+
+
+class Unsaved(Refusal):
+    """A run uses an object whose state export cannot see."""
+
+    def __init__(self, kind: str, path: str, reason: str) -> None:
+        super().__init__(
+            f"keeps in `{path}` a {kind}, whose state cannot be saved ({reason}). If it does not "
+            f'affect the dynamics, pass ignore=["{path}"] to EnvFamily',
+            path,
         )
 
 
@@ -148,7 +182,13 @@ class TooLarge(Refusal):
     """The states are too many, which keeping more attributes would only make worse."""
 
 
+class TooManyStates(TooLarge):
+    """The states may well be finite, but they are more than `max_states`."""
+
+
 class Diverged(Refusal):
+    """A run did not follow the route that an earlier one had taken."""
+
     def __init__(self) -> None:
         super().__init__(
             "did two different things from the same state with the same draws. It depends on "
@@ -165,9 +205,20 @@ active = _Active()
 
 
 def current() -> Script:
+    """Return the script of the run that this thread is in."""
     if active.script is None:
         raise RuntimeError("A stand-in of an export was used after the step that it was made for.")
     return active.script
+
+
+@contextmanager
+def unscripted() -> Iterator[None]:
+    """Step out of the run for a while, so that generators are real and nothing halts it."""
+    script, active.script = active.script, None
+    try:
+        yield
+    finally:
+        active.script = script
 
 
 def halt(stop: BaseException) -> NoReturn:
@@ -178,4 +229,5 @@ def halt(stop: BaseException) -> NoReturn:
 
 
 def refuse(reason: str) -> NoReturn:
+    """End the export. `reason` goes on from "<the environment> "."""
     halt(Refusal(reason))

@@ -1,27 +1,19 @@
-"""Make the environments of an export, and see that a variant is the same each time."""
+"""Make the environments of an export, and find the arguments that they read lazily."""
 
 from __future__ import annotations
 
-import contextlib
 import enum
-import time
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import gymnasium as gym
 
-from smpmc_gym._deadline import Deadline
-from smpmc_gym.envs.instances import FixedLayout, layers
+from smpmc_gym.envs.instances import Start, layers
 from smpmc_gym.envs.parameters import Parameters
 from smpmc_gym.envs.record import FamilyRecord
 from smpmc_gym.errors import ExportError
-from smpmc_gym.export.replay.script import Stop
-from smpmc_gym.export.standins.generators import GENERATORS
+from smpmc_gym.export.setup.comparing import compare
 from smpmc_gym.export.standins.parameter import MustList, OpenParameter
-from smpmc_gym.export.state import snapshot
-from smpmc_gym.export.state.discovery import UNSEEN
-
-_REMAKE_SECONDS = 1.0
 
 Partial = tuple[int | None, ...]
 """An option of each listed parameter, and None for those that are left open."""
@@ -32,22 +24,29 @@ class Unlisted(Exception):
 
 
 def make(family: FamilyRecord, partial: Partial, used: set[int] | None = None) -> gym.Env:
-    """Return a new environment. `used` collects the open parameters that it looks at."""
-    params = {
-        name: OpenParameter(i, values, set() if used is None else used)
-        if at is None
-        else values[at]
-        for i, ((name, values), at) in enumerate(zip(family.options.items(), partial, strict=True))
-    }
+    """Return what the factory makes. `used` collects the open parameters that it looks at."""
+    params = _params(family, partial, set() if used is None else used)
     if "render_mode" in params or "render_mode" in family.source.kwargs:
         params["render_mode"] = None
     try:
-        env = family.source.make(params)
+        return family.source.construct(params)
     except ExportError:
         raise
     except Exception as error:
         raise _not_made(family, partial, error) from error
-    return env
+
+
+def start_of(family: FamilyRecord, partial: Partial) -> Start:
+    """Return what a variant passes to `reset`."""
+    return family.source.start(_params(family, partial, set()))
+
+
+def _params(family: FamilyRecord, partial: Partial, used: set[int]) -> dict[str, Any]:
+    pairs = enumerate(zip(family.options.items(), partial, strict=True))
+    return {
+        name: OpenParameter(i, values, used) if at is None else values[at]
+        for i, ((name, values), at) in pairs
+    }
 
 
 def variant_words(family: FamilyRecord, partial: Partial, env: gym.Env | None = None) -> str:
@@ -70,7 +69,7 @@ def _not_made(family: FamilyRecord, partial: Partial, error: Exception) -> Excep
 def unread_parameters(family: FamilyRecord) -> frozenset[int]:
     """Return the parameters that the constructor only passes on to `Parameters`."""
     first = next(family.assignments())
-    fixed = {family.source.seed_name, *family.source.options, "render_mode"}
+    fixed = {*family.source.start_names, *family.source.options, "render_mode"}
     unread = {i for i, name in enumerate(family.options) if name not in fixed}
     if not unread or not any(_parameters_in(make(family, first))):
         return frozenset()
@@ -85,19 +84,19 @@ def _used_of(family: FamilyRecord, first: Partial, unread: set[int]) -> set[int]
     try:
         env = make(family, partial, used)
         held = {value.parameter for found in _parameters_in(env) for value in _open_in(found)}
-        return used or (unread - held) or _tested_by_identity(family, partial, digest(env))
+        return used or (unread - held) or _tested_by_identity(family, partial, env)
     except (MustList, Exception):
         return used or set(unread)
 
 
-def _tested_by_identity(family: FamilyRecord, partial: Partial, when_open: Hashable) -> set[int]:
+def _tested_by_identity(family: FamilyRecord, partial: Partial, when_open: gym.Env) -> set[int]:
     """Nothing shows `argument is None` to the argument, so make those options for real."""
     return {
         i
         for i, values in enumerate(family.options.values())
         for option, value in enumerate(values)
         if partial[i] is None and (value is None or isinstance(value, bool | enum.Enum))
-        if digest(make(family, (*partial[:i], option, *partial[i + 1 :]))) != when_open
+        if compare(make(family, (*partial[:i], option, *partial[i + 1 :])), when_open).differing
     }
 
 
@@ -110,40 +109,3 @@ def _parameters_in(env: gym.Env) -> Iterator[Parameters]:
 
 def _open_in(parameters: Parameters) -> list[OpenParameter]:
     return [value for value in parameters._values.values() if type(value) is OpenParameter]
-
-
-def other_makes(remake: Callable[[], gym.Env], tries: int, deadline: Deadline) -> Iterator[gym.Env]:
-    """Yield new environments whose data differs from that of all before them."""
-    seen, start = [], time.monotonic()
-    for count in range(tries):
-        deadline.check()
-        if count > 1 and time.monotonic() - start > _REMAKE_SECONDS:
-            return
-        if isinstance(env := remake(), FixedLayout):
-            with contextlib.suppress(Exception):  # The export itself reports it.
-                env.reset()
-        if (data := digest(env)) not in seen:
-            seen.append(data)
-            yield env
-
-
-def digest(env: gym.Env) -> Hashable:
-    """Return something that is equal for environments that are alike in all their data."""
-    freezer = _Digester()
-    chain = layers(env)
-    freezer.seen = {id(layer): (i, layer) for i, layer in enumerate(chain)}
-    fields = [{k: v for k, v in vars(layer).items() if k not in UNSEEN} for layer in chain]
-    try:
-        return [type(layer).__qualname__ for layer in chain], freezer.value(fields, "")  # type: ignore[return-value]
-    except (Stop, RecursionError):
-        return object()
-
-
-class _Digester(snapshot.Freezer):
-    def special(self, value: Any, path: str) -> Any:
-        kind = type(value)
-        if issubclass(kind, gym.Space):
-            return repr(value).partition(" at 0x")[0]
-        if issubclass(kind, (*GENERATORS, Parameters, OpenParameter)):
-            return kind.__name__
-        return super().special(value, path)

@@ -11,7 +11,8 @@ import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
 
-from smpmc_gym.envs.instances import clone, layers
+from smpmc_gym.envs.copying import clone
+from smpmc_gym.envs.instances import layers
 from smpmc_gym.errors import ExportError
 from smpmc_gym.export.replay.script import refuse
 from smpmc_gym.export.setup import names

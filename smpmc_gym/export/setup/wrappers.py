@@ -1,23 +1,24 @@
-"""Take the time limits and Gymnasium's checks out of an environment's steps."""
+"""Take the time limits and Gymnasium's checks out of an environment's steps.
+
+Only a wrapper that is exactly as Gymnasium ships it is taken out: a subclass, or one whose `step`
+or `reset` has been replaced, runs like any other code.
+"""
 
 from __future__ import annotations
 
 import itertools
 import math
+from typing import Any
 
 import gymnasium as gym
 from gymnasium import wrappers
 
-from smpmc_gym.envs.instances import FixedLayout, layers
+from smpmc_gym.envs.instances import FixedLayout, FixedOptions, layers
 from smpmc_gym.model.objectives import Horizon
 
-_ONLY_LOOK = (
-    wrappers.PassiveEnvChecker,
-    wrappers.OrderEnforcing,
-    wrappers.HumanRendering,
-    wrappers.RecordVideo,
-    wrappers.RenderCollection,
-)
+_SHIPPED = ("gymnasium.", "smpmc_gym.envs.")
+_SHOW = (wrappers.HumanRendering, wrappers.RecordVideo, wrappers.RenderCollection)
+_CHECK = (wrappers.PassiveEnvChecker, wrappers.OrderEnforcing)
 _PASS_THE_ENDING_ON = (
     gym.Wrapper,
     gym.ObservationWrapper,
@@ -25,63 +26,99 @@ _PASS_THE_ENDING_ON = (
     gym.ActionWrapper,
     wrappers.TimeLimit,
     wrappers.RecordEpisodeStatistics,
-    *_ONLY_LOOK,
+    *_SHOW,
+    *_CHECK,
 )
 _PASS_THE_OBSERVATION_ON = (
     *(kind for kind in _PASS_THE_ENDING_ON if kind is not gym.ObservationWrapper),
     FixedLayout,
+    FixedOptions,
 )
 
 
-def quieten(env: gym.Env, horizon: Horizon) -> None:
+def prepare_for_play(env: gym.Env, horizon: Horizon) -> None:
     """Let an environment open no window, and lift the time limits that `horizon` replaces."""
     if env.unwrapped.render_mode is not None:
         env.unwrapped.render_mode = None
     for layer in layers(env):
-        if type(layer) in _ONLY_LOOK:
-            _bypass(layer)
-        elif isinstance(layer, wrappers.TimeLimit) and horizon != "env":
+        if isinstance(layer, wrappers.TimeLimit) and horizon != "env":
             layer._max_episode_steps = math.inf  # type: ignore[assignment]
-    _shorten(env)
+    _bypass([layer for layer in layers(env) if _is_stock(layer, _SHOW)])
 
 
-def take_time_limit(env: gym.Env) -> int | None:
-    """Bypass the time limits that count the agent's own steps, and return the smallest.
+class Shortcuts:
+    """Bypasses the checks, and with `takes_limits` the limits that count the agent's own steps.
 
     Under a wrapper that may repeat steps, or act on `truncated`, a limit stays a counter.
     """
-    outer = itertools.takewhile(lambda w: _inherits(w, "step", _PASS_THE_ENDING_ON), layers(env))
-    limits = [layer for layer in outer if type(layer) is wrappers.TimeLimit]
-    for limit in limits:
-        _bypass(limit)
-        del limit._elapsed_steps  # Whoever reads it fails, and the export then keeps the wrapper.
-    _shorten(env)
-    smallest = min((limit._max_episode_steps for limit in limits), default=math.inf)
-    return None if smallest == math.inf else int(smallest)
+
+    def __init__(self, env: gym.Env, horizon: Horizon, *, takes_limits: bool) -> None:
+        chain = layers(env)
+        outer = list(itertools.takewhile(lambda w: _runs(w, "step", _PASS_THE_ENDING_ON), chain))
+        limits: list[Any] = [
+            w for w in outer if takes_limits and _is_stock(w, [wrappers.TimeLimit])
+        ]
+        checks = [layer for layer in chain if _is_stock(layer, _CHECK)]
+        around = chain[: chain.index(limits[-1])] if limits else []
+        is_plain = all(_is_stock(layer, _PASS_THE_ENDING_ON) for layer in around)
+        prepare_for_play(env, horizon)
+        _bypass(checks + limits if is_plain else checks)
+        smallest = min((limit._max_episode_steps for limit in limits), default=math.inf)
+        self.limit = None if smallest == math.inf else math.ceil(smallest)
+        self.calls: list[list[str]] = []
+        """For each limit, the calls that have reached it, if the user's code is around one."""
+        for limit in limits:
+            del limit._elapsed_steps  # Whoever reads it fails, and export then keeps the wrapper.
+        if limits and not is_plain:
+            self.calls = [_bypass_and_count(limit) for limit in limits]
+
+    def counted_right(self, *, is_step: bool) -> bool:
+        """Whether, to each limit, the last call was one step, or ended with a reset."""
+        return all((c == ["step"]) if is_step else (c[-1:] == ["reset"]) for c in self.calls)
 
 
 def may_change_observations(env: gym.Env) -> bool:
+    """Whether a wrapper has code that might alter what the environment shows."""
     return not all(
-        _inherits(wrapper, method, _PASS_THE_OBSERVATION_ON)
+        _runs(wrapper, method, _PASS_THE_OBSERVATION_ON)
         for wrapper in layers(env)[:-1]
         for method in ("step", "reset")
     )
 
 
-def _inherits(layer: gym.Env, method: str, kinds: tuple[type, ...]) -> bool:
-    return any(getattr(type(layer), method) is getattr(kind, method) for kind in kinds)
+def _runs(layer: gym.Env, name: str, kinds: Any) -> bool:
+    """Whether a layer's method is, untouched, that of one of these classes."""
+    method = getattr(type(layer), name)
+    is_ours = getattr(method, "__globals__", {}).get("__name__", "").startswith(_SHIPPED)
+    return is_ours and name not in vars(layer) and any(method is getattr(k, name) for k in kinds)
 
 
-def _bypass(wrapper: gym.Env) -> None:
-    vars(wrapper).update(step=None, reset=None)
+def _is_stock(layer: gym.Env, kinds: Any) -> bool:
+    return type(layer) in kinds and _runs(layer, "step", kinds) and _runs(layer, "reset", kinds)
 
 
-def _shorten(env: gym.Env) -> None:
-    """Point each bypassed wrapper at the methods of the next layer that runs."""
-    for layer in reversed(layers(env)):
-        if isinstance(layer, gym.Wrapper) and _is_bypassed(layer):
-            vars(layer).update(step=layer.env.step, reset=layer.env.reset)
+def _bypass(bypassed: list[Any]) -> None:
+    """Send each one's calls on to the next layer that runs."""
+    for wrapper in bypassed:
+        inner = wrapper.env
+        while inner in bypassed:
+            inner = inner.env
+        vars(wrapper).update(
+            step=lambda action, inner=inner: inner.step(action),
+            reset=lambda inner=inner, **named: inner.reset(**named),
+        )
 
 
-def _is_bypassed(wrapper: gym.Wrapper) -> bool:
-    return type(wrapper) in (*_ONLY_LOOK, wrappers.TimeLimit) and "step" in vars(wrapper)
+def _bypass_and_count(wrapper: Any) -> list[str]:
+    calls: list[str] = []
+
+    def step(action: Any) -> Any:
+        calls.append("step")
+        return wrapper.env.step(action)
+
+    def reset(**named: Any) -> Any:
+        calls.append("reset")
+        return wrapper.env.reset(**named)
+
+    vars(wrapper).update(step=step, reset=reset)
+    return calls

@@ -9,19 +9,37 @@ import operator
 import random
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
-from smpmc_gym.export.replay.branches import NEGLIGIBLE
-from smpmc_gym.export.replay.script import active, current, refuse
+from smpmc_gym.export.replay.script import NEGLIGIBLE, active, current, refuse, unscripted
 from smpmc_gym.export.standins.base import is_plain, settled
-from smpmc_gym.export.standins.draw import EXPONENTIAL, NORMAL, UNIFORM, Draw
+from smpmc_gym.export.standins.draw import EXPONENTIAL, NORMAL, UNIFORM, Draw, continuous
 
 GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
 
 _SUM_TOLERANCE = 1e-6
 _SEED_LIKE = 2**29
+
+
+class UnknownSeed:
+    """Stands for `np_random_seed` after a `reset` with no seed. It can only seed a generator."""
+
+    def __add__(self, other: int) -> UnknownSeed:
+        return self
+
+    __radd__ = __sub__ = __add__
+
+    def __index__(self, *_: object) -> NoReturn:
+        refuse("uses the value of np_random_seed. Draw from self.np_random")
+
+    __int__ = __bool__ = __mod__ = __eq__ = __hash__ = __index__  # type: ignore[assignment]
+
+
+def is_unknown_seed(seed: object) -> bool:
+    """Whether a generator with this seed is chance."""
+    return type(seed) is UnknownSeed
 
 
 def _pick(weights: Sequence[float]) -> int:
@@ -138,26 +156,26 @@ def _each(draw: Callable[..., Any], size: Any, *arguments: Any, dtype: Any = obj
     columns = [np.broadcast_to(argument, result.shape) for argument in arguments]
     for index in np.ndindex(result.shape):
         result[index] = draw(*(column[index].item() for column in columns))
-    return result
+    return result.item() if size is None and not result.ndim else result
 
 
 class _NumPyDraws:
     """What both of NumPy's generators offer, under their argument names."""
 
-    def random(self, size: Any = None, dtype: Any = None) -> Any:
-        return Draw.of(UNIFORM) if size is None else _each(lambda: Draw.of(UNIFORM), size)
+    def random(self, size: Any = None, dtype: Any = np.float64) -> Any:
+        return continuous(UNIFORM, size=size, dtype=dtype)
 
     def uniform(self, low: Any = 0.0, high: Any = 1.0, size: Any = None) -> Any:
-        return _each(lambda a, b: Draw.of(UNIFORM) * (b - a) + a, size, low, high)
+        return continuous(UNIFORM, low, np.subtract(high, low, dtype=float), size)
 
     def normal(self, loc: Any = 0.0, scale: Any = 1.0, size: Any = None) -> Any:
-        return _each(lambda mean, spread: Draw.of(NORMAL) * spread + mean, size, loc, scale)
+        return continuous(NORMAL, loc, scale, size)
 
-    def standard_normal(self, size: Any = None) -> Any:
-        return self.normal(size=size)
+    def standard_normal(self, size: Any = None, dtype: Any = np.float64) -> Any:
+        return continuous(NORMAL, size=size, dtype=dtype)
 
     def exponential(self, scale: Any = 1.0, size: Any = None) -> Any:
-        return _each(lambda mean: Draw.of(EXPONENTIAL) * mean, size, scale)
+        return continuous(EXPONENTIAL, 0.0, scale, size)
 
     def standard_exponential(self, size: Any = None) -> Any:
         return self.exponential(size=size)
@@ -177,10 +195,15 @@ class _NumPyDraws:
     def hypergeometric(self, ngood: Any, nbad: Any, nsample: Any, size: Any = None) -> Any:
         return _each(_hypergeometric, size, ngood, nbad, nsample, dtype=np.int64)
 
-    def multinomial(self, n: int, pvals: Any, size: Any = None) -> Any:
-        if size is not None:
-            rows = [self.multinomial(n, pvals) for _ in np.ndindex(size)]
-            return np.reshape(rows, (*np.atleast_1d(size), -1)).copy()
+    def multinomial(self, n: Any, pvals: Any, size: Any = None) -> Any:
+        if size is not None or np.ndim(n) or np.ndim(pvals) > 1:
+            kinds = np.shape(pvals)[-1]
+            shape = np.broadcast_shapes(np.shape(n), np.shape(pvals)[:-1]) if size is None else size
+            drawn = np.zeros((*np.atleast_1d(shape), kinds), np.int64)
+            totals, laws = np.broadcast_to(n, drawn.shape[:-1]), np.broadcast_to(pvals, drawn.shape)
+            for index in np.ndindex(totals.shape):
+                drawn[index] = self.multinomial(int(totals[index]), laws[index])
+            return drawn
         chances = _probabilities([*pvals[:-1], max(0.0, 1 - math.fsum(pvals[:-1]))])
         counts: list[int] = []
         for i, chance in enumerate(chances):
@@ -201,6 +224,8 @@ class _NumPyDraws:
         if is_count := pool.ndim == 0:
             current().expect(operator.index(a))
             pool = np.arange(a)
+        if size is not None and not np.prod(size):
+            return pool.take(np.zeros(size, np.int64), axis)
         items = pool.tolist() if pool.ndim == 1 else range(pool.shape[axis])
         weights = [1.0] * len(items) if p is None else _probabilities(p)
         if not items or len(weights) != len(items):
@@ -258,7 +283,7 @@ class _GeneratorDraws(_NumPyDraws):
 
 
 def _seed(self: object, seed: Any = None) -> None:
-    if seed is not None:
+    if seed is not None and not is_unknown_seed(seed):
         refuse(
             f"seeds a generator with the constant {seed!r} during an episode, so its draws are "
             f"not chance. Seed it with the seed that reset is given"
@@ -310,7 +335,7 @@ class _PythonDraws:
         return [pool[i] for i in _without_replacement(pool, [1.0] * len(pool), k)]
 
     def gauss(self, mu: float = 0.0, sigma: float = 1.0) -> Any:
-        return _NumPyDraws().normal(mu, sigma)
+        return mu + continuous(NORMAL) * sigma
 
     normalvariate = gauss
 
@@ -318,7 +343,7 @@ class _PythonDraws:
         return _binomial(n, p)
 
     def expovariate(self, lambd: float = 1.0) -> Any:
-        return _NumPyDraws().exponential(1 / lambd)
+        return continuous(EXPONENTIAL) / lambd
 
 
 def _method(name: str, real: Any, draws: object) -> Callable[..., Any]:
@@ -326,17 +351,31 @@ def _method(name: str, real: Any, draws: object) -> Callable[..., Any]:
     scripted = getattr(draws, name, None)
 
     def method(self: Any, *arguments: Any, **named: Any) -> Any:
-        if (script := active.script) is None:
+        script = active.script
+        if script is None or (
+            script.seeded is not None and _is_seeded(self, name, arguments, named)
+        ):
             return real(self, *arguments, **named)
         if scripted is None:
             refuse(f"draws with {name}(), which export cannot follow. Draw the outcome with choice")
-        script.fresh_draw = True
+        if script.on_draw is not None:
+            script.on_draw(self)
         if name not in _TAKE_OBJECTS and (arguments or named):
             arguments, named = settled(arguments), settled(named)
         return scripted(*arguments, **named)
 
     method.__name__ = name
     return method
+
+
+def _is_seeded(generator: object, method: str, arguments: Any, named: dict[str, Any]) -> bool:
+    """In a `reset` with a seed, a generator draws for real once it has been given one."""
+    seeded = current().seeded
+    assert seeded is not None
+    if method == "seed":
+        has_seed = next(iter((*arguments, *named.values())), None) is not None
+        (seeded.add if has_seed else seeded.discard)(id(generator))
+    return id(generator) in seeded
 
 
 _TAKE_OBJECTS = ("shuffle", "choice", "sample", "permutation")
@@ -356,23 +395,34 @@ _PYTHON_METHODS = [
     for name in (*vars(_PythonDraws), "getstate", "setstate")
     if name[:2] != "__" and hasattr(random.Random, name)  # `binomialvariate` came with Python 3.12.
 ]
-SCRIPTED: dict[type, Any] = {
-    np.random.Generator: _scripted_class(
-        np.random.Generator, _GeneratorDraws(), _public_methods(np.random.Generator)
-    )(np.random.PCG64()),
-    np.random.RandomState: _scripted_class(
+SCRIPTED_KINDS = (
+    _scripted_class(np.random.Generator, _GeneratorDraws(), _public_methods(np.random.Generator)),
+    _scripted_class(
         np.random.RandomState, _RandomStateDraws(), _public_methods(np.random.RandomState)
-    )(),
-    random.Random: _scripted_class(random.Random, _PythonDraws(), _PYTHON_METHODS)(),
-}
-"""They keep no state, so one of each kind serves for all."""
+    ),
+    _scripted_class(random.Random, _PythonDraws(), _PYTHON_METHODS),
+)
+BITS = np.random.PCG64()
+"""What the scripted `Generator`s would draw from. It moves only if a draw goes round the script."""
 
 
-def scripted_twin(value: Any) -> Any:
+def new_scripted(kind: type) -> Any:
+    """Return a scripted generator that can be seeded, or told apart, from all others."""
+    scripted = SCRIPTED_KINDS[GENERATORS.index(kind)]
+    with unscripted():
+        return scripted(BITS if kind is np.random.Generator else 0)
+
+
+SCRIPTED: dict[type, Any] = {kind: new_scripted(kind) for kind in GENERATORS}
+"""They keep no state, so one of each kind serves for all that a state holds."""
+
+
+def scripted_twin(value: Any, twins: Callable[[type], Any] = SCRIPTED.get) -> Any:
     """Return what takes the place of a generator or of one of its methods, or else None."""
-    if type(value) in GENERATORS or type(value) is random.SystemRandom:
-        return next(twin for kind, twin in SCRIPTED.items() if isinstance(value, kind))
-    if type(value).__name__ in ("method", "builtin_function_or_method"):
-        twin = scripted_twin(value.__self__)
+    kind = type(value)
+    if kind in GENERATORS or kind in SCRIPTED_KINDS or kind is random.SystemRandom:
+        return twins(next(real for real in GENERATORS if issubclass(kind, real)))
+    if kind.__name__ in ("method", "builtin_function_or_method"):
+        twin = scripted_twin(value.__self__, twins)
         return twin and getattr(twin, value.__name__)
     return None

@@ -8,54 +8,69 @@ from __future__ import annotations
 
 import enum
 import functools
+import weakref
 from collections import deque
-from collections.abc import Callable, Iterable
-from contextlib import ExitStack
+from collections.abc import Callable, Collection, Iterable
 from types import FunctionType, ModuleType, SimpleNamespace
-from typing import Any, NoReturn
+from typing import Any, NoReturn, TypeVar
 
 import gymnasium as gym
 import numpy as np
 
+from smpmc_gym.envs.instances import packages_of
 from smpmc_gym.envs.parameters import UndecidedParameter
+from smpmc_gym.envs.user_code import SCALARS, callees, is_plain_object, is_users, slot_names
 from smpmc_gym.export.replay import bytecode
-from smpmc_gym.export.replay.script import Restart, halt, refuse
+from smpmc_gym.export.replay.script import Restart, Unsaved, halt, refuse
+from smpmc_gym.export.standins.base import is_stand_in
 from smpmc_gym.export.standins.generators import GENERATORS, SCRIPTED
 from smpmc_gym.export.standins.global_generators import replacement_for, state_of
+from smpmc_gym.export.standins.tripwire import Tripwire
 from smpmc_gym.export.standins.untracked import CONTAINERS
 from smpmc_gym.export.state.locations import (
+    BusyRecord,
     Contents,
     NamedRecord,
     Record,
     Slot,
+    Swaps,
     WatchList,
     guarded,
     has_changed,
 )
-from smpmc_gym.export.state.references import held_by, is_code, is_immutable, owned_by
+from smpmc_gym.export.state.references import is_code, is_foreign, is_inert, is_opaque, owned_by
 from smpmc_gym.export.state.schema import Ignored, Role, StateSchema
-from smpmc_gym.export.state.snapshot import is_inert, is_plain_object, slot_names
+from smpmc_gym.export.state.shared import class_data
+
+T = TypeVar("T")
 
 UNSEEN = frozenset(
     "spec _cached_spec _saved_kwargs _ezpickle_args _ezpickle_kwargs _np_random_seed".split()  # noqa: SIM905
 )
 """Gymnasium's own bookkeeping in an environment. In other objects these names are the user's."""
 
-_SCALARS = frozenset({int, float, bool, str, bytes, type(None)})
 _LARGE_TABLE, _LARGE_LIST, _LARGE_ARRAY_BYTES = 16, 256, 1 << 16
 
 
 class StateFinder:
-    def __init__(self, schema: StateSchema, ignored: Ignored, undo: ExitStack) -> None:
+    """Walks all that an environment can reach, and swaps stand-ins in until it is suspended."""
+
+    def __init__(self, schema: StateSchema, ignored: Ignored) -> None:
         self.moving: list[Slot | Contents] = []
         self.never_dropped: set[str] = set()
         self.operations: set[str] = set()
         """The names of the instructions in the user's code."""
         self.generators: list[tuple[str, Any, object]] = []
         """Real generators that could not be replaced, each with its path and its state."""
+        self.replaced: dict[int, Any] = {}
+        """What took the place of each generator and foreign object, by its id."""
+        self.functions: list[FunctionType] = []
+        """Those of the user."""
+        self.libraries: set[str] = set()
+        """The packages that the environment's classes derive from."""
         self._schema = schema
         self._ignored = ignored
-        self._guarding, self._generators = ExitStack(), ExitStack()
+        self._swaps = Swaps()
         self._group = self._main = WatchList()
         self._always = {self._main: None}
         self._reached: dict[WatchList, None] = {}
@@ -63,17 +78,19 @@ class StateFinder:
         self._known: dict[int, tuple[WatchList, Any]] = {}
         self._private: dict[int, str] = {}
         self._members: list[Record | Contents] = []
-        self._busy: dict[Record, set[str]] = {}
-        self._packages: set[str] = set()
+        self._busy: dict[Record, BusyRecord] = {}
+        self._packages: Collection[str] = ()
         self._waiting: list[tuple[Any, str]] = []
         self._followed: set[tuple[int, str]] = set()
         self._guards: list[tuple[Any, Any]] = []
-        undo.callback(self._restore_all)
 
     def add_layers(self, layers: list[gym.Env], hidden: gym.Env | None) -> None:
         """Watch an environment and its wrappers, but for one whose adapter saves its state."""
-        self._packages = {type(layer).__module__.partition(".")[0] for layer in layers}
+        self._packages = packages_of(layers[0])
         self._known |= {id(layer): (self._main, layer) for layer in layers}
+        for kind in {kind for layer in layers for kind in type(layer).__mro__}:
+            self.libraries.add(kind.__module__.partition(".")[0])
+            self._ignored.add_scope(f"{kind.__name__}.")
         for layer in layers:
             is_wrapper = isinstance(layer, gym.Wrapper)
             if not is_wrapper:
@@ -90,19 +107,24 @@ class StateFinder:
 
     def find_changes(self) -> None:
         """Add the places that the last run changed to `moving`."""
-        groups, self._reached = self._always | self._reached, {}
+        groups: Iterable[WatchList] = self._always
+        if self._reached:
+            groups, self._reached = self._always | self._reached, {}
         for group in groups:
-            for member in group.take_changed():
-                if isinstance(member, Record):
-                    self._busy.setdefault(member, set(member.unseen))
-                elif self._may_go_by_value(member.path):
-                    self._restart(self._schema.by_value, member.path)
-                else:
-                    self.moving.append(member)
-        for record, names in self._busy.items():
-            for name in record.changed_names():
-                if name not in names:
-                    self._move(record, name)
+            if group.any_changed():
+                self._note_changes(group)
+        for record, busy in self._busy.items():
+            for name in busy.newly_changed():
+                self._move(record, name)
+
+    def _note_changes(self, group: WatchList) -> None:
+        for member in group.take_changed():
+            if isinstance(member, Record):
+                self._busy.setdefault(member, BusyRecord(member))
+            elif self._may_go_by_value(member.path):
+                self._restart(self._schema.by_value, member.path)
+            else:
+                self.moving.append(member)
 
     def audit(self) -> None:
         """Compare even what is guarded, in case compiled code has gone round the guard."""
@@ -113,25 +135,28 @@ class StateFinder:
                 refuse("changes between the steps of an export. Is another thread using it?")
             self._restart(self._schema.unguarded, "*")
 
-    def release(self) -> None:
-        """Give classes and modules back their own code and data, but keep their generators."""
-        self._guarding.close()
-        for member in self._members:
-            member.undo()
+    def suspend(self) -> None:
+        """Give the environment, its classes and its modules back their own code and data."""
+        if self._swaps.are_in:
+            for member in self._members:
+                member.undo()
+            self._swaps.take_out()
 
-    def _restore_all(self) -> None:
-        self.release()
-        self._generators.close()
+    def resume(self) -> None:
+        """Swap the stand-ins in again."""
+        self._swaps.put_in()
 
     def _may_go_by_value(self, path: str) -> bool:
         return path not in self._schema.in_place and path not in self._schema.by_value
 
-    def _restart(self, hint: set[str], path: str) -> NoReturn:
-        hint.add(path)
+    def _restart(self, learned: set[T], entry: T) -> NoReturn:
+        learned.add(entry)
         halt(Restart())
 
     def _move(self, record: Record, name: str) -> None:
-        self._busy.setdefault(record, set(record.unseen)).add(name)
+        if record not in self._busy:
+            self._busy[record] = BusyRecord(record)
+        self._busy[record].add(name)
         self.moving.append(Slot(record, name))
 
     def _walk_waiting(self) -> None:
@@ -149,15 +174,15 @@ class StateFinder:
                 self.holds(value)
 
     def _visit(self, values: Iterable[Any], path: str) -> None:
-        self._waiting += [(value, path) for value in values if type(value) not in _SCALARS]
+        self._waiting += [(value, path) for value in values if type(value) not in SCALARS]
 
     def _walk(self, value: Any, path: str) -> None:
         kind = type(value)
-        if issubclass(kind, UndecidedParameter):
-            return
-        if issubclass(kind, np.generic):
+        if _is_ours(value):
+            self._visit([value.__repr__.__self__] if kind in weakref.ProxyTypes else (), path)
+        elif issubclass(kind, np.generic):
             self._visit([value.base], path)  # A row of a structured array is a view.
-        elif issubclass(kind, enum.Enum) and bytecode.is_users(kind.__module__, self._packages):
+        elif issubclass(kind, enum.Enum) and is_users(kind.__module__, self._packages):
             self._walk_object(value, f"{kind.__name__}.{value.name}.")
         elif issubclass(kind, list | dict | set | deque | np.ndarray):
             self._walk_container(value, path)
@@ -176,20 +201,21 @@ class StateFinder:
             self._watch(Record(vars(value), f"{path}."))
             spaces = getattr(value, "spaces", ())
             self._visit(spaces.values() if isinstance(spaces, dict) else spaces, path)
-        elif (held := held_by(value)) is not None:
+        elif kind is weakref.ref:
+            self._visit([value()], path)
+        elif (held := callees(value)) is not None:
             self._visit(held, path)
+        elif id(value) in self.replaced:  # It has another name, which no tripwire can take.
+            self._restart(self._schema.touched, kind)
         elif kind is SimpleNamespace or is_plain_object(value):
             self._walk_object(value, f"{path}.")
-        elif not is_immutable(value):
+        elif is_opaque(value):
             self._save_whole(value, path)
 
     def _save_whole(self, value: Any, path: str) -> None:
         """An object of compiled code, such as an iterator, cannot be watched, only copied."""
         if not self._may_go_by_value(path):
-            refuse(
-                f"shares in `{path}` a {type(value).__name__}, whose state cannot be saved. If it "
-                f'does not affect the dynamics, pass ignore=["{path}"] to EnvFamily'
-            )
+            halt(Unsaved(type(value).__name__, path, "it is in compiled code, and shared"))
         self._restart(self._schema.by_value, path)
 
     def _watch(self, member: Record | Contents) -> None:
@@ -201,7 +227,7 @@ class StateFinder:
             self._walk_array(container, path)
             return
         parts = container.values() if isinstance(container, dict) else container
-        if type(container) in (list, dict) and not _SCALARS.issuperset(map(type, parts)):
+        if type(container) in (list, dict) and not SCALARS.issuperset(map(type, parts)):
             keys = container if type(container) is dict else range(len(container))
             for key in [key for key in keys if type(container[key]) is not tuple]:
                 self._replace(container[key], functools.partial(container.__setitem__, key))
@@ -220,8 +246,7 @@ class StateFinder:
             return
         self._members.append(Contents(array, path))
         if array.flags.writeable:
-            array.flags.writeable = False
-            self._guarding.callback(_unlock, array)
+            self._swaps.add(True, False, functools.partial(_set_writeable, array))
 
     def _walk_object(self, value: Any, prefix: str) -> None:
         if isinstance(value, gym.Env) and not isinstance(value, gym.Wrapper):
@@ -234,17 +259,15 @@ class StateFinder:
             self._walk_record(NamedRecord(value, names, prefix))
 
     def _walk_class(self, kind: type) -> None:
-        if not bytecode.is_users(kind.__module__, self._packages):
+        if not is_users(kind.__module__, self._packages):
             return
         self._visit(kind.__bases__, "")
-        members = {name: value for name, value in vars(kind).items() if name[:2] != "__"}
-        data = [name for name, value in members.items() if not hasattr(type(value), "__get__")]
         self._visit([v for v in vars(kind).values() if is_code(v)], kind.__name__)
-        if data := [name for name in data if name != "_abc_impl"]:
+        if data := class_data(kind):
             self._walk_record(NamedRecord(kind, data, f"{kind.__name__}."))
 
     def _walk_function(self, function: FunctionType) -> None:
-        if not bytecode.is_users(function.__globals__.get("__name__"), self._packages):
+        if not is_users(function.__globals__.get("__name__"), self._packages):
             return
         for name, cell in zip(
             function.__code__.co_freevars, function.__closure__ or (), strict=True
@@ -259,8 +282,11 @@ class StateFinder:
         self.operations |= bytecode.operations_in(function.__code__)
         self.never_dropped |= bytecode.tested_by_identity(function.__code__)
         self._walk_scope(function.__globals__, *bytecode.names_in(function.__code__))
-        self._guarding.callback(setattr, function, "__code__", function.__code__)
-        function.__code__ = bytecode.with_lenient_builtins(function.__code__, function.__globals__)
+        self.functions.append(function)
+        lenient = bytecode.with_lenient_builtins(function.__code__, function.__globals__)
+        self._swaps.add(
+            function.__code__, lenient, functools.partial(setattr, function, "__code__")
+        )
 
     def _walk_scope(
         self, scope: dict[str, Any], used: Iterable[str], assigned: frozenset[str]
@@ -268,15 +294,14 @@ class StateFinder:
         """Watch the module variables that some code names."""
         for name in used:
             value = scope.get(name)
-            is_fixed = type(value) in _SCALARS and name not in assigned
+            is_fixed = type(value) in SCALARS and name not in assigned
             if name not in scope or name[:2] == "__" or is_fixed:
                 continue
             if type(value) is ModuleType:
-                if bytecode.is_users(value.__name__, self._packages) and self._is_new(
-                    used, value.__name__
-                ):
+                if is_users(value.__name__, self._packages) and self._is_new(used, value.__name__):
                     self._walk_scope(vars(value), used, assigned)
             elif self._is_new(scope, name):
+                self._ignored.add_scope(f"{scope.get('__name__')}.")
                 self._walk_record(NamedRecord(scope, [name], f"{scope.get('__name__')}."))
 
     def _is_new(self, owner: Any, name: str) -> bool:
@@ -293,7 +318,7 @@ class StateFinder:
             has_stand_in = self._schema.roles.get(path, Role.KEPT) is not Role.KEPT
             if by_value or (has_stand_in and value is not None):
                 self._move(record, name)
-            if not by_value and type(value) not in _SCALARS:
+            if not by_value and type(value) not in SCALARS:
                 write = functools.partial(self._rebase, record, name)
                 if not self._replace(value, write) and not self._guard(value, path, write):
                     self._visit([value], path)
@@ -302,23 +327,36 @@ class StateFinder:
     def _rebase(self, record: Record, name: str, value: Any) -> None:
         record.write(name, value)
         record.base[name] = value
+        if record in self._busy:
+            self._busy[record].add(None)
         for slot in self.moving:
             if isinstance(slot, Slot) and slot.record is record and slot.name == name:
                 slot.base = value
 
     def _replace(self, value: Any, write: Callable[[Any], None]) -> bool:
-        """Put a scripted generator in place of a real one."""
-        if (scripted := replacement_for(value)) is not None:
-            self._swap(value, scripted, write)
-        return scripted is not None
+        """Put a scripted generator in place of a real one, or a tripwire in a foreign object's."""
+        if id(value) not in self.replaced:
+            if type(value) in CONTAINERS or _is_ours(value):
+                return False
+            if (other := replacement_for(value) or self._tripwire_for(value)) is None:
+                return False
+            self.replaced[id(value)] = other
+        self._swaps.add(value, self.replaced[id(value)], write)
+        return True
 
-    def _swap(self, value: Any, other: Any, write: Callable[[Any], None]) -> None:
-        write(other)
-        self._generators.callback(write, value)
+    def _tripwire_for(self, value: Any) -> Tripwire | None:
+        kind, schema = type(value), self._schema
+        if kind in schema.touched or not schema.has_tripwires or id(value) in self._known:
+            return None
+        if issubclass(kind, (gym.Space, weakref.ref, *GENERATORS)):
+            return None
+        if not (is_opaque(value) or is_foreign(value, self.libraries)):
+            return None
+        return Tripwire(functools.partial(self._restart, schema.touched, kind), value)
 
     def _script_generator(self, holder: Any) -> None:
-        write = functools.partial(setattr, holder, "_np_random")
-        self._swap(getattr(holder, "_np_random", None), SCRIPTED[np.random.Generator], write)
+        real, scripted = getattr(holder, "_np_random", None), SCRIPTED[np.random.Generator]
+        self._swaps.add(real, scripted, functools.partial(setattr, holder, "_np_random"))
 
     def _take_by_value(self, value: Any, path: str) -> bool:
         if path not in self._schema.by_value or path in self._schema.in_place:
@@ -326,7 +364,7 @@ class StateFinder:
         owned = list(owned_by(value))
         if any(id(part) in self._known or id(part) in self._private for part in owned):
             self._restart(self._schema.in_place, path)
-        if any(is_plain_object(part) or is_code(part) for part in owned):
+        if any(_is_ours(part) or is_plain_object(part) or is_code(part) for part in owned):
             self._restart(self._schema.in_place, path)
         self._private |= dict.fromkeys(map(id, owned), path)
         self._members += [Contents(part, path) for part in owned if type(part) in CONTAINERS]
@@ -353,12 +391,11 @@ class StateFinder:
         self._private[id(value)] = path
         self._known[id(twin)] = self._main, twin
         self._guards.append((twin, value))
-        write(twin)
-        self._guarding.callback(write, value)
+        self._swaps.add(value, twin, write)
         return True
 
     def _reach(self, path: str, part: Any) -> None:
-        if type(part) in _SCALARS:
+        if type(part) in SCALARS:
             return
         if (group := self._parts.get(id(part))) is None:
             group = self._group = self._parts[id(part)] = WatchList()
@@ -368,7 +405,13 @@ class StateFinder:
         self._reached[group] = None
 
 
-def _unlock(array: Any) -> None:
-    if isinstance(array.base, np.ndarray):
-        _unlock(array.base)
-    array.flags.writeable = True
+def _is_ours(value: Any) -> bool:
+    """Such a value must not even be asked for its class."""
+    kind = type(value)
+    return kind in weakref.ProxyTypes or is_stand_in(value) or issubclass(kind, UndecidedParameter)
+
+
+def _set_writeable(array: Any, is_writeable: bool) -> None:
+    if is_writeable and isinstance(array.base, np.ndarray):
+        _set_writeable(array.base, True)
+    array.flags.writeable = is_writeable

@@ -62,6 +62,13 @@ class NamedRecord(Record):
     def read(self) -> Mapping[str, Any]:
         return {name: v for name in self._names if (v := self._get(name)) is not MISSING}
 
+    def views(self) -> list[tuple[Mapping[str, Any], str, Any]] | None:
+        """For a module or a class: each name, with the live mapping that has it and its value."""
+        if not isinstance(self._owner, dict | type):
+            return None
+        live = self._owner if type(self._owner) is dict else vars(self._owner)
+        return [(live, name, self.base.get(name, MISSING)) for name in self._names]
+
     def _get(self, name: str) -> Any:
         if type(self._owner) is dict:
             return self._owner.get(name, MISSING)
@@ -82,6 +89,31 @@ class NamedRecord(Record):
                 setter.__delattr__(owner, name)
         else:
             setter.__setattr__(owner, name, value)
+
+
+class BusyRecord:
+    """A record of which some attributes are known to change, so that only the rest are compared."""
+
+    def __init__(self, record: Record) -> None:
+        self.record = record
+        self._moving = set(record.unseen)
+        self.add(None)
+
+    def add(self, name: str | None) -> None:
+        """Stop comparing an attribute."""
+        self._moving |= {name} if name else set()
+        self._known = self._moving | self.record.base.keys()
+        self._names = [name for name in self.record.base if name not in self._moving]
+        self._values = [self.record.base[name] for name in self._names]
+
+    def newly_changed(self) -> list[str]:
+        """Return the attributes that have changed, but for those that were added."""
+        now = self.record.read()
+        if self._known.issuperset(now) and not any(
+            map(is_not, map(now.get, self._names, repeat(MISSING)), self._values)
+        ):
+            return []
+        return [name for name in self.record.changed_names() if name not in self._moving]
 
 
 class Slot:
@@ -158,6 +190,7 @@ class WatchList:
         self._lengths: list[int] = []
         self._items: list[Any] = []
         self._arrays: list[tuple[Any, bytes]] = []
+        self._named: list[tuple[Mapping[str, Any], str, Any]] = []
         self._others: list[Record | Contents] = []
 
     def add(self, member: Record | Contents) -> None:
@@ -165,6 +198,8 @@ class WatchList:
         live = member.fields if isinstance(member, Record) else member.container
         if isinstance(live, np.ndarray):
             self._arrays.append((live, np.asarray(member.base).tobytes()))
+        elif isinstance(member, NamedRecord) and member.views() is not None:
+            self._named += member.views() or ()
         elif isinstance(member, NamedRecord) or isinstance(live, set):
             self._others.append(member)
         elif isinstance(live, dict):
@@ -181,7 +216,7 @@ class WatchList:
 
     def take_changed(self) -> list[Record | Contents]:
         """Remove the members that have changed, and return them."""
-        if not self._any_changed():
+        if not self.any_changed():
             return []
         members, changed = self.members, [m for m in self.members if has_changed(m)]
         self.__init__()  # type: ignore[misc]
@@ -190,17 +225,43 @@ class WatchList:
                 self.add(member)
         return changed
 
-    def _any_changed(self) -> bool:
+    def any_changed(self) -> bool:
+        """Whether a member differs from what it was."""
         return (
             list(map(len, self._views)) != self._lengths
             or any(map(is_not, chain.from_iterable(self._views), self._items))
             or (bool(self._arrays) and any(a.tobytes() != base for a, base in self._arrays))
+            or (bool(self._named) and any(d.get(n, MISSING) is not v for d, n, v in self._named))
             or any(map(has_changed, self._others))
         )
 
 
 def has_changed(member: Record | Contents) -> bool:
+    """Whether a place differs from what it was when the export began."""
     return bool(member.changed_names()) if isinstance(member, Record) else member.changed()
+
+
+class Swaps:
+    """Objects that stand in for others, and can be taken out and put in again."""
+
+    def __init__(self) -> None:
+        self.are_in = True
+        self._swaps: list[tuple[Any, Any, Callable[[Any], None]]] = []
+
+    def add(self, original: Any, replacement: Any, write: Callable[[Any], None]) -> None:
+        """Put one in. `write` stores a value where the original is."""
+        write(replacement)
+        self._swaps.append((original, replacement, write))
+
+    def take_out(self) -> None:
+        for original, _, write in reversed(self._swaps):
+            write(original)
+        self.are_in = False
+
+    def put_in(self) -> None:
+        for _, replacement, write in self._swaps:
+            write(replacement)
+        self.are_in = True
 
 
 def guarded(container: Any, reach: Callable[[Any], None], change: Callable[[], None]) -> Any:

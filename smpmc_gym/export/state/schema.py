@@ -1,6 +1,6 @@
 """What an export has learned about an environment's attributes, each named by its dotted path.
 
-Every hint is checked again wherever it is used, so a wrong one costs time and never exactness.
+Every entry is checked again wherever it is used, so a wrong one costs time and never exactness.
 """
 
 from __future__ import annotations
@@ -28,6 +28,8 @@ SLOPES = {Role.COUNTS_UP: 1, Role.COUNTS_DOWN: -1}
 
 @dataclass
 class StateSchema:
+    """It outlives the attempts of an export, each of which adds to it."""
+
     roles: dict[str, Role] = field(default_factory=dict)
     untried: set[str] = field(default_factory=set)
     """Are kept, and have not been looked at as clocks."""
@@ -41,6 +43,13 @@ class StateSchema:
     """Are large and yet change, so they are compared after every step."""
     tails: dict[str, int] = field(default_factory=dict)
     """For the older entries of a growing list, which are dropped: how many of its last are not."""
+    touched: set[type] = field(default_factory=set)
+    """Objects of these classes are used by some run, so no tripwire can take their place."""
+    has_tripwires: bool = True
+    also_ignored: set[str] = field(default_factory=set)
+    """Are named in `ignore` by their last part alone."""
+    numpy_actions: bool = False
+    """Whether `step` needs its action as `Discrete.sample` gives it, and not as an `int`."""
     clock_span: int = CLOCK_SPANS[0]
     keeps_wrappers: bool = False
     """Whether even the time limits run as they are, since the environment looks into them."""
@@ -82,14 +91,32 @@ class StateSchema:
 
 
 def entries_of(path: str) -> str:
+    """Return the path of the older entries of a list."""
     return f"{path}[]"
 
 
 class Ignored:
-    """Tells whether a path is, or ends in, one of the names that the user or an adapter gave."""
+    """Tells which paths the user or an adapter has named.
+
+    A bare name is an attribute of a layer or of its class, or a variable of a module. An attribute
+    of any other object takes its whole path.
+    """
 
     def __init__(self, names: Collection[str]) -> None:
-        self._endings = tuple(f".{name}" for name in names)
+        self._names = frozenset(names)
+        self._paths = set(names)
+        self._matched: set[str] = set()
+
+    def add_scope(self, prefix: str) -> None:
+        """Let bare names stand for the paths that begin with `prefix`."""
+        self._paths.update(prefix + name for name in self._names)
 
     def __call__(self, path: str) -> bool:
-        return bool(self._endings) and f".{path}".endswith(self._endings)
+        if path in self._paths:
+            self._matched.add(path)
+        return path in self._paths
+
+    def is_meant(self, path: str) -> bool:
+        """Whether `path` ends in a name that stands for nothing else."""
+        names = [name for name in self._names if path.endswith(f".{name}")]
+        return any(not any(f".{p}".endswith(f".{name}") for p in self._matched) for name in names)

@@ -7,25 +7,28 @@ for one list, array or object stay two names for one.
 from __future__ import annotations
 
 import copy
-import enum
 import sys
+import weakref
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
-from types import BuiltinFunctionType, CellType, FunctionType, MethodType, ModuleType
-from typing import Any
+from dataclasses import dataclass
+from types import CellType, FunctionType, MethodType
+from typing import Any, NoReturn
 
 import numpy as np
 
-from smpmc_gym.export.replay.script import refuse
+from smpmc_gym.envs.user_code import attributes, is_plain_object, put_attribute
+from smpmc_gym.export.replay.script import Unsaved, halt, refuse
 from smpmc_gym.export.standins.base import is_plain
-from smpmc_gym.export.standins.generators import GENERATORS, SCRIPTED
+from smpmc_gym.export.standins.generators import GENERATORS
+from smpmc_gym.export.standins.tripwire import Tripwire, parts_of
+from smpmc_gym.export.state.references import is_inert
 
 Frozen = Any
 
-_AS_THEY_ARE = frozenset({int, str, bytes, type(None), np.int64, np.str_})
-_INERT_MODULES = frozenset(
-    "_io _thread threading logging re weakref pathlib pygame matplotlib tkinter tqdm".split()  # noqa: SIM905
-)
-_HEAP_TYPE, _IMMUTABLE_TYPE = 1 << 9, 1 << 8
+AS_THEY_ARE = frozenset({int, str, bytes, type(None), np.int64, np.str_})
+"""The types whose values are their own frozen form."""
+
+_PLAIN_CONTAINERS = frozenset({list, dict, set, np.ndarray})
 
 
 class Same:
@@ -43,6 +46,15 @@ class Same:
         return id(self.value)
 
 
+class Interned:
+    """A large frozen value that exists once, so that it hashes and compares at no cost."""
+
+    __slots__ = ("frozen",)
+
+    def __init__(self, frozen: Frozen) -> None:
+        self.frozen = frozen
+
+
 class Freezer:
     """Freezes the values of one state. Subclasses say which objects outlive it."""
 
@@ -50,11 +62,16 @@ class Freezer:
         self.seen: dict[int, tuple[int, Any]] = {}
 
     def attribute(self, value: Any, path: str) -> Frozen:
+        """Freeze what has a path of its own."""
         return self.value(value, path)
 
     def special(self, value: Any, path: str) -> Frozen | None:
         """Return the frozen form of an object that is not to be frozen by its content."""
-        if is_inert(value):
+        if type(value) in _PLAIN_CONTAINERS:
+            return None
+        if type(value) is Tripwire and parts_of(value)[1] is None:  # An episode has made it.
+            return self.tripwire(value, parts_of(value)[0])
+        if type(value) is Same or is_inert(value):
             return (same, Same(value))
         if type(value) is np.void:
             refuse(f"keeps in `{path}` a row of a structured array. Keep its index")
@@ -65,9 +82,15 @@ class Freezer:
             )
         return None
 
+    def tripwire(self, value: Any, trip: Callable[[], NoReturn]) -> Frozen:
+        """Freeze an object as a tripwire, which thaws with nothing behind it."""
+        self.seen[id(value)] = len(self.seen), value
+        return (_tripwire, trip)
+
     def value(self, value: Any, path: str) -> Frozen:
+        """Freeze any value. `path` names the attribute that holds it."""
         kind = type(value)
-        if kind in _AS_THEY_ARE:
+        if kind in AS_THEY_ARE:
             return value
         if kind is float or kind is np.float64:
             return value if value == value else (_scalar, kind, "nan")
@@ -85,7 +108,7 @@ class Freezer:
         return self._content(value, path)
 
     def _items(self, values: Any, path: str) -> Any:
-        if _AS_THEY_ARE.issuperset(map(type, values)):
+        if AS_THEY_ARE.issuperset(map(type, values)):
             return values
         return [self.value(item, path) for item in values]
 
@@ -108,7 +131,11 @@ class Freezer:
             return (_cell, *self._fields(attributes(value), path))
         if is_plain_object(value):
             return (_record, kind, *self._fields(attributes(value), path))
-        return (_reduced, self.value(_reduce(value, path), path))
+        try:
+            recipe = _reduce(value)
+        except Exception as error:
+            return (_tripwire, _Unsavable(kind.__name__, path, str(error)))
+        return (_reduced, self.value(recipe, path))
 
     def _fields(self, fields: Mapping[str, Any], path: str) -> list[tuple[str, Frozen]]:
         return [(name, self.attribute(value, f"{path}.{name}")) for name, value in fields.items()]
@@ -131,6 +158,9 @@ class Thawer:
 
     def __init__(self) -> None:
         self.made: list[Any] = []
+        self.stand_ins: list[Any] = []
+        self.earliest = sys.maxsize
+        """The first place in `made` that was referred to again, or -1 after one outside it."""
 
     def __call__(self, frozen: Frozen) -> Any:
         return frozen[0](self, *frozen[1:]) if type(frozen) is tuple else frozen
@@ -151,12 +181,14 @@ _UNFINISHED = object()
 
 
 def same(_: Thawer, held: Same) -> Any:
+    """Thaw an object that keeps its identity."""
     return held.value
 
 
 def _again(thaw: Thawer, place: int) -> Any:
     if thaw.made[place] is _UNFINISHED:
         refuse("keeps a cycle of references through a container that cannot be copied in parts")
+    thaw.earliest = min(thaw.earliest, place)
     return thaw.made[place]
 
 
@@ -227,20 +259,34 @@ def _reduced(thaw: Thawer, recipe: Frozen) -> Any:
     return thaw.later(lambda: copy._reconstruct(None, None, *thaw(recipe)))  # type: ignore[attr-defined]
 
 
-def _reduce(value: Any, path: str) -> tuple[Any, ...]:
+def _reduce(value: Any) -> tuple[Any, ...]:
     """Return `pickle`'s recipe for an object, with its iterators of items listed."""
     if type(value) is MethodType:
         return MethodType, (value.__func__, value.__self__)
-    try:
-        recipe = value.__reduce_ex__(4)
-    except Exception as error:
-        refuse(
-            f"keeps in `{path}` a {type(value).__name__}, whose state cannot be saved ({error}). "
-            f'If it does not affect the dynamics, pass ignore=["{path}"] to EnvFamily'
-        )
+    if type(value) is weakref.ref or type(value) in weakref.ProxyTypes:
+        is_proxy = type(value) is not weakref.ref
+        target = value.__repr__.__self__ if is_proxy else value()
+        return (weakref.proxy if is_proxy else weakref.ref), (target,)
+    recipe = value.__reduce_ex__(4)
     if isinstance(recipe, str):
         return _itself, (Same(value),)
     return (*recipe[:3], *(items and tuple(items) for items in recipe[3:5]))
+
+
+@dataclass(frozen=True)
+class _Unsavable:
+    """What cannot be saved may still be kept, as long as no step uses it."""
+
+    kind: str
+    path: str
+    reason: str
+
+    def __call__(self) -> NoReturn:
+        halt(Unsaved(self.kind, self.path, self.reason))
+
+
+def _tripwire(thaw: Thawer, trip: Callable[[], NoReturn]) -> Any:
+    return thaw.note(Tripwire(trip))
 
 
 def _itself(held: Same) -> Any:
@@ -256,59 +302,16 @@ def is_record(value: Any) -> bool:
     return type(value) is dict and bool(value) and all(type(key) is str for key in value)
 
 
-def is_inert(value: Any) -> bool:
-    """Whether an object holds none of the environment's state, so that its identity is enough."""
-    kind = type(value)
-    if kind is FunctionType:
-        return value.__closure__ is None and "<locals>" not in value.__qualname__
-    if kind is BuiltinFunctionType:
-        return value.__self__ is None or isinstance(value.__self__, ModuleType | type)
-    return (
-        kind is object
-        or issubclass(kind, type | ModuleType | enum.Enum | np.dtype | np.ufunc | Same)
-        or kind.__module__.partition(".")[0] in _INERT_MODULES
-        or any(value is scripted for scripted in SCRIPTED.values())
-    )
-
-
-def is_plain_object(value: Any) -> bool:
-    """Whether all of an object's classes are written in Python, so that its attributes are all."""
-    flags = [kind.__flags__ & (_HEAP_TYPE | _IMMUTABLE_TYPE) for kind in type(value).__mro__[:-1]]
-    return all(flag == _HEAP_TYPE for flag in flags) and (
-        hasattr(value, "__dict__") or hasattr(type(value), "__slots__")
-    )
-
-
-def slot_names(value: Any) -> list[str]:
-    if type(value) is CellType:
-        return ["cell_contents"]
-    kinds = [kind for kind in type(value).__mro__ if vars(kind).get("__slots__")]
-    members = [item for kind in kinds for item in vars(kind).items()]
-    return [name for name, member in members if type(member).__name__ == "member_descriptor"]
-
-
-def attributes(value: Any) -> dict[str, Any]:
-    found = dict(getattr(value, "__dict__", ()))
-    for name in slot_names(value):
-        try:
-            found[name] = object.__getattribute__(value, name)
-        except (AttributeError, ValueError):
-            continue  # It is not set yet.
-    return found
-
-
-def put_attribute(owner: Any, name: str, value: Any) -> None:
-    """Set an attribute without running the code of a property or of `__setattr__`."""
-    if hasattr(owner, "__dict__") and not hasattr(type(owner), name):
-        vars(owner)[name] = value
-    elif name in slot_names(owner):
-        object.__setattr__(owner, name, value)
-    else:
-        vars(owner)[name] = value
+def may_be_constant(frozen: Frozen) -> bool:
+    """Whether a value is a scalar, or a tuple of such."""
+    if type(frozen) is not tuple or frozen[0] is _scalar:
+        return True
+    return frozen[0] is _tuple and all(map(may_be_constant, frozen[1:]))
 
 
 def parts(frozen: Frozen, path: str) -> Iterator[tuple[str, Hashable]]:
     """Yield the innermost attributes of a frozen value, by path."""
+    frozen = frozen.frozen if type(frozen) is Interned else frozen
     if type(frozen) is tuple and frozen[0] is _record:
         for name, field in frozen[2:]:
             yield from parts(field, f"{path}.{name}")
@@ -317,15 +320,18 @@ def parts(frozen: Frozen, path: str) -> Iterator[tuple[str, Hashable]]:
 
 
 def list_of(items: Iterable[Frozen]) -> Frozen:
+    """Return the frozen form of a list of frozen items."""
     return (_list, *items)
 
 
 def list_length(frozen: Frozen) -> int:
     """Return 0 for what is no list."""
+    frozen = frozen.frozen if type(frozen) is Interned else frozen
     return len(frozen) - 1 if type(frozen) is tuple and frozen[0] is _list else 0
 
 
 def size(frozen: Frozen) -> int:
+    """Count the scalars in a frozen value."""
     if type(frozen) is tuple:
         return sum(map(size, frozen))
     return len(frozen) if isinstance(frozen, str | bytes | frozenset) else 1

@@ -1,0 +1,188 @@
+"""Copy an environment that exists, so that the copy acts as it does and leaves it alone.
+
+`deepcopy` will not do: it makes an `EzPickle` environment anew, leaves closures and bound methods
+pointing at the original, parts a view from its array, and copies constants that `is` tests.
+"""
+
+from __future__ import annotations
+
+import enum
+import functools
+import io
+import logging
+import pickle
+import random
+import weakref
+from dataclasses import dataclass
+from types import CellType, CodeType, FunctionType, MethodType, ModuleType
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from smpmc_gym.envs import user_code
+from smpmc_gym.envs.instances import layers, packages_of
+from smpmc_gym.errors import ExportError
+
+_NEVER_COPIED = (type, ModuleType, CodeType, enum.Enum, logging.Logger)
+_GLOBAL_GENERATORS = (random.random.__self__, np.random.random.__self__)  # type: ignore[attr-defined]
+
+
+class Snapshot:
+    """An environment as it was. What its code reaches by name, the copies share with it."""
+
+    def __init__(self, env: gym.Env) -> None:
+        try:
+            shared = _shared_with_copies(env)
+            copier = _Copier(env, shared)
+        except (pickle.PicklingError, RecursionError) as error:
+            raise _uncopyable(env, f"{type(error).__name__}: {error}") from error
+        self._data, self._shared = copier.file.getvalue(), copier.references
+
+    def make(self) -> gym.Env:
+        """Return a new copy."""
+        unpickler = _Unpickler(io.BytesIO(self._data))
+        unpickler.references = self._shared
+        env: gym.Env = unpickler.load()
+        return env
+
+
+def clone(env: gym.Env) -> gym.Env:
+    """Return one copy of an environment as it is now."""
+    return Snapshot(env).make()
+
+
+def _shared_with_copies(env: gym.Env) -> dict[int, Any]:
+    packages, own = packages_of(env), set(map(id, layers(env)))
+    first_pass = _Copier(env, {})
+    named = [value for value in first_pass.references if isinstance(value, type)]
+    for function in first_pass.functions:  # Those that name a layer are pointed at its copy.
+        for scope, name in user_code.named_variables(function, packages):
+            if id(scope[name]) not in own or scope is not function.__globals__:
+                named.append(scope[name])
+    shared = user_code.reached_by_name(named, packages, stop=own)
+    if own & shared.keys():
+        raise _uncopyable(env, "its code reaches it through a variable of a module or a class")
+    return shared
+
+
+def _uncopyable(env: gym.Env, reason: str) -> ExportError:
+    return ExportError(
+        f"This {type(env.unwrapped).__name__} cannot be copied, and it is never stepped itself: "
+        f"{reason}. Pass its class, or a function that makes a new one each time."
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class _Shared:
+    value: object
+
+
+class _Copier(pickle.Pickler):
+    """Pickles an environment, with a place in `references` for each object that is not copied."""
+
+    def __init__(self, env: gym.Env, shared: dict[int, Any]) -> None:
+        self.file = io.BytesIO()
+        super().__init__(self.file, protocol=4)
+        self.references: list[object] = []
+        self.functions: list[FunctionType] = []
+        self._layers = set(map(id, layers(env)))
+        self._packages = packages_of(env)
+        self._shared = {*shared, *map(id, (*_GLOBAL_GENERATORS, *_REBUILDERS))}
+        self.dump(env)
+
+    def persistent_id(self, value: Any) -> int | None:
+        kind = type(value)
+        if kind in user_code.SCALARS:
+            return None
+        if kind is _Shared:
+            value = value.value
+        elif not (id(value) in self._shared or kind is object or issubclass(kind, _NEVER_COPIED)):
+            return None
+        self.references.append(value)
+        return len(self.references) - 1
+
+    def reducer_override(self, value: Any) -> Any:
+        kind = type(value)
+        if kind is FunctionType:
+            return self._function(value)
+        if kind is MethodType:
+            return MethodType, (value.__func__, value.__self__)
+        if kind is np.ndarray and type(base := value.base) is np.ndarray and base.flags.forc:
+            layout = value.shape, value.dtype, value.ctypes.data - base.ctypes.data, value.strides
+            return (_view, (base, *layout)) if value.dtype != object else NotImplemented
+        if kind is weakref.ref and (target := value()) is not None:
+            return weakref.ref, (target,)
+        if kind in weakref.ProxyTypes:
+            return _proxy, (value.__repr__.__self__,)
+        if hasattr(kind, "cache_parameters") or hasattr(kind, "cache_info"):
+            return _cached, (value.__wrapped__, value.cache_parameters())
+        if kind is CellType or self._is_its_attributes(value):
+            return _blank, (kind,), user_code.attributes(value), None, None, _fill
+        try:
+            recipe = value.__reduce_ex__(4)
+        except Exception:  # A window, a lock or a file. Export refuses a step that depends on it.
+            recipe = ""
+        return (_itself, (_Shared(value),)) if isinstance(recipe, str) else recipe
+
+    def _is_its_attributes(self, value: object) -> bool:
+        """An object's own way to be pickled may leave things out."""
+        is_ours = user_code.is_users(type(value).__module__, self._packages)
+        return (is_ours or isinstance(value, gym.Env)) and user_code.is_plain_object(value)
+
+    def _function(self, function: FunctionType) -> Any:
+        self.functions.append(function)
+        scope, code = function.__globals__, function.__code__
+        names = user_code.global_names(code)
+        named_layers = {name: scope[name] for name in names if id(scope.get(name)) in self._layers}
+        fields = (function.__defaults__, function.__kwdefaults__, vars(function))
+        if not (function.__closure__ or named_layers or any(fields)):
+            return _itself, (_Shared(function),)
+        empty = tuple(CellType() for _ in code.co_freevars)
+        outline = _Shared(FunctionType(code, scope, function.__name__, None, empty))
+        arguments = (outline, function.__closure__, named_layers)
+        return _function, arguments, fields, None, None, _fill_function
+
+
+class _Unpickler(pickle.Unpickler):
+    references: list[object]
+
+    def persistent_load(self, place: int) -> object:
+        return self.references[place]
+
+
+def _itself(value: object) -> object:
+    return value
+
+
+def _blank(kind: type) -> object:
+    return CellType() if kind is CellType else object.__new__(kind)
+
+
+def _fill(owner: Any, fields: dict[str, object]) -> None:
+    for name, value in fields.items():
+        user_code.put_attribute(owner, name, value)
+
+
+def _view(base: Any, shape: Any, dtype: Any, offset: int, strides: Any) -> object:
+    return np.ndarray(shape, dtype, base.ravel(order="K"), offset, strides)
+
+
+def _proxy(target: object) -> object:
+    return weakref.proxy(target)
+
+
+def _cached(function: Any, parameters: dict[str, Any]) -> object:
+    return functools.lru_cache(**parameters)(function)
+
+
+def _function(outline: FunctionType, cells: Any, named_layers: dict[str, gym.Env]) -> object:
+    scope = outline.__globals__ | named_layers if named_layers else outline.__globals__
+    return FunctionType(outline.__code__, scope, outline.__name__, None, cells)
+
+
+def _fill_function(function: FunctionType, fields: tuple[Any, Any, dict[str, Any]]) -> None:
+    function.__defaults__, function.__kwdefaults__, function.__dict__ = fields
+
+
+_REBUILDERS = (_itself, _blank, _fill, _view, _proxy, _cached, _function, _fill_function)

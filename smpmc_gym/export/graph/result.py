@@ -1,0 +1,88 @@
+"""What an exploration has found, as plain arrays that can go from a worker to the caller."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from smpmc_gym.export.graph.choices import Choices
+from smpmc_gym.export.graph.explore import Explorer
+from smpmc_gym.export.graph.log import ChoiceLog, Color
+from smpmc_gym.model.mdp import END, NONE, START, Ints, gather, offsets
+from smpmc_gym.policy.spaces import Key
+
+
+@dataclass(frozen=True, eq=False)
+class StateGraph:
+    """Numbered as a `ColoredMDP` is: `START` comes first, and choices are in order of state."""
+
+    observation: Ints  # [states]: a place in `observations`, or NONE
+    choices: Choices
+    start_places: Ints  # [choices of START]: which of the explored starts each belongs to
+    observations: dict[Key, Any]
+    colors: list[Color]
+    clock_rows: list[bytes]
+    horizon: int | None
+
+
+def graph_of(explorer: Explorer, unexplored_pay: float = 0.0) -> StateGraph:
+    """Return the graph so far. An action that was never tried ends the episode.
+
+    It pays `unexplored_pay`, as does a step to a state in which none was tried. In a complete graph
+    there are only such states, which the last step leads to.
+    """
+    log, nodes = explorer.log, explorer.nodes
+    found = _with_all_actions(log.choices(), log.n_actions, unexplored_pay)
+    found = found.take(np.lexsort((found.action, found.state)))
+    counts = np.bincount(found.state, minlength=len(nodes.states))
+    state = np.array(nodes.state)
+    kept = np.flatnonzero(counts[state])
+    start, places = gather(offsets(counts), state[kept])
+    steps = replace(found.take(places), state=np.repeat(np.arange(len(kept)) + 1, np.diff(start)))
+    number = np.full(len(nodes), END, np.int32)
+    number[kept] = np.arange(len(kept)) + 1
+    if unexplored_pay:
+        leaves = (steps.target != END) & (number[steps.target] == END)
+        steps = replace(steps, reward=steps.reward + unexplored_pay * leaves)
+    choices = Choices.join([_start_choices(explorer), steps]).led_to(number)
+    observations = explorer.runner.scorer.observations
+    return StateGraph(
+        np.append(NONE, np.array(nodes.observation)[kept]).astype(np.int32),
+        replace(choices, state=choices.state.astype(np.int32)),
+        np.array([place for place, *_ in explorer.starts], np.int32),
+        dict(zip(observations.keys, observations.values, strict=True)),
+        list(log.colors),
+        list(explorer.timing.rows),
+        explorer.timing.limit,
+    )
+
+
+def _start_choices(explorer: Explorer) -> Choices:
+    log = ChoiceLog(1)
+    log.colors = explorer.log.colors
+    for _, color, branches in explorer.starts:
+        log.add(START, 0, color, False, branches)
+    choices = log.choices()
+    return replace(choices, action=np.full(len(choices), NONE, np.int32))
+
+
+def _with_all_actions(found: Choices, n_actions: int, pay: float) -> Choices:
+    tried = np.zeros((found.state.max(initial=0) + 1, n_actions), np.bool_)
+    tried[found.state, found.action] = True
+    state, action = np.nonzero(~tried & tried.any(axis=1, keepdims=True))
+    if not (count := len(state)):
+        return found
+    endings = Choices(
+        state.astype(np.int32),
+        action.astype(np.int32),
+        np.zeros(count, np.int32),
+        np.zeros(count, np.bool_),
+        np.arange(count + 1, dtype=np.int32),
+        np.full(count, END, np.int32),
+        np.ones(count),
+        np.full(count, pay),
+        np.full(count, NONE, np.int32),
+    )
+    return Choices.join([found, endings])

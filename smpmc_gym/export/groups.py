@@ -1,0 +1,77 @@
+"""Divide a family into the groups of variants that one exploration can serve."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Collection, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from smpmc_gym.envs.record import FamilyRecord
+from smpmc_gym.errors import ExportError
+from smpmc_gym.export.replay.script import Masks
+from smpmc_gym.export.setup.construct import Partial
+
+
+class VariantGroup(NamedTuple):
+    """Variants that are made alike, and differ only in what they pass to `reset`."""
+
+    members: tuple[Partial, ...]
+
+    @property
+    def common(self) -> Partial:
+        """The options that all members have."""
+        return tuple(
+            axis[0] if len(set(axis)) == 1 else None for axis in zip(*self.members, strict=True)
+        )
+
+
+def variant_groups(family: FamilyRecord, unread: Collection[int]) -> list[VariantGroup]:
+    """Return the groups of a family whose `unread` parameters are left open."""
+    is_made_with = [name not in family.source.start_names for name in family.options]
+    groups: dict[Partial, list[Partial]] = {}
+    for partial in _listed(family, unread):
+        groups.setdefault(tuple(itertools.compress(partial, is_made_with)), []).append(partial)
+    return [VariantGroup(tuple(members)) for members in groups.values()]
+
+
+def open_options(family: FamilyRecord, partial: Partial) -> Masks:
+    """Return the options of open parameters that some variant like `partial` has, if not all."""
+    if None not in partial or family.admitted is None:
+        return {}
+    starts = [name in family.source.start_names for name in family.options]
+    sides = zip(partial, starts, strict=True)
+    part = family.admitted[
+        tuple(slice(None) if at is None or s else slice(at, at + 1) for at, s in sides)
+    ]
+    masks = {}
+    for axis in (axis for axis, at in enumerate(partial) if at is None):
+        occurs = part.any(axis=tuple(other for other in range(part.ndim) if other != axis))
+        if not occurs.all():
+            masks[axis] = sum(1 << option for option in np.flatnonzero(occurs).tolist())
+    return masks
+
+
+def _listed(family: FamilyRecord, unread: Collection[int]) -> list[Partial]:
+    axes = [[None] if i in unread else range(count) for i, count in enumerate(family.shape)]
+    count = math.prod(map(len, axes))
+    if count > family.max_variants * (1 if family.where is None else 100):
+        raise _too_many(family, unread, count)
+    partials: Iterator[Partial] = itertools.product(*axes)
+    if family.admitted is not None:
+        occurs = family.admitted.any(axis=tuple(unread))
+        partials = itertools.compress(partials, np.ravel(occurs).tolist())
+    if len(found := list(partials)) > family.max_variants:
+        raise _too_many(family, unread, len(found))
+    return found
+
+
+def _too_many(family: FamilyRecord, unread: Collection[int], count: int) -> ExportError:
+    listed = [name for i, name in enumerate(family.options) if i not in unread]
+    return ExportError(
+        f"{family.source.name} has {count:,} variants to export one by one, from "
+        f"{', '.join(listed)}. Let the environment read them through Parameters, vary less, or "
+        f"raise max_variants in EnvFamily from {family.max_variants:,}."
+    )

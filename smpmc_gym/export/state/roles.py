@@ -1,0 +1,385 @@
+"""Freeze each attribute by its role: kept whole, a step counter, or left out behind a stand-in."""
+
+from __future__ import annotations
+
+import numbers
+from collections import Counter, defaultdict, deque
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from enum import Enum
+from types import FunctionType, GeneratorType
+from typing import Any, NoReturn
+
+import numpy as np
+
+from smpmc_gym.envs.user_code import is_plain_object
+from smpmc_gym.export.replay.script import (
+    CLOCK,
+    AttributeMatters,
+    ClockMatters,
+    Restart,
+    Stop,
+    current,
+    halt,
+    refuse,
+    unscripted,
+)
+from smpmc_gym.export.standins.base import is_plain, is_stand_in
+from smpmc_gym.export.standins.draw import Draw, DrawArray
+from smpmc_gym.export.standins.generators import (
+    GENERATORS,
+    SCRIPTED_KINDS,
+    UnknownSeed,
+    scripted_twin,
+)
+from smpmc_gym.export.standins.global_generators import state_of
+from smpmc_gym.export.standins.parameter import Column, LazyNumber
+from smpmc_gym.export.standins.untracked import CONTAINERS, UntrackedValue, is_singleton
+from smpmc_gym.export.state import snapshot
+from smpmc_gym.export.state.discovery import StateFinder
+from smpmc_gym.export.state.references import is_foreign
+from smpmc_gym.export.state.residents import Resident
+from smpmc_gym.export.state.schema import SLOPES, Ignored, Role, StateSchema, entries_of
+from smpmc_gym.export.state.snapshot import Freezer, Frozen, Same, Thawer, is_record
+
+
+class Moment(Enum):
+    """When a state is saved."""
+
+    BEFORE = "no episode has begun"
+    RESET = "reset has returned"
+    STEP = "step has returned"
+    MIDWAY = "a call is running, and the result is only compared, never restored"
+
+
+class StepCounter:
+    """The number of steps taken, as a parameter with `span` options."""
+
+    def __init__(self, span: int) -> None:
+        self.span = span
+        self._lines: dict[tuple[int, int], Column] = {}
+
+    def line(self, start: int, slope: int) -> Column:
+        """Return the values of a counter, by the steps taken."""
+        if (start, slope) not in self._lines:
+            values = range(start, start + slope * self.span, slope)
+            first = next(iter(self._lines.values()), None)
+            self._lines[start, slope] = first.sibling(values) if first else Column.of(CLOCK, values)
+        return self._lines[start, slope]
+
+
+@dataclass(eq=False)
+class Context:
+    """What freezing and thawing need to know of one attempt at an export."""
+
+    finder: StateFinder
+    schema: StateSchema
+    ignored: Ignored
+    clock: StepCounter
+    clocks: set[tuple[str, int]] = field(default_factory=set)
+    """The path and first value of each step counter in the state that was restored last."""
+
+
+class StateFreezer(Freezer):
+    """Raises `AttributeMatters` where a stand-in has flowed into what is kept."""
+
+    def __init__(self, context: Context, moment: Moment) -> None:
+        self.seen = {}
+        self.moment = moment
+        self._context = context
+        self._roles = context.schema.roles
+        self._in_dropped: dict[int, str] = {}
+        self._names: dict[int, str] = {}
+
+    def attribute(self, value: Any, path: str) -> Frozen:
+        role = self._roles.get(path)
+        if role is Role.KEPT:
+            if type(value) is list and self._roles.get(entries_of(path)) is Role.UNTRACKED:
+                return self._history(value, path)
+            return self.value(value, path)
+        if self._context.ignored(path):
+            return (_ignored, _Unheeded(value, self._context))
+        if self.moment is Moment.BEFORE or not _is_droppable(value):
+            return self.value(value, path)
+        if role is None:
+            if not path or path[0] == ".":  # It belongs to a local variable.
+                return self.value(value, path)
+            if path.rpartition(".")[2] in self._context.finder.never_dropped:
+                self._roles[path] = Role.KEPT
+                return self.value(value, path)
+            self._roles[path] = Role.UNTRACKED
+        return self._clock(value, path, SLOPES[role]) if role else self._drop(value, path)
+
+    def adopt(self, resident: Resident) -> bool:
+        """Take a value's parts as frozen, if no earlier attribute holds one of them."""
+        if len(self.seen) != resident.first or not self.seen.keys().isdisjoint(resident.seen):
+            return False
+        if self._in_dropped and not self._in_dropped.keys().isdisjoint(resident.seen):
+            return False
+        self.seen.update(resident.seen)
+        for value in resident.stand_ins:
+            self._note_name(value, min(value.paths))
+        return True
+
+    def special(self, value: Any, path: str) -> Frozen | None:
+        if is_stand_in(value):
+            return self._stand_in(value, path)
+        if self._context.finder.holds(value):
+            return (snapshot.same, Same(value))
+        if id(value) in self._in_dropped and self.moment is not Moment.MIDWAY:
+            self._found_shared(self._in_dropped[id(value)])
+        if type(value) in CONTAINERS:
+            return super().special(value, path)
+        if type(value) is UnknownSeed:
+            refuse(f"keeps np_random_seed in `{path}`. Draw from self.np_random")
+        return self._generator(value) or self._foreign(value) or super().special(value, path)
+
+    def _generator(self, value: Any) -> Frozen | None:
+        """After `reset`, what its seed has fixed is chance again."""
+        if self.moment is Moment.MIDWAY and type(value) is GeneratorType:
+            return object()  # Its progress is hidden, so it is like nothing that came before.
+        if self.moment is Moment.MIDWAY and type(value) in GENERATORS:
+            return state_of(value)
+        if (twin := scripted_twin(value)) is None or self.moment is Moment.BEFORE:
+            return None
+        is_scripted = type(getattr(value, "__self__", value)) in SCRIPTED_KINDS
+        if not is_scripted and current().seeded is None:
+            return None
+        if isinstance(twin, GENERATORS):
+            return (snapshot.same, Same(twin))
+        return (_method, Same(twin.__self__), twin.__name__)
+
+    def _foreign(self, value: Any) -> Frozen | None:
+        context = self._context
+        if type(value) in context.schema.touched or not context.schema.has_tripwires:
+            return None
+        if not (is_plain_object(value) and is_foreign(value, context.finder.libraries)):
+            return None
+        return self.tripwire(value, _Touch(context, type(value)))
+
+    def _stand_in(self, value: Any, path: str) -> Frozen:
+        midway = self.moment is Moment.MIDWAY
+        if type(value) is UntrackedValue:
+            return (_dropped,) if midway else halt(AttributeMatters(value.paths))
+        if type(value) in (Draw, DrawArray):
+            if not midway:
+                refuse(
+                    f"has a continuous state: a continuous draw flows into `{path}`. Only an "
+                    f"environment with finitely many states has an exact model"
+                )
+            return (_dropped, value.mark)
+        if value.column.parameter == CLOCK and not midway:
+            halt(ClockMatters())
+        return (_lazy, type(value), value.column)
+
+    def _clock(self, value: Any, path: str, slope: int) -> Frozen:
+        """A step counter is saved as its value at the start, which each step must bear out."""
+        context = self._context
+        if self.moment is Moment.MIDWAY:
+            return self.value(value, path)
+        if self.moment is Moment.RESET and type(value) is int:
+            return (_counter, context, path, value, slope)
+        if (
+            self.moment is Moment.STEP
+            and type(value) is LazyNumber
+            and type(value.column.values[0]) is int
+        ):
+            start = value.column.values[0] - slope
+            if (path, start) in context.clocks and value.column is context.clock.line(
+                start + slope, slope
+            ):
+                return (_counter, context, path, start, slope)
+        return halt(AttributeMatters([path]))
+
+    def _history(self, entries: list[Any], path: str) -> Frozen:
+        """Save a list with stand-ins in place of all but its last entries."""
+        is_shared = id(entries) in self.seen or id(entries) in self._in_dropped
+        if self.moment is Moment.BEFORE or is_shared or self._context.finder.holds(entries):
+            return self.value(entries, path)
+        self.seen[id(entries)] = len(self.seen), entries
+        older = entries_of(path)
+        tail = len(entries) - self._context.schema.tails[older]
+        return snapshot.list_of(
+            self._drop(entry, older)
+            if i < tail and _is_droppable(entry)
+            else self.value(entry, path)
+            for i, entry in enumerate(entries)
+        )
+
+    def _drop(self, value: Any, path: str) -> Frozen:
+        if type(value) is UntrackedValue:
+            if not value.is_scalar:
+                self._note_name(value, path)
+            return (_dropped, path, value.is_scalar, value.private, value.singletons)
+        if type(value) not in CONTAINERS and type(value) is not tuple:
+            return (_dropped, path, _is_scalar(value), True, False)
+        if self._context.finder.holds(value) or id(value) in self.seen:
+            return self.value(value, path)
+        self._note_name(value, path)
+        is_private = self._claim(value, path)
+        parts = [value, *_parts_of(value)] if is_private else []
+        if "MATCH_MAPPING" in self._context.finder.operations:  # Its test asks no stand-in.
+            if isinstance(value, dict):
+                halt(AttributeMatters([path]))
+            is_private &= not any(isinstance(part, dict) for part in parts)
+        return (_dropped, path, False, is_private, any(map(_gives_singletons, parts)))
+
+    def _note_name(self, container: Any, path: str) -> None:
+        """Two names for one container get two stand-ins, which `is` would tell apart."""
+        other = self._names.setdefault(id(container), path)
+        if other != path and type(container) is not tuple and self._may_test_identity():
+            halt(AttributeMatters([path, other]))
+
+    def _may_test_identity(self) -> bool:
+        return self.moment is not Moment.MIDWAY and "IS_OP" in self._context.finder.operations
+
+    def _claim(self, container: Any, path: str) -> bool:
+        """Note a dropped container's parts, and return whether all are its own plain data."""
+        self._in_dropped[id(container)] = path
+        if path in self._context.schema.shares_parts:
+            if type(container) is np.ndarray:
+                halt(AttributeMatters([path]))
+            return False
+        for part in _parts_of(container):
+            if (
+                type(part) not in CONTAINERS
+                or id(part) in self.seen
+                or self._context.finder.holds(part)
+            ):
+                if type(container) is np.ndarray:
+                    halt(AttributeMatters([path]))
+                return False
+            self._in_dropped[id(part)] = path
+        return True
+
+    def _found_shared(self, path: str) -> None:
+        if path in self._context.schema.shares_parts:
+            halt(AttributeMatters([path]))
+        self._context.schema.shares_parts.add(path)
+        halt(Restart())
+
+
+def _parts_of(container: Any) -> Iterator[Any]:
+    """Yield what can change in a container, at any depth, until the caller stops."""
+    waiting, seen = [container], {id(container)}
+    while waiting:
+        value = waiting.pop()
+        if type(value) is np.ndarray:
+            items: Sequence[Any] = [value.base, *(value.flat if value.dtype == object else ())]
+        else:
+            items = [*value, *value.values()] if isinstance(value, dict) else value
+        for item in items:
+            if not (is_plain(item) or _is_private_stand_in(item) or id(item) in seen):
+                seen.add(id(item))
+                waiting.append(item)
+                if type(item) is not tuple:
+                    yield item
+
+
+def _gives_singletons(container: Any) -> bool:
+    """Whether reading an element may give `None`, a boolean or an enum."""
+    if type(container) is np.ndarray:
+        return container.dtype == object and any(map(is_singleton, container.flat))
+    if type(container) is defaultdict and not _makes_plain_data(container.default_factory):
+        return True
+    return any(map(is_singleton, container.values() if isinstance(container, dict) else container))
+
+
+def _makes_plain_data(factory: Any) -> bool:
+    if type(factory) is FunctionType and not (factory.__code__.co_names or factory.__closure__):
+        return type(factory()) in (int, float)  # As `lambda: 0`, which can do nothing else.
+    return factory in (None, int, float, str, list, set, dict, deque, Counter)
+
+
+def _is_private_stand_in(value: Any) -> bool:
+    return value.private if type(value) is UntrackedValue else is_stand_in(value)
+
+
+def _is_droppable(value: Any) -> bool:
+    """`None`, booleans and enums are not: nothing shows a test of them with `is`."""
+    kind = type(value)
+    if kind in CONTAINERS:
+        return not is_record(value)
+    return kind in (int, float, str, tuple) or issubclass(kind, np.number) or is_stand_in(value)
+
+
+def _is_scalar(value: Any) -> bool:
+    return type(value) in (LazyNumber, Draw) or issubclass(type(value), numbers.Number)
+
+
+@dataclass(frozen=True)
+class _Touch:
+    """What a tripwire does in place of a foreign object that an episode has made."""
+
+    context: Context
+    kind: type
+
+    def __call__(self) -> NoReturn:
+        self.context.schema.touched.add(self.kind)
+        halt(Restart())
+
+
+class _Unheeded:
+    """An ignored value. All are equal, so a state keeps the one that it was first reached with."""
+
+    def __init__(self, value: Any, context: Context) -> None:
+        try:
+            with unscripted():
+                self.frozen = _LenientFreezer(context.finder).value(value, "")
+        except (Stop, RecursionError):
+            self.frozen = (snapshot.same, Same(value))
+
+    def __eq__(self, other: object) -> bool:
+        return type(other) is _Unheeded
+
+    def __hash__(self) -> int:
+        return 0
+
+
+class _LenientFreezer(Freezer):
+    def __init__(self, finder: StateFinder) -> None:
+        super().__init__()
+        self._finder = finder
+
+    def special(self, value: Any, path: str) -> Frozen | None:
+        if is_stand_in(value) or self._finder.holds(value):
+            return (snapshot.same, Same(value))
+        return super().special(value, path)
+
+
+def _ignored(thaw: Thawer, held: _Unheeded) -> Any:
+    thaw.earliest = -1
+    return Thawer()(held.frozen)
+
+
+def _dropped(
+    thaw: Thawer, path: str, is_scalar: bool, private: bool, singletons: bool
+) -> UntrackedValue:
+    value = UntrackedValue(frozenset([path]), is_scalar, private, singletons=singletons)
+    if not is_scalar:
+        thaw.stand_ins.append(value)
+    return value
+
+
+def _lazy(_: Thawer, kind: type[LazyNumber], column: Column) -> LazyNumber:
+    return kind(column)
+
+
+def _counter(thaw: Thawer, context: Context, path: str, start: int, slope: int) -> LazyNumber:
+    context.clocks.add((path, start))
+    thaw.earliest = -1
+    return LazyNumber(context.clock.line(start, slope))
+
+
+def _method(_: Thawer, generator: Same, name: str) -> Any:
+    return getattr(generator.value, name)
+
+
+def is_kept(item: Frozen) -> bool:
+    """Whether a frozen attribute is really in the state, and no stand-in takes its place."""
+    return type(item) is not tuple or item[0] not in (_dropped, _ignored, _counter)
+
+
+def is_counter(item: Frozen) -> bool:
+    """Whether a frozen attribute counts the steps."""
+    return type(item) is tuple and item[0] is _counter
