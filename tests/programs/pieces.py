@@ -317,6 +317,22 @@ LOOPS = [
     "tries = 0\nwhile RNG.choice((0, 1)):\n    tries += 1\nn = 0\nif 9 + <K> < tries < 12 + <K>:\n"
     "    reward += 4096",
     "n = self.redraw()",
+    "for _ in range(1000):\n    if n := RNG.choice(range(3)):\n        break\n"
+    "else:\n    raise RuntimeError",
+    "for _ in range(9 + <k>):\n    if n := RNG.choice(range(2)):\n        break\n"
+    "else:\n    reward += 4096",
+    "for tries in range(1000):\n    if n := RNG.choice(range(3)):\n        break\nn += tries > 1",
+    "for price in PRICES:\n    if n := RNG.choice(range(2)):\n        break\nreward += price",
+    "prices = iter(PRICES)\nwhile not (n := RNG.choice(range(2))) and next(prices, 0):\n    pass\n"
+    "reward += next(prices, 0)",
+    "self.tries = 0\nwhile not (n := RNG.choice(range(4))):\n    self.tries += 1\n"
+    "reward += 64 * (self.tries == 3)",
+    "n = next(n for n in iter(lambda: RNG.choice(range(4)), None) if n)",
+    "tries = 9 + <k>\nwhile tries > 0 and not (n := RNG.choice(range(2))):\n    tries -= 1",
+    "drawn = []\nwhile len(drawn) < 2:\n    if (n := RNG.choice(range(4))) not in drawn:\n"
+    "        drawn.append(n)",
+    "n = 0\nfor side in (1, 2):\n    for _ in range(2):\n        if RNG.choice(range(2)):\n"
+    "            n += side\n            break",
 ]
 """Each leaves a number in `n`. One value at most goes round again, so enumeration stays short."""
 REDRAW = "def redraw(self):\n    n = RNG.choice(range(3))\n    return n if n else self.redraw()"

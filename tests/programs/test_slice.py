@@ -1,0 +1,60 @@
+"""A short slice of the long run, the proof that it can fail, and the oracle's own closed forms."""
+
+import itertools
+
+import numpy as np
+import pytest
+
+from tests.programs import oracle
+from tests.programs.judge import FAULTS, judge
+from tests.programs.search import sources
+
+_CASES = 24
+
+
+def test_no_generated_program_gets_a_wrong_claim():
+    verdicts = [(judge(source), source) for _, source in itertools.islice(sources(), _CASES)]
+    faults = [f"{verdict}\n{source}" for verdict, source in verdicts if verdict.kind in FAULTS]
+    assert not faults, faults[0]
+    assert sum(verdict.kind == "right" for verdict, _ in verdicts) >= 0.8 * _CASES
+
+
+LOTTERY = """
+import random
+import gymnasium as gym
+import numpy as np
+
+class Lottery(gym.Env):
+    observation_space = action_space = gym.spaces.Discrete(1)
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.start = self.np_random.integers(100)
+        return 0, {{}}
+
+    def step(self, action):
+        return 0, {pay}, True, False, {{}}
+
+make, state = Lottery, lambda env: env.start
+VARY, SEEDS, GOAL, DISCOUNT, HORIZON = {{}}, {seeds}, "return", 1.0, "env"
+"""
+
+
+@pytest.mark.parametrize(
+    ("pay", "seeds", "mean"),
+    [
+        ("self.start", None, 49.5),
+        (
+            "self.start + self.np_random.integers(2)",
+            [3],
+            np.random.default_rng(3).integers(100) + 0.5,
+        ),
+        ("np.random.binomial(3, 0.5) ** 2", None, 3),
+        ("random.choices([0, 8], [3, 1])[0]", None, 2),
+        ("(np.random.default_rng().random(2) < 0.25).sum()", None, 0.5),
+        ("len(list(iter(lambda: random.randrange(2), 1)))", [0], 1),
+    ],
+)
+def test_the_oracle_gives_closed_forms(pay, seeds, mean):
+    truth = oracle.enumerate_program(LOTTERY.format(pay=pay, seeds=seeds))
+    assert oracle.values(truth, {(0.0,): np.array([0])}).item() == pytest.approx(mean, 1e-7)
