@@ -62,7 +62,7 @@ def export_models(request: Request, export: Export, deadline: Deadline) -> Model
     models: list[FamilyModel] = []
     for objective in objectives:
         models.append(_reused(objective, objectives, models) or export(objective))
-    binds_masks = getattr(record_of(request.family), "mask_actions", False)
+    binds_masks = record_of(request.family).mask_actions
     if (binds_masks or any(map(_has_masks, models))) and not any(map(_is_whole, objectives)):
         objectives, models = [*objectives, Return()], [*models, export(Return())]
     observations, numbers = Observations.of(models)
@@ -124,7 +124,7 @@ def _occurs(
     for objective, model, numbers in exported:
         if occurs[numbers].all():
             continue
-        if getattr(model, "is_lazy", bool(model.mdp.parameters)):
+        if model.is_lazy:
             occurs |= occurring(export(numbering(objective, observations)), observations, deadline)
         else:
             occurs[numbers] = True

@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 import time
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 from smpmc_gym._deadline import Deadline, OutOfTime
 from smpmc_gym._progress import Progress
 from smpmc_gym._workers import Workers
 from smpmc_gym.export import FamilyModel, family_model
+from smpmc_gym.export.conformance.checks import check_policy
+from smpmc_gym.model.boxes import Space
 from smpmc_gym.model.objectives import Objective
 from smpmc_gym.model.problem import Problem
 from smpmc_gym.policy import Policy
 from smpmc_gym.solve.anytime import Answer, answer_in_time
-from smpmc_gym.synthesis.models import export_models
+from smpmc_gym.synthesis.models import Models, export_models
 from smpmc_gym.synthesis.problem import problem_of, tightened
 from smpmc_gym.synthesis.refusals import refusal, undecided
 from smpmc_gym.synthesis.request import Request
@@ -34,6 +36,7 @@ class Synthesis:
     deadline: Deadline
     workers: Workers
     progress: Progress
+    began: float = field(default_factory=time.monotonic)
 
     def run(self) -> Policy:
         """Return the certified policy. Raises `Infeasible`, `Undecided` or `ExportError`."""
@@ -57,7 +60,19 @@ class Synthesis:
             found = second.outcome.solution
             if found is not None and (found.optimal or problem.threshold is not None):
                 answer = second
-        return policy_of(request, models, problem, group, answer)
+        policy = policy_of(request, models, problem, group, answer)
+        self._check_in_real_play(policy, models, problem, answer)
+        return policy
+
+    def _check_in_real_play(
+        self, policy: Policy, models: Models, problem: Problem, answer: Answer
+    ) -> None:
+        """Hold the policy's real episodes against each model that its certificate rests on."""
+        assert answer.outcome.solution is not None
+        worst = Space(problem.mdp).assignment(answer.outcome.solution.worst_variant)
+        seconds = (time.monotonic() - self.began) / len(models.exported)
+        for part in models.exported:
+            check_policy(part.model, policy, worst, seconds)
 
     def _answer(self, problem: Problem) -> Answer:
         return answer_in_time(

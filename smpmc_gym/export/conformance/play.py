@@ -176,8 +176,8 @@ class RealPlay:
         carried = ", an episode depends on those before it" if self.episodes else ""
         raise ExportError(
             f"{self._name()} does not match its model: in real play, {call}{where} {finding}. "
-            f"Perhaps an adapter is wrong, an ignored attribute matters{carried}, or it reads "
-            f"something outside its attributes."
+            f"Perhaps an adapter is wrong, an ignored attribute matters{carried}, it relies "
+            f"on the order of a set, or it reads something outside its attributes."
         )
 
 

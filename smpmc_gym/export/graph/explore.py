@@ -12,6 +12,7 @@ from smpmc_gym.export.graph.log import Branch, ChoiceLog, Color, Nodes
 from smpmc_gym.export.replay.branches import Case
 from smpmc_gym.export.replay.runner import MASKED, Failed, Runner
 from smpmc_gym.export.replay.script import CLOCK, ClockMatters, Masks, Stop
+from smpmc_gym.export.state.snapshot import number_in
 from smpmc_gym.export.state.store import State
 from smpmc_gym.model.mdp import END, NONE
 
@@ -112,7 +113,7 @@ class Explorer:
             again = self.runner.sample_start(start, self._masks, random.Random(0), firsts[0])[0]
         except Stop:  # The stand-ins are made for steps, and `reset` may not take them.
             return []
-        unknown = {item for item in store.attributes(again or ()) if type(item[1]) in (int, float)}
+        unknown = {item for item in store.attributes(again or ()) if number_in(item[1]) is not None}
         for state in firsts:
             if not unknown:
                 break

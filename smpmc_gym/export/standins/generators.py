@@ -16,6 +16,7 @@ import numpy as np
 from smpmc_gym.export.replay.script import NEGLIGIBLE, active, current, refuse, unscripted
 from smpmc_gym.export.standins.base import is_plain, settled
 from smpmc_gym.export.standins.draw import EXPONENTIAL, NORMAL, UNIFORM, Draw, continuous
+from smpmc_gym.export.standins.tripwire import Tripwire
 
 GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
 
@@ -381,9 +382,18 @@ def _is_seeded(generator: object, method: str, arguments: Any, named: dict[str, 
 _TAKE_OBJECTS = ("shuffle", "choice", "sample", "permutation")
 
 
+def _copy(generator: Any, memo: object) -> Any:
+    """The copy of a real one would repeat its draws. A copy that never draws does no harm."""
+    return generator if active.script is None else Tripwire(_refuse_a_copy)
+
+
+def _refuse_a_copy() -> NoReturn:
+    refuse("draws from a copy of its generator, which repeats its draws. Keep the outcome instead")
+
+
 def _scripted_class(real: type, draws: object, names: Iterable[str]) -> type:
     methods = {name: _method(name, getattr(real, name), draws) for name in names}
-    return type(f"Scripted{real.__name__}", (real,), methods | {"__deepcopy__": lambda s, _: s})
+    return type(f"Scripted{real.__name__}", (real,), methods | {"__deepcopy__": _copy})
 
 
 def _public_methods(kind: type) -> list[str]:

@@ -25,7 +25,7 @@ from smpmc_gym.export.state.references import is_inert
 
 Frozen = Any
 
-AS_THEY_ARE = frozenset({int, str, bytes, type(None), np.int64, np.str_})
+AS_THEY_ARE = frozenset({int, str, bytes, type(None)})
 """The types whose values are their own frozen form."""
 
 _PLAIN_CONTAINERS = frozenset({list, dict, set, np.ndarray})
@@ -92,18 +92,20 @@ class Freezer:
         kind = type(value)
         if kind in AS_THEY_ARE:
             return value
+        if kind is np.int64:  # It equals an `int`, as `1.0` does, and yet acts otherwise.
+            return (_scalar, kind, int(value))
         if kind is float or kind is np.float64:
-            return value if value == value else (_scalar, kind, "nan")
+            return (_scalar, kind, float(value) if value == value else "nan")
         if kind is tuple:
             return (_tuple, *self._items(value, path))
-        if kind is bool or issubclass(kind, np.number | np.bool_):
+        if kind is bool or issubclass(kind, np.number | np.bool_ | np.str_):
             return (_scalar, kind, value.item() if kind is not bool else value)
         if id(value) in self.seen:
             return (_again, self.seen[id(value)][0])
         if (frozen := self.special(value, path)) is not None:
             return frozen
-        if kind is frozenset and is_plain(value):
-            return (_scalar, kind, value)
+        if kind is frozenset and all(map(_is_simple, value)):
+            return (_frozenset, self._members(value))
         self.seen[id(value)] = len(self.seen), value
         return self._content(value, path)
 
@@ -112,12 +114,15 @@ class Freezer:
             return values
         return [self.value(item, path) for item in values]
 
+    def _members(self, values: Any) -> frozenset[Frozen]:
+        return frozenset(self._items(values, ""))
+
     def _content(self, value: Any, path: str) -> Frozen:
         kind = type(value)
         if kind is list:
             return (_list, *self._items(value, path))
-        if kind is set and all(map(is_plain, value)):
-            return (_set, frozenset(value))
+        if kind is set and all(map(_is_simple, value)):
+            return (_set, self._members(value))
         if is_record(value):
             return (_record, None, *self._fields(value, path))
         if kind is dict:
@@ -207,7 +212,11 @@ def _list(thaw: Thawer, *items: Frozen) -> Any:
 
 
 def _set(thaw: Thawer, items: frozenset[Any]) -> Any:
-    return thaw.note(set(items))
+    return thaw.note(set(map(thaw, items)))
+
+
+def _frozenset(thaw: Thawer, items: frozenset[Any]) -> Any:
+    return frozenset(map(thaw, items))
 
 
 def _dict(thaw: Thawer, keys: Frozen, values: Frozen) -> Any:
@@ -297,6 +306,19 @@ def _blank(kind: type) -> Any:
     return object.__new__(kind)
 
 
+def _is_simple(value: Any) -> bool:
+    """Whether freezing a value numbers no object, so that it can be thawed in any order."""
+    if type(value) in (tuple, frozenset):
+        return all(map(_is_simple, value))
+    return is_plain(value) and not isinstance(value, tuple | frozenset)
+
+
+def number_in(frozen: Frozen) -> int | float | None:
+    """Return the number that a frozen value stands for, if it does."""
+    value = frozen[2] if type(frozen) is tuple and frozen[0] is _scalar else frozen
+    return value if type(value) in (int, float) else None
+
+
 def is_record(value: Any) -> bool:
     """Whether a dict's entries are like attributes, each with a path of its own."""
     return type(value) is dict and bool(value) and all(type(key) is str for key in value)
@@ -304,7 +326,7 @@ def is_record(value: Any) -> bool:
 
 def may_be_constant(frozen: Frozen) -> bool:
     """Whether a value is a scalar, or a tuple of such."""
-    if type(frozen) is not tuple or frozen[0] is _scalar:
+    if type(frozen) is not tuple or frozen[0] in (_scalar, _frozenset):
         return True
     return frozen[0] is _tuple and all(map(may_be_constant, frozen[1:]))
 

@@ -189,6 +189,7 @@ def _constant(item: Frozen) -> Any:
 
 
 def _is_as_before(item: Frozen, base: Any) -> bool:
+    """Other values are always listed, which is as exact."""
     if type(item) is tuple:
         return item[0] is snapshot.same and item[1].value is base
     return type(item) is type(base) and bool(item == base)
