@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 from smpmc_gym.comparison.baselines import deep, q_learning
 from smpmc_gym.comparison.baselines.checkpoints import Checkpoints
+from smpmc_gym.comparison.baselines.masking import Shielded, shielded
 from smpmc_gym.comparison.baselines.q_learning import QTable
 from smpmc_gym.envs.family import EnvFamily, record_of
 from smpmc_gym.envs.record import Variant
@@ -66,7 +67,7 @@ class AgentMaker:
         if method in LEARNERS:
             return _timed([partial(self._learn, method, self.seed + r) for r in range(self.runs)])
         if method == "nominal":
-            return _timed([self._nominal])
+            return _timed([lambda: shielded(self._nominal(), self.setting)])
         found = _timed([partial(self.synthesize, **_ARGUMENTS[method])])
         # The model was exported beforehand, and is part of the price.
         return found._replace(seconds=(found.seconds or 0) + self.export_seconds)
@@ -86,14 +87,15 @@ class AgentMaker:
         checkpoints = Checkpoints(self.setting, self.steps, self.options.get("over") == "mean")
         with global_generators_kept():
             if method != "q-learning":
-                return deep.train(method, checkpoints, seed)
-            return q_learning.train(checkpoints, seed)
+                return shielded(deep.train(method, checkpoints, seed), self.setting)
+            return shielded(q_learning.train(checkpoints, seed), self.setting)
 
     def _nominal(self) -> Policy:
         """The best table for one variant. It takes the family's interface, to act in all."""
         interface, family = self.setting.model().interface, self.setting.family
         one = EnvFamily(
             [self.nominal_variant],
+            mask_actions=record_of(family).mask_actions,
             ignore=record_of(family).ignore,
             max_states=record_of(family).max_states,
         )
@@ -106,6 +108,7 @@ class AgentMaker:
 
 def size_of(agent: Any) -> tuple[int | None, str | None]:
     """Return how many nodes, rows or weights an agent has, and which of these."""
+    agent = agent.agent if isinstance(agent, Shielded) else agent
     if isinstance(agent, Policy):
         rule = agent.rule
         return (rule.action.size, "row") if isinstance(rule, Table) else (rule.n_nodes, "node")

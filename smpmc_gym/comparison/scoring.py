@@ -6,11 +6,12 @@ import math
 import warnings
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from statistics import fmean
 from typing import Any
 
+from smpmc_gym.comparison.baselines.masking import Shield, UniformAmongAllowed
 from smpmc_gym.comparison.standings import Score, Span
 from smpmc_gym.errors import ExportError
 from smpmc_gym.evaluation.controller import UniformController, Unverifiable
@@ -19,9 +20,12 @@ from smpmc_gym.evaluation.product import product
 from smpmc_gym.evaluation.reports import Evaluation, Verification
 from smpmc_gym.evaluation.rollouts import evaluate
 from smpmc_gym.evaluation.setting import Setting
+from smpmc_gym.model.mdp import ColoredMDP
 from smpmc_gym.policy.certificate import ByVariant
 
 MOST_VARIANTS = 1_000
+
+_MASK_PENALTY = 1e9
 
 
 @dataclass(frozen=True)
@@ -39,7 +43,9 @@ class Evaluator:
         return _averaged([self._of_agent(agent) for agent in agents])
 
     def of_chance(self) -> Score:
-        """Return the score of uniformly random actions."""
+        """Return the score of uniformly random actions, among those that are not masked."""
+        if (shield := Shield.of(self.setting)) is not None:
+            return self._by_rollouts(UniformAmongAllowed(shield))
         model = self.setting.model()
         chain = product(model.mdp, UniformController(len(model.interface.actions)))
         variants = self.setting.variants(MOST_VARIANTS)
@@ -48,7 +54,7 @@ class Evaluator:
     def of_oracle(self) -> Score:
         """Return the best value in each variant, with the state and the clock in view."""
         model = self.setting.model()
-        best = solve_each(model.mdp, model, self.setting.variants(MOST_VARIANTS))
+        best = solve_each(_masks_penalized(model.mdp), model, self.setting.variants(MOST_VARIANTS))
         return _exact(summarized(best, self.setting.n_variants, self.setting.maximize, []))
 
     @cached_property
@@ -60,16 +66,28 @@ class Evaluator:
         return True
 
     def _of_agent(self, agent: Any) -> Score:
-        arguments = (agent, self.setting.family, self.setting.objective)
-        options: dict[str, Any] = {"features": self.setting.features, "max_variants": MOST_VARIANTS}
         with warnings.catch_warnings():
             # Meeting observations that it was not made for is what a table is measured on here.
             warnings.filterwarnings("ignore", "The table has no entry")
             if self._has_model:
                 with suppress(Unverifiable):
                     return _exact(verify_in(self.setting, agent, MOST_VARIANTS))
-            options |= {"episodes": self.episodes, "seed": self.seed, **self.parallel}
-            return _estimated(evaluate(*arguments, **options))
+            return self._by_rollouts(agent)
+
+    def _by_rollouts(self, agent: Any) -> Score:
+        setting = self.setting
+        options = {"features": setting.features, "max_variants": MOST_VARIANTS, **self.parallel}
+        options |= {"episodes": self.episodes, "seed": self.seed}
+        return _estimated(evaluate(agent, setting.family, setting.objective, **options))
+
+
+def _masks_penalized(mdp: ColoredMDP) -> ColoredMDP:
+    """A masked choice ends the episode for nothing, which would be a way out of any cost."""
+    if not len(mdp.masked_branches) or mdp.measure.is_probability:
+        return mdp
+    reward, sign = mdp.reward.copy(), -1 if mdp.measure.maximize else 1
+    reward[mdp.masked_branches] = sign * _MASK_PENALTY * mdp.typical_reward
+    return replace(mdp, reward=reward)
 
 
 def _exact(result: Verification) -> Score:

@@ -13,6 +13,8 @@ from smpmc_gym.evaluation.stable_baselines import comes_from, transforms_of
 from smpmc_gym.model.mdp import Bools
 from smpmc_gym.policy.agent import Policy
 
+MASK_ADVICE = "An agent is given the masks if its predict() takes the argument action_masks."
+
 
 class Actor:
     """Asks an agent for its action as the agent's own library would."""

@@ -4,21 +4,25 @@ from __future__ import annotations
 
 import random
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import gymnasium as gym
 import numpy as np
 from gymnasium.wrappers import TimeLimit
 
+from smpmc_gym.envs.family import record_of
 from smpmc_gym.envs.instances import layers, reseed
-from smpmc_gym.envs.masks import read_mask
+from smpmc_gym.envs.masks import allows, read_mask
 from smpmc_gym.envs.record import Variant
-from smpmc_gym.evaluation.agents import Actor, checked_action
+from smpmc_gym.evaluation.agents import MASK_ADVICE, Actor, checked_action
 from smpmc_gym.evaluation.setting import Setting
 from smpmc_gym.model.objectives import Step
 from smpmc_gym.policy.lazy_features import LazyFeatures
+from smpmc_gym.policy.text import variant_words
+
+T = TypeVar("T")
 
 
 class Scored(gym.Wrapper):
@@ -26,14 +30,46 @@ class Scored(gym.Wrapper):
 
     def __init__(self, variant: Variant, setting: Setting) -> None:
         super().__init__(_with_horizon(variant.make(), setting.objective.horizon))
-        self._setting = setting
+        self._setting, self._variant = setting, variant
+        self._binds_masks = record_of(setting.family).mask_actions
+        self._info: dict[str, Any] = {}
+
+    def reset(self, **arguments: Any) -> tuple[Any, dict[str, Any]]:
+        observation, self._info = self.env.reset(**arguments)
+        return observation, self._info
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
+        mask = read_mask(self.env, self._info) if self._binds_masks else None
+        if mask is not None and not allows(mask, self.action_space, action):
+            raise ValueError(
+                f"In {variant_words(self._variant.params)}, the agent took the action {action}, "
+                f"which is masked there. {MASK_ADVICE}"
+            )
         observation, reward, terminated, truncated, info = self.env.step(action)
+        self._info = info
         features = LazyFeatures(self._setting.read_features, observation)
         step = Step(action, observation, features, _scalar(reward), bool(terminated), info)
         score, ends = self._setting.objective._score(step)
         return observation, score, step.terminated or ends, bool(truncated), info
+
+
+class NumpyActions(gym.ActionWrapper):
+    """Gives a discrete action as the NumPy integer that `action_space.sample()` would."""
+
+    def action(self, action: Any) -> Any:
+        return np.int64(action) if type(action) is int else action
+
+
+def played_in(make: Callable[[], gym.Env], play: Callable[[gym.Env], T]) -> T:
+    """Call `play` on a new environment, and on another if that one needs `action.item()`."""
+    try:
+        with make() as env:
+            return play(env)
+    except (AttributeError, TypeError) as error:
+        if not str(error).startswith("'int' object"):
+            raise
+    with NumpyActions(make()) as env:
+        return play(env)
 
 
 class PlayedStep(NamedTuple):
@@ -59,9 +95,14 @@ def moves(env: gym.Env, actor: Actor, start: tuple[Any, dict[str, Any]]) -> Iter
 
 def seed_generators(env: gym.Env, seeds: np.random.Generator) -> None:
     """Seed the chance that `reset(seed=...)` leaves out, or each new copy would repeat the last."""
-    owned = [value for layer in layers(env) for value in vars(layer).values()]
     kinds = np.random.Generator | np.random.RandomState | random.Random
-    for generator in (random, np.random, *(value for value in owned if isinstance(value, kinds))):
+    values = (value for layer in layers(env) for value in vars(layer).values())
+    owned = [value for value in values if isinstance(value, kinds)]
+    for generator in (random, np.random):
+        reseed(generator, int(seeds.integers(2**32)))
+    if owned:  # One with a constant seed may lay out the world, once, in the first reset.
+        env.reset(seed=0)
+    for generator in owned:
         reseed(generator, int(seeds.integers(2**32)))
     for space in (env.action_space, env.observation_space):
         space.seed(int(seeds.integers(2**31)))

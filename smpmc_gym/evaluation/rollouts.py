@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from functools import partial
 from itertools import islice
 from typing import Any, NamedTuple
 
@@ -14,7 +15,13 @@ from smpmc_gym._deadline import Deadline
 from smpmc_gym._workers import open_workers
 from smpmc_gym.envs.record import Variant
 from smpmc_gym.evaluation.agents import Actor, as_agent
-from smpmc_gym.evaluation.episodes import Scored, global_generators_kept, moves, seed_generators
+from smpmc_gym.evaluation.episodes import (
+    Scored,
+    global_generators_kept,
+    moves,
+    played_in,
+    seed_generators,
+)
 from smpmc_gym.evaluation.intervals import mean_interval
 from smpmc_gym.evaluation.reports import Estimate, Evaluation
 from smpmc_gym.evaluation.setting import Setting
@@ -86,12 +93,14 @@ def evaluate(
 def _play(job: _Job, task: tuple[int, int]) -> np.ndarray:
     """Play some episodes of one variant. Their chance depends on the task and the seed alone."""
     variant, start = task
-    seeds = np.random.default_rng([job.seed, variant, start])
-    resets = seeds.integers(2**32, size=min(_EPISODES_A_TASK, job.episodes - start)).tolist()
-    with Scored(job.variants[variant], job.setting) as env:
+
+    def play(env: gym.Env) -> np.ndarray:
+        seeds = np.random.default_rng([job.seed, variant, start])
+        resets = seeds.integers(2**32, size=min(_EPISODES_A_TASK, job.episodes - start)).tolist()
         seed_generators(env, seeds)
-        outcomes = [_episode(job, env, seed) for seed in resets]
-    return np.array(outcomes)
+        return np.array([_episode(job, env, seed) for seed in resets])
+
+    return played_in(partial(Scored, job.variants[variant], job.setting), play)
 
 
 def _episode(job: _Job, env: gym.Env, seed: int) -> _Outcome:

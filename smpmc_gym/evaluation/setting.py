@@ -5,13 +5,14 @@ from __future__ import annotations
 import random
 import sys
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 from smpmc_gym._arguments import whole_number
 from smpmc_gym._workers import Workers
-from smpmc_gym.envs.family import EnvFamily, record_of
+from smpmc_gym.envs.family import EnvFamily, record_of, with_masks
+from smpmc_gym.envs.masks import read_mask
 from smpmc_gym.envs.record import Variant
 from smpmc_gym.envs.training import family_behind
 from smpmc_gym.export import FamilyModel, declared_interface, family_model
@@ -43,7 +44,11 @@ class Setting:
 
     def __getstate__(self) -> dict[str, Any]:
         """Leave the model behind on the way to a worker."""
-        return {name: value for name, value in vars(self).items() if name != "_model"}
+        return {
+            name: value
+            for name, value in vars(self).items()
+            if name not in ("_model", "under_masks")
+        }
 
     @property
     def n_variants(self) -> int:
@@ -61,6 +66,19 @@ class Setting:
                 self.family, self.objective, self.features, workers=workers or Workers()
             )
         return vars(self)["_model"]
+
+    @cached_property
+    def has_masks(self) -> bool:
+        """Whether the environment publishes action masks."""
+        with self.family[0].make() as env:
+            return read_mask(env, env.reset(seed=0)[1]) is not None
+
+    @cached_property
+    def under_masks(self) -> Setting:
+        """The setting whose model marks all masked actions, for an agent that reads masks."""
+        if record_of(self.family).mask_actions or not self.has_masks:
+            return self
+        return replace(self, family=with_masks(self.family))
 
     def read_features(self, observation: Any) -> NamedFeatures:
         """Return what `step.features` holds."""

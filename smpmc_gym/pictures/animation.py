@@ -8,6 +8,7 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import partial
 from itertools import islice
 
 import gymnasium as gym
@@ -17,7 +18,7 @@ from PIL import Image, ImageDraw, ImageFont
 from smpmc_gym.envs.record import Variant
 from smpmc_gym.envs.worlds.drawing import as_pixels
 from smpmc_gym.evaluation.agents import Actor
-from smpmc_gym.evaluation.episodes import global_generators_kept, moves, seed_generators
+from smpmc_gym.evaluation.episodes import global_generators_kept, moves, played_in, seed_generators
 from smpmc_gym.pictures.canvas import INK, label
 from smpmc_gym.pictures.scene import NoPicture, is_minigrid, read_scene
 from smpmc_gym.policy.agent import Policy
@@ -49,22 +50,27 @@ class Animation:
 
 def film(policy: Policy, variant: Variant, seed: int, max_steps: int) -> Animation:
     """Play one episode, and return it with a caption under each frame."""
-    with _no_screen(), variant.make() as env, global_generators_kept():
-        seed_generators(env, np.random.default_rng(seed))
-        start = env.reset(seed=seed)
-        frames, total = [_frame(env, "start")], 0.0
-        for move in islice(moves(env, Actor(policy), start), max_steps):
-            total += move.reward
-            name = policy.interface.action_names[policy.interface.action_index(move.action)]
-            ending = ", ended" if move.ends else ", cut off" if len(frames) == max_steps else ""
-            lines = f"step {len(frames)}: {label(name, 18)}\nreturn {total:.4g}{ending}"
-            frames.append(_frame(env, lines))
+    with _no_screen(), global_generators_kept():
+        frames = played_in(variant.make, partial(_frames, policy, seed, max_steps))
     durations = [_STEP_MILLISECONDS] * (len(frames) - 1) + [_LAST_MILLISECONDS]
     buffer = io.BytesIO()
     frames[0].save(
         buffer, "GIF", save_all=True, append_images=frames[1:], duration=durations, loop=0
     )
     return Animation(buffer.getvalue(), len(frames) - 1)
+
+
+def _frames(policy: Policy, seed: int, max_steps: int, env: gym.Env) -> list[Image.Image]:
+    seed_generators(env, np.random.default_rng(seed))
+    start = env.reset(seed=seed)
+    frames, total = [_frame(env, "start")], 0.0
+    for move in islice(moves(env, Actor(policy), start), max_steps):
+        total += move.reward
+        name = policy.interface.action_names[policy.interface.action_index(move.action)]
+        ending = ", ended" if move.ends else ", cut off" if len(frames) == max_steps else ""
+        lines = f"step {len(frames)}: {label(name, 18)}\nreturn {total:.4g}{ending}"
+        frames.append(_frame(env, lines))
+    return frames
 
 
 @contextmanager

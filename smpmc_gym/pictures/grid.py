@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import gymnasium as gym
@@ -14,7 +14,7 @@ from matplotlib.lines import Line2D
 
 from smpmc_gym.envs.record import Variant
 from smpmc_gym.envs.worlds.drawing import FLOOR, GOAL, HAZARD, WALL, Tile
-from smpmc_gym.evaluation.episodes import global_generators_kept, seed_generators
+from smpmc_gym.evaluation.episodes import global_generators_kept, played_in, seed_generators
 from smpmc_gym.pictures.canvas import COLORS, GREY, INK, Picture, add_legend, drawing, label
 from smpmc_gym.pictures.scene import (
     BLOCKED,
@@ -45,11 +45,9 @@ _HEADINGS |= zip(("east", "south", "west", "north"), _CLOCKWISE, strict=True)
 
 def draw_grid(policy: Policy, variant: Variant, path: PathLike | None) -> Picture:
     """Draw a policy on a variant's grid, and write it to `path` if there is one."""
-    with variant.make() as env, global_generators_kept():
-        seed_generators(env, np.random.default_rng(0))
-        env.reset(seed=0)
-        rendering, survey = own_rendering(env), _Survey(policy, env)
-        tiles, caption = survey.run()
+    with global_generators_kept():
+        survey = played_in(variant.make, partial(_Survey, policy))
+    tiles, caption, rendering = survey.tiles, survey.caption, survey.rendering
     rows, columns = len(tiles), len(tiles[0])
     cell = min(0.7, 9 / max(rows, columns))
     width = max(cell * columns + 2.6, 5.6)
@@ -79,15 +77,18 @@ def _variant_title(variant: Variant) -> str:
     return variant_words(short) if short else ""
 
 
-@dataclass
 class _Survey:
     """Finds what the policy does in each cell."""
 
-    policy: Policy
-    env: gym.Env
-    marks: dict[Place, set[tuple[int, _Heading]]] = field(default_factory=lambda: defaultdict(set))
+    def __init__(self, policy: Policy, env: gym.Env) -> None:
+        self.policy, self.env = policy, env
+        self.marks: dict[Place, set[tuple[int, _Heading]]] = defaultdict(set)
+        seed_generators(env, np.random.default_rng(0))
+        env.reset(seed=0)
+        self.rendering = own_rendering(env)
+        self.tiles, self.caption = self._run()
 
-    def run(self) -> tuple[list[list[Tile]], str]:
+    def _run(self) -> tuple[list[list[Tile]], str]:
         scene = read_scene(self.env)
         if scene is None and self._place_features() is None:
             raise NoPicture(

@@ -261,3 +261,11 @@ def test_a_ros_map_is_a_family(data):
     Path("map.yaml").write_text(f"{{image: map.pgm, resolution: 1, {settings}}}")
     found = data("synthesize map.yaml --set start=-0.5,1.5 --set goal=1.5,1.5 --discount 0.5")
     assert (found["value"], found["worst_variant"]) == (0.5**3, {"blocked_0_1": True})
+
+
+def test_a_saved_policy_with_relative_features_is_evaluated_and_started_from(data):
+    value = data(f"synthesize {LAKES} --features relative --max-nodes 3 -o p.json")["value"]
+    assert "row - col" in sg.load("p.json").feature_names
+    exact = data(f"evaluate p.json {LAKES} --features relative --exact")
+    assert exact["value"] == pytest.approx(value) and exact["mean"] > value
+    assert data(f"synthesize {LAKES} --start p.json --threshold 0.05")["value"] >= 0.05

@@ -169,3 +169,24 @@ def test_intervals_are_those_of_scipy(count):
     for wins in (0, count // 2, count):
         wilson = stats.binomtest(wins, count).proportion_ci(method="wilson")
         assert mean_interval(1.0 * (np.arange(count) < wins))[1:] == pytest.approx(wilson)
+
+
+class Doors(gym.Env):
+    """Hides a prize once, by a generator with a constant seed, and wants NumPy's integers."""
+
+    observation_space, action_space = gym.spaces.Discrete(1), gym.spaces.Discrete(20)
+
+    def __init__(self):
+        self.layout, self.prize = np.random.default_rng(1), None
+
+    def reset(self, *, seed=None, options=None):
+        self.prize = self.layout.integers(20) if self.prize is None else self.prize
+        return 0, {}
+
+    def step(self, door):
+        return 0, float(door.item() == self.prize), True, False, {}
+
+
+def test_a_layout_from_a_constant_seed_is_kept_and_actions_may_need_item():
+    prize = int(np.random.default_rng(1).integers(20))
+    assert sg.evaluate(lambda _: prize, Doors, episodes=1000).mean == 1

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
+from smpmc_gym.comparison.baselines.masking import shielded
 from smpmc_gym.evaluation.exact import verify_in
 from smpmc_gym.evaluation.setting import Setting
 
@@ -34,7 +35,7 @@ class Checkpoints:
     def offer(self, agent: Any, snapshot: Callable[[], Any]) -> None:
         """Keep what `snapshot` returns if the agent is the best so far."""
         setting = self.setting
-        result = verify_in(setting, agent, _MOST_VARIANTS)
+        result = verify_in(setting, shielded(agent, setting), _MOST_VARIANTS)
         sign = 1 if setting.maximize else -1
         worst, mean = sign * result.value, sign * result.mean
         rating = (mean, worst) if self._by_mean else (worst, mean)

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import gymnasium as gym
 from gymnasium.wrappers import TimeLimit, TransformReward
 
+from smpmc_gym.comparison.baselines.masking import Shield
 from smpmc_gym.envs.record import Variant
 from smpmc_gym.envs.training import FamilyEnv
-from smpmc_gym.evaluation.episodes import Scored
+from smpmc_gym.evaluation.episodes import NumpyActions, Scored
 from smpmc_gym.evaluation.setting import Setting
 
 _LONGEST_EPISODE = 1_000
@@ -19,7 +22,12 @@ class TrainingEnv(FamilyEnv):
 
     def __init__(self, setting: Setting) -> None:
         self._setting = setting
+        self._shield = Shield.of(setting)
         super().__init__(setting.family)
+
+    def step(self, action: Any) -> tuple[Any, Any, bool, bool, dict[str, Any]]:
+        shield = self._shield
+        return super().step(action if shield is None else shield(action, self.action_masks()))
 
     @property
     def discount(self) -> float:
@@ -29,5 +37,6 @@ class TrainingEnv(FamilyEnv):
 
     def _make(self, variant: Variant) -> gym.Env:
         sign = 1 if self._setting.maximize else -1
-        scored = Scored(variant, self._setting)
+        scored: gym.Env = Scored(variant, self._setting)
+        scored = NumpyActions(scored) if self._setting.model().notes.numpy_actions else scored
         return TimeLimit(TransformReward(scored, lambda r: sign * float(r)), _LONGEST_EPISODE)

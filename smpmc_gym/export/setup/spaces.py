@@ -72,11 +72,6 @@ class Description:
             found, table[key] = call_features(features, observation, found)
         return Interface(*common, tuple(map(Feature, found or ())), UserFeatures(table, features))
 
-    @property
-    def has_ranks(self) -> bool:
-        """Whether a default feature is a float or a string."""
-        return any(column.levels is not None for column in self._ranked_columns([], False))
-
     def _ranked_columns(self, keys: Collection[Key], relative: bool) -> tuple[Feature, ...]:
         entries = self.observation_space.entries("")
         plain = map(Feature, _distinct(entry.name for entry in entries), range(len(entries)))
