@@ -29,6 +29,8 @@ Assignment = tuple[int, ...]
 
 _MOST_FOR_ALL = 100
 _SAMPLE = 20
+_FEWEST, _MOST_SIZE = 3, 5_000_000
+"""Of large chains, Storm takes as many as have this size together: a few seconds' work."""
 _MOST_PER_TASK = 50
 _PRECISIONS = (1e-8, 1e-13)
 
@@ -59,7 +61,11 @@ def certify(
     def check(asked: Problem | Condition, claim: Proven) -> dict[Assignment, float]:
         chains = _Chains(under(asked.mdp, solution.policy), solution.policy, deadline)
         worst = space.assignment(claim.worst_variant)
-        totals = _totals(chains, list(dict.fromkeys([worst, *variants])), workers)
+        chosen = list(dict.fromkeys([worst, *variants]))
+        if not full:
+            size = chains.form.restrict(claim.worst_variant).size
+            del chosen[max(_FEWEST, _MOST_SIZE // size) :]
+        totals = _totals(chains, chosen, workers)
         if asked.mean:
             _check_mean(chains, totals, claim.value)
         else:
