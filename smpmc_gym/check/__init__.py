@@ -24,7 +24,7 @@ def each_variant(space: Space, form: SubMDP) -> Iterator[tuple[tuple[int, ...], 
         box, base = waiting.pop()
         if not (count := space.n_variants(box)):
             continue
-        part = base.restrict(box)
+        part = base.restrict(box := space.narrowed(box))
         if count <= _LISTED_OUTRIGHT:
             yield from ((a, part.restrict(space.variant(a))) for a in space.assignments(box))
             continue

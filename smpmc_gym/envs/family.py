@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import math
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
@@ -11,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from smpmc_gym._arguments import function, whole_number
-from smpmc_gym.envs.record import FamilyRecord, Variant
+from smpmc_gym.envs.record import FamilyRecord, FewTrue, Variant
 from smpmc_gym.envs.sources import as_source
 
 _MOST_FILTERED = 2**25
@@ -74,9 +73,9 @@ class EnvFamily:
             whole_number("max_branches", max_branches, least=1),
             bool(mask_actions),
         )
-        if where is not None and math.prod(record.shape) > _MOST_FILTERED:
+        if record.n_filtered > _MOST_FILTERED:
             raise ValueError(
-                f"where is called on every combination, and {math.prod(record.shape):,} are more "
+                f"where is called on every combination, and {record.n_filtered:,} are more "
                 f"than {_MOST_FILTERED:,}. Leave it out, or give fewer options."
             )
         if next(record.assignments(), None) is None:
@@ -115,7 +114,8 @@ def record_of(family: object) -> FamilyRecord:
 
 def restricted(family: EnvFamily, where: Callable[[Mapping[str, Any]], object]) -> EnvFamily:
     """Return a family like this one, with another `where`."""
-    part = copy.copy(family)
+    part, old = copy.copy(family), family._record.where
+    where = replace(old, where=where) if isinstance(old, FewTrue) else where
     part._record = replace(family._record, where=where)
     return part
 

@@ -10,10 +10,9 @@ from functools import cached_property
 from typing import Any
 
 import gymnasium as gym
-import numpy as np
 
 from smpmc_gym.envs.sources import Source
-from smpmc_gym.model.mdp import Bools, Ints
+from smpmc_gym.model.admitted import Admitted, FewOf, Listed
 
 Assignment = tuple[int, ...]
 """One option of each parameter, counted from 0."""
@@ -43,6 +42,22 @@ class Variant:
         return f"Variant({', '.join(f'{name}={value!r}' for name, value in self.params.items())})"
 
 
+@dataclass(frozen=True)
+class FewTrue:
+    """A `where` that needs no listing: at most `most` of the named parameters are true.
+
+    Each of them has the options (False, True). A further `where` sees only what this one keeps.
+    """
+
+    names: tuple[str, ...]
+    most: int
+    where: Callable[[Mapping[str, Any]], object] | None = None
+
+    def __call__(self, params: Mapping[str, Any]) -> bool:
+        are_few = sum(params[name] for name in self.names) <= self.most
+        return are_few and (self.where is None or bool(self.where(params)))
+
+
 @dataclass(frozen=True, eq=False)
 class FamilyRecord:
     """The checked arguments of an `EnvFamily`. `options` has the values of each parameter."""
@@ -64,32 +79,44 @@ class FamilyRecord:
     @property
     def size(self) -> int:
         """The number of variants, even where it is too large for `len`."""
-        return math.prod(self.shape) if self.admitted is None else len(self._places)
+        return math.prod(self.shape) if self.admitted is None else self.admitted.count()
+
+    @property
+    def n_filtered(self) -> int:
+        """The number of combinations that a user's `where` is called on."""
+        if isinstance(self.where, FewTrue):
+            return 0 if self.where.where is None else self._candidates.count()
+        return 0 if self.where is None else math.prod(self.shape)
 
     @cached_property
-    def admitted(self) -> Bools | None:
-        """Which assignments are variants, with one axis for each parameter. None: all."""
+    def admitted(self) -> Admitted | None:
+        """Which assignments are variants. None: all."""
         if self.where is None:
             return None
-        verdicts = map(self._admits, itertools.product(*self.options.values()))
-        admitted = np.fromiter(verdicts, np.bool_).reshape(self.shape)
-        return None if admitted.all() else admitted
+        admitted = Listed(self.shape, self.assignments()) if self.n_filtered else self._candidates
+        return None if admitted.count() == math.prod(self.shape) else admitted
 
     def is_variant(self, assignment: Sequence[int]) -> bool:
         """Return whether `where` keeps an assignment."""
-        return self.admitted is None or bool(self.admitted[tuple(assignment)])
+        return self.admitted is None or assignment in self.admitted
 
     def assignments(self) -> Iterator[Assignment]:
         """Yield the assignment of each variant, the last parameter changing fastest."""
-        verdicts = map(self._admits, itertools.product(*self.options.values()))
-        return itertools.compress(itertools.product(*map(range, self.shape)), verdicts)
+        if not isinstance(self.where, FewTrue):
+            verdicts = map(self._admits, itertools.product(*self.options.values()))
+            return itertools.compress(itertools.product(*map(range, self.shape)), verdicts)
+        members = self._candidates.members()
+        if not self.n_filtered:
+            return members
+        return (member for member in members if self._admits(self.variant(member).params.values()))
 
     def assignment_at(self, index: int) -> Assignment:
         """Return the assignment at a place in `assignments`, without listing those before it."""
-        place = index if self.admitted is None else int(self._places[index])
+        if self.admitted is not None:
+            return self.admitted.member(index)
         options = []
         for count in reversed(self.shape):
-            place, option = divmod(place, count)
+            index, option = divmod(index, count)
             options.append(option)
         return tuple(reversed(options))
 
@@ -104,9 +131,10 @@ class FamilyRecord:
         return Variant(self.source, params, tuple(map(int, assignment)))
 
     @cached_property
-    def _places(self) -> Ints:
-        assert self.admitted is not None
-        return np.flatnonzero(self.admitted)
+    def _candidates(self) -> Admitted:
+        few = self.where
+        assert isinstance(few, FewTrue)
+        return FewOf(self.shape, map(list(self.options).index, few.names), few.most)
 
     def _admits(self, values: Iterable[Any]) -> bool:
         params = dict(zip(self.options, values, strict=True))

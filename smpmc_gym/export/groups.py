@@ -42,30 +42,27 @@ def open_options(family: FamilyRecord, partial: Partial) -> Masks:
     if None not in partial or family.admitted is None:
         return {}
     starts = [name in family.source.start_names for name in family.options]
-    sides = zip(partial, starts, strict=True)
-    part = family.admitted[
-        tuple(slice(None) if at is None or s else slice(at, at + 1) for at, s in sides)
-    ]
+    admitted, sides = family.admitted, zip(partial, starts, strict=True)
+    kept = admitted.narrowed(admitted.keeping([None if s else at for at, s in sides]))
     masks = {}
-    for axis in (axis for axis, at in enumerate(partial) if at is None):
-        occurs = part.any(axis=tuple(other for other in range(part.ndim) if other != axis))
-        if not occurs.all():
+    for axis, occurs in enumerate(np.split(kept, admitted.first)[1:]):
+        if partial[axis] is None and not occurs.all():
             masks[axis] = sum(1 << option for option in np.flatnonzero(occurs).tolist())
     return masks
 
 
 def _listed(family: FamilyRecord, unread: Collection[int]) -> list[Partial]:
-    axes = [[None] if i in unread else range(count) for i, count in enumerate(family.shape)]
-    count = math.prod(map(len, axes))
-    if count > family.max_variants * (1 if family.where is None else 100):
+    listed = [i for i in range(len(family.shape)) if i not in unread]
+    if family.admitted is None:
+        count = math.prod(family.shape[i] for i in listed)
+        members: Iterator[Partial] = itertools.product(*(range(family.shape[i]) for i in listed))
+    else:
+        projected = family.admitted.projected(listed)
+        count, members = projected.count(), projected.members()
+    if count > family.max_variants:
         raise _too_many(family, unread, count)
-    partials: Iterator[Partial] = itertools.product(*axes)
-    if family.admitted is not None:
-        occurs = family.admitted.any(axis=tuple(unread))
-        partials = itertools.compress(partials, np.ravel(occurs).tolist())
-    if len(found := list(partials)) > family.max_variants:
-        raise _too_many(family, unread, len(found))
-    return found
+    named = (dict(zip(listed, member, strict=True)) for member in members)
+    return [tuple(map(options.get, range(len(family.shape)))) for options in named]
 
 
 def _too_many(family: FamilyRecord, unread: Collection[int], count: int) -> ExportError:

@@ -22,7 +22,8 @@ class Space:
         self.of_policy = self.controllable[self.parameter]  # [options]
         self.uncontrollable: list[int] = np.flatnonzero(~self.controllable).tolist()
         self.first_of_variant = self.start[self.uncontrollable]
-        self._mdp, self._admitted = mdp, mdp.admitted
+        self._admitted, self._of_variant = mdp.admitted, np.flatnonzero(~self.of_policy)
+        self._axis = np.searchsorted(self.uncontrollable, self.parameter[self._of_variant])
 
     def everything(self) -> Box:
         """Return the box that keeps every option."""
@@ -60,45 +61,40 @@ class Space:
 
     def is_variant(self, box: Box) -> bool:
         """Return whether the one combination of uncontrollable options in the box is admitted."""
-        return self._admitted is None or bool(self._admitted[self.assignment(box)])
+        return self._admitted is None or self.n_variants(box) > 0
 
     def assignments(self, box: Box) -> Iterator[tuple[int, ...]]:
         """Yield the variants in the box."""
         if self._admitted is None:
             return itertools.product(*(side.tolist() for side in self.sides(box)))
-        return map(tuple, self._admitted_in(box).tolist())
-
-    def n_combinations(self, box: Box) -> int:
-        """Count the combinations of uncontrollable options in the box, admitted or not."""
-        counts = [int(np.count_nonzero(box[self.options(p)])) for p in self.uncontrollable]
-        return math.prod(counts)
+        return self._admitted.members(box[self._of_variant])
 
     def n_variants(self, box: Box) -> int:
         """Count the admitted combinations of uncontrollable options in the box."""
+        kept = box[self._of_variant]
+        if self._admitted is not None:
+            return self._admitted.count(kept)
+        counts = np.bincount(self._axis[kept], minlength=len(self.uncontrollable))
+        return math.prod(counts.tolist())
+
+    def narrowed(self, box: Box) -> Box:
+        """Return the box without options that none of its variants has. It must have a variant."""
         if self._admitted is None:
-            return self.n_combinations(box)
-        return len(self._admitted_in(box))
+            return box
+        narrow = box.copy()
+        narrow[self._of_variant] = self._admitted.narrowed(box[self._of_variant])
+        return narrow
 
     def random_variant(self, box: Box, rng: np.random.Generator) -> Box:
         """Return any variant in the box, which must have one."""
         if self._admitted is None:
             return self.variant([side[rng.integers(len(side))] for side in self.sides(box)])
-        inside = self._admitted_in(box)
-        return self.variant(inside[rng.integers(len(inside))].tolist())
+        index = self.n_variants(box) * int(rng.integers(2**62)) >> 62  # The count may be huge.
+        return self.variant(self._admitted.member(index, box[self._of_variant]))
 
     def sides(self, box: Box) -> list[Ints]:
         """Return the options that the box keeps of each uncontrollable parameter, from 0."""
         return [np.flatnonzero(box[self.options(p)]) for p in self.uncontrollable]
-
-    def _admitted_in(self, box: Box) -> Ints:
-        """Return the admitted assignments in the box, by going through the shorter of two lists."""
-        assert self._admitted is not None
-        listed = self._mdp.admitted_options
-        if len(listed) <= self.n_combinations(box):
-            return listed[box[listed].all(axis=1)] - self.first_of_variant
-        sides = self.sides(box)
-        places = np.argwhere(self._admitted[np.ix_(*sides)]).T
-        return np.column_stack([side[at] for side, at in zip(sides, places, strict=True)])
 
 
 def enabled_choices(mdp: ColoredMDP, box: Box) -> Bools:

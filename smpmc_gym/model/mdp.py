@@ -9,6 +9,8 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
+from smpmc_gym.model.admitted import Admitted, Listed
+
 Ints: TypeAlias = NDArray[np.signedinteger[Any]]
 """Those of a model have 32 bits, which is what the kernels are compiled for."""
 Floats: TypeAlias = NDArray[np.float64]
@@ -72,13 +74,17 @@ class ColoredMDP:
     clock_row: Ints | None = None  # [branches]: a row of clock_reward, or NONE
     clock_reward: Floats = field(default_factory=lambda: np.zeros((0, 0)))
     """[rows, longest horizon]: what a branch pays beside `reward`, by the steps taken before it."""
-    admitted: Bools | None = None
-    """One axis for each uncontrollable parameter: which combinations are variants. None: all."""
+    admitted: Admitted | None = None
+    """Which combinations of the uncontrollable parameters' options are variants. None: all."""
     masked: Bools | None = None
     """[choices]: those that a policy may not take in any state that it reaches. None: no choice.
 
     A masked choice has one branch, to `END`, which pays nothing.
     """
+
+    def __post_init__(self) -> None:
+        if isinstance(dense := self.admitted, np.ndarray):
+            object.__setattr__(self, "admitted", Listed(dense.shape, np.argwhere(dense).tolist()))
 
     @property
     def n_states(self) -> int:
@@ -100,13 +106,6 @@ class ColoredMDP:
     @property
     def variant_parameters(self) -> tuple[Parameter, ...]:
         return tuple(parameter for parameter in self.parameters if not parameter.controllable)
-
-    @cached_property
-    def admitted_options(self) -> Ints:
-        """[variants, uncontrollable parameters]: the options of each variant that is `admitted`."""
-        assert self.admitted is not None
-        first = self.option_start[:-1][~self.controllable]
-        return (np.argwhere(self.admitted) + first).astype(np.int32)
 
     @property
     def masked_branches(self) -> Ints:

@@ -20,6 +20,8 @@ from smpmc_gym.model.mdp import END, START, ColoredMDP, Measure
 from smpmc_gym.model.problem import Condition, Problem, Solution, Start
 from smpmc_gym.solve.search import Search
 
+_PASSES_TO_BEGIN = 500
+"""About what it takes to verify the policy that the search starts from."""
 _TIE = 1e-10
 """The share of its value that a quicker policy may lose, to rounding."""
 
@@ -36,6 +38,8 @@ def quicker(problem: Problem, slow: Solution, seed: int, work: int, deadline: De
     # Where a policy gains nothing in its worst variant, to fail sooner in all of them is no gain.
     if math.isinf(slow.value) or (slow.value == 0 and problem.mdp.measure.maximize):
         return slow
+    if work < _PASSES_TO_BEGIN * len(problem.mdp.target):
+        return slow
     race, quick = _race(problem, slow), None
     with suppress(OutOfTime), closing(Search(race, seed, deadline=deadline)) as search:
 
@@ -44,7 +48,8 @@ def quicker(problem: Problem, slow: Solution, seed: int, work: int, deadline: De
                 raise OutOfTime
 
         search.run(Workers(), deadline, stop_when_spent)
-        quick = search.outcome(deadline.overtime(0.3), Deadline(0)).solution
+        if (leader := search.leading_policy) is not None and (leader != slow.policy).any():
+            quick = search.outcome(deadline.overtime(0.3), Deadline(0)).solution
     if quick is None:
         return slow
     (value, variant), *conditions = quick.conditions

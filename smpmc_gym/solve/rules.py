@@ -162,9 +162,7 @@ class Rules:
             smt.solver.add(smt.formula(constraint))
         if self._admitted is not None and any(c in self._ties for c in constraints):
             first = self._space.first_of_variant
-            variants = (
-                " ".join(map(option_name, first + at)) for at in np.argwhere(self._admitted)
-            )
+            variants = (" ".join(map(option_name, first + at)) for at in self._admitted.members())
             smt.require(any_of(f"(and true {picks})" for picks in variants))
 
     def _outside(self, smt: OptionSolver, box: Box) -> list[z3.BoolRef]:

@@ -100,6 +100,11 @@ class Search:
         return self._workspace.meter.spent
 
     @property
+    def leading_policy(self) -> Box | None:
+        """The policy that would be the answer now."""
+        return None if (found := self._leader()) is None else found.policy
+
+    @property
     def has_policy(self) -> bool:
         return self._leader() is not None
 

@@ -76,13 +76,13 @@ class Verifier:
         return least >= max(self._cutoff, self.worst.value - slack)
 
     def _examine(self, box: Box, base: SubMDP) -> list[tuple[Box, SubMDP]]:
-        size = self._space.n_combinations(box)
+        size = self._space.n_variants(box)
         if size <= self._listed:
             for assignment in self._space.assignments(box):
                 if not self._is_settled():
                     self.test(self._space.variant(assignment), base)
             return []
-        if not self._space.n_variants(box) or not self._admits(box):
+        if not self._admits(box := self._space.narrowed(box)):
             return []
         part = base.restrict(box)
         if self._tally(size, self._is_harmless(least := -part.bound())):

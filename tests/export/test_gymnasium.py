@@ -43,7 +43,7 @@ def test_each_variant_of_a_merged_family_has_its_own_table():
     )
     model = family_model(family)
     mdp = model.mdp
-    assert mdp.admitted.sum() == len(family) == 10
+    assert mdp.admitted.count() == len(family) == 10
     for variant in family:
         table, chosen = variant.make().unwrapped.P, selected(mdp, model.assignment(variant))
         for state in range(1, mdp.n_states):

@@ -11,6 +11,7 @@ import pytest
 from smpmc_gym._deadline import Deadline
 from smpmc_gym._workers import Workers
 from smpmc_gym.errors import CertificationError
+from smpmc_gym.model.admitted import Listed
 from smpmc_gym.model.builder import Builder
 from smpmc_gym.model.mdp import END, Measure
 from smpmc_gym.model.problem import Condition, CostLimit, Problem
@@ -83,7 +84,8 @@ def test_the_worst_variant_is_found_among_those_admitted(seed):
     shape = [len(parameter.options) for parameter in mdp.parameters]
     admitted = np.random.default_rng(seed).random(shape) < 0.6
     values = np.reshape([float(exact_value(mdp, v)) for v in boxes(mdp, controllable=False)], shape)
-    value, assignment = worst_case(replace(mdp, admitted=admitted), Deadline())
+    listed = Listed(shape, np.argwhere(admitted).tolist())
+    value, assignment = worst_case(replace(mdp, admitted=listed), Deadline())
     assert admitted[assignment]
     worst = values[admitted].min() if mdp.measure.maximize else values[admitted].max()
     assert value == close_to(worst) == values[assignment]

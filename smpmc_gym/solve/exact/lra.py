@@ -137,7 +137,7 @@ class _Encoding:
         mdp = self.problem.mdp
         sides = [range(len(mdp.parameters[p].options)) for p in self.space.uncontrollable]
         for assignment in itertools.product(*sides):
-            if mdp.admitted is None or mdp.admitted[assignment]:
+            if mdp.admitted is None or assignment in mdp.admitted:
                 yield self.space.variant(assignment)
 
 
