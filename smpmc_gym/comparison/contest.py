@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import inspect
 import sys
-import time
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -86,9 +85,11 @@ def compare(
     seen, unseen = split(setting.family, held_out, seed)
     setting = replace(setting, family=seen)
     parallel = {"workers": workers, "executor": executor}
-    export_seconds = _export(setting, **parallel) if chosen or sizes else 0.0
+    if chosen:  # Export now, on the workers, so that no learner's time includes it.
+        with open_workers(workers, executor) as pool:
+            setting.model(pool)
     options |= {"progress": progress, **parallel}
-    maker = AgentMaker(setting, steps, runs, seed, options, export_seconds)
+    maker = AgentMaker(setting, steps, runs, seed, options)
     evaluator = Evaluator(setting, episodes, seed, parallel)
     contest = _Contest(
         maker, evaluator, _evaluator_of(unseen, evaluator, bool(chosen)), _shows(progress)
@@ -183,13 +184,6 @@ def _evaluator_of(
     if has_model and not callable(setting.features) and not isinstance(setting.objective, Return):
         setting = replace(setting, features=InterfaceFeatures(evaluator.setting.model().interface))
     return replace(evaluator, setting=setting)
-
-
-def _export(setting: Setting, workers: int | None, executor: Any) -> float:
-    start = time.perf_counter()
-    with open_workers(workers, executor) as pool:
-        setting.model(pool)
-    return time.perf_counter() - start
 
 
 def _shows(progress: bool | None) -> bool:

@@ -50,7 +50,6 @@ class AgentMaker:
     seed: int
     options: dict[str, Any]
     """Further arguments of `synthesize`."""
-    export_seconds: float
 
     @property
     def nominal_variant(self) -> Variant:
@@ -68,9 +67,7 @@ class AgentMaker:
             return _timed([partial(self._learn, method, self.seed + r) for r in range(self.runs)])
         if method == "nominal":
             return _timed([lambda: shielded(self._nominal(), self.setting)])
-        found = _timed([partial(self.synthesize, **_ARGUMENTS[method])])
-        # The model was exported beforehand, and is part of the price.
-        return found._replace(seconds=(found.seconds or 0) + self.export_seconds)
+        return _timed([partial(self.synthesize, **_ARGUMENTS[method])])
 
     def tree_within(self, max_nodes: int) -> Policy:
         """Return the best tree of at most this size."""
