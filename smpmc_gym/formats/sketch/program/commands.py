@@ -19,6 +19,8 @@ from smpmc_gym.formats.sketch.scope import Scope
 from smpmc_gym.formats.sketch.system import STAY, Move, fault_of_probabilities, mixed
 from smpmc_gym.formats.sketch.terms import Memo, StateTable, Term, applied, conditional, constant
 
+_NEVER = ((ALWAYS, False),)
+
 Applying = tuple[tuple[int, int], ...]
 """The rules that apply in a state: the place of each, and the number of what it does there."""
 
@@ -63,8 +65,10 @@ def _effects(rule: Rule, otherwise: float | None) -> StateTable[Cases[Any]]:
     term = conditional(rule.guard, rule.effect, constant(otherwise))
 
     def cases(state: int) -> Cases[Any]:
+        if rule.guard.cases(state) == _NEVER:
+            return ()
         if not term.hole:
-            return () if (effect := term.evaluate(state)) == otherwise else ((ALWAYS, effect),)
+            return ((ALWAYS, rule.effect.evaluate(state)),)
         return tuple(case for case in term.evaluate(state) if case[1] is not None)
 
     return StateTable(cases, term.reads)
