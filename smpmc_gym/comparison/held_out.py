@@ -5,12 +5,14 @@ from __future__ import annotations
 import numbers
 import random
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import gymnasium as gym
 
 from smpmc_gym.envs.family import EnvFamily, as_family, record_of, restricted
+from smpmc_gym.envs.record import FewTrue
 from smpmc_gym.policy.certificate import VariantKey, variant_key
 from smpmc_gym.policy.text import variant_words
 
@@ -39,7 +41,8 @@ def split(family: EnvFamily, held_out: object, seed: int) -> tuple[EnvFamily, En
 
 
 def _part(family: EnvFamily, keys: set[VariantKey]) -> EnvFamily:
-    return restricted(family, partial(_is_among, keys))
+    is_kept, where = partial(_is_among, keys), record_of(family).where
+    return restricted(family, replace(where, where=is_kept) if type(where) is FewTrue else is_kept)
 
 
 def _is_among(keys: set[VariantKey], params: Mapping[str, Any]) -> bool:

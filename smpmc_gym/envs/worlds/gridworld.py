@@ -3,16 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from functools import partial
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 from numpy.typing import ArrayLike
 
-from smpmc_gym._arguments import real_number, whole_number
+from smpmc_gym._arguments import function, real_number, whole_number
 from smpmc_gym.envs.family import EnvFamily
 from smpmc_gym.envs.parameters import Parameters
+from smpmc_gym.envs.record import FewTrue
 from smpmc_gym.envs.worlds import drawing
 from smpmc_gym.envs.worlds.occupancy import is_occupancy_array, read_array
 from smpmc_gym.envs.worlds.ros_map import is_ros_map, read_ros_map
@@ -128,8 +128,7 @@ def gridworld_family(
         if (most := whole_number("max_blocked", max_blocked, least=0) - fixed) < 0:
             raise ValueError(f"max_blocked={max_blocked}, but {fixed} cells are passed as blocked.")
         if most < len(layouts):
-            _check_listable(len(layouts))
-            kwargs["where"] = partial(_few_blocked, tuple(layouts), most, kwargs.get("where"))
+            kwargs["where"] = _few_blocked(tuple(layouts), most, kwargs)
     return world_family("Gridworld", layouts, map=rows, **kwargs)
 
 
@@ -147,13 +146,13 @@ def _rows_of(source: Any, **placing: Any) -> tuple[str, ...]:
     return rows
 
 
-def _check_listable(count: int) -> None:
-    if count > 25:
-        raise ValueError(f"max_blocked takes up to 25 uncertain cells, and the map has {count}.")
-
-
-def _few_blocked(names: tuple[str, ...], most: int, where: Any, params: Mapping[str, Any]) -> bool:
-    return sum(params[name] for name in names) <= most and (where is None or bool(where(params)))
+def _few_blocked(names: tuple[str, ...], most: int, kwargs: Mapping[str, Any]) -> FewTrue:
+    where, vary = kwargs.get("where"), kwargs.get("vary")
+    if where is not None:
+        function("where", where, example='lambda params: params["slip"] < 0.2')
+    plain = tuple(name for name in names if not isinstance(vary, Mapping) or name not in vary)
+    # Cells to which `vary` gives options of its own are counted variant by variant.
+    return FewTrue(plain, most, where if plain == names else FewTrue(names, most, where))
 
 
 def _places(rows: tuple[str, ...], kind: str) -> list[tuple[int, int]]:

@@ -148,3 +148,25 @@ def test_a_variant_has_its_own_layout():
 def test_a_wrong_argument_is_named(call, message):
     with pytest.raises((ValueError, TypeError), match=message):
         call()
+
+
+@pytest.mark.parametrize(("uncertain", "count"), [(30, 4_526), (200, 1_333_501)])
+def test_three_of_many_cells_are_blocked(uncertain, count):
+    family = sg.gridworld_family(
+        ["S" + "." * (uncertain - 2) + "G", "?" * uncertain], max_blocked=3
+    )
+    assert len(family) == count
+    assert [sum(family[index].params.values()) for index in (0, 1, -1)] == [0, 1, 3]
+
+
+def test_max_blocked_counts_cells_that_are_fixed_or_varied_by_hand():
+    family = sg.gridworld_family("S???G", max_blocked=1, vary={"blocked_0_1": [True, False]})
+    assert sorted(sum(variant.params.values()) for variant in family) == [0, 1, 1, 1]
+    with pytest.raises(ValueError, match="max_blocked=0, but 1"):
+        sg.gridworld_family("S???G", max_blocked=0, blocked_0_1=True)
+
+
+def test_a_share_of_the_layouts_of_many_cells_is_held_out():
+    family = sg.gridworld_family(["S" + "." * 28 + "G", "?" * 30], max_blocked=1)
+    result = sg.compare(family, methods=(), agents={"right": lambda _: 2}, held_out=0.1)
+    assert (len(result["right"].score.values), result["right"].held_out.worst.value) == (28, 1)
