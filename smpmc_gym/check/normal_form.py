@@ -38,7 +38,9 @@ def surely(mdp: ColoredMDP, meter: Meter) -> SubMDP:
 
 def possibly(mdp: ColoredMDP, meter: Meter) -> SubMDP:
     """Return the form that is worth 0 where the probability is 0, else `sign(mdp)` infinity."""
-    return _form(mdp, np.where(mdp.reward > 0, sign(mdp) * math.inf, 0.0), 0.0, _NO_CLOCK, meter)
+    prize, clock = sign(mdp) * math.inf, _clock(mdp)
+    clock = clock._replace(reward=np.where(clock.reward != 0, prize, 0.0))
+    return _form(mdp, np.where(mdp.reward > 0, prize, 0.0), 0.0, clock, meter)
 
 
 def gains(mdp: ColoredMDP, meter: Meter) -> SubMDP:

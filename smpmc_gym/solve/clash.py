@@ -1,4 +1,4 @@
-"""After a proof that no policy exists, find which of the demands are to blame."""
+"""After a proof that no policy exists, find the demands to blame and what can be had."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from dataclasses import replace
 from smpmc_gym._deadline import Deadline, OutOfTime
 from smpmc_gym._workers import Workers
 from smpmc_gym.check.normal_form import sign
-from smpmc_gym.model.problem import Problem, Verdict
+from smpmc_gym.model.problem import Condition, Problem, Solution, Verdict
 from smpmc_gym.solve.search import Search
 
 
@@ -31,18 +31,34 @@ def narrowed(problem: Problem, workers: Workers, deadline: Deadline) -> Problem:
     return problem
 
 
+def nearest(
+    problem: Problem, target: Problem | Condition, workers: Workers, deadline: Deadline
+) -> Solution | None:
+    """Return the best policy for one demand of a problem that meets the others, if one is found."""
+    others = tuple(condition for condition in problem.conditions if condition is not target)
+    best = replace(problem, mdp=target.mdp, mean=target.mean, threshold=None, conditions=others)
+    with suppress(OutOfTime), closing(Search(_loosened(best), deadline=deadline)) as search:
+        search.run(workers, deadline, lambda: None)
+        return search.outcome(deadline.overtime(0.5)).solution
+    return None
+
+
+def _loosened(problem: Problem) -> Problem:
+    """Return a problem that asks for no small tree, and stays sound without some conditions."""
+    has_size = (problem.max_nodes, problem.max_depth) != (None, None)
+    # Masked choices are made to look bad, which is sound only beside the condition on them.
+    unmasked = tuple(replace(c, mdp=replace(c.mdp, masked=None)) for c in problem.conditions)
+    mdp = replace(problem.mdp, masked=None)
+    return replace(problem, mdp=mdp, conditions=unmasked, tree=has_size, start=None)
+
+
 def _is_infeasible(problem: Problem, workers: Workers, deadline: Deadline) -> bool:
     """Ask for any policy that meets the demands, however poor or large it may otherwise be."""
     if not problem.conditions and not problem.constraints and problem.threshold is None:
         return False
-    has_size = (problem.max_nodes, problem.max_depth) != (None, None)
-    # Masked choices are made to look bad, which is sound only beside the condition on them.
-    problem = replace(problem, mdp=replace(problem.mdp, masked=None))
-    unmasked = tuple(replace(c, mdp=replace(c.mdp, masked=None)) for c in problem.conditions)
-    threshold = -sign(problem.mdp) * math.inf if problem.threshold is None else problem.threshold
-    strict = problem.strict and problem.threshold is not None
-    problem = replace(problem, threshold=threshold, strict=strict, tree=has_size)
-    problem = replace(problem, conditions=unmasked, start=None)
+    if problem.threshold is None:
+        problem = replace(problem, threshold=-sign(problem.mdp) * math.inf, strict=False)
+    problem = _loosened(problem)
     deadline = deadline.within(deadline.remaining / 2)
     with suppress(OutOfTime), closing(Search(problem, deadline=deadline)) as search:
         search.run(workers, deadline, lambda: None)

@@ -100,6 +100,11 @@ class Search:
         return self._workspace.meter.spent
 
     @property
+    def witnesses(self) -> list[Box]:
+        """The variants that all refutations so far rest on."""
+        return list(self._knowledge.witnesses.values())
+
+    @property
     def leading_policy(self) -> Box | None:
         """The policy that would be the answer now."""
         return None if (found := self._leader()) is None else found.policy

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from smpmc_gym.constraints.kinds import Forbid
+from smpmc_gym.envs.family import record_of
 from smpmc_gym.model.boxes import Space
 from smpmc_gym.model.mdp import Ints
 from smpmc_gym.model.problem import Problem, Solution
@@ -17,7 +18,12 @@ from smpmc_gym.synthesis.request import Request
 
 
 def policy_of(
-    request: Request, models: Models, problem: Problem, group: Ints, answer: Answer
+    request: Request,
+    models: Models,
+    problem: Problem,
+    group: Ints,
+    answer: Answer,
+    notes: tuple[str, ...] = (),
 ) -> Policy:
     """Return the policy of an answer that has a solution."""
     solution = answer.outcome.solution
@@ -28,7 +34,7 @@ def policy_of(
         request.memory,
         request.objective,
         _certificate(request, models, problem, answer),
-        _notes(answer),
+        (*notes, *_notes(answer)),
     )
 
 
@@ -59,6 +65,7 @@ def _certificate(request: Request, models: Models, problem: Problem, answer: Ans
         constraints=tuple(proven.value for proven in solution.conditions[: len(sides)]),
         over=request.over,
         conditions=tuple(map(repr, sides)),
+        reset_options=record_of(request.family).source.option_names,
     )
 
 

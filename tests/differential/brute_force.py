@@ -8,14 +8,15 @@ from __future__ import annotations
 
 import itertools
 import math
+from dataclasses import replace
 from fractions import Fraction
 from functools import cache
 
 
 class BruteForce:
-    def __init__(self, case, values=None):
+    def __init__(self, case, values=None, goal=None):
         """`values` keeps those of chains, and may come from another case of the same world."""
-        self.case, self.world, self.goal = case, case.world, case.goal
+        self.case, self.world, self.goal = case, case.world, goal or case.goal
         self._values = {} if values is None else values
         self._rows = [(*row, m) for row in case.world.features for m in range(case.memory)]
         self._size = cache(self._smallest_tree)
@@ -27,7 +28,7 @@ class BruteForce:
 
     def allows(self, table):
         met = all(self._meets(table, *constraint) for constraint in self.case.constraints)
-        return met and bool(self.admitted(table))
+        return met and bool(self.admitted(table)) and not self._takes_masked(table)
 
     def admitted(self, table):
         """Return the variants that the constraints leave to a table."""
@@ -37,14 +38,23 @@ class BruteForce:
                 variants = [variant for variant in variants if variant[parameter] != option]
         return variants
 
-    def worst_value(self, table):
-        return min(self.value(table, variant) for variant in self.admitted(table))
+    def overall(self, table, over, sign=1):
+        """Return `sign` times the gain: its mean over the variants, or its least."""
+        values = [sign * self.value(table, variant) for variant in self.admitted(table)]
+        return sum(values) / len(values) if over == "mean" else min(values)
 
-    def value(self, table, variant):
+    def collected(self, table):
+        """Return the most that the sizes of the rewards sum to, where that is finite."""
+        sums = [self.value(table, variant, abs) for variant in self.admitted(table)]
+        return max(filter(math.isfinite, sums), default=0)
+
+    def value(self, table, variant, measure=None):
         # The chain depends on the decisions that it reaches alone, so many tables share one.
         start = [(b.probability, (b.target, 0)) for b in self.world.start.under(variant)]
         chain, used = self._chain(table, variant, [node for _, node in start])
-        if (key := (variant, used)) not in self._values:
+        if (key := (self.goal, measure, variant, used)) not in self._values:
+            if measure is not None:
+                chain = {n: [(p, measure(g), to) for p, g, to in row] for n, row in chain.items()}
             steps = self.goal.steps(self.world, variant)
             discount = self.goal.discount
             values = _for_ever(chain, discount) if steps is None else _for(steps, chain, discount)
@@ -55,11 +65,6 @@ class BruteForce:
         """Return the fewest nodes of a tree that acts as the table does, or infinity."""
         depth = len(table) if max_depth is None else max_depth
         return self._size(tuple(zip(self._rows, table, strict=True)), depth)
-
-    def largest_gain(self):
-        rules = [rule for row in self.world.rules for rule in row]
-        branches = [b for rule in rules for v in self.world.variants for b in rule.under(v)]
-        return max(abs(self.goal.score(branch)[0]) for branch in branches)
 
     def gains_for_ever(self):
         """Whether some variant has an endless loop through a gain, which leaves no value."""
@@ -97,6 +102,25 @@ class BruteForce:
                 waiting.append((branch.target, memory) if goes_on else None)
                 chain[node].append((branch.probability, gain, waiting[-1]))
         return chain, frozenset(used)
+
+    def _takes_masked(self, table):
+        """Whether a masked action comes in a real episode, or while some objective looks on."""
+        if not self.world.masked:
+            return False
+        real = replace(self.goal, kind="return", horizon="env")
+        goals = {real, self.case.goal, *(side.goal for side in self.case.sides)}
+        runs = itertools.product(goals, self.admitted(table))
+        return any(self._moves(table, *run) & self.world.masked for run in runs)
+
+    def _moves(self, table, goal, variant):
+        world, memory, moves = self.world, self.case.memory, set()
+        nodes = {(branch.target, 0) for branch in world.start.under(variant)}
+        for _ in range(goal.steps(world, variant) or len(world.rules) * memory):
+            decided = [(s, *table[world.observation[s] * memory + m]) for s, m in nodes]
+            moves |= {(state, action) for state, action, _ in decided}
+            branches = [(b, m) for s, a, m in decided for b in world.rules[s][a].under(variant)]
+            nodes = {(branch.target, m) for branch, m in branches if goal.score(branch)[1]}
+        return moves
 
     def _takes(self, table, observation, memory, action):
         return table[observation * self.case.memory + memory][0] == action

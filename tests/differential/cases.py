@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import itertools
 import random
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fractions import Fraction
 from typing import NamedTuple
 
-RARE = Fraction(1, 10**6)
+RARE = Fraction(1, 2**20)
+"""About 1e-6, and exact as a float, so that the environment has the very same chances."""
+PENALTY = Fraction(-(10**9))
 SPLITS = [
     [Fraction(1)],
     [Fraction(1)],
@@ -52,6 +54,7 @@ class World:
     start: Rule
     rules: tuple[tuple[Rule, ...], ...]  # by state and action
     time_limits: tuple[int | None, ...]  # by option of the first parameter
+    masked: frozenset[tuple[int, int]] = frozenset()  # states and actions; their rules just end
 
     @property
     def n_actions(self):
@@ -79,6 +82,14 @@ class Goal:
         return branch.reward, not (branch.end or stopped)
 
 
+class Side(NamedTuple):
+    """A side condition, but for its limit. It keeps the gain above that or, with sign -1, below."""
+
+    goal: Goal
+    sign: int
+    over: str  # "worst" or "mean"
+
+
 @dataclass(frozen=True)
 class Case:
     seed: int
@@ -90,16 +101,21 @@ class Case:
     max_nodes: int | None
     max_depth: int | None
     tolerance: float
-    numerics: str  # "plain", "rare" (exits of 1e-6), "wide" (rewards of 1e-6 to 1e6) or "both"
+    numerics: str
+    """One of plain, rare (exits of 1e-6), wide (rewards of 1e-6 to 1e6), both, or penalty."""
+    over: str = "worst"
+    sides: tuple[Side, ...] = ()
 
 
 def random_case(seed):
     rng = random.Random(f"world {seed // CASES_PER_WORLD}")
-    numerics = rng.choice(["plain", "plain", "rare", "wide", "both"])
+    numerics = rng.choice(["plain", "plain", "rare", "wide", "both", "penalty"])
     memory, goal = rng.choice([1, 1, 1, 1, 2]), _goal(rng)
     world = _world(rng, goal, memory, numerics)
     while not _is_asked_everywhere(world, goal) and rng.random() < 0.8:
         world = _world(rng, goal, memory, numerics)
+
+    others = [_side_goal(rng) for _ in range(2)]
 
     rng = random.Random(seed)
     # A constraint speaks of the observations of the model, so leave no doubt which they are.
@@ -111,7 +127,22 @@ def random_case(seed):
     size = rng.choice(sizes) if row in ("size", "both") else (None, None)
     constraints = tuple(_constraint(rng, kind, world, memory) for kind in kinds)
     tolerance = rng.choice([0.0, 0.01, 0.3])
-    return Case(seed, world, goal, memory, constraints, row, *size, tolerance, numerics)
+    overs = ["worst"] if "tied" in kinds else ["worst", "worst", "mean"]
+    sides = tuple(
+        Side(other, rng.choice([1, -1]) if _is_bounded(other) else 1, rng.choice(overs))
+        for other in rng.sample([goal, *others], rng.choice([0, 0, 0, 1, 1, 2]))
+    )
+    question = row, *size, tolerance, numerics, rng.choice(overs), sides
+    return Case(seed, world, goal, memory, constraints, *question)
+
+
+def _side_goal(rng):
+    goal = _goal(rng)
+    return goal if _is_bounded(goal) or rng.random() < 0.3 else replace(goal, horizon=5)
+
+
+def _is_bounded(goal):
+    return goal.kind == "reach" or goal.discount < 1 or isinstance(goal.horizon, int)
 
 
 def _goal(rng):
@@ -145,9 +176,33 @@ def _world(rng, goal, memory, numerics):
         for state in range(len(observation))
     )
     start = dice.rule(dice.start)
-    return World(
+    world = World(
         options, tuple(variants), tuple(observation), tuple(features), start, rules, limits
     )
+    if numerics == "penalty":
+        world = _ending(world, _some_actions(rng, world), PENALTY)
+    if rng.random() < 0.25:
+        masked = _some_actions(rng, world)
+        world = replace(_ending(world, masked, Fraction(0)), masked=masked)
+    return world
+
+
+def _some_actions(rng, world):
+    """Return one action each of some states."""
+    states = rng.sample(range(len(world.rules)), rng.randint(1, len(world.rules)))
+    return frozenset((state, rng.randrange(world.n_actions)) for state in states)
+
+
+def _ending(world, actions, reward):
+    """Return a world in which some actions end the episode at once."""
+
+    def changed(state, action, rule):
+        ends = Rule(None, ((Branch(Fraction(1), state, reward, "terminated"),),))
+        return ends if (state, action) in actions else rule
+
+    rows = enumerate(world.rules)
+    rules = (tuple(changed(s, a, rule) for a, rule in enumerate(row)) for s, row in rows)
+    return replace(world, rules=tuple(rules))
 
 
 @dataclass

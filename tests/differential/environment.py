@@ -36,6 +36,11 @@ class TableEnv(gym.Env):
         self.params = (sg.Parameters if style.lazy else dict)({"p0": p0, "p1": p1})
         self.start = _in_floats(world.start)
         self.rules = tuple(tuple(map(_in_floats, row)) for row in world.rules)
+        actions = range(world.n_actions)
+        self.masks = tuple(
+            tuple((state, action) not in world.masked for action in actions)
+            for state in range(len(world.rules))
+        )
         self.seen = tuple(style.observation(world, index) for index in world.observation)
         self.action_space = gym.spaces.Discrete(world.n_actions, start=style.first_action)
         if style.packed:
@@ -47,12 +52,12 @@ class TableEnv(gym.Env):
     def reset(self, *, seed=None, options=None):
         super().reset(seed=seed)
         self.state = self._draw(*self.start)[1]
-        return self.seen[self.state], {}
+        return self.seen[self.state], {"action_mask": self.masks[self.state]}
 
     def step(self, action):
         rule = self.rules[self.state][action - self.style.first_action]
         _, self.state, reward, end, mark = self._draw(*rule)
-        info = {"mark": mark}
+        info = {"mark": mark, "action_mask": self.masks[self.state]}
         return self.seen[self.state], reward, end == "terminated", end == "truncated", info
 
     def _draw(self, parameter, by_option):
@@ -75,7 +80,8 @@ def make_family(world, style):
         return env if limit is None else gym.wrappers.TimeLimit(env, limit)
 
     vary = {f"p{index}": range(count) for index, count in enumerate(world.options)}
-    return sg.EnvFamily(make, vary=vary, where=lambda params: variant_of(params) in world.variants)
+    masks = {"mask_actions": True} if world.masked else {}
+    return sg.EnvFamily(make, vary=vary, where=lambda p: variant_of(p) in world.variants, **masks)
 
 
 def variant_of(params):

@@ -35,7 +35,7 @@ def one_state(branches, discount=1, horizon=None):
 @pytest.mark.parametrize(
     ("oracle", "value"),
     [
-        (one_state([Branch(1 - RARE, 0, 1), Branch(RARE, 0, 1, "terminated")]), 10**6),
+        (one_state([Branch(1 - RARE, 0, 1), Branch(RARE, 0, 1, "terminated")]), 1 / RARE),
         (one_state([Branch(1, 0, 1)], discount=Fraction(9, 10)), 10),
         (one_state([Branch(1, 0, 1)], discount=Fraction(1, 2), horizon=3), Fraction(7, 4)),
         (one_state([Branch(1, 0, 0)]), 0),
@@ -44,7 +44,7 @@ def one_state(branches, discount=1, horizon=None):
 )
 def test_brute_force_gives_closed_forms(oracle, value):
     assert not oracle.gains_for_ever()
-    assert [oracle.worst_value(table) for table in oracle.tables()] == [value]
+    assert [oracle.overall(table, "worst") for table in oracle.tables()] == [value]
 
 
 def test_brute_force_sees_a_loop_that_gains_for_ever():

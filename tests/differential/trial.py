@@ -14,9 +14,9 @@ import z3
 
 import smpmc_gym as sg
 from smpmc_gym._deadline import Deadline
-from smpmc_gym.solve import anytime
 from smpmc_gym.solve.exact.lra import solve_lra
 from smpmc_gym.solve.portfolio import lineup
+from smpmc_gym.synthesis import stages
 from tests.differential.cases import CASES_PER_WORLD, random_case
 from tests.differential.environment import FEATURES, Style, make_family, variant_of
 from tests.differential.judge import Answer, Judge
@@ -57,14 +57,15 @@ def run_trial(seed, strategy=None, kept=None):
     judge = Judge(case, kept["setting"].values)
     workers = rng.choices(list(WORKERS), WORKERS.values())[0]
     strategy = strategy or rng.choice(STRATEGIES)
-    with mock.patch.object(anytime, "answer_in_time", wraps=anytime.answer_in_time) as engine:
-        answer = _ask(case, kept["setting"], judge.threshold, strategy, workers)
+    with mock.patch.object(stages, "answer_in_time", wraps=stages.answer_in_time) as engine:
+        answer = _ask(case, kept["setting"], judge, strategy, workers)
     trial = Trial(list(judge.faults(answer)), _kinds(case))
     trial.coverage += [("strategy", strategy), ("workers", workers), ("verdict", answer.verdict)]
     if answer.value == -np.inf:
         trial.coverage.append(("verdict", "sat, with an infinite value"))
-    if judge.threshold is not None and engine.called and rng.random() < _LRA_SHARE:
-        verdict, _ = solve_lra(engine.call_args.args[0], Deadline(_LRA_SECONDS))
+    is_plain = case.over == "worst" and not case.sides and not case.world.masked
+    if judge.threshold is not None and is_plain and engine.called and rng.random() < _LRA_SHARE:
+        verdict, _ = solve_lra(engine.call_args_list[0].args[0], Deadline(_LRA_SECONDS))
         trial.coverage.append(("SMT(LRA)", str(verdict)))
         if verdict not in ("unknown", *judge.verdicts()):
             trial.faults.append(f"SMT(LRA) says {verdict}")
@@ -74,16 +75,24 @@ def run_trial(seed, strategy=None, kept=None):
 def _kinds(case):
     kinds = {"objective": case.goal.kind, "row": case.row, "numerics": case.numerics}
     kinds |= {"memory": str(case.memory), "constraints": str(len(case.constraints))}
-    return [*kinds.items(), *(("constraint", kind) for kind, *_ in case.constraints)]
+    kinds |= {"over": case.over, "masks": str(bool(case.world.masked))}
+    sides = [("condition", f"{side.goal.kind} over the {side.over}") for side in case.sides]
+    return [*kinds.items(), *sides, *(("constraint", kind) for kind, *_ in case.constraints)]
 
 
-def _ask(case, setting, threshold, strategy, workers):
-    sign = -1 if case.goal.kind == "cost" else 1
+def _sign(goal):
+    return -1 if goal.kind == "cost" else 1
+
+
+def _ask(case, setting, judge, strategy, workers):
+    sign, threshold = _sign(case.goal), judge.threshold
     arguments = _question(case, setting) | {"time_limit": _SECONDS, "seed": case.seed}
     arguments["threshold"] = None if threshold is None else float(sign * threshold)
+    arguments["constraints"] += map(_side_condition, case.sides, judge.limits)
     with ExitStack() as stack:
         stack.enter_context(warnings.catch_warnings(action="error"))
         warnings.filterwarnings("ignore", message=".*(same|no entry)")
+        warnings.filterwarnings("ignore", module=__name__)  # The notes on a poor answer.
         if strategy != "all":
             only = {strategy: lineup.STRATEGIES[strategy]}
             stack.enter_context(mock.patch.object(lineup, "STRATEGIES", only))
@@ -109,6 +118,7 @@ def _question(case, setting):
         "max_depth": case.max_depth,
         "memory": case.memory,
         "tolerance": case.tolerance,
+        "over": case.over,
         "features": setting.features,
         "constraints": [_constraint(case.world, setting.style, *c) for c in case.constraints],
     }
@@ -124,6 +134,12 @@ def _objective(goal):
         return sg.Return(float(goal.discount), goal.horizon)
     until = marked("goal") if goal.stops else None
     return sg.Cost(lambda step: -step.reward, until, float(goal.discount), goal.horizon)
+
+
+def _side_condition(side, limit):
+    sign = side.sign * _sign(side.goal)
+    kind = sg.AtLeast if sign > 0 else sg.AtMost
+    return kind(_objective(side.goal), float(sign * limit), over=side.over)
 
 
 def _constraint(world, style, kind, *arguments):
@@ -168,4 +184,6 @@ def _answer(case, style, policy, sign):
         sign * proved.bound,
         proved.optimal,
         proved.minimal,
+        any("not for its size" in note for note in policy.notes),
+        tuple(_sign(s.goal) * v for s, v in zip(case.sides, proved.constraints, strict=True)),
     )

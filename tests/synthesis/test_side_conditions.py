@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import smpmc_gym as sg
+from smpmc_gym.synthesis import stages
 from tests.lakes import three_maps, three_rates
 
 RATES, MAPS = three_rates(), three_maps()
@@ -58,15 +59,19 @@ def test_a_limit_that_only_a_tie_meets_is_not_infeasible():
     assert proved.constraints == pytest.approx([0.165321202])
 
 
-def test_infeasible_names_the_conditions_that_clash_and_no_others():
+def test_infeasible_names_the_conditions_that_clash_and_no_others(monkeypatch):
+    monkeypatch.setattr(stages, "_LEAST_SECONDS_FOR_CAUSE", 60)
     limits = [sg.AtMost(HOLE, 1), sg.AtLeast(GOAL, 0.15), sg.Forbid("UP"), sg.AtMost(STEPS, 20)]
     with pytest.raises(sg.Infeasible) as error:
         sg.synthesize(RATES, constraints=limits[:2] + limits[3:], threshold=0.01, max_nodes=5)
-    assert str(error.value) == (
+    assert str(error.value).startswith(
         "It is proved that no tree with at most 5 nodes meets AtLeast(Return(), 0.15) and meets "
-        "AtMost(Cost(<lambda>), 20)."
+        "AtMost(Cost(<lambda>), 20). The best that can be had for the last beside the other "
+        "demands is 78.1478."
     )
-    with pytest.raises(sg.Infeasible, match=r"5 nodes meets AtLeast\(Return\(\), 0.3\)\.$"):
+    with pytest.raises(
+        sg.Infeasible, match=r"5 nodes meets AtLeast\(Return\(\), 0.3\)\. .* 0.16532"
+    ):
         sg.synthesize(RATES, STEPS, constraints=[limits[2], sg.AtLeast(GOAL, 0.3)], max_nodes=5)
 
 
