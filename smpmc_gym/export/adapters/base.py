@@ -2,8 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Hashable
-from typing import Any
+from collections.abc import Collection, Hashable, Sequence
+from typing import Any, Protocol
+
+
+class CannotSave(Exception):
+    """An adapter that ships has met a state that it cannot save. Export then finds the state."""
+
+
+class Rules(Protocol):
+    """The steps that draw nothing, pay nothing, end nothing, and change only what `save` gives."""
+
+    def successors(self, saved: Any) -> Sequence[Hashable | None]:
+        """Return what is saved after each action, or None if that is no such step."""
+
+    def observation(self, saved: Any) -> Any:
+        """Return the observation that comes with a state."""
 
 
 class Adapter:
@@ -14,6 +28,10 @@ class Adapter:
 
     ignore: Collection[str] = ()
     """Names of attributes that are no part of the state."""
+
+    _saved: Collection[str] = ()
+    """The attributes that `save` stands for, if not all. Export finds the state in the others."""
+    _rules: Rules | None = None
 
     def _prepare(self, env: Any) -> None:
         """Change an environment that export has made for itself, before it is watched."""

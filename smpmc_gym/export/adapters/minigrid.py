@@ -1,4 +1,4 @@
-"""MiniGrid with its views remembered, and with objects placed by one draw."""
+"""MiniGrid with its views remembered, objects placed by one draw, and a compact state."""
 
 from __future__ import annotations
 
@@ -8,17 +8,20 @@ from collections.abc import Callable, Hashable
 from operator import itemgetter
 from typing import Any
 
+import gymnasium as gym
 import numpy as np
-from minigrid.core.constants import OBJECT_TO_IDX
+from minigrid.core.actions import Actions
 from minigrid.core.grid import Grid
 from minigrid.core.world_object import Wall
 from minigrid.minigrid_env import MiniGridEnv
 
+from smpmc_gym.envs.instances import layers
 from smpmc_gym.export.adapters.base import Adapter
+from smpmc_gym.export.adapters.minigrid_world import EMPTY_CODE, World, Worlds, window
 from smpmc_gym.export.replay.script import NEGLIGIBLE, refuse
 
 _MAKE_THE_VIEW = ("gen_obs", "gen_obs_grid", "get_view_exts")
-_OUTSIDE, _EMPTY = Wall(), (OBJECT_TO_IDX["empty"], 0, 0)
+_OUTSIDE = Wall()
 _KEPT_IMAGES = 50_000
 _RARELY_NO_LAYOUT = 1e-9
 """A `reset` that gives up starts no episode, so the model is of those that do start."""
@@ -56,6 +59,37 @@ class MiniGridAdapter(Adapter):
         return _place(env, self._negligible, *arguments, **named)
 
 
+class StockMiniGridAdapter(MiniGridAdapter):
+    """For a subclass that only lays out its grid, so that no code of its own runs in a step."""
+
+    _saved = ("grid", "agent_pos", "agent_dir", "carrying", "mission")
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._rules = self._worlds = Worlds()
+
+    @staticmethod
+    def fits(env: gym.Env) -> bool:
+        """Whether each step is MiniGrid's own, under wrappers that keep none of its objects."""
+        core: Any = env.unwrapped
+        homes = {type(layer).__module__.partition(".")[0] for layer in layers(env)[:-1]}
+        views = ("front_pos", "dir_vec", "right_vec")
+        return (
+            homes <= {"gymnasium", "minigrid", "smpmc_gym"}
+            and not any(callable(v) for w in layers(env)[:-1] for v in vars(w).values())
+            and _inherits(core, "step", "_reward", *_MAKE_THE_VIEW)
+            and MiniGridEnv.step.__globals__["__name__"] == MiniGridEnv.__module__
+            and all(getattr(type(core), name) is getattr(MiniGridEnv, name) for name in views)
+            and core.actions is Actions
+        )
+
+    def save(self, env: Any) -> World:
+        return self._worlds.save(env)
+
+    def restore(self, env: Any, state: World) -> None:
+        self._worlds.restore(env, state)
+
+
 class _Views:
     """Builds observations from the cells in view. MiniGrid says what each wall hides."""
 
@@ -69,9 +103,11 @@ class _Views:
         env, grid = self._env, self._env.grid
         if type(grid) is not Grid:
             return MiniGridEnv.gen_obs(env)  # type: ignore[no-any-return]
-        place = (*env.agent_pos, env.agent_dir, env.agent_view_size, grid.width, grid.height)
-        window = self._windows.get(place) or self._windows.setdefault(place, _window(env))
-        things = window([*grid.grid, _OUTSIDE, env.carrying])
+        place = (grid.width, grid.height, env.agent_view_size, *env.agent_pos, env.agent_dir)
+        pick = self._windows.get(place)
+        if pick is None:
+            pick = self._windows[place] = itemgetter(*window(*place).ravel().tolist(), -2)
+        things = pick([*grid.grid, env.carrying, _OUTSIDE])
         codes = tuple([thing and thing.encode() for thing in things])
         hides = () if env.see_through_walls else tuple([t and t.see_behind() for t in things])
         if (image := self._images.get((codes, hides))) is None:
@@ -86,19 +122,11 @@ class _Views:
             case := (size, tuple([seen is None or bool(seen) for seen in hides]))
         ) not in self._visible:
             self._visible[case] = self._env.gen_obs_grid()[1][:, :, None]
-        cells = np.array([code or _EMPTY for code in codes[:-1]], np.uint8).reshape(size, size, 3)
-        cells[size // 2, size - 1] = codes[-1] or _EMPTY
+        cells = np.array([code or EMPTY_CODE for code in codes[:-1]], np.uint8).reshape(
+            size, size, 3
+        )
+        cells[size // 2, size - 1] = codes[-1] or EMPTY_CODE
         return cells * self._visible[case]
-
-
-def _window(env: Any) -> Callable[[list[Any]], tuple[Any, ...]]:
-    """Return what picks the view, column by column, from the cells, a wall and what is carried."""
-    width, height, size = env.grid.width, env.grid.height, env.agent_view_size
-    left, top, _, _ = env.get_view_exts()
-    x, y = np.meshgrid(np.arange(size) + left, np.arange(size) + top, indexing="ij")
-    is_inside = (x >= 0) & (x < width) & (y >= 0) & (y < height)
-    places = np.where(is_inside, y * width + x, -2)
-    return itemgetter(*np.rot90(places, -(env.agent_dir + 1)).ravel().tolist(), -1)
 
 
 def _inherits(env: Any, *names: str) -> bool:

@@ -31,15 +31,17 @@ def registered() -> dict[type, type[Adapter]]:
     return dict(_REGISTERED)
 
 
-def adapter_for(env: gym.Env, registry: Mapping[type, type[Adapter]]) -> Adapter | None:
+def adapter_for(
+    env: gym.Env, registry: Mapping[type, type[Adapter]], *, may_save: bool
+) -> Adapter | None:
     """Return a new adapter. An environment whose own methods were replaced has none."""
     if {"step", "reset"} & vars(env.unwrapped).keys():
         return None
-    adapter_class = registry.get(type(env.unwrapped)) or _built_in(env)
+    adapter_class = registry.get(type(env.unwrapped)) or _built_in(env, may_save)
     return adapter_class() if adapter_class else None
 
 
-def _built_in(env: gym.Env) -> type[Adapter] | None:
+def _built_in(env: gym.Env, may_save: bool) -> type[Adapter] | None:
     """Return the adapter for an environment. A package that is not imported has none."""
     kind = type(env.unwrapped)
     homes = {
@@ -50,9 +52,11 @@ def _built_in(env: gym.Env) -> type[Adapter] | None:
 
         return BlackjackAdapter
     if is_minigrid(env):
-        from smpmc_gym.export.adapters.minigrid import MiniGridAdapter
+        from smpmc_gym.export.adapters.minigrid import MiniGridAdapter, StockMiniGridAdapter
 
-        return MiniGridAdapter
+        return (
+            StockMiniGridAdapter if may_save and StockMiniGridAdapter.fits(env) else MiniGridAdapter
+        )
     return None
 
 

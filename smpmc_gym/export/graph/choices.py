@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from smpmc_gym.model.mdp import END, Bools, Floats, Ints, gather, offsets, owners
+from smpmc_gym.model.mdp import END, NONE, Bools, Floats, Ints, gather, offsets, owners
 
 OF_CHOICE = ("state", "action", "color", "masked")
 OF_BRANCH = ("target", "probability", "reward", "clock_row")
@@ -33,6 +33,22 @@ class Choices:
 
     def __len__(self) -> int:
         return len(self.state)
+
+    @classmethod
+    def certain(cls, state: Ints, action: Ints, target: Ints, reward: float) -> Choices:
+        """Return choices with one branch each, and no colour."""
+        count = len(state)
+        return cls(
+            state=np.asarray(state, np.int32),
+            action=np.asarray(action, np.int32),
+            color=np.zeros(count, np.int32),
+            masked=np.zeros(count, np.bool_),
+            branch_start=np.arange(count + 1, dtype=np.int32),
+            target=np.asarray(target, np.int32),
+            probability=np.ones(count),
+            reward=np.full(count, reward),
+            clock_row=np.full(count, NONE, np.int32),
+        )
 
     @classmethod
     def join(cls, parts: Sequence[Choices]) -> Choices:

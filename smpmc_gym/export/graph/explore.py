@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import bisect
 import random
 from collections.abc import Callable, Sequence
 
@@ -9,6 +10,7 @@ from smpmc_gym.envs.instances import Start
 from smpmc_gym.export.graph.clock import Law, Timed, Timing
 from smpmc_gym.export.graph.limits import GrowthLimits
 from smpmc_gym.export.graph.log import Branch, ChoiceLog, Color, Nodes
+from smpmc_gym.export.graph.rules import RuleFollower
 from smpmc_gym.export.replay.branches import Case
 from smpmc_gym.export.replay.runner import MASKED, Failed, Runner
 from smpmc_gym.export.replay.script import CLOCK, ClockMatters, Masks, Stop
@@ -36,6 +38,8 @@ class Explorer:
         self.limits = GrowthLimits(runner, masks, max_states)
         self._masks = masks
         self._n_started = 0
+        seen = runner.scorer.observations
+        self._follower = runner.rules and RuleFollower(runner.rules, self.nodes, self.log, seen)
 
     @property
     def is_complete(self) -> bool:
@@ -75,15 +79,22 @@ class Explorer:
             if nodes.depth[first] == self.timing.limit:  # Only the last step leads to the rest.
                 self.n_explored = len(nodes.states)
                 return
-            for state in range(first, len(nodes.states)):
-                if nodes.depth[state] == self.timing.limit:
-                    break
+            end = bisect.bisect_right(nodes.depth, nodes.depth[first], first)
+            level = range(first, min(end, first + _STATES_PER_REPORT))
+            self.expand_quickly(level)
+            for state in level:
                 for action in range(self.log.n_actions):
                     self.expand(state, action)
                 self.n_explored = state + 1
                 self.limits.watch(nodes, self.timing.limit)
-                if self.n_explored % _STATES_PER_REPORT == 0:
-                    report(self)
+            self.runner.stepping.deadline.check()
+            if level.stop // _STATES_PER_REPORT > first // _STATES_PER_REPORT:
+                report(self)
+
+    def expand_quickly(self, states: Sequence[int]) -> None:
+        """Add those choices of some states that need no replay of their own."""
+        if self._follower and self.timing.is_settled:
+            self._follower.expand(states)
 
     def expand(self, state: int, action: int) -> None:
         """Add the choices of one action in one state, unless they are known."""

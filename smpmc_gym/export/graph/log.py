@@ -75,6 +75,11 @@ class ChoiceLog:
         place = state * self.n_actions + action
         return place < len(self._first) and self._first[place] != NONE
 
+    def has_any(self, state: int) -> bool:
+        """Whether some action has been tried in a state."""
+        first = state * self.n_actions
+        return max(self._first[first : first + self.n_actions], default=NONE) != NONE
+
     def add(
         self, state: int, action: int, color: Color, masked: bool, branches: Iterable[Branch]
     ) -> None:

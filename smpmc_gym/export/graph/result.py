@@ -72,17 +72,6 @@ def _with_all_actions(found: Choices, n_actions: int, pay: float) -> Choices:
     tried = np.zeros((found.state.max(initial=0) + 1, n_actions), np.bool_)
     tried[found.state, found.action] = True
     state, action = np.nonzero(~tried & tried.any(axis=1, keepdims=True))
-    if not (count := len(state)):
+    if not len(state):
         return found
-    endings = Choices(
-        state.astype(np.int32),
-        action.astype(np.int32),
-        np.zeros(count, np.int32),
-        np.zeros(count, np.bool_),
-        np.arange(count + 1, dtype=np.int32),
-        np.full(count, END, np.int32),
-        np.ones(count),
-        np.full(count, pay),
-        np.full(count, NONE, np.int32),
-    )
-    return Choices.join([found, endings])
+    return Choices.join([found, Choices.certain(state, action, np.full(len(state), END), pay)])

@@ -14,7 +14,7 @@ import numpy as np
 from smpmc_gym._deadline import Deadline
 from smpmc_gym.envs.instances import Start, layers, own_copy
 from smpmc_gym.envs.masks import allows, read_mask
-from smpmc_gym.export.adapters.base import Adapter, saves_state
+from smpmc_gym.export.adapters.base import Adapter, CannotSave, Rules, saves_state
 from smpmc_gym.export.adapters.registry import adapter_for
 from smpmc_gym.export.job import ExportJob
 from smpmc_gym.export.replay import exceptions
@@ -38,6 +38,7 @@ from smpmc_gym.export.state.discovery import StateFinder
 from smpmc_gym.export.state.roles import Context, Moment, StepCounter
 from smpmc_gym.export.state.schema import Ignored, StateSchema
 from smpmc_gym.export.state.store import State, StateStore
+from smpmc_gym.model.objectives import Return
 from smpmc_gym.policy.spaces import all_values
 
 Outcome: TypeAlias = tuple[State | None, int, Score]
@@ -83,7 +84,7 @@ class Runner:
         self.scorer = Scorer(job.objective, self.description.observation_space, job.features)
         self.changes_observations = False
         self._job = job
-        self._adapter = adapter_for(env, job.adapters)
+        self._adapter = adapter_for(env, job.adapters, may_save=schema.adapter_may_save)
         self._saver = self._adapter if saves_state(self._adapter) else None
         self._inner_observation: list[Any] | None = None
         self._verdicts: dict[bytes, tuple[bool, ...]] = {}
@@ -97,12 +98,19 @@ class Runner:
 
     def open(self) -> None:
         """Find what can change, and swap the stand-ins in."""
-        self.finder.add_layers(layers(self.env), self.env.unwrapped if self._saver else None)
+        self.finder.add_layers(layers(self.env), self._saver._saved if self._saver else None)
         self.store = StateStore(Context(self.finder, self.schema, self.ignored, self.clock))
         most, deadline = self._job.family.max_branches, self._job.deadline
         self.resetting = BranchExplorer(self.store.mark, most, deadline)
         self.stepping = BranchExplorer(self.store.mark, most, deadline)
         self.has_clock = bool(self.schema.clocks)
+
+    @property
+    def rules(self) -> Rules | None:
+        """The adapter's rules, if no wrapper, mask or objective has a say in a step."""
+        is_bare = self._shortcuts.bypass_all and not self._binds_masks
+        applies = is_bare and self.has_clock and type(self._job.objective) is Return
+        return self._adapter._rules if self._adapter and applies else None
 
     def suspend(self) -> None:
         """Give back all that the environment shares with others."""
@@ -238,7 +246,7 @@ class Runner:
     def _failure(self, error: Exception, state: State | None, action: Any) -> Failed:
         if state is None:
             return Failed(error, "in reset", [])
-        words = repr(state[0].adapted) if self._saver else self.store.words(state)
+        words = f"{state[0].adapted!r:.400}" if self._saver else self.store.words(state)
         script = current()
         guessed = [path for paths in script.guessed for path in paths]
         place = f"in step, with action {action} in the state ({words})"
@@ -252,7 +260,12 @@ class Runner:
             allowed = self._allowed_by(_as_it_stands(info["action_mask"]))
         if self._saver is None:
             return allowed and Beside(None, allowed)  # type: ignore[return-value]
-        adapted = settled(self._saver.save(self.env.unwrapped))
+        try:
+            adapted = self._saver.save(self.env.unwrapped)
+        except CannotSave:
+            self.schema.adapter_may_save = False
+            halt(Restart())
+        adapted = adapted if self._saver._saved else settled(adapted)
         hash(adapted)  # Fail here, where the error is reported as the adapter's.
         return Beside(adapted, allowed)
 

@@ -128,6 +128,8 @@ def _fingerprint(value: Any) -> Hashable:
 
 def _copy(value: Any) -> Any:
     kind = type(value)
+    if kind is dict:
+        return {name: _copy(part) for name, part in value.items()}
     return (
         value if kind in _SCALARS else value.copy() if kind is np.ndarray else copy.deepcopy(value)
     )

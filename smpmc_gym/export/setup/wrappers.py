@@ -63,6 +63,7 @@ class Shortcuts:
         is_plain = all(_is_stock(layer, _PASS_THE_ENDING_ON) for layer in around)
         prepare_for_play(env, horizon)
         _bypass(checks + limits if is_plain else checks)
+        self.bypass_all = is_plain and len(checks + limits) == len(chain) - 1
         smallest = min((limit._max_episode_steps for limit in limits), default=math.inf)
         self.limit = None if smallest == math.inf else math.ceil(smallest)
         self.calls: list[list[str]] = []

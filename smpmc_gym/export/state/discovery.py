@@ -84,8 +84,11 @@ class StateFinder:
         self._followed: set[tuple[int, str]] = set()
         self._guards: list[tuple[Any, Any]] = []
 
-    def add_layers(self, layers: list[gym.Env], hidden: gym.Env | None) -> None:
-        """Watch an environment and its wrappers, but for one whose adapter saves its state."""
+    def add_layers(self, layers: list[gym.Env], saved: Collection[str] | None) -> None:
+        """Watch an environment and its wrappers, but for what its adapter has `saved`.
+
+        None says that it saves nothing, and no names that it saves all of the environment.
+        """
         self._packages = packages_of(layers[0])
         self._known |= {id(layer): (self._main, layer) for layer in layers}
         for kind in {kind for layer in layers for kind in type(layer).__mro__}:
@@ -95,8 +98,10 @@ class StateFinder:
             is_wrapper = isinstance(layer, gym.Wrapper)
             if not is_wrapper:
                 self._script_generator(layer)
-            if layer is not hidden:
-                self._walk_object(layer, f"{type(layer).__name__}." if is_wrapper else "")
+            if is_wrapper:
+                self._walk_object(layer, f"{type(layer).__name__}.")
+            elif saved is None or saved:
+                self._walk_object(layer, "", frozenset(saved or ()))
         self._walk_waiting()
 
     def holds(self, value: Any) -> bool:
@@ -248,12 +253,12 @@ class StateFinder:
         if array.flags.writeable:
             self._swaps.add(True, False, functools.partial(_set_writeable, array))
 
-    def _walk_object(self, value: Any, prefix: str) -> None:
+    def _walk_object(self, value: Any, prefix: str, unseen: frozenset[str] = frozenset()) -> None:
         if isinstance(value, gym.Env) and not isinstance(value, gym.Wrapper):
             self._script_generator(value)
         self._visit([type(value)], prefix)
         if hasattr(value, "__dict__"):
-            unseen = UNSEEN if isinstance(value, gym.Env) else frozenset()
+            unseen |= UNSEEN if isinstance(value, gym.Env) else frozenset()
             self._walk_record(Record(vars(value), prefix, unseen))
         if names := slot_names(value):
             self._walk_record(NamedRecord(value, names, prefix))

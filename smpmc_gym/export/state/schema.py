@@ -45,6 +45,7 @@ class StateSchema:
     """For the older entries of a growing list, which are dropped: how many of its last are not."""
     touched: set[type] = field(default_factory=set)
     """Objects of these classes are used by some run, so no tripwire can take their place."""
+    adapter_may_save: bool = True
     has_tripwires: bool = True
     also_ignored: set[str] = field(default_factory=set)
     """Are named in `ignore` by their last part alone."""

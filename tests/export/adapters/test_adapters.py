@@ -149,3 +149,48 @@ def test_minigrids_moving_obstacles_pass_the_check():
     with pytest.raises(sg.ExportError, match="n_obstacles=1"):
         family_model("MiniGrid-Dynamic-Obstacles-5x5-v0")
     sg.check_export(sg.EnvFamily("MiniGrid-Dynamic-Obstacles-5x5-v0", n_obstacles=1), steps=1500)
+
+
+def rooms():
+    from minigrid.core.grid import Grid
+    from minigrid.core.mission import MissionSpace
+    from minigrid.core.world_object import Box, Door, Floor, Goal, Key, Lava
+    from minigrid.minigrid_env import MiniGridEnv
+
+    class Rooms(MiniGridEnv):
+        def __init__(self, extra=Floor, **arguments):
+            mission = MissionSpace(lambda: "go")
+            super().__init__(mission, width=5, height=4, max_steps=30, **arguments)
+            self.extra = extra
+
+        def _gen_grid(self, width, height):
+            self.grid = Grid(width, height)
+            self.grid.wall_rect(0, 0, width, height)
+            cells = {(2, 1): Door("red", is_locked=True), (2, 2): Lava(), (3, 1): self.extra()}
+            for cell, thing in (cells | {(1, 2): Box("blue", Key("red")), (3, 2): Goal()}).items():
+                self.put_obj(thing, *cell)
+            self.agent_pos, self.agent_dir, self.mission = (1, 1), 0, "go"
+
+    class Replayed(Rooms):
+        def step(self, action):
+            return super().step(action)
+
+    class Glass(Floor):
+        def see_behind(self):
+            return False
+
+    return Rooms, Replayed, Glass
+
+
+@pytest.mark.parametrize("view", [{}, {"agent_view_size": 3, "see_through_walls": True}])
+def test_minigrids_rules_give_the_model_of_its_step(view):
+    pytest.importorskip("minigrid")
+    stock, replayed, glass = rooms()
+    for arguments in (view, view | {"extra": glass}):
+        families = [sg.EnvFamily(kind, **arguments) for kind in (stock, replayed)]
+        quick, slow = map(family_model, families)
+        assert quick.keys.keys() == slow.keys.keys()
+        assert quick.mdp.n_states == slow.mdp.n_states
+        assert best_value(quick.mdp) == pytest.approx(best_value(slow.mdp))
+        assert best_value(quick.mdp) > 0.5
+    sg.check_export(sg.EnvFamily(stock, **view), steps=1500)
