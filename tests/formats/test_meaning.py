@@ -158,6 +158,12 @@ def test_arithmetic(solve, condition):
     assert solve(COIN, f"Pmax=? [F<=0 {condition}]").value == 1
 
 
+def test_a_generated_expression_may_have_thousands_of_terms(solve):
+    cases = "".join(f"s+700>={1500 - i} ? {i} : " for i in range(1500)) + "0"
+    total = "0" + "".join(f" {'+-'[i % 2]} (s+{i})" for i in range(1500))
+    assert solve(COIN, f"Pmax=? [F<=0 ({cases}) = 800 & {total} = -750]").value == 1
+
+
 def test_one_initial_state_may_be_given_by_a_condition(solve):
     model = COIN.replace(" init 0", "") + "init s>0 endinit"
     assert solve(model, "Rmin=? [F s=1]").value == 0

@@ -111,7 +111,7 @@ def test_a_wrong_argument_is_named(solve, arguments, words):
 
 
 def test_running_out_of_time_is_no_verdict(solve):
-    assert solve(THROWS, "P>=1 [F hit]", time_limit=0.01).verdict == "unknown"
+    assert solve(THROWS, "P>=1 [F hit]", time_limit=1e-6).verdict == "unknown"
 
 
 @pytest.mark.parametrize(

@@ -84,7 +84,7 @@ class Program:
     @cached_property
     def _variants(self) -> NDArray[np.intp]:
         assert self.mdp.admitted is not None
-        return np.argwhere(self.mdp.admitted)
+        return np.array(list(self.mdp.admitted.members()))
 
     @cached_property
     def _features(self) -> list[str]:

@@ -16,12 +16,13 @@ from smpmc_gym._deadline import Deadline
 from smpmc_gym._text import read_text
 from smpmc_gym.errors import SketchError
 from smpmc_gym.formats.sketch.assembly import assemble
-from smpmc_gym.formats.sketch.colors import limited_by
+from smpmc_gym.formats.sketch.colors import forget_joins
 from smpmc_gym.formats.sketch.data import MODEL, PROPERTY, VALUATIONS, Sketch
 from smpmc_gym.formats.sketch.drn import ExplicitModel, is_drn
 from smpmc_gym.formats.sketch.exploration import explore
 from smpmc_gym.formats.sketch.language.parser import parse_program
 from smpmc_gym.formats.sketch.language.properties import parse_properties
+from smpmc_gym.formats.sketch.polling import limited_by
 from smpmc_gym.formats.sketch.program.composition import Composition
 from smpmc_gym.formats.sketch.queries import query_of
 from smpmc_gym.formats.sketch.system import System
@@ -33,12 +34,15 @@ def read_sketch(folder: Path, deadline: Deadline) -> Sketch:
         raise SketchError(f"{folder} is no folder. Name the one that holds {MODEL} and {PROPERTY}.")
     try:
         with limited_by(deadline), _without_collector():
-            return _read(folder, deadline)
+            return _read(folder)
     except RecursionError:
         raise SketchError(
-            f"{folder / MODEL}: an expression is nested too deeply, or a formula uses itself. "
-            f"Split a long sum or chain of conditions into groups, with parentheses."
+            f"{folder}: an expression is nested too deeply, or a formula uses itself."
         ) from None
+    except OverflowError:
+        raise SketchError(f"{folder}: a number is too large for a double.") from None
+    finally:
+        forget_joins()
 
 
 @contextmanager
@@ -53,7 +57,7 @@ def _without_collector() -> Iterator[None]:
             gc.enable()
 
 
-def _read(folder: Path, deadline: Deadline) -> Sketch:
+def _read(folder: Path) -> Sketch:
     system = _system(folder)
     properties, definitions = parse_properties(read_file(folder / PROPERTY), folder / PROPERTY)
     system.scope.define(definitions)
@@ -61,7 +65,7 @@ def _read(folder: Path, deadline: Deadline) -> Sketch:
     system.prepare(
         [query.reward_name for query in queries], any(query.counts_steps for query in queries)
     )
-    return assemble(explore(system, queries, deadline), system, queries)
+    return assemble(explore(system, queries), system, queries)
 
 
 def _system(folder: Path) -> System:

@@ -4,12 +4,10 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
-from contextvars import ContextVar
 from functools import lru_cache
 from typing import TypeAlias, TypeVar
 
-from smpmc_gym._deadline import Deadline
+from smpmc_gym.formats.sketch.polling import poll
 
 A = TypeVar("A")
 B = TypeVar("B")
@@ -22,23 +20,6 @@ Color: TypeAlias = tuple[Literal, ...]
 Cases: TypeAlias = tuple[tuple[Color, A], ...]
 
 ALWAYS: Color = ()
-
-_deadline: ContextVar[Deadline] = ContextVar("deadline")
-
-
-@contextmanager
-def limited_by(deadline: Deadline) -> Iterator[None]:
-    """Let the functions here raise `OutOfTime`: an expression can have exponentially many cases."""
-    token = _deadline.set(deadline)
-    try:
-        yield
-    finally:
-        _deadline.reset(token)
-
-
-def _poll() -> None:
-    if (deadline := _deadline.get(None)) is not None:
-        deadline.check()
 
 
 def intersection(first: Color, second: Color) -> Color | None:
@@ -60,7 +41,7 @@ def product(function: Callable[[A, B], T], first: Cases[A], second: Cases[B]) ->
     cases = []
     for one, a in first:
         if one:
-            _poll()
+            poll()
         for other, b in second:
             if (both := intersection(one, other)) is not None:
                 cases.append((both, function(a, b)))
@@ -89,9 +70,14 @@ def _joined(colors: tuple[Color, ...]) -> tuple[Color, ...]:
     return colors
 
 
+def forget_joins() -> None:
+    """Free what `merged` remembers."""
+    _joined.cache_clear()
+
+
 def _joined_along(hole: int, colors: tuple[Color, ...]) -> tuple[Color, ...]:
     """Join the colours that differ in this hole alone."""
-    _poll()
+    poll()
     union: dict[Color, int] = {}
     without, every = [], 0
     for color in colors:
@@ -112,7 +98,7 @@ def _split(colors: dict[int, Color], fixed: Color) -> Iterator[tuple[Color, tupl
     if not any(colors.values()):
         yield fixed, tuple(colors)
         return
-    _poll()
+    poll()
     uses = Counter((hole, every) for color in colors.values() for hole, _, every in color)
     (hole, every), _ = uses.most_common(1)[0]
     by_options: dict[int, list[tuple[int, Color]]] = {}

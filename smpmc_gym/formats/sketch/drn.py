@@ -18,6 +18,7 @@ import numpy as np
 from smpmc_gym.errors import SketchError
 from smpmc_gym.formats.sketch.colors import ALWAYS, Cases
 from smpmc_gym.formats.sketch.language.tokens import Mistake, Place
+from smpmc_gym.formats.sketch.polling import poll
 from smpmc_gym.formats.sketch.scope import Scope
 from smpmc_gym.formats.sketch.system import (
     UNLABELLED,
@@ -193,6 +194,7 @@ class ExplicitModel:
 
 def _lines(text: str) -> Iterator[tuple[int, str]]:
     for number, line in enumerate(text.split("\n"), start=1):
+        poll()
         if content := line.partition("//")[0].strip():
             yield number, content
 

@@ -11,10 +11,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from itertools import count, islice
 
-from smpmc_gym._deadline import Deadline
 from smpmc_gym.errors import SketchError
 from smpmc_gym.formats.sketch.choices import Completer, MenuChoice
 from smpmc_gym.formats.sketch.colors import ALWAYS, Color, intersection, options_of
+from smpmc_gym.formats.sketch.polling import poll
 from smpmc_gym.formats.sketch.queries import Query, RunStatus
 from smpmc_gym.formats.sketch.system import System
 from smpmc_gym.formats.sketch.terms import Memo, StateTable, applied
@@ -37,16 +37,16 @@ class StateSpace:
     starts: list[tuple[Color, int]] = field(default_factory=list)
 
 
-def explore(system: System, queries: Sequence[Query], deadline: Deadline) -> StateSpace:
+def explore(system: System, queries: Sequence[Query]) -> StateSpace:
     """Return the state space. Raises `SketchError` if a member of the family can meet a fault."""
-    space = _Explorer(system, queries, deadline).run()
+    space = _Explorer(system, queries).run()
     _check_faults(space, system)
     return space
 
 
 class _Explorer:
-    def __init__(self, system: System, queries: Sequence[Query], deadline: Deadline) -> None:
-        self._system, self._deadline, self._space = system, deadline, StateSpace()
+    def __init__(self, system: System, queries: Sequence[Query]) -> None:
+        self._system, self._space = system, StateSpace()
         self._completer = Completer(system.path, system.kind == "dtmc", queries)
         statuses = applied(lambda *each: each, [query.status for query in queries])
         self._statuses = StateTable(statuses.cases, statuses.reads)
@@ -60,7 +60,7 @@ class _Explorer:
         space, numbers = self._space, self._numbers
         space.starts = [(color, numbers[state]) for color, state in self._system.initial.cases(0)]
         while (done := len(space.menu_of_state)) < len(numbers):
-            self._deadline.check()
+            poll()
             new = list(islice(reversed(numbers), len(numbers) - len(space.states)))
             space.states += reversed(new)
             self._expand(space.states[done : done + _STATES_PER_ROUND])
@@ -98,7 +98,7 @@ class _Explorer:
         )
 
     def _add(self, menu: list[MenuChoice]) -> int:
-        self._deadline.check()
+        poll()
         self._space.menus.append(menu)
         self._space.changes.append(list({c: None for one in menu for c, _ in one.step.branches}))
         return len(self._space.menus) - 1

@@ -84,6 +84,12 @@ def constant(value: object, type: str = "") -> Term:
     return Term(lambda _: value, type=type)
 
 
+def remembered(term: Term) -> Term:
+    """Return a term that is evaluated once for each value of the bits that it reads."""
+    known, reads = Memo(term.evaluate), term.reads
+    return Term(lambda state: known[state & reads], reads, term.hole, term.type)
+
+
 def applied(function: Callable[..., Any], terms: Sequence[Term], type: str = "") -> Term:
     """Return the term that calls a function on the values of other terms."""
 
@@ -102,26 +108,26 @@ def _appended(values: tuple[Any, ...], value: object) -> tuple[Any, ...]:
 
 def _call(function: Callable[..., T], parts: list[Callable[[int], Any]]) -> Callable[[int], T]:
     if len(parts) == 2:
-        first, second = parts
-        return lambda state: function(first(state), second(state))
+        left, right = parts
+        return lambda state: function(left(state), right(state))
     return lambda state: function(*[part(state) for part in parts])
 
 
 def conditional(condition: Term, then: Term, otherwise: Term, type: str = "") -> Term:
     """Return `condition ? then : otherwise`. The holes of the side not taken do not matter."""
-    test, first, second = condition.evaluate, then.evaluate, otherwise.evaluate
+    test, yes, no = condition.evaluate, then.evaluate, otherwise.evaluate
 
     def cases(state: int) -> Cases[Any]:
         found: Cases[Any] = ()
         for case in condition.cases(state):
-            found += product(_second, (case,), (then if case[1] else otherwise).cases(state))
+            found += product(second, (case,), (then if case[1] else otherwise).cases(state))
         return merged(found) if condition.hole else found
 
     terms = condition, then, otherwise
-    return _derived(terms, type, lambda s: first(s) if test(s) else second(s), cases)
+    return _derived(terms, type, lambda s: yes(s) if test(s) else no(s), cases)
 
 
-def _second(_: object, value: T) -> T:
+def second(_: object, value: T) -> T:
     return value
 
 
@@ -154,7 +160,7 @@ def _until(decisive: bool, terms: Sequence[Term]) -> Term:
         decided: Cases[bool] = ()
         still_open: Cases[bool] = ((ALWAYS, not decisive),)
         for part in with_holes:
-            found = product(_second, still_open, part(state))
+            found = product(second, still_open, part(state))
             decided += tuple(case for case in found if case[1] == decisive)
             if not (still_open := tuple(case for case in found if case[1] != decisive)):
                 break
@@ -174,6 +180,5 @@ def _derived(
     for term in terms:
         reads, hole = reads | term.reads, hole or term.hole
     if hole:
-        known = Memo(cases)
-        return Term(lambda state: known[state & reads], reads, hole, type)
+        return remembered(Term(cases, reads, hole, type))
     return Term(value, reads, None, type) if reads else constant(value(0), type)

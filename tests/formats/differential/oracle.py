@@ -46,11 +46,18 @@ def member(case, options=(), actions=()):
 def values(case, text, scratch):
     model, queries = build(case, text, scratch)
     return [
-        stormpy.model_checking(
-            model, query, environment=ITERATING if "discount" in asked.path else EXACT
-        ).get_value(model.initial_states[0])
+        stormpy.model_checking(model, query, environment=environment(model, asked)).get_value(
+            model.initial_states[0]
+        )
         for query, asked in zip(queries, case.properties, strict=True)
     ]
+
+
+def environment(model, asked):
+    if "discount" in asked.path:
+        return ITERATING
+    # In doubles, Storm's exact policy iteration may never end.
+    return stormpy.environments.sound() if model.is_nondeterministic_model else EXACT
 
 
 def build(case, text, scratch):

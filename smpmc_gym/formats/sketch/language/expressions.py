@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import reduce
 from typing import NamedTuple, TypeAlias
 
 from smpmc_gym.formats.sketch.language.tokens import NAME, NUMBER, Tokens, is_quoted
@@ -21,16 +22,37 @@ _LEVELS = ("=>", "<=>", "|", "&", "= !=", "< <= > >=", "+ -", "* /", "^ %")
 _LEVEL = {operator: i for i, operators in enumerate(_LEVELS) for operator in operators.split()}
 _INFIX_NAMES = {"^": "pow", "%": "mod"}
 _ARITY = {"floor": 1, "ceil": 1, "round": 1, "pow": 2, "mod": 2, "log": 2, "min": None, "max": None}
+_LONGEST_CHAIN = 32
+"""A longer sum or list of cases is cut in halves, since compiling recurses along it."""
+_MOST_NESTED = 200
 
 
 def expression(tokens: Tokens) -> Expression:
     """Parse a whole expression."""
-    condition = _binary(tokens, 0)
-    if not tokens.accept("?"):
-        return condition
-    then = expression(tokens)
-    tokens.expect(":")
-    return Call("?", (condition, then, expression(tokens)))
+    cases, last = [], _binary(tokens, 0)
+    while tokens.accept("?"):
+        cases.append((last, expression(tokens)))
+        tokens.expect(":")
+        last = _binary(tokens, 0)
+    return _first_case(cases, last)
+
+
+def _first_case(cases: list[tuple[Expression, Expression]], otherwise: Expression) -> Expression:
+    """Return `a ? x : b ? y : otherwise`."""
+    if len(cases) > _LONGEST_CHAIN:
+        early, late = cases[: len(cases) // 2], cases[len(cases) // 2 :]
+        is_early = Call("|", tuple(condition for condition, _ in early))
+        halves = _first_case(early[:-1], early[-1][1]), _first_case(late, otherwise)
+        return Call("?", (is_early, *halves))
+    return reduce(lambda rest, case: Call("?", (*case, rest)), reversed(cases), otherwise)
+
+
+def _sum(first: Expression, others: list[tuple[str, Expression]]) -> Expression:
+    """Return `first + a - b`, given the signs and terms that follow the first."""
+    if len(others) > _LONGEST_CHAIN:
+        half = len(others) // 2
+        return Call("+", (_sum(first, others[:half]), _sum("0", others[half:])))
+    return reduce(lambda total, term: Call(term[0], (total, term[1])), others, first)
 
 
 def arithmetic(tokens: Tokens) -> Expression:
@@ -40,15 +62,24 @@ def arithmetic(tokens: Tokens) -> Expression:
 
 def _binary(tokens: Tokens, lowest: int) -> Expression:
     left = _operand(tokens)
-    while (level := _LEVEL.get(operator := tokens.next, -1)) >= lowest:
-        operands = [left]
-        while tokens.next == operator and (len(operands) == 1 or operator in "&|"):
-            tokens.take()
-            operands.append(_binary(tokens, level + 1))
-        left = Call(_INFIX_NAMES.get(operator, operator), tuple(operands))
-        if operator == tokens.next == "^":
-            tokens.place.fail("a^b^c can be read in two ways. Add parentheses.")
-    return left
+    for _ in range(_MOST_NESTED):
+        if (level := _LEVEL.get(tokens.next, -1)) < lowest:
+            return left
+        left = _extended(left, tokens, level)
+    return tokens.place.fail("this expression is too long. Group its parts with parentheses.")
+
+
+def _extended(left: Expression, tokens: Tokens, level: int) -> Expression:
+    """Parse the next operator and its right side, or a whole run of `&`, of `|`, or of + and -."""
+    operator = tokens.take()
+    others = [(operator, _binary(tokens, level + 1))]
+    while operator in ("&", "|", "+", "-") and _LEVEL.get(tokens.next) == level:
+        others.append((tokens.take(), _binary(tokens, level + 1)))
+    if operator in ("+", "-"):
+        return _sum(left, others)
+    if operator == tokens.next == "^":
+        tokens.place.fail("a^b^c can be read in two ways. Add parentheses.")
+    return Call(_INFIX_NAMES.get(operator, operator), (left, *(right for _, right in others)))
 
 
 def _operand(tokens: Tokens) -> Expression:

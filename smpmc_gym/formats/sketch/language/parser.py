@@ -19,6 +19,7 @@ from smpmc_gym.formats.sketch.language.syntax import (
     Variable,
 )
 from smpmc_gym.formats.sketch.language.tokens import Tokens, is_quoted
+from smpmc_gym.formats.sketch.polling import poll
 
 DEFINITION_KEYWORDS = ("const", "formula", "label")
 
@@ -161,6 +162,7 @@ class _Parser:
 
     def _command(self) -> Command:
         tokens, place = self._tokens, self._tokens.place
+        poll()
         label, guard = self._label(), expression(tokens)
         tokens.expect("->")
         updates = tokens.separated("+", self._update)

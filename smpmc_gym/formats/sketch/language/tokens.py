@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import NamedTuple, NoReturn, TypeVar
 
 from smpmc_gym.errors import SketchError
+from smpmc_gym.formats.sketch.polling import poll
 
 T = TypeVar("T")
 
@@ -37,6 +38,7 @@ class Place(NamedTuple):
     @contextmanager
     def blamed(self) -> Iterator[None]:
         """Report a `Mistake` inside the block as an error on this line."""
+        poll()
         try:
             yield
         except Mistake as mistake:
@@ -51,6 +53,7 @@ class Tokens:
         self._tokens: list[str] = []
         self._lines: list[int] = []
         for number, line in enumerate(text.split("\n"), start=1):
+            poll()
             found = _TOKEN.findall(line)
             if found and found[-1].startswith("//"):
                 found.pop()

@@ -8,18 +8,24 @@ from functools import partial, reduce
 from operator import or_
 from typing import Any, NamedTuple
 
-from smpmc_gym.formats.sketch.colors import ALWAYS, Cases
+from smpmc_gym.formats.sketch.colors import Cases, product
 from smpmc_gym.formats.sketch.language.expressions import Expression
 from smpmc_gym.formats.sketch.language.syntax import Command, Reward
 from smpmc_gym.formats.sketch.language.tokens import Mistake, Place
-from smpmc_gym.formats.sketch.operators import Number, as_double
+from smpmc_gym.formats.sketch.operators import as_double
 from smpmc_gym.formats.sketch.program.factoring import Change, PendingChange
 from smpmc_gym.formats.sketch.program.variables import StateVariable, total_change
 from smpmc_gym.formats.sketch.scope import Scope
 from smpmc_gym.formats.sketch.system import STAY, Move, fault_of_probabilities, mixed
-from smpmc_gym.formats.sketch.terms import Memo, StateTable, Term, applied, conditional, constant
-
-_NEVER = ((ALWAYS, False),)
+from smpmc_gym.formats.sketch.terms import (
+    Memo,
+    StateTable,
+    Term,
+    applied,
+    conditional,
+    remembered,
+    second,
+)
 
 Applying = tuple[tuple[int, int], ...]
 """The rules that apply in a state: the place of each, and the number of what it does there."""
@@ -62,23 +68,28 @@ class RuleIndex:
 
 
 def _effects(rule: Rule, otherwise: float | None) -> StateTable[Cases[Any]]:
-    term = conditional(rule.guard, rule.effect, constant(otherwise))
+    guard, effect = rule.guard, rule.effect
 
     def cases(state: int) -> Cases[Any]:
-        if rule.guard.cases(state) == _NEVER:
+        tests = guard.cases(state)
+        if not (holding := tuple([case for case in tests if case[1]])):
             return ()
-        if not term.hole:
-            return ((ALWAYS, rule.effect.evaluate(state)),)
-        return tuple(case for case in term.evaluate(state) if case[1] is not None)
+        found = product(second, holding, effect.cases(state)) if guard.hole else effect.cases(state)
+        if otherwise is None:
+            return found
+        return found + tuple((color, otherwise) for color, holds in tests if not holds)
 
-    return StateTable(cases, term.reads)
+    return StateTable(cases, guard.reads | effect.reads)
 
 
 def reward_rule(item: Reward, scope: Scope) -> Rule:
     """Compile an item of a reward."""
     with item.place.blamed():
-        value = applied(as_double, [scope.term(item.value, "double")])
-        return Rule(item.label, scope.term(item.guard, "bool"), value)
+        return Rule(item.label, scope.term(item.guard, "bool"), _double(item.value, scope))
+
+
+def _double(expression: Expression, scope: Scope) -> Term:
+    return applied(as_double, [scope.term(expression, "double")])
 
 
 class CommandCompiler:
@@ -88,12 +99,12 @@ class CommandCompiler:
         self, scope: Scope, variables: dict[str, StateVariable], pending: PendingChange
     ) -> None:
         self._scope, self._variables, self._pending = scope, variables, pending
-        self._changes = Memo(self._change)
+        self._changes, self._assignments = Memo(self._change), Memo(self._assignment)
 
     def rule(self, command: Command) -> Rule:
         with command.place.blamed():
             guard = self._scope.term(command.guard, "bool")
-            chances = [self._scope.term(u.probability, "double") for u in command.updates]
+            chances = [_double(update.probability, self._scope) for update in command.updates]
             changes = [self._changes[update.assignments] for update in command.updates]
         effect = _effect(command.place, changes, chances)
         if sum(change.hole is not None for change in changes) > 1:
@@ -105,11 +116,12 @@ class CommandCompiler:
         names = [name for name, _ in assignments]
         if len(set(names)) < len(names):
             raise Mistake(f"an update sets {max(names, key=names.count)} twice.")
-        changes = []
-        for name, value in assignments:
-            old = self._scope.term(name, None)
-            changes.append(self._variables[name].change(old, self._scope.term(value, old.type)))
-        return total_change(changes)
+        return total_change([self._assignments[assignment] for assignment in assignments])
+
+    def _assignment(self, assignment: tuple[str, Expression]) -> Term:
+        name, value = assignment
+        old = self._scope.term(name, None)
+        return remembered(self._variables[name].change(old, self._scope.term(value, old.type)))
 
 
 def _effect(place: Place, changes: Sequence[Term], chances: Sequence[Term]) -> Term:
@@ -117,8 +129,8 @@ def _effect(place: Place, changes: Sequence[Term], chances: Sequence[Term]) -> T
     return applied(partial(_step, place), branches)
 
 
-def _branch(change: Change, probability: Number) -> tuple[Change, float]:
-    return (change, as_double(probability)) if probability else (0, 0.0)
+def _branch(change: Change, probability: float) -> tuple[Change, float]:
+    return (change, probability) if probability else (0, 0.0)
 
 
 def _step(place: Place, *branches: tuple[Any, float]) -> Move:

@@ -6,6 +6,7 @@ import math
 from dataclasses import dataclass
 from functools import partial, reduce
 from itertools import product
+from typing import Any
 
 from smpmc_gym.formats.sketch.language.syntax import Definition, ParsedProgram, Variable
 from smpmc_gym.formats.sketch.language.tokens import Mistake
@@ -42,11 +43,12 @@ class StateVariable:
 
 def total_change(changes: list[Term]) -> Term:
     """Return the sum of some changes of the state, or the first reason why one cannot be made."""
-    return reduce(lambda a, b: applied(_added, [a, b]), changes) if changes else constant(0)
+    plain = applied(_added, [change for change in changes if not change.hole])
+    return reduce(lambda a, b: applied(_added, [a, b]), (c for c in changes if c.hole), plain)
 
 
-def _added(a: int | str, b: int | str) -> int | str:
-    return a if isinstance(a, str) else b if isinstance(b, str) else a + b
+def _added(*changes: Any) -> int | str:
+    return next(c for c in changes if type(c) is str) if str in map(type, changes) else sum(changes)
 
 
 def declare_variables(program: ParsedProgram, scope: Scope) -> dict[str, StateVariable]:
