@@ -9,7 +9,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from smpmc_gym.model.admitted import Admitted, Listed
+from smpmc_gym.model.admitted import Admitted
 
 Ints: TypeAlias = NDArray[np.signedinteger[Any]]
 """Those of a model have 32 bits, which is what the kernels are compiled for."""
@@ -81,10 +81,6 @@ class ColoredMDP:
 
     A masked choice has one branch, to `END`, which pays nothing.
     """
-
-    def __post_init__(self) -> None:
-        if isinstance(dense := self.admitted, np.ndarray):
-            object.__setattr__(self, "admitted", Listed(dense.shape, np.argwhere(dense).tolist()))
 
     @property
     def n_states(self) -> int:

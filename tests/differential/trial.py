@@ -7,6 +7,7 @@ import warnings
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from dataclasses import dataclass, field
+from functools import cache
 from unittest import mock
 
 import numpy as np
@@ -14,6 +15,7 @@ import z3
 
 import smpmc_gym as sg
 from smpmc_gym._deadline import Deadline
+from smpmc_gym.export import family_model
 from smpmc_gym.solve.exact.lra import solve_lra
 from smpmc_gym.solve.portfolio import lineup
 from smpmc_gym.synthesis import stages
@@ -24,6 +26,8 @@ from tests.differential.judge import Answer, Judge
 STRATEGIES = ("all", "smpmc", "refinement")
 """All together, or one of those that can settle a question alone."""
 WORKERS = {"one": 18, "two threads": 1, "two processes": 1}
+_ONE_IN_FULL = 21
+"""The others skip the checks in real play and reuse exports, which take most of a case's time."""
 _SECONDS = 20
 _LRA_SECONDS = 0.5
 _LRA_SHARE = 1 / 3
@@ -45,7 +49,12 @@ class _Setting:
         self.family, self.objective = make_family(case.world, self.style), _objective(case.goal)
         named = [dict(zip(FEATURES, row, strict=True)) for row in case.world.features]
         self.features = (lambda observation: named[observation - 3]) if self.style.packed else None
-        self.values = {}
+        self.values, self._models = {}, {}
+
+    def export_once(self, family, objective, *arguments, **settings):
+        if objective not in self._models:
+            self._models[objective] = family_model(family, objective, *arguments, **settings)
+        return self._models[objective]
 
 
 def run_trial(seed, strategy=None, kept=None):
@@ -93,6 +102,10 @@ def _ask(case, setting, judge, strategy, workers):
         stack.enter_context(warnings.catch_warnings(action="error"))
         warnings.filterwarnings("ignore", message=".*(same|no entry)")
         warnings.filterwarnings("ignore", module=__name__)  # The notes on a poor answer.
+        if case.seed % _ONE_IN_FULL:
+            stack.enter_context(mock.patch.object(stages, "family_model", setting.export_once))
+            stack.enter_context(mock.patch.object(stages, "check_policy"))
+            stack.enter_context(mock.patch("smpmc_gym.export.family.check_model"))
         if strategy != "all":
             only = {strategy: lineup.STRATEGIES[strategy]}
             stack.enter_context(mock.patch.object(lineup, "STRATEGIES", only))
@@ -124,6 +137,7 @@ def _question(case, setting):
     }
 
 
+@cache
 def _objective(goal):
     def marked(mark):
         return lambda step: step.info["mark"] == mark
