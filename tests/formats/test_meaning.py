@@ -164,6 +164,14 @@ def test_a_generated_expression_may_have_thousands_of_terms(solve):
     assert solve(COIN, f"Pmax=? [F<=0 ({cases}) = 800 & {total} = -750]").value == 1
 
 
+def test_a_policy_that_sees_nothing_picks_among_commands_by_their_place(solve):
+    model = """pomdp module m s : [0..3];
+      [a] s=0 -> (s'=1); [a] s=0 -> (s'=1); [a] s=1 -> (s'=2); [a] s=1 -> (s'=3);
+    endmodule"""
+    result = solve(model, "Pmax=? [F s=3]", nodes=3)
+    assert (result.value, result.policy) == (1, "a#2")
+
+
 def test_one_initial_state_may_be_given_by_a_condition(solve):
     model = COIN.replace(" init 0", "") + "init s>0 endinit"
     assert solve(model, "Rmin=? [F s=1]").value == 0
@@ -186,6 +194,11 @@ def test_one_initial_state_may_be_given_by_a_condition(solve):
         (THROWS + "module o [] true -> (n'=0); endmodule", "P>0 [F hit]", "may not set it"),
         (THROWS + "formula a = b; formula b = a;", "P>0 [F a]", "in terms of itself"),
         (COIN.replace("K=3", "K"), "P>0 [F<=K s=1]", "line 2: the constant K has no value"),
+        (
+            COIN.replace("true:2", "[b] true:2"),
+            "Rmax=? [C<=1]",
+            "line 8: no command has the label b",
+        ),
         (COIN.replace("true:2", "true:1/s"), "Rmax=? [C<=1]", "a reward is inf"),
         (COIN.replace(" init 0", "") + "init true endinit", "P>0 [F s=1]", "2 initial states"),
         (COIN, f"P>0 [F {'(' * 2000}]", "nested too deeply"),

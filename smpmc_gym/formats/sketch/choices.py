@@ -27,15 +27,15 @@ class MenuChoice(NamedTuple):
 class Completer:
     """Settles what happens where commands overlap, and where none is enabled."""
 
-    def __init__(self, path: Path, is_chain: bool, queries: Sequence[Query]) -> None:
-        self._path, self._is_chain = path, is_chain
+    def __init__(self, path: Path, kind: str, queries: Sequence[Query]) -> None:
+        self._path, self._kind = path, kind
         self._may_lack_actions = all(query.staying_is_worst for query in queries)
         self._stay = Move(STAY, (0.0,) * len(queries))
         self._partitions = Memo(partition)
 
     def choices(self, moves: Moves, statuses: Cases[Statuses]) -> list[MenuChoice]:
         """A deadlock stays for ever and pays nothing, as in Storm."""
-        actions = list(self._of_chain(moves) if self._is_chain else self._of_mdp(moves))
+        actions = list(self._of_chain(moves) if self._kind == "dtmc" else self._of_mdp(moves))
         if len(statuses) == 1 and RunStatus.OPEN in statuses[0][1]:
             return [MenuChoice(a, *case, statuses[0][1]) for a, cases in actions for case in cases]
         return [
@@ -56,14 +56,15 @@ class Completer:
         """Where a label has several commands, the action `label#2` takes the second, and so on."""
         offered = {name: cases for name, cases in moves.items() if cases}
         for name, cases in (offered or {UNLABELLED: ()}).items():
-            cells = [(color, list(dict.fromkeys(steps))) for color, steps in self._cells(cases)]
+            cells = self._cells(cases)
             gaps = tuple((color, None) for color, steps in cells if not steps)
             lacking = self._lacking(name, gaps, moves) if gaps else ()
             for copy in range(max(1, *(len(steps) for _, steps in cells))):
-                taken = [
-                    (color, steps[min(copy, len(steps) - 1)]) for color, steps in cells if steps
-                ]
-                yield f"{name}#{copy + 1}" if copy else name, merged((*taken, *lacking))
+                taken = [(color, steps[: copy + 1][-1]) for color, steps in cells if steps]
+                if not copy:
+                    yield name, merged((*taken, *lacking))
+                elif self._kind == "pomdp" or not _repeats_first(copy, cells):
+                    yield f"{name}#{copy + 1}", merged((*taken, *lacking))
 
     def _cells(self, cases: Cases[Move]) -> list[tuple[Color, list[Move]]]:
         cells = self._partitions[tuple(color for color, _ in cases)]
@@ -79,6 +80,10 @@ class Completer:
             f"that says what it does where its guard fails"
         )
         return product(lambda _, steps: fault if steps else self._stay, gaps, others)
+
+
+def _repeats_first(copy: int, cells: list[tuple[Color, list[Move]]]) -> bool:
+    return all(steps[: copy + 1][-1] == steps[0] for _, steps in cells if steps)
 
 
 def _mixture(steps: Sequence[Move]) -> Move:

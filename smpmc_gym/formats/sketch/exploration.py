@@ -47,7 +47,7 @@ def explore(system: System, queries: Sequence[Query]) -> StateSpace:
 class _Explorer:
     def __init__(self, system: System, queries: Sequence[Query]) -> None:
         self._system, self._space = system, StateSpace()
-        self._completer = Completer(system.path, system.kind == "dtmc", queries)
+        self._completer = Completer(system.path, system.kind, queries)
         statuses = applied(lambda *each: each, [query.status for query in queries])
         self._statuses = StateTable(statuses.cases, statuses.reads)
         # As in Storm, a state of a single POMDP offers its actions even where the run is over.

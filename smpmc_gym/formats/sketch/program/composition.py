@@ -50,11 +50,10 @@ class Composition:
         variables = declare_variables(program, self.scope)
         self.initial = initial_state(program, variables, self.scope)
         self._program, self._pending = program, _pending_fields(program, self.scope)
+        compilers = [CommandCompiler(self.scope, variables, field) for field in self._pending]
         self._modules = [
-            RuleIndex(
-                list(map(CommandCompiler(self.scope, variables, pending).rule, m.commands)), None
-            )
-            for m, pending in zip(program.modules, self._pending, strict=True)
+            RuleIndex([compiler.rule(command) for command in module.commands], None)
+            for module, compiler in zip(program.modules, compilers, strict=True)
         ]
         self.unfinished = sum(pending.mask for pending in self._pending)
         self._rewards: list[RuleIndex] = []
@@ -73,9 +72,11 @@ class Composition:
         for pending in self._pending:
             pending.is_allowed = self.kind == "dtmc" and not counts_steps
         blocks = [[] if name is None else self._program.rewards[name] for name in reward_names]
-        self._rewards = [
-            RuleIndex([reward_rule(item, self.scope) for item in b], 0.0) for b in blocks
-        ]
+        for item in (item for block in blocks for item in block):
+            if item.label and item.label not in self._sharers:
+                item.place.fail(f"no command has the label {item.label}.")
+        rules = [[reward_rule(item, self.scope) for item in block] for block in blocks]
+        self._rewards = [RuleIndex(block, 0.0) for block in rules]
 
     def situations(self, states: Sequence[int]) -> Iterable[int]:
         parts = [rules.table.numbers(states) for rules in self._modules + self._rewards]
@@ -147,7 +148,7 @@ class Composition:
         steps: Cases[Move] = ((ALWAYS, Move(STAY, ())),)
         for rules, entries in zip(self._rewards, items, strict=True):
             steps = product(self._paying, steps, _total(rules, entries))
-        for cases in sorted(by_module, key=len):
+        for cases in sorted(by_module, key=lambda cases: len(cases) > 1):
             steps = product(_synchronised, steps, cases)
         return steps
 
@@ -156,7 +157,7 @@ class Composition:
         return Move(step.branches, (*step.rewards, 0.0 if fault else reward), step.fault or fault)
 
     def _name_of_unlabelled(self, action: _Action, actions: tuple[_Action, ...]) -> str:
-        """Name it by its place, as Storm does, unless it is alone or holes decide who is there."""
+        """Name it by its place, as PAYNT does, unless it is alone or holes decide who is there."""
         places = [(i, entries[0][0]) for label, ((i, entries), *_), _ in actions if not label]
         if len(actions) == 1 or any(self._modules[i].rules[at].guard.hole for i, at in places):
             return UNLABELLED
