@@ -33,11 +33,6 @@ class Admitted(ABC):
     def __contains__(self, assignment: Sequence[int]) -> bool:
         return self.count(self.keeping(assignment)) > 0
 
-    def __array__(self, *_: object, **__: object) -> Mask:
-        dense = np.zeros(self.shape, np.bool_)
-        dense[tuple(np.array(list(self.members())).T)] = True
-        return dense
-
     def keeping(self, partial: Sequence[int | None]) -> Mask:
         """Return the mask that keeps one option of each parameter, or all where there is None."""
         options = np.array([-1 if at is None else at for at in partial], np.int64)
@@ -75,7 +70,8 @@ class Listed(Admitted):
         # A last column of zeros counts the rows, also where there is no parameter.
         entries = itertools.chain.from_iterable((*member, 0) for member in members)
         self._rows = np.fromiter(entries, smallest).reshape(-1, len(shape) + 1)[:, :-1]
-        self._trail = ((self._everything, np.arange(len(self._rows))),)
+        whole = self._everything, np.arange(len(self._rows))
+        self._trail: tuple[tuple[Mask, NDArray[np.int64]], ...] = (whole,)
         """Ever smaller masks that were asked about, with their rows. Searches go depth first."""
 
     def count(self, kept: Mask | None = None) -> int:

@@ -72,7 +72,7 @@ def _mended(diagnosis: Diagnosis, solve: Solver) -> Answer | None:
         better = solve(replace(hopeful, conditions=tuple(conditions)), time).outcome.solution
     except ValueError:  # This family has no mean.
         return None
-    if better is None:
+    if better is None or np.array_equal(better.policy, first.policy):
         return None
     size = None if better.tree is None else better.tree.n_nodes
     same = replace(problem, threshold=first.value, max_nodes=size, prefers_quick=False)
