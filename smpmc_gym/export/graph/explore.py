@@ -36,8 +36,10 @@ class Explorer:
         self.n_explored = 0
         """The states before this one have all their choices."""
         self.limits = GrowthLimits(runner, masks, max_states)
+        self.offer: Callable[[int, int], int] = lambda _, end: end
+        """May expand some of a range of states at once. Returns the first to offer again."""
         self._masks = masks
-        self._n_started = 0
+        self._n_started = self._offered = 0
         seen = runner.scorer.observations
         self._follower = runner.rules and RuleFollower(runner.rules, self.nodes, self.log, seen)
 
@@ -83,6 +85,8 @@ class Explorer:
             level = range(first, min(end, first + _STATES_PER_REPORT))
             self.expand_quickly(level)
             for state in level:
+                if state >= self._offered and not self._follower:
+                    self._offered = self.offer(state, end)
                 for action in range(self.log.n_actions):
                     self.expand(state, action)
                 self.n_explored = state + 1
@@ -103,7 +107,7 @@ class Explorer:
         depth = self.nodes.depth[state]
         cases, times = self._cases(self.nodes.states[state], action, depth)
         if times is not None:
-            self._add_timeless(state, action, cases, times)
+            self.add_timeless(state, action, cases, times)
             return
         for masks, outcomes in cases:
             is_masked = MASKED in outcomes
@@ -141,7 +145,8 @@ class Explorer:
                 if not (failed.times and self.timing.end_before(failed.times, masks[CLOCK])):
                     raise
 
-    def _add_timeless(self, state: int, action: int, cases: list[Case], times: int) -> None:
+    def add_timeless(self, state: int, action: int, cases: list[Case], times: int) -> None:
+        """Add the choices of an action whose cases divide the times among them."""
         by_color: dict[Color, list[Case]] = {}
         for case in cases:
             by_color.setdefault(_color(case.masks), []).append(case)

@@ -10,7 +10,7 @@ import numpy as np
 
 from smpmc_gym.export.graph.choices import OF_BRANCH, OF_CHOICE, Choices
 from smpmc_gym.export.state.store import State
-from smpmc_gym.model.mdp import NONE
+from smpmc_gym.model.mdp import NONE, Bools
 
 Branch: TypeAlias = tuple[int, float, float, int]
 """The target, the probability, the reward, and the row of rewards by time."""
@@ -79,6 +79,12 @@ class ChoiceLog:
         """Whether some action has been tried in a state."""
         first = state * self.n_actions
         return max(self._first[first : first + self.n_actions], default=NONE) != NONE
+
+    def untried(self, first: int, end: int) -> Bools:
+        """Return for each of these states whether no action has been tried in it."""
+        self._make_room(end - 1)
+        firsts = np.array(self._first[first * self.n_actions : end * self.n_actions])
+        return (firsts.reshape(-1, self.n_actions) == NONE).all(axis=1)  # type: ignore[return-value]
 
     def add(
         self, state: int, action: int, color: Color, masked: bool, branches: Iterable[Branch]

@@ -83,12 +83,14 @@ class Runner:
             self.actions = [np.int64(a) if type(a) is int else a for a in self.actions]
         self.scorer = Scorer(job.objective, self.description.observation_space, job.features)
         self.changes_observations = False
+        self.n_choices = self.n_replays = 0
+        """How often `steps` has been called, and how many runs of `step` that has taken."""
         self._job = job
         self._adapter = adapter_for(env, job.adapters, may_save=schema.adapter_may_save)
         self._saver = self._adapter if saves_state(self._adapter) else None
-        self._inner_observation: list[Any] | None = None
+        self.inner_observation: list[Any] | None = None
         self._verdicts: dict[bytes, tuple[bool, ...]] = {}
-        self._binds_masks = job.family.mask_actions
+        self.binds_masks = job.family.mask_actions
         self.horizon = self._prepare(job)
         names = [*job.family.ignore, *(self._adapter or Adapter).ignore, *schema.also_ignored]
         self.ignored = Ignored(names)
@@ -108,7 +110,7 @@ class Runner:
     @property
     def rules(self) -> Rules | None:
         """The adapter's rules, if no wrapper, mask or objective has a say in a step."""
-        is_bare = self._shortcuts.bypass_all and not self._binds_masks
+        is_bare = self._shortcuts.bypass_all and not self.binds_masks
         applies = is_bare and self.has_clock and type(self._job.objective) is Return
         return self._adapter._rules if self._adapter and applies else None
 
@@ -128,9 +130,10 @@ class Runner:
 
     def steps(self, state: State, action: int, masks: Masks) -> list[Case]:
         """Return all that an action can do in a state."""
-        if self._binds_masks and not state[0].allowed[action]:
+        if self.binds_masks and not state[0].allowed[action]:
             return [Case(masks, {MASKED: 1.0})]
-        return self.stepping.cases(functools.partial(self.step, state, action), masks)
+        self.n_choices += 1
+        return self.stepping.cases(functools.partial(self._replay, state, action), masks)
 
     def sample_start(
         self, start: Start, masks: Masks, chance: random.Random, after: State | None = None
@@ -141,7 +144,7 @@ class Runner:
     def sample_step(self, state: State, masks: Masks, chance: random.Random) -> Outcome:
         """Take a random action once."""
         action = chance.randrange(len(self.actions))
-        if self._binds_masks and not state[0].allowed[action]:
+        if self.binds_masks and not state[0].allowed[action]:
             return MASKED
         return self.stepping.sample(functools.partial(self.step, state, action), masks, chance)  # type: ignore[no-any-return]
 
@@ -158,10 +161,10 @@ class Runner:
         arguments = {name: own_copy(v) for name, v in start._asdict().items() if v is not None}
         current().seeded = None if start.seed is None else set()
         try:
-            result = self._call(functools.partial(self.env.reset, **arguments), None, None)
+            result = self.call(functools.partial(self.env.reset, **arguments), None, None)
             seen = self.scorer.start(result)
             self._compare_observations(seen)
-            return self.store.save(Moment.RESET, self._beside(result[1])), seen, 0.0
+            return self.store.save(Moment.RESET, self.beside(result[1])), seen, 0.0
         except Exception as error:
             halt(self._failure(error, None, None))
 
@@ -169,19 +172,23 @@ class Runner:
         """Make one run of `step`, under the active script."""
         action = self.actions[index]
         try:
-            self._restore(state)
+            self.restore(state)
             given = action if type(action) is int else copy.deepcopy(action)
-            result = self._call(functools.partial(self.env.step, given), state, action)
+            result = self.call(functools.partial(self.env.step, given), state, action)
             seen, score, ends = self.scorer.step(action, result)
-            if self._inner_observation:
+            if self.inner_observation:
                 self._compare_observations(seen)
             if ends:
                 return None, seen, score
-            return self.store.save(Moment.STEP, self._beside(result[4])), seen, score
+            return self.store.save(Moment.STEP, self.beside(result[4])), seen, score
         except Exception as error:
             if self._is_ruled_out(state, index, error):
                 return MASKED
             halt(self._failure(error, state, action))
+
+    def _replay(self, state: State, index: int) -> Outcome:
+        self.n_replays += 1
+        return self.step(state, index)
 
     def _prepare(self, job: ExportJob) -> int | None:
         """Set up the adapter and the wrappers, and return the horizon."""
@@ -191,7 +198,7 @@ class Runner:
             adapter._prepare(core)
             vars(core).update(step=_bound(adapter.step, core), reset=_bound(adapter.reset, core))
         if self.description.columns and may_change:
-            self._inner_observation = []
+            self.inner_observation = []
             vars(core).update(step=self._spying(core.step), reset=self._spying(core.reset))
         takes_limits = not self.schema.keeps_wrappers
         self._shortcuts = wrappers.Shortcuts(self.env, horizon, takes_limits=takes_limits)
@@ -200,7 +207,7 @@ class Runner:
     def _spying(self, method: Callable[..., Any]) -> Callable[..., Any]:
         def spy(*arguments: Any, **named: Any) -> Any:
             result = method(*arguments, **named)
-            self._inner_observation = [copy.deepcopy(settled(result[0]))]
+            self.inner_observation = [copy.deepcopy(settled(result[0]))]
             return result
 
         return spy
@@ -208,14 +215,15 @@ class Runner:
     def _compare_observations(self, seen: int) -> None:
         """The environment's own features hold only while no wrapper changes an observation."""
         observations = self.scorer.observations
-        for inner in self._inner_observation or ():
+        for inner in self.inner_observation or ():
             try:
                 is_same = observations.space.key(inner) == observations.keys[seen]
             except ValueError:
                 is_same = False
             self.changes_observations |= not is_same
 
-    def _restore(self, state: State) -> None:
+    def restore(self, state: State) -> None:
+        """Put the environment in a state."""
         self.store.restore(state)
         if self._saver is not None:
             self._script_hidden_generator()
@@ -225,12 +233,19 @@ class Runner:
         """A `reset` with a seed has put a real one there, and no one watches the attribute."""
         self.env.unwrapped._np_random = SCRIPTED[np.random.Generator]
 
-    def _call(self, method: Callable[[], Any], state: State | None, action: Any) -> Any:
-        """Call `reset` or `step`. An error of a stand-in fails the run even if it is caught."""
+    def call(
+        self, method: Callable[[], Any], state: State | None, action: Any, *, strict: bool = False
+    ) -> Any:
+        """Call `reset` or `step`. An error of a stand-in fails the run even if it is caught.
+
+        With `strict`, any error does.
+        """
         for calls in self._shortcuts.calls:
             calls.clear()
         if "PUSH_EXC_INFO" in self.finder.operations:
-            result = exceptions.watched(method, functools.partial(self._caught, state, action))
+            result = exceptions.watched(
+                method, functools.partial(self._caught, state, action, strict)
+            )
         else:
             result = method()
         if self._shortcuts.calls and not self._shortcuts.counted_right(is_step=state is not None):
@@ -238,9 +253,9 @@ class Runner:
             halt(Restart())
         return result
 
-    def _caught(self, state: State | None, action: Any, error: Exception) -> None:
+    def _caught(self, state: State | None, action: Any, strict: bool, error: Exception) -> None:
         script = current()
-        if script.stop is None and exceptions.may_be_ours(error, self.schema.stand_ins):
+        if script.stop is None and (strict or exceptions.may_be_ours(error, self.schema.stand_ins)):
             script.stop = self._failure(error, state, action)
 
     def _failure(self, error: Exception, state: State | None, action: Any) -> Failed:
@@ -252,9 +267,10 @@ class Runner:
         place = f"in step, with action {action} in the state ({words})"
         return Failed(error, place, guessed, script.masks.get(CLOCK))
 
-    def _beside(self, info: Mapping[str, Any]) -> Beside | None:
+    def beside(self, info: Mapping[str, Any]) -> Beside | None:
+        """Return the first item of the state that the environment is in."""
         allowed = None
-        if self._binds_masks:
+        if self.binds_masks:
             allowed = self._allowed(info) or _refuse_for_no_mask()
         elif type(info) is dict and "action_mask" in info:
             allowed = self._allowed_by(_as_it_stands(info["action_mask"]))
@@ -279,7 +295,7 @@ class Runner:
             try:
                 verdicts = tuple(allows(mask, self.env.action_space, a) for a in self.actions)
             except ValueError:
-                if self._binds_masks:
+                if self.binds_masks:
                     raise
                 return None
             self._verdicts[key] = verdicts
@@ -292,7 +308,7 @@ class Runner:
         if exceptions.may_be_ours(error, self.schema.stand_ins):
             return False
         try:
-            self._restore(state)
+            self.restore(state)
             allowed = self._allowed({}) or (state[0] and state[0].allowed)
         except Exception:  # The first error is the one to report.
             return False

@@ -44,7 +44,7 @@ class Observations:
 
     def number(self, observation: Any) -> int:
         """Return an observation's number. Refuses one that is outside the space."""
-        fingerprint = _fingerprint(observation)
+        fingerprint = fingerprint_of(observation)
         if (number := self._by_fingerprint.get(fingerprint)) is not None:
             return number
         observation = settled(observation)
@@ -76,7 +76,7 @@ class Scorer:
 
     def __init__(self, objective: Objective, space: Space, features: FeatureReader | None) -> None:
         self.observations = Observations(space)
-        self._objective = objective
+        self.objective = objective
         self._features = features or _unknown_features
 
     def start(self, result: Any) -> int:
@@ -97,23 +97,27 @@ class Scorer:
         if type(reward) is not float or not math.isfinite(reward):
             reward = reward if _is_timed(reward) else _number(reward)
         ends = False
-        if type(self._objective) is not Return:
+        if type(self.objective) is not Return:
             observation = settled(observation)
-            features = LazyFeatures(self._features, observation)
+            features = self.features_of(observation)
             reward, ends = self._score(
                 Step(action, observation, features, reward, terminated, info)
             )
         score = reward.column if type(reward) is LazyNumber else reward
         return seen, score, ends or terminated or bool(truncated)
 
+    def features_of(self, observation: Any) -> LazyFeatures:
+        """Return what an objective sees as `step.features`."""
+        return LazyFeatures(self._features, observation)
+
     def _score(self, step: Step) -> tuple[float, bool]:
         try:
-            return self._objective._score(step)
+            return self.objective._score(step)
         except Exception as error:
             raise ObjectiveFailed from error
 
 
-def _fingerprint(value: Any) -> Hashable:
+def fingerprint_of(value: Any) -> Hashable:
     """Return something quick that is equal only for equal observations, or None."""
     kind = type(value)
     if kind in _SCALARS:
@@ -121,7 +125,7 @@ def _fingerprint(value: Any) -> Hashable:
     if kind is np.ndarray:
         return None if value.dtype.hasobject else (value.dtype, value.shape, value.tobytes())
     if kind is tuple or kind is dict:
-        parts = tuple(map(_fingerprint, value if kind is tuple else value.values()))
+        parts = tuple(map(fingerprint_of, value if kind is tuple else value.values()))
         return None if None in parts else (kind is dict and tuple(value), parts)
     return None
 

@@ -11,7 +11,7 @@ import functools
 import weakref
 from collections import deque
 from collections.abc import Callable, Collection, Iterable
-from types import FunctionType, ModuleType, SimpleNamespace
+from types import CodeType, FunctionType, ModuleType, SimpleNamespace
 from typing import Any, NoReturn, TypeVar
 
 import gymnasium as gym
@@ -64,7 +64,8 @@ class StateFinder:
         """Real generators that could not be replaced, each with its path and its state."""
         self.replaced: dict[int, Any] = {}
         """What took the place of each generator and foreign object, by its id."""
-        self.functions: list[FunctionType] = []
+        self.own_code: dict[FunctionType, CodeType] = {}
+        """The user's functions, each with the code that it has outside the export."""
         """Those of the user."""
         self.libraries: set[str] = set()
         """The packages that the environment's classes derive from."""
@@ -79,7 +80,7 @@ class StateFinder:
         self._private: dict[int, str] = {}
         self._members: list[Record | Contents] = []
         self._busy: dict[Record, BusyRecord] = {}
-        self._packages: Collection[str] = ()
+        self.packages: Collection[str] = ()
         self._waiting: list[tuple[Any, str]] = []
         self._followed: set[tuple[int, str]] = set()
         self._guards: list[tuple[Any, Any]] = []
@@ -89,7 +90,7 @@ class StateFinder:
 
         None says that it saves nothing, and no names that it saves all of the environment.
         """
-        self._packages = packages_of(layers[0])
+        self.packages = packages_of(layers[0])
         self._known |= {id(layer): (self._main, layer) for layer in layers}
         for kind in {kind for layer in layers for kind in type(layer).__mro__}:
             self.libraries.add(kind.__module__.partition(".")[0])
@@ -187,7 +188,7 @@ class StateFinder:
             self._visit([value.__repr__.__self__] if kind in weakref.ProxyTypes else (), path)
         elif issubclass(kind, np.generic):
             self._visit([value.base], path)  # A row of a structured array is a view.
-        elif issubclass(kind, enum.Enum) and is_users(kind.__module__, self._packages):
+        elif issubclass(kind, enum.Enum) and is_users(kind.__module__, self.packages):
             self._walk_object(value, f"{kind.__name__}.{value.name}.")
         elif issubclass(kind, list | dict | set | deque | np.ndarray):
             self._walk_container(value, path)
@@ -264,7 +265,7 @@ class StateFinder:
             self._walk_record(NamedRecord(value, names, prefix))
 
     def _walk_class(self, kind: type) -> None:
-        if not is_users(kind.__module__, self._packages):
+        if not is_users(kind.__module__, self.packages):
             return
         self._visit(kind.__bases__, "")
         self._visit([v for v in vars(kind).values() if is_code(v)], kind.__name__)
@@ -272,7 +273,7 @@ class StateFinder:
             self._walk_record(NamedRecord(kind, data, f"{kind.__name__}."))
 
     def _walk_function(self, function: FunctionType) -> None:
-        if not is_users(function.__globals__.get("__name__"), self._packages):
+        if not is_users(function.__globals__.get("__name__"), self.packages):
             return
         for name, cell in zip(
             function.__code__.co_freevars, function.__closure__ or (), strict=True
@@ -287,7 +288,7 @@ class StateFinder:
         self.operations |= bytecode.operations_in(function.__code__)
         self.never_dropped |= bytecode.tested_by_identity(function.__code__)
         self._walk_scope(function.__globals__, *bytecode.names_in(function.__code__))
-        self.functions.append(function)
+        self.own_code[function] = function.__code__
         lenient = bytecode.with_lenient_builtins(function.__code__, function.__globals__)
         self._swaps.add(
             function.__code__, lenient, functools.partial(setattr, function, "__code__")
@@ -303,7 +304,7 @@ class StateFinder:
             if name not in scope or name[:2] == "__" or is_fixed:
                 continue
             if type(value) is ModuleType:
-                if is_users(value.__name__, self._packages) and self._is_new(used, value.__name__):
+                if is_users(value.__name__, self.packages) and self._is_new(used, value.__name__):
                     self._walk_scope(vars(value), used, assigned)
             elif self._is_new(scope, name):
                 self._ignored.add_scope(f"{scope.get('__name__')}.")

@@ -110,6 +110,10 @@ class StateFreezer(Freezer):
             self._roles[path] = Role.UNTRACKED
         return self._clock(value, path, SLOPES[role]) if role else self._drop(value, path)
 
+    def large(self, item: Frozen) -> Frozen | None:
+        """Return what takes the place of a large value, or None if it is to be interned."""
+        return None
+
     def adopt(self, resident: Resident) -> bool:
         """Take a value's parts as frozen, if no earlier attribute holds one of them."""
         if len(self.seen) != resident.first or not self.seen.keys().isdisjoint(resident.seen):
@@ -378,6 +382,11 @@ def _method(_: Thawer, generator: Same, name: str) -> Any:
 def is_kept(item: Frozen) -> bool:
     """Whether a frozen attribute is really in the state, and no stand-in takes its place."""
     return type(item) is not tuple or item[0] not in (_dropped, _ignored, _counter)
+
+
+def ignored_value(item: Frozen) -> Frozen:
+    """Return the frozen value behind an ignored attribute, and None for any other."""
+    return item[1].frozen if type(item) is tuple and item[0] is _ignored else None
 
 
 def is_counter(item: Frozen) -> bool:

@@ -52,6 +52,8 @@ class StateSchema:
     numpy_actions: bool = False
     """Whether `step` needs its action as `Discrete.sample` gives it, and not as an `int`."""
     clock_span: int = CLOCK_SPANS[0]
+    may_batch: bool = True
+    """False once a batch has differed from plain replay."""
     keeps_wrappers: bool = False
     """Whether even the time limits run as they are, since the environment looks into them."""
 

@@ -93,13 +93,13 @@ class Freezer:
         if kind in AS_THEY_ARE:
             return value
         if kind is np.int64:  # It equals an `int`, as `1.0` does, and yet acts otherwise.
-            return (_scalar, kind, int(value))
+            return (thaw_scalar, kind, int(value))
         if kind is float or kind is np.float64:
-            return (_scalar, kind, float(value) if value == value else "nan")
+            return (thaw_scalar, kind, float(value) if value == value else "nan")
         if kind is tuple:
             return (_tuple, *self._items(value, path))
         if kind is bool or issubclass(kind, np.number | np.bool_ | np.str_):
-            return (_scalar, kind, value.item() if kind is not bool else value)
+            return (thaw_scalar, kind, value.item() if kind is not bool else value)
         if id(value) in self.seen:
             return (_again, self.seen[id(value)][0])
         if (frozen := self.special(value, path)) is not None:
@@ -126,7 +126,11 @@ class Freezer:
         if is_record(value):
             return (_record, None, *self._fields(value, path))
         if kind is dict:
-            return (_dict, self.value(tuple(value), path), self.value(tuple(value.values()), path))
+            return (
+                thaw_dict,
+                self.value(tuple(value), path),
+                self.value(tuple(value.values()), path),
+            )
         if kind is np.ndarray:
             return self._array(value, path)
         if kind is FunctionType:
@@ -150,7 +154,7 @@ class Freezer:
             return (_objects, array.shape, self.value(tuple(array.flat), path))
         # Only a view whose base has other holders needs to stay a view.
         if type(array.base) is not np.ndarray or sys.getrefcount(array.base) <= 2:
-            return (_array, array.dtype, array.shape, array.tobytes())
+            return (thaw_array, array.dtype, array.shape, array.tobytes())
         if not array.base.flags.c_contiguous:
             refuse(f"keeps in `{path}` a view of an array that is not in C order. Store a copy")
         offset = array.ctypes.data - array.base.ctypes.data
@@ -197,7 +201,7 @@ def _again(thaw: Thawer, place: int) -> Any:
     return thaw.made[place]
 
 
-def _scalar(_: Thawer, kind: type, value: Any) -> Any:
+def thaw_scalar(_: Thawer, kind: type, value: Any) -> Any:
     return kind(value)
 
 
@@ -219,7 +223,7 @@ def _frozenset(thaw: Thawer, items: frozenset[Any]) -> Any:
     return frozenset(map(thaw, items))
 
 
-def _dict(thaw: Thawer, keys: Frozen, values: Frozen) -> Any:
+def thaw_dict(thaw: Thawer, keys: Frozen, values: Frozen) -> Any:
     made = thaw.note({})
     made.update(zip(thaw(keys), thaw(values), strict=True))
     return made
@@ -239,7 +243,7 @@ def _cell(thaw: Thawer, *fields: tuple[str, Frozen]) -> Any:
     return made
 
 
-def _array(thaw: Thawer, dtype: Any, shape: Any, data: bytes) -> Any:
+def thaw_array(thaw: Thawer, dtype: Any, shape: Any, data: bytes) -> Any:
     return thaw.note(np.ndarray(shape, dtype, data).copy())
 
 
@@ -266,6 +270,10 @@ def _function(thaw: Thawer, code: Any, scope: Same, parts: Frozen) -> Any:
 
 def _reduced(thaw: Thawer, recipe: Frozen) -> Any:
     return thaw.later(lambda: copy._reconstruct(None, None, *thaw(recipe)))  # type: ignore[attr-defined]
+
+
+WITH_FROZEN_PARTS = (_tuple, _list, _record, _reduced)
+"""The frozen forms whose parts are frozen values in turn, or fields that hold one."""
 
 
 def _reduce(value: Any) -> tuple[Any, ...]:
@@ -315,7 +323,7 @@ def _is_simple(value: Any) -> bool:
 
 def number_in(frozen: Frozen) -> int | float | None:
     """Return the number that a frozen value stands for, if it does."""
-    value = frozen[2] if type(frozen) is tuple and frozen[0] is _scalar else frozen
+    value = frozen[2] if type(frozen) is tuple and frozen[0] is thaw_scalar else frozen
     return value if type(value) in (int, float) else None
 
 
@@ -326,7 +334,7 @@ def is_record(value: Any) -> bool:
 
 def may_be_constant(frozen: Frozen) -> bool:
     """Whether a value is a scalar, or a tuple of such."""
-    if type(frozen) is not tuple or frozen[0] in (_scalar, _frozenset):
+    if type(frozen) is not tuple or frozen[0] in (thaw_scalar, _frozenset):
         return True
     return frozen[0] is _tuple and all(map(may_be_constant, frozen[1:]))
 

@@ -48,12 +48,12 @@ class StateStore:
 
     def save(self, moment: Moment, extra: Hashable) -> State:
         """Return the state that the environment is in, with `extra` as its first item."""
-        return self._save(StateFreezer(self.context, moment), extra)
+        return self.save_with(StateFreezer(self.context, moment), extra)
 
     def mark(self, variables: list[Any]) -> Hashable:
         """Identify the state in the middle of a call, with some local variables."""
         freezer = StateFreezer(self.context, Moment.MIDWAY)
-        return self._save(freezer, None), freezer.value(variables, "")
+        return self.save_with(freezer, None), freezer.value(variables, "")
 
     def restore(self, state: State) -> None:
         """Put the environment in a state that `save` gave."""
@@ -72,6 +72,15 @@ class StateStore:
             thaw, self._installed = Thawer(), {}
             for index, place, item in self._indirect:
                 place.set(self._thawed(index, place, item, thaw))
+
+    def intern(self, item: Frozen) -> Interned:
+        """Return the one object that stands for a large item of a state."""
+        return self._residents.intern(item)
+
+    def bases(self) -> list[Frozen]:
+        """Return for each item of a state the number that `AS_BEFORE` stands for, if it is one."""
+        found = [None, *(place.base for place in self._finder.moving)]
+        return [base if type(base) is int else AS_BEFORE for base in found]
 
     def forget(self) -> None:
         """Call this after the places were changed outside a run."""
@@ -131,7 +140,8 @@ class StateStore:
         self._installed[index] = item, resident
         return resident.value
 
-    def _save(self, freezer: StateFreezer, extra: Hashable) -> State:
+    def save_with(self, freezer: StateFreezer, extra: Hashable) -> State:
+        """Like `save`, with a freezer of one's own."""
         self._finder.find_changes()
         roles, constants = self.context.schema.roles, self._constants
         items, self._looked_at = [extra], 0
@@ -161,7 +171,7 @@ class StateStore:
         ):
             return AS_BEFORE
         if len(freezer.seen) > first and is_large([p for _, p in freezer.seen.values()][first:]):
-            return self._residents.intern(item)
+            return freezer.large(item) or self.intern(item)
         return item
 
     def _is_reusable(self, index: int, place: Any, value: Any, freezer: StateFreezer) -> bool:

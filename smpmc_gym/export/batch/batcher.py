@@ -1,0 +1,182 @@
+"""Expand chunks of the frontier in batches, and hold a sample of each path against plain replay."""
+
+from __future__ import annotations
+
+import functools
+import math
+import random
+from collections.abc import Hashable, Sequence
+from typing import NoReturn
+
+import numpy as np
+
+from smpmc_gym.export.batch import pacing
+from smpmc_gym.export.batch.columns.rows import Array, Indices
+from smpmc_gym.export.batch.driver import Driver, Leaf, When
+from smpmc_gym.export.batch.expansion import Expansion, expansion_of
+from smpmc_gym.export.batch.pacing import Ledger, TooNarrow
+from smpmc_gym.export.batch.stacking import stacks
+from smpmc_gym.export.batch.stepping import BatchStepper
+from smpmc_gym.export.batch.twins.install import Twins
+from smpmc_gym.export.graph.explore import Explorer
+from smpmc_gym.export.replay.script import CLOCK, Masks, Restart
+from smpmc_gym.export.state.store import State
+
+_CHUNK_BYTES = 2**26
+_BYTES_PER_ROW, _BYTES_PER_ENTRY = 64, 16
+
+
+class Batcher:
+    """Adds the choices of many states at once to an explorer's log, where that pays."""
+
+    def __init__(self, explorer: Explorer, most_branches: int) -> None:
+        self.n_batched = 0
+        """How many choices it has expanded."""
+        self.driver = Driver(most_branches)
+        self._explorer = explorer
+        self._runner = explorer.runner
+        self._ledger = Ledger()
+        self._twins = Twins(self._runner.finder.packages)
+        self._checked: set[Hashable] = set()
+        self._chance = random.Random(0)
+
+    @functools.cached_property
+    def _stepper(self) -> BatchStepper:
+        return BatchStepper(self._runner)
+
+    def offer(self, first: int, end: int) -> int:
+        """Expand some of these states. Return the first that should be offered again."""
+        runner, timing = self._runner, self._explorer.timing
+        if not runner.schema.may_batch:
+            return end
+        knows_limit = not runner.has_clock or (timing.is_settled and timing.end > 2)
+        if end - first < self._least_states:
+            return end
+        size = self._chunk_size(end - first)
+        if not (knows_limit and self._ledger.may_try(runner.n_replays, size)):
+            return first + pacing.LEAST_STATES
+        self._expand_chunk(first, first + size)
+        return first + size
+
+    @property
+    def _replays_per_choice(self) -> float:
+        return max(self._runner.n_replays / max(self._runner.n_choices, 1), 1.0)
+
+    @property
+    def _least_states(self) -> int:
+        worth = pacing.LEAST_RUNS * pacing.RUN / self._replays_per_choice
+        return max(math.ceil(worth), pacing.LEAST_STATES)
+
+    def _chunk_size(self, waiting: int) -> int:
+        """Cut the waiting states into equal chunks whose rows fit in memory."""
+        keys = self._runner.scorer.observations.keys
+        row = _BYTES_PER_ROW + _BYTES_PER_ENTRY * len(keys[0])
+        most = _CHUNK_BYTES / (row * self._replays_per_choice * len(self._runner.actions))
+        return math.ceil(waiting / math.ceil(waiting / max(most, pacing.LEAST_STATES)))
+
+    def _expand_chunk(self, first: int, end: int) -> None:
+        explorer = self._explorer
+        depths = np.array(explorer.nodes.depth[first:end])
+        is_open = explorer.log.untried(first, end) & (depths == depths[0])
+        numbers = np.flatnonzero(is_open) + first
+        states = [explorer.nodes.states[number] for number in numbers.tolist()]
+        self._ledger.settle(0.0, pacing.STATE * len(states))
+        bases = self._runner.store.bases()
+        for rows, stacked in stacks(list(map(_without_mask, states)), bases, self._least_states):
+            members = [states[row] for row in rows.tolist()]
+            before = self._work()
+            saved = self._expand_stack(numbers[rows], members, stacked, int(depths[0]))
+            self._ledger.settle(saved, self._work() - before)
+            self._ledger.replays = self._runner.n_replays
+            if self._ledger.balance < 0 and not saved:
+                return
+
+    def _work(self) -> float:
+        runs = pacing.RUN * self.driver.runs + pacing.CALL * self.driver.calls
+        return runs + pacing.CHECK * self._runner.n_replays
+
+    def _expand_stack(
+        self, numbers: Indices, states: list[State], stacked: State, depth: int
+    ) -> float:
+        """Return how many plain replays that has saved."""
+        masks, count = self._explorer.masks_at(depth), len(self._runner.actions)
+        is_left = np.zeros((len(states), count), bool)  # The choices for plain replay.
+        if self._runner.binds_masks:
+            is_left = ~np.array([state[0].allowed for state in states])
+        try:
+            leaves = self._run(states, stacked, masks, is_left)
+        except TooNarrow:
+            return 0.0
+        expansion = expansion_of(leaves, is_left, self._runner)
+        if expansion is None:
+            return 0.0
+        for choice in self._to_check(leaves, is_left.ravel()):
+            self._check(expansion, states, choice, masks)
+        expansion.add_to(self._explorer, numbers, depth)
+        self.n_batched += int(np.count_nonzero(~is_left))
+        return float(sum(np.count_nonzero(~is_left[leaf.part.origin, a]) for a, leaf in leaves))
+
+    def _run(
+        self, states: list[State], stacked: State, masks: Masks, is_left: Array
+    ) -> list[tuple[int, Leaf]]:
+        """Return the leaves of all actions, each with its action."""
+        runner, start = self._runner, self._work()
+        leaves: list[tuple[int, Leaf]] = []
+
+        def poll(actions: int, waiting: int) -> None:
+            runner.stepping.deadline.check()
+            plain = self._replays_per_choice * len(states) * actions
+            if self._work() - start + pacing.RUN * waiting > plain:
+                raise TooNarrow
+
+        with self._twins.installed(runner.finder.own_code.items()) as all_have_twins:
+            runner.schema.may_batch = all_have_twins
+            for action in range(len(runner.actions) * all_have_twins):
+                step = functools.partial(self._stepper.step, stacked, states[0], action)
+                found = self.driver.leaves(
+                    step, masks, is_left[:, action], functools.partial(poll, action + 1)
+                )
+                leaves += [(action, leaf) for leaf in found]
+        return leaves
+
+    def _to_check(self, leaves: Sequence[tuple[int, Leaf]], is_left: Array) -> list[int]:
+        """Return choices that take all the new paths between them, and one more."""
+        count = len(self._runner.actions)
+        chosen = {self._chance.choice(np.flatnonzero(~is_left).tolist())}
+        for action, (part, path, _) in leaves:
+            if (action, path) in self._checked:
+                continue
+            taking = part.origin * count + action
+            if choices := taking[~is_left[taking]].tolist():
+                self._checked.add((action, path))
+                if chosen.isdisjoint(choices):
+                    chosen.add(self._chance.choice(choices))
+        return sorted(chosen)
+
+    def _check(self, expansion: Expansion, states: list[State], choice: int, masks: Masks) -> None:
+        state, action = divmod(choice, len(self._runner.actions))
+        for case in self._runner.steps(states[state], action, masks):
+            for when in _times_of(case.masks, masks):
+                law = expansion.law(choice, when)
+                is_same = law.keys() == case.outcomes.keys() and all(
+                    math.isclose(chance, law[outcome], rel_tol=1e-9)
+                    for outcome, chance in case.outcomes.items()
+                )
+                if not is_same:
+                    self._disagree(states[state], action, law, case.outcomes)
+
+    def _disagree(self, *evidence: object) -> NoReturn:
+        """All that batches have given is void."""
+        self._runner.schema.may_batch = False
+        raise Restart(*evidence)
+
+
+def _without_mask(state: State) -> State:
+    """No step reads the mask of the one before, so it need not keep states apart."""
+    return state if state[0] is None else (state[0]._replace(allowed=None), *state[1:])
+
+
+def _times_of(case: Masks, asked: Masks) -> list[When]:
+    if CLOCK not in asked:
+        return [When.EARLY]
+    return [when for when in When.both() if when.of(asked[CLOCK]) & case[CLOCK]]

@@ -1,0 +1,172 @@
+"""What the runs of one stack have found, and how it enters the explorer's log."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from smpmc_gym.export.batch.columns.rows import Array, Indices
+from smpmc_gym.export.batch.driver import Leaf, When
+from smpmc_gym.export.batch.pooling import (
+    Branches,
+    Pool,
+    differing,
+    hang_on_guesses,
+    merged,
+    pooled,
+)
+from smpmc_gym.export.batch.stacking import Blank, Large
+from smpmc_gym.export.graph.choices import Choices
+from smpmc_gym.export.graph.explore import Explorer
+from smpmc_gym.export.replay.branches import Case
+from smpmc_gym.export.replay.runner import Outcome, Runner
+from smpmc_gym.export.replay.script import CLOCK
+from smpmc_gym.export.state.snapshot import Thawer
+from smpmc_gym.export.state.store import AS_BEFORE, State, StateStore
+from smpmc_gym.model.mdp import END, NONE, offsets
+
+
+@dataclass(frozen=True)
+class Expansion:
+    """A branch's outcome is a place in `states` and `observations`."""
+
+    states: list[State | None]
+    observations: list[int]
+    early: Branches
+    last: Branches
+    """What the last step does. It is `early` itself where there is no clock."""
+
+    def law(self, choice: int, when: When) -> dict[Outcome, float]:
+        """Return one choice's outcomes in the form of plain replay."""
+        branches = self.last if when is When.LAST else self.early
+        span = slice(*np.searchsorted(branches.choice, [choice, choice + 1]))
+        law: dict[Outcome, float] = {}
+        for _, at, score, chance in zip(*[x.tolist() for x in branches.take(span)], strict=True):
+            outcome = self.states[at], self.observations[at], score
+            law[outcome] = law.get(outcome, 0.0) + chance
+        return law
+
+    def add_to(self, explorer: Explorer, numbers: Indices, depth: int) -> None:
+        """`numbers` are the explorer's for the states of the stack."""
+        branches, count = self.early, explorer.log.n_actions
+        if len(timed := self._timed(explorer)):
+            times = explorer.timing.times(depth)
+            for choice in timed.tolist():
+                cases = [Case({CLOCK: w.of(times)}, self.law(choice, w)) for w in When.both()]
+                explorer.add_timeless(int(numbers[choice // count]), choice % count, cases, times)
+            branches = branches.take(~np.isin(branches.choice, timed))
+        if len(branches.choice):
+            targets = self._targets(explorer, branches.outcome, depth + 1)
+            explorer.log.add_many(_choices(branches, targets, numbers, count))
+
+    def _timed(self, explorer: Explorer) -> Indices:
+        """Return the choices whose last step does more than end the episode."""
+        early, last = self.early, self.last
+        if not explorer.runner.has_clock:
+            return np.zeros(0, np.intp)
+        choice, score = np.append(early.choice, last.choice), np.append(early.score, last.score)
+        found = choice[differing([choice, score + 0.0], np.append(early.chance, -last.chance))]
+        if explorer.timing.limit != explorer.runner.horizon:
+            goes_on = np.array([state is not None for state in self.states])
+            found = np.append(found, last.choice[goes_on[last.outcome]])
+        return np.unique(found)
+
+    def _targets(self, explorer: Explorer, outcomes: Indices, depth: int) -> Array:
+        number, nodes = explorer.nodes.number, np.zeros(len(self.states), np.int32)
+        used = np.flatnonzero(np.bincount(outcomes))
+        pairs = ((self.states[at], self.observations[at]) for at in used.tolist())
+        nodes[used] = [
+            END if state is None else number(state, seen, depth) for state, seen in pairs
+        ]
+        return nodes[outcomes]
+
+
+def _choices(branches: Branches, targets: Array, numbers: Indices, n_actions: int) -> Choices:
+    counts = np.bincount(branches.choice)
+    state, action = np.divmod(choices := np.flatnonzero(counts), n_actions)
+    return Choices(
+        numbers[state],
+        action,
+        np.zeros(len(choices), np.int32),
+        np.zeros(len(choices), np.bool_),
+        offsets(counts[choices]),
+        targets,
+        branches.chance,
+        branches.score,
+        np.full(len(targets), NONE, np.int32),
+    )
+
+
+def expansion_of(
+    leaves: Sequence[tuple[int, Leaf]], is_left: Array, runner: Runner
+) -> Expansion | None:
+    """Sum up the leaves of each action, and set `is_left` where a guess matters."""
+    if not leaves:
+        return None
+    pools, outcomes = pooled([leaf.result for _, leaf in leaves])
+    for states, action in hang_on_guesses(leaves, outcomes):
+        is_left[states, action] = True
+    if is_left.all():
+        return None
+    count = len(runner.actions)
+    pieces = [
+        (part.when, Branches(part.origin * count + action, outcome, result.score, part.chance))
+        for (action, (part, _, result)), outcome in zip(leaves, outcomes, strict=True)
+        if not any(guess.answer for guess in part.guesses)
+    ]
+    is_kept = ~is_left.ravel()
+    early = last = _gathered([piece for when, piece in pieces if when is not When.LAST], is_kept)
+    if any(when is When.LAST for when, _ in pieces):
+        last = _gathered([piece for when, piece in pieces if when is not When.EARLY], is_kept)
+    is_used = np.zeros(sum(pool.size for pool in pools), bool)
+    is_used[early.outcome] = is_used[last.outcome] = True
+    return Expansion(*_built(pools, is_used, runner), early, last)
+
+
+def _gathered(pieces: Sequence[Branches], is_kept: Array) -> Branches:
+    branches = Branches(*map(np.concatenate, zip(*pieces, strict=True)))
+    return merged(*(branches if is_kept.all() else branches.take(is_kept[branches.choice])))
+
+
+def _built(pools: Sequence[Pool], is_used: Array, runner: Runner) -> tuple[list[Any], list[int]]:
+    """Return the state and the observation of each outcome that is used."""
+    states: list[State | None] = [None] * len(is_used)
+    observations, first = [NONE] * len(is_used), 0
+    number = runner.scorer.observations.number
+    for pool in pools:
+        rows = np.flatnonzero(is_used[first : first + pool.size])
+        first += pool.size
+        if not len(rows):
+            continue
+        seen = [number(Thawer()(frozen)) for frozen in pool.fill(pool.sight.observation, rows)]
+        found = _states(pool, rows, runner.store)
+        for at, state, observation in zip(
+            (rows + first - pool.size).tolist(), found, seen, strict=True
+        ):
+            states[at], observations[at] = state, observation
+    return states, observations
+
+
+def _states(pool: Pool, rows: Indices, store: StateStore) -> Sequence[State | None]:
+    """Return states in the one form that the store gives them."""
+    if pool.sight.state is None:
+        return [None] * len(rows)
+    places = []
+    for item, base in zip(pool.sight.state, store.bases(), strict=False):
+        values = pool.fill(item.frozen if type(item) is Large else item, rows)
+        if type(item) is Blank and item.kind is type(base):
+            values = [AS_BEFORE if value == base else value for value in values]
+        elif type(item) is Large:
+            values = list(map(store.intern, values))
+        places.append(values)
+    states = list(zip(*places, strict=True))
+    return list(map(_trimmed, states)) if AS_BEFORE in places[-1] else states
+
+
+def _trimmed(state: State) -> State:
+    while state[-1] is AS_BEFORE:
+        state = state[:-1]
+    return state

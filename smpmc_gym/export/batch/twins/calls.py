@@ -1,0 +1,217 @@
+"""What a twin calls in place of a function: a version that keeps the rows together, if any."""
+
+from __future__ import annotations
+
+import builtins
+import functools
+import operator
+import sys
+from collections import deque
+from collections.abc import Callable
+from types import BuiltinFunctionType, FunctionType, GeneratorType, MethodType
+from typing import Any
+
+import numpy as np
+
+from smpmc_gym.export.batch.columns.arithmetic import Function
+from smpmc_gym.export.batch.columns.arrays import call_numpy, made_batched
+from smpmc_gym.export.batch.columns.protocol import convert
+from smpmc_gym.export.batch.columns.rows import Unsafe, leave, running
+from smpmc_gym.export.batch.columns.subscripts import join_entries
+from smpmc_gym.export.batch.columns.tables import attempt, is_data, select, tabulate, variants
+from smpmc_gym.export.batch.columns.values import (
+    BATCHED,
+    BatchArray,
+    BatchNumber,
+    has_stand_in,
+    in_row,
+    is_number,
+    kind_of,
+    pinned,
+)
+from smpmc_gym.export.batch.twins import draws
+from smpmc_gym.export.batch.twins.conditions import truths
+from smpmc_gym.export.standins.untracked import UntrackedValue
+
+_ONLY_PASS_ON = frozenset(
+    "builtins collections copy dataclasses itertools operator _operator _heapq _bisect".split()  # noqa: SIM905
+)
+"""Modules whose functions store their arguments, or use them only through their operators."""
+_MAKERS = frozenset(
+    {np.array, np.copy, np.zeros, np.ones, np.empty, np.full, np.ndarray.copy, np.ndarray.flatten}
+    | {np.zeros_like, np.ones_like, np.empty_like, np.full_like}
+)
+"""Their result is a new array, into which the environment may write columns."""
+_NUMPY_CALLABLES = (np.ufunc, type(np.sum))
+_ITERABLES = (list, tuple, deque, GeneratorType, BatchArray)
+
+
+def callee(function: Any, is_twin: Callable[[Any], bool]) -> Any:
+    """`is_twin` says whether a function or a class is the user's, and so can take stand-ins."""
+    if (run := running.run) is None:
+        return function
+    kind = type(function)
+    if (kind is BuiltinFunctionType or kind is type) and function in BUILTINS:
+        return BUILTINS[function]
+    if run.is_speculating:
+        raise Unsafe
+    if (method := draws.scripted_method(function)) is not None:
+        return functools.partial(draws.draw, method)
+    if kind is BuiltinFunctionType and function.__module__ is None:
+        return _method_of_builtin(function)
+    if kind is MethodType and type(function.__self__) is UntrackedValue:
+        return functools.partial(_call_untracked, function)
+    inner = function.__func__ if kind is MethodType else function
+    if (type(inner) is FunctionType or issubclass(kind, type)) and is_twin(inner):
+        return function
+    if kind in _NUMPY_CALLABLES or _is_numpys(function):
+        return functools.partial(_call_numpy, function)
+    if kind is BuiltinFunctionType and function.__module__ == "math":
+        return _pure(function)
+    if kind in (FunctionType, BuiltinFunctionType, type) and function.__module__ in _ONLY_PASS_ON:
+        return _lenient(function)
+    return functools.partial(_call_foreign, function)
+
+
+def _is_numpys(function: Any) -> bool:
+    if type(function) is type:
+        return issubclass(function, np.generic)
+    return type(function) in (FunctionType, BuiltinFunctionType) and function in _OF_NUMPY
+
+
+def _method_of_builtin(method: BuiltinFunctionType) -> Function:
+    kind, name = type(method.__self__), method.__name__
+    if kind in (list, deque) or (kind is dict and name in ("update", "copy")):
+        return method
+    if kind is dict and name == "get":
+        return functools.partial(_get, method.__self__)
+    if kind is np.ndarray and name in ("copy", "flatten", "dot", "take", "searchsorted"):
+        return functools.partial(_call_numpy, getattr(kind, name), method.__self__)
+    return functools.partial(_call_foreign, method)
+
+
+def _call_foreign(function: Function, /, *arguments: Any, **named: Any) -> Any:
+    """Code that has no twin might test a stand-in with `is`, or keep it, as a cache does."""
+    return function(*pinned(arguments), **{name: pinned(x) for name, x in named.items()})
+
+
+def _call_untracked(method: Function, /, *arguments: Any, **named: Any) -> Any:
+    """An untracked container keeps no more of its entries than their types."""
+    return method(*[in_row(x, 0) if has_stand_in(x) else x for x in arguments], **named)
+
+
+def _call_numpy(function: Function, /, *arguments: Any, **named: Any) -> Any:
+    given = (arguments, named)
+    if has_stand_in(given) and is_data(given) and "out" not in named:
+        return call_numpy(function, arguments, named)
+    result = function(*arguments, **named)
+    is_new = function in _MAKERS and "copy" not in named
+    return made_batched(result) if is_new else result
+
+
+def _get(table: Any, key: Any, default: Any = None) -> Any:
+    if not has_stand_in(key) or not is_data(key):
+        return table.get(key, default)
+    keys, which = variants(key)
+    return join_entries(attempt(lambda: [table.get(real, default) for real in keys]), which)
+
+
+def _lenient(function: Any) -> Function:
+    """Return what plain replay calls in place of a built-in."""
+    is_builtin = getattr(builtins, function.__name__, None) is function
+    return getattr(builtins, f"<{function.__name__}>", function) if is_builtin else function
+
+
+def _pure(function: Function) -> Function:
+    def call(*arguments: Any, **named: Any) -> Any:
+        if has_stand_in((arguments, named)) and is_data((arguments, named)):
+            return tabulate(function, arguments, named)
+        return _lenient(function)(*arguments, **named)
+
+    return call
+
+
+def _of_one(function: Function, batched: Function) -> Function:
+    """Return a built-in that hands a call with a batched value as its only argument on."""
+
+    def call(*arguments: Any, **named: Any) -> Any:
+        if len(arguments) == 1 and not named and type(arguments[0]) in BATCHED:
+            return batched(arguments[0])
+        return _lenient(function)(*arguments, **named)
+
+    return call
+
+
+def _extreme(function: Function, beats: Function) -> Function:
+    def call(*arguments: Any, **named: Any) -> Any:
+        if named or not arguments or (len(arguments) == 1 and type(arguments[0]) not in _ITERABLES):
+            return _lenient(function)(*arguments, **named)
+        items = list(arguments[0]) if len(arguments) == 1 else arguments
+        if BatchNumber not in map(type, items) or not all(map(is_number, items)):
+            return function(items)
+        best = items[0]
+        for item in items[1:]:
+            wins = beats(item, best)
+            if type(wins) is BatchNumber:
+                best = select(wins._data, item, best)
+            elif wins:
+                best = item
+        return best
+
+    return call
+
+
+def _quantifier(function: Function, combine: Function) -> Function:
+    def call(items: Any, /) -> Any:
+        if type(items) is BatchArray and items._data.ndim == 2:
+            return BatchNumber(combine(items._data, axis=1), bool)
+        if type(items) in (list, tuple) and has_stand_in(items) and all(map(is_number, items)):
+            return BatchNumber(combine(truths(items), axis=0), bool)
+        return function(items)
+
+    return call
+
+
+def _sum(items: Any, /, *start: Any, **named: Any) -> Any:
+    """From Python 3.12, a sum of real floats is more precise than adding them up."""
+    if sys.version_info >= (3, 12) and type(items) in _ITERABLES:
+        items = list(items)
+        if float in map(kind_of, [*items, *start, *named.values()]):
+            return _pure(sum)(items, *start, **named)
+    return _lenient(sum)(items, *start, **named)
+
+
+def _sorted(items: Any, /, **named: Any) -> Any:
+    is_numbers = type(items) in (list, tuple) and all(map(is_number, items))
+    return (_pure(sorted) if is_numbers else sorted)(items, **named)
+
+
+def _has_attribute(owner: Any, name: str) -> bool:
+    return _lenient(hasattr)(in_row(owner, 0) if type(owner) in BATCHED else owner, name)
+
+
+def _map(function: Any, *iterables: Any, **named: Any) -> Any:
+    is_known = type(function) in (BuiltinFunctionType, type) and function in BUILTINS
+    return map(BUILTINS[function] if is_known else function, *iterables, **named)
+
+
+def _identity(value: Any) -> int:
+    return leave("the id of a number is used") if type(value) is BatchNumber else id(value)
+
+
+_OF_NUMPY = frozenset({*_MAKERS, np.asarray, np.asanyarray, np.arange, np.isscalar})
+BUILTINS: dict[Any, Function] = {
+    **{kind: _of_one(kind, functools.partial(convert, kind)) for kind in (bool, int, float)},
+    type: _of_one(type, kind_of),
+    abs: abs,
+    len: _of_one(len, len),
+    min: _extreme(min, operator.lt),
+    max: _extreme(max, operator.gt),
+    any: _quantifier(any, np.any),
+    all: _quantifier(all, np.all),
+    sum: _sum,
+    sorted: _sorted,
+    hasattr: _has_attribute,
+    map: _map,
+    id: _identity,
+}
