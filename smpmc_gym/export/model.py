@@ -82,8 +82,7 @@ def assemble(
 ) -> FamilyModel:
     """Return the model of a family from those of all its groups."""
     family = job.family
-    parameters = [Parameter(name, _option_names(v)) for name, v in family.options.items()]
-    merged = merge(models, parameters, job.objective._measure, deadline)
+    merged = merge(models, parameters_of(family), job.objective._measure, deadline)
     description = functools.reduce(Description.join, (model.description for model in models))
     interface = description.interface(merged.observations, features)
     return FamilyModel(
@@ -98,6 +97,11 @@ def assemble(
         bool(job.unread),
         merged.is_uniform,
     )
+
+
+def parameters_of(family: FamilyRecord) -> list[Parameter]:
+    """Return the model's parameter for each of the family's."""
+    return [Parameter(name, _option_names(values)) for name, values in family.options.items()]
 
 
 def _option_names(values: Sequence[Any]) -> tuple[str, ...]:

@@ -12,6 +12,7 @@ from smpmc_gym._workers import Workers
 from smpmc_gym.export.graph.explore import Explorer
 from smpmc_gym.export.groups import VariantGroup
 from smpmc_gym.export.job import ExportJob
+from smpmc_gym.export.replay.chances import Division
 from smpmc_gym.export.replay.scoring import NeedsFeatures
 from smpmc_gym.export.standins.global_generators import sole_export
 from smpmc_gym.export.variant import GroupExport, GroupModel
@@ -22,6 +23,10 @@ _TASKS_PER_WORKER = 16
 
 class FeaturesNeeded(Exception):
     """Carries `NeedsFeatures` to the caller, as an error that a worker can return."""
+
+
+class DivisionNeeded(Exception):
+    """Likewise for `Division`."""
 
 
 class FullExport:
@@ -108,3 +113,5 @@ def exporting(deadline: Deadline) -> Iterator[None]:
             yield
         except NeedsFeatures:
             raise FeaturesNeeded from None
+        except Division as division:
+            raise DivisionNeeded(*division.args) from None

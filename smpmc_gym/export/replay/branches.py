@@ -10,6 +10,7 @@ from collections.abc import Callable, Hashable, Iterator
 from typing import Any, NamedTuple, TypeAlias
 
 from smpmc_gym._deadline import Deadline, OutOfTime
+from smpmc_gym.export.replay.chances import Chance, at_most, by_coefficient, normalized
 from smpmc_gym.export.replay.control_flow import LoopKind
 from smpmc_gym.export.replay.loops import Counts, Cut, LoopWatcher, Snapshot
 from smpmc_gym.export.replay.script import (
@@ -74,7 +75,7 @@ class BranchExplorer:
 
         def decide(script: Script, fork: Fork) -> int:
             self._poll(script)
-            weights = fork.labels if fork.kind is Kind.CHANCE else None
+            weights = list(map(at_most, fork.labels)) if fork.kind is Kind.CHANCE else None
             return chance.choices(range(len(fork.labels)), weights)[0]
 
         return self.run(function, [], masks, decide)
@@ -152,7 +153,8 @@ class BranchExplorer:
     def _extend(self, script: Script, fork: Fork) -> int:
         if script.route:
             parent, option = script.route[-1]
-            fork.mass = parent.mass * (parent.labels[option] if parent.kind is Kind.CHANCE else 1)
+            is_chance = parent.kind is Kind.CHANCE
+            fork.mass = parent.mass * (at_most(parent.labels[option]) if is_chance else 1)
         if self._watcher.loops:
             self._watcher.mark(fork)
         if script.position >= _LOOK_FOR_LOOPS_FROM:
@@ -214,6 +216,8 @@ def _sum_up(root: Any, forks: list[Fork], masks: Masks) -> list[Case]:
             cases = _FOLDS[fork.kind](fork, [cases_of(child) for child in fork.children])
             done[fork] = [_leave_loop(fork, case) for case in cases] if fork.heads else cases
         fork.children = []
+    if any(type(fork.labels[0]) is Chance for fork in forks):
+        return [Case(*case) for case in by_coefficient(cases_of(root))]
     return cases_of(root)
 
 
@@ -241,9 +245,8 @@ def _mix(fork: Fork, children: list[list[Case]]) -> list[Case]:
 def _leave_loop(fork: Fork, case: Case) -> Case:
     if (staying := case.outcomes.pop(fork, None)) is None:
         return case
-    leaving = math.fsum(case.outcomes.values())
-    fork.staying = max(fork.staying, staying if leaving else 1.0)
-    return Case(case.masks, {outcome: p / leaving for outcome, p in case.outcomes.items()})
+    fork.staying = max(fork.staying, at_most(staying) if any(case.outcomes.values()) else 1.0)
+    return Case(case.masks, normalized(case.outcomes))
 
 
 def _join(fork: Fork, children: list[list[Case]]) -> list[Case]:

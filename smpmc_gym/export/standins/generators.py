@@ -14,9 +14,12 @@ from typing import Any, NoReturn
 import numpy as np
 
 from smpmc_gym.export.replay.script import NEGLIGIBLE, active, current, refuse, unscripted
+from smpmc_gym.export.standins import cuts
 from smpmc_gym.export.standins.base import is_plain, settled
 from smpmc_gym.export.standins.draw import EXPONENTIAL, NORMAL, UNIFORM, Draw, continuous
+from smpmc_gym.export.standins.probability import Probability, holds_probability
 from smpmc_gym.export.standins.tripwire import Tripwire
+from smpmc_gym.model.polynomials import Polynomial
 
 GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
 
@@ -44,6 +47,8 @@ def is_unknown_seed(seed: object) -> bool:
 
 
 def _pick(weights: Sequence[float]) -> int:
+    if Polynomial in map(type, weights):
+        return cuts.pick(weights)
     possible = [i for i, weight in enumerate(weights) if weight > 0]
     total = math.fsum(weights)
     return possible[current().draw([weights[i] / total for i in possible])]
@@ -111,7 +116,9 @@ def _until_negligible(chance_of: Callable[[int], float], first: int, mean: float
     return first + _pick(chances)
 
 
-def _binomial(n: int, p: float) -> int:
+def _binomial(n: int, p: Any) -> int:
+    if type(p) is Probability:
+        return cuts.binomial(int(n), p)
     n, (p, q) = int(n), _probabilities([p, 1 - p])
     current().expect(n)
     if p == 0 or q == 0:
@@ -156,7 +163,7 @@ def _each(draw: Callable[..., Any], size: Any, *arguments: Any, dtype: Any = obj
     result = np.empty(shape, dtype)
     columns = [np.broadcast_to(argument, result.shape) for argument in arguments]
     for index in np.ndindex(result.shape):
-        result[index] = draw(*(column[index].item() for column in columns))
+        result[index] = draw(*(column.item(index) for column in columns))
     return result.item() if size is None and not result.ndim else result
 
 
@@ -205,6 +212,9 @@ class _NumPyDraws:
             for index in np.ndindex(totals.shape):
                 drawn[index] = self.multinomial(int(totals[index]), laws[index])
             return drawn
+        if holds_probability(pvals):
+            terms = cuts.distribution([*pvals[:-1], 1 - sum(pvals[:-1])])
+            return np.bincount([_pick(terms) for _ in range(n)], minlength=len(terms))
         chances = _probabilities([*pvals[:-1], max(0.0, 1 - math.fsum(pvals[:-1]))])
         counts: list[int] = []
         for i, chance in enumerate(chances):
@@ -228,7 +238,8 @@ class _NumPyDraws:
         if size is not None and not np.prod(size):
             return pool.take(np.zeros(size, np.int64), axis)
         items = pool.tolist() if pool.ndim == 1 else range(pool.shape[axis])
-        weights = [1.0] * len(items) if p is None else _probabilities(p)
+        read = cuts.distribution if holds_probability(p) and (replace or size is None) else None
+        weights = [1.0] * len(items) if p is None else (read or _probabilities)(p)
         if not items or len(weights) != len(items):
             raise ValueError("a cannot be empty, and a and p must have the same size")
         if size is None:
@@ -361,7 +372,10 @@ def _method(name: str, real: Any, draws: object) -> Callable[..., Any]:
             refuse(f"draws with {name}(), which export cannot follow. Draw the outcome with choice")
         if script.on_draw is not None:
             script.on_draw(self)
-        if name not in _TAKE_OBJECTS and (arguments or named):
+        if name in _TAKE_PROBABILITIES and holds_probability((*arguments, *named.values())):
+            arguments = tuple(map(_settled_but_probabilities, arguments))
+            named = {key: _settled_but_probabilities(value) for key, value in named.items()}
+        elif name not in _TAKE_OBJECTS and (arguments or named):
             arguments, named = settled(arguments), settled(named)
         return scripted(*arguments, **named)
 
@@ -380,6 +394,11 @@ def _is_seeded(generator: object, method: str, arguments: Any, named: dict[str, 
 
 
 _TAKE_OBJECTS = ("shuffle", "choice", "sample", "permutation")
+_TAKE_PROBABILITIES = ("binomial", "binomialvariate", "multinomial")
+
+
+def _settled_but_probabilities(value: Any) -> Any:
+    return value if holds_probability(value) else settled(value)
 
 
 def _copy(generator: Any, memo: object) -> Any:

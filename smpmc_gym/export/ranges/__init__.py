@@ -1,0 +1,1 @@
+"""Export one graph for all values of arguments that only enter probabilities."""

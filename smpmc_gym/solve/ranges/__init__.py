@@ -1,0 +1,1 @@
+"""Prove a value for every point of some ranges of probabilities."""
