@@ -9,6 +9,7 @@ from pathlib import Path
 
 from smpmc_gym.check.compiling import load_kernels
 from tests.programs.judge import FAULTS, judge
+from tests.programs.mutants import FINDERS, MUTANTS, first_catch
 from tests.programs.search import shrunk, sources
 
 
@@ -19,6 +20,7 @@ def main():
     parser.add_argument("--shrink", type=int, default=1, help="how many faults to shrink and print")
     parser.add_argument("--keep", type=Path, help="a folder for the programs that were not right")
     parser.add_argument("--judge", type=Path, nargs="+", help="judge programs that were kept")
+    parser.add_argument("--mutants", action="store_true", help=f"break each of {list(MUTANTS)}")
     args = parser.parse_args()
     if args.cases < 1:
         parser.error("--cases must be at least 1")
@@ -28,7 +30,17 @@ def main():
         for path, verdict in zip(args.judge, verdicts, strict=True):
             print(path, *verdict)
         return int(any(verdict.kind in FAULTS for verdict in verdicts))
-    return run_cases(args)
+    return catch_mutants(args.cases) if args.mutants else run_cases(args)
+
+
+def catch_mutants(cases):
+    missed = 0
+    for name, finder in itertools.product(MUTANTS, FINDERS):
+        catch = first_catch(name, finder, cases)
+        missed += catch is None
+        found = "at program {}, {:.200}".format(*catch) if catch else "NOT AT ALL"
+        print(f"broken {name}: {finder} finds it {found}", flush=True)
+    return int(missed > 0)
 
 
 def run_cases(args):

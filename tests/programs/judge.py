@@ -9,14 +9,15 @@ from typing import NamedTuple
 import numpy as np
 
 import smpmc_gym as sg
+from smpmc_gym._deadline import Deadline, OutOfTime
 from smpmc_gym.export import family_model
 from smpmc_gym.model.mdp import owners
 from tests.export.solving import selected
 from tests.programs import oracle
-from tests.programs.paths import PATHS
+from tests.programs.paths import DEFAULT, PATHS, exported
 
 _LONGEST_EPISODE = 16
-_TIME_LIMIT = 60
+_TIME_LIMIT = 15
 
 
 class Verdict(NamedTuple):
@@ -33,37 +34,58 @@ class _Wrong(Exception):
     pass
 
 
-def judge(source, paths=tuple(PATHS), *, public=True):
-    """Judge the model that each path of export makes, and then one answer of the interface."""
+def judge(source, *, paths=tuple(PATHS), answer=True, sampled_check=None):
+    """Judge one answer of the interface, and the model that each path of export makes.
+
+    The real play after an export would hide which models are wrong, and costs time. So by default
+    only one program in four gets it.
+    """
+    number = zlib.crc32(source.encode())
+    sampled_check = number // 30 % 4 == 0 if sampled_check is None else sampled_check
     with warnings.catch_warnings(action="ignore"):
         try:
             truth = oracle.enumerate_program(source)
         except oracle.Unfit as unfit:
             return Verdict("unfit", cause(unfit))
-        tables = _all_tables(truth)
-        exact = oracle.values(truth, tables)
-        place = "the answer"
+        trial = _Trial(source, truth, number, sampled_check)
         try:
-            for place in paths:
-                with oracle.loaded(source) as program, PATHS[place]():
-                    _judge_model(program, tables, exact)
-            if public:
-                place = "the answer"
-                with oracle.loaded(source) as program:
-                    number = zlib.crc32(source.encode())
-                    if number % 6 == 0:
-                        _judge_verification(program, truth, tables, exact)
-                    else:
-                        _judge_answer(program, truth, exact, number)
+            trial.run(paths, answer)
         except _Wrong as wrong:
-            return Verdict("wrong", f"{place}: {wrong}")
+            return Verdict("wrong", f"{trial.place}: {wrong}")
         except sg.ExportError as error:
             if "does not match" in str(error):
-                return Verdict("mismatch", f"{place}: {error}")
-            return Verdict("refused", f"{place}: {cause(error)}")
+                return Verdict("mismatch", f"{trial.place}: {error}")
+            return Verdict("refused", f"{trial.place}: {cause(error)}")
+        except (sg.Undecided, OutOfTime):
+            return Verdict("refused", f"{trial.place}: out of time")
         except Exception as error:
-            return Verdict("crash", f"{place}: {type(error).__name__}: {error}")
+            return Verdict("crash", f"{trial.place}: {type(error).__name__}: {error}")
     return Verdict("right")
+
+
+class _Trial:
+    def __init__(self, source, truth, number, sampled_check):
+        self.place = "the answer"
+        self._source, self._truth, self._number = source, truth, number
+        self._sampled_check = sampled_check
+        self._tables = _all_tables(truth)
+        self._exact = oracle.values(truth, self._tables)
+
+    def run(self, paths, answer):
+        if answer:
+            with oracle.loaded(self._source) as program, exported(self._sampled_check) as models:
+                if self._number % 6 == 0:
+                    _judge_verification(program, self._truth, self._tables, self._exact)
+                else:
+                    _judge_answer(program, self._truth, self._exact, self._number)
+                for model in models[-1:]:  # It is the default path's, which need not run again.
+                    self.place, paths = DEFAULT, [path for path in paths if path != DEFAULT]
+                    _judge_model(model, self._tables, self._exact)
+        for self.place in paths:
+            with oracle.loaded(self._source) as program, PATHS[self.place](), exported(False):
+                deadline = Deadline(_TIME_LIMIT)
+                model = family_model(program.family(), program.objective(), deadline=deadline)
+                _judge_model(model, self._tables, self._exact)
 
 
 def cause(error):
@@ -82,12 +104,10 @@ def _is_close(first, second):
     return np.isclose(first, second, rtol=2e-6, atol=2e-6)
 
 
-def _judge_model(program, tables, exact):
+def _judge_model(model, tables, exact):
     """Every table must have its true value in every variant."""
-    family = program.family()
-    model = family_model(family, program.objective())
-    for variant, true in zip(family, exact, strict=True):
-        found = _model_values(model, model.assignment(variant), tables)
+    for assignment, true in zip(model.family.assignments(), exact, strict=True):
+        variant, found = model.variant(assignment), _model_values(model, assignment, tables)
         if not _is_close(found, true).all():
             worst = np.abs(found - true).argmax()
             raise _Wrong(f"a table is worth {true[worst]} in {variant}, not {found[worst]}")

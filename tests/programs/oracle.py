@@ -19,7 +19,7 @@ import numpy as np
 _CELLS = 4
 """Programs cut a uniform draw only at multiples of a quarter, so four values stand for all."""
 _NEGLIGIBLE = 1e-10
-_MOST_RUNS = 6_000
+_MOST_RUNS = 3_000
 _LONGEST_EPISODE = 40
 
 

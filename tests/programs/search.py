@@ -1,6 +1,7 @@
 """Draw seeded programs from Hypothesis, and have it shrink one that fails."""
 
 import contextlib
+import functools
 import itertools
 
 from hypothesis import HealthCheck, Phase, Verbosity, given, seed, settings
@@ -26,6 +27,7 @@ def _run(batch, test, phases):
         )()
 
 
+@functools.lru_cache(maxsize=64)
 def _batch(batch):
     found = []
 

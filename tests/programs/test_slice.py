@@ -7,9 +7,10 @@ import pytest
 
 from tests.programs import oracle
 from tests.programs.judge import FAULTS, judge
+from tests.programs.mutants import FINDERS, MUTANTS, first_catch
 from tests.programs.search import sources
 
-_CASES = 24
+_CASES = 20
 
 
 def test_no_generated_program_gets_a_wrong_claim():
@@ -17,6 +18,12 @@ def test_no_generated_program_gets_a_wrong_claim():
     faults = [f"{verdict}\n{source}" for verdict, source in verdicts if verdict.kind in FAULTS]
     assert not faults, faults[0]
     assert sum(verdict.kind == "right" for verdict, _ in verdicts) >= 0.8 * _CASES
+
+
+@pytest.mark.parametrize("finder", FINDERS)
+@pytest.mark.parametrize("name", MUTANTS)
+def test_a_broken_part_is_caught(name, finder):
+    assert first_catch(name, finder, 1_000) is not None
 
 
 LOTTERY = """

@@ -34,6 +34,8 @@ class Loop:
     """The variables that may be read from the head on, before they are assigned."""
     counters: tuple[str, ...]
     """Those of them that are only counted up or down by 1, and compared with bounds."""
+    reads_items: bool = False
+    """Whether a `for` reads what its iterator gives. Two equal items say nothing of the next."""
 
 
 @functools.lru_cache(maxsize=1024)
@@ -68,7 +70,14 @@ def _loop(code: CodeType, steps: Instructions, start: int, end: int) -> Loop | N
         kind, head = LoopKind.FOR, lines[0]
     live = _live_at(code, steps, next(i for i, s in enumerate(steps) if s.offset == head))
     counters = tuple(name for name in live if name in code.co_varnames and _counts(steps, name))
-    return Loop(kind, start, head, live, tuple(set(counters) - set(code.co_cellvars)))
+    counters = tuple(set(counters) - set(code.co_cellvars))
+    return Loop(kind, start, head, live, counters, _keeps_items(body, head, live))
+
+
+def _keeps_items(body: Instructions, head: int, live: tuple[str, ...]) -> bool:
+    """Whether the instructions before `head` store anything but variables that are dead there."""
+    stores = [s for s in body if s.offset < head and s.opname.startswith("STORE_")]
+    return any(not _writes(step) or {*_writes(step)} & {*live} for step in stores)
 
 
 def _may_end_early(following: Instructions, exhausted: int) -> bool:

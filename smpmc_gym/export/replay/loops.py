@@ -9,6 +9,7 @@ the comparison only if it can first matter after so many rounds that their chanc
 
 from __future__ import annotations
 
+import inspect
 import math
 import operator
 from collections.abc import Callable, Hashable
@@ -81,7 +82,8 @@ class LoopWatcher:
 
     def is_in_a_loop(self) -> bool:
         """Whether the run is in a loop that may go on for long."""
-        return bool(self._running_loops())
+        in_generator = any(f.f_code.co_flags & inspect.CO_GENERATOR for f in frames.callers())
+        return in_generator or bool(self._running_loops())
 
     def run(self, function: Callable[[], Any]) -> Any:
         """Call `function`, and raise `Cut` where it repeats itself."""
@@ -137,7 +139,7 @@ class LoopWatcher:
     def _at_head(self, frame: FrameType, counts: Counts) -> None:
         loop, script, variables = counts.loop, current(), frame.f_locals
         is_unrolled = loop in self.unrolled
-        if is_unrolled and loop.kind is LoopKind.FOR:
+        if loop.kind is LoopKind.FOR and (is_unrolled or loop.reads_items):
             return
         for name in () if is_unrolled else loop.counters:
             if type(value := variables.get(name)) is int:

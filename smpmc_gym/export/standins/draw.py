@@ -10,6 +10,7 @@ import functools
 import math
 import numbers
 import operator
+import struct
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
 from decimal import Decimal
@@ -125,6 +126,9 @@ class Draw(StandIn):
         return made
 
     def _compare(self, compare: Operator, other: Any) -> Any:
+        if type(other) is float and not (self._rounded or self._is_in_array):  # The usual case.
+            self._fork(self._scale, self._shift, struct.pack("d", other))
+            return compare(self._sample(), other)
         if other is self:  # As `np.searchsorted` does.
             return compare(self._sample(), self._sample())
         if type(other) is Draw:
@@ -154,7 +158,11 @@ class Draw(StandIn):
         if draw._rounded:
             data = rounded_cuts(x.low, x.high, scale, shift, draw._kind, draw._rounded, data)
             scale, shift = 1.0, 0.0
-        ends, chances = _pieces(x.law, x.low, x.high, scale, shift, data)
+        self._fork(scale, shift, data)
+
+    def _fork(self, scale: float, shift: float, bounds: bytes) -> None:
+        x = self._interval
+        ends, chances = _pieces(x.law, x.low, x.high, scale, shift, bounds)
         x.low, x.high = ends[current().draw(chances)]
 
     def _is_untouched(self) -> bool:
