@@ -62,8 +62,7 @@ def synthesize(args: Namespace) -> Result:
         c=lambda path: write_text(path, policy.to_c()),
         html=lambda path: sg.write_html(path, policy, family),
     )
-    lines = [str(policy), "", *certificate_sentences(policy), *policy.notes]
-    return Result("\n".join(lines), data, files)
+    return Result("\n".join([str(policy), "", *certificate_sentences(policy)]), data, files)
 
 
 def evaluate(args: Namespace) -> Result:

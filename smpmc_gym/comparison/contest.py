@@ -85,7 +85,7 @@ def compare(
     seen, unseen = split(setting.family, held_out, seed)
     setting = replace(setting, family=seen)
     parallel = {"workers": workers, "executor": executor}
-    if chosen:  # Export now, on the workers, so that no learner's time includes it.
+    if chosen or sizes:  # Export now, on the workers, so that no learner's time includes it.
         with open_workers(workers, executor) as pool:
             setting.model(pool)
     options |= {"progress": progress, **parallel}
@@ -112,7 +112,7 @@ class _Contest:
         n_held_out = (
             0 if self.held_out_evaluator is None else self.held_out_evaluator.setting.n_variants
         )
-        notes = (*self._notes(methods, rows, n_held_out), *self.failures)
+        notes = (*self._notes(methods, rows, n_held_out), *_policy_notes(rows), *self.failures)
         return Comparison(tuple(rows), by_size, n_held_out, notes, self.evaluator.setting)
 
     def _of_method(self, method: str) -> Standing:
@@ -184,6 +184,11 @@ def _evaluator_of(
     if has_model and not callable(setting.features) and not isinstance(setting.objective, Return):
         setting = replace(setting, features=InterfaceFeatures(evaluator.setting.model().interface))
     return replace(evaluator, setting=setting)
+
+
+def _policy_notes(rows: list[Standing]) -> list[str]:
+    ours = [(row.name, agent) for row in rows for agent in row.agents if isinstance(agent, Policy)]
+    return [f"{name}: {note}" for name, policy in ours for note in policy.notes]
 
 
 def _shows(progress: bool | None) -> bool:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import time
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -78,7 +79,10 @@ class AgentMaker:
         setting = self.setting
         options = {name: value for name, value in self.options.items() if name not in without}
         options |= {"features": setting.features, "seed": self.seed, **given}
-        return synthesize(setting.family, setting.objective, **options)
+        with warnings.catch_warnings():
+            # A poor answer is a finding here, and the export has given its warnings already.
+            warnings.simplefilter("ignore", UserWarning)
+            return synthesize(setting.family, setting.objective, **options)
 
     def _learn(self, method: str, seed: int) -> Any:
         checkpoints = Checkpoints(self.setting, self.steps, self.options.get("over") == "mean")

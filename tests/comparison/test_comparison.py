@@ -140,3 +140,10 @@ def test_names_stay_text():
 def test_wrong_arguments_are_named(lakes, options, error, message):
     with pytest.raises(error, match=message):
         sg.compare(lakes, **options)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_poor_tree_is_explained_in_the_report():
+    family = sg.gridworld_family("S?G", max_episode_steps=5)
+    result = sg.compare(family, methods=["tree", "nominal"], sizes=[1])
+    assert any(note.startswith("tree: ") and "blocked_0_1" in note for note in result.notes)
