@@ -7,15 +7,18 @@ import pickle
 import random
 from collections import deque
 from collections.abc import Hashable, Mapping
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import cloudpickle
 import numpy as np
 
 from smpmc_gym.evaluation.agents import Actor
 from smpmc_gym.export import FamilyModel
+from smpmc_gym.export.setup.spaces import Description
 from smpmc_gym.model.mdp import Bools
 from smpmc_gym.policy.agent import Policy
+from smpmc_gym.policy.interface import Interface
+from smpmc_gym.policy.spaces import Key
 
 _MOST_STATE_BYTES = 2**25
 _LEAST_RECHECKS = 200
@@ -57,7 +60,9 @@ class AgentController:
 
     start: Spread = ((0, 1.0),)
 
-    def __init__(self, agent: Any, model: FamilyModel, max_memory: int) -> None:
+    def __init__(
+        self, agent: Any, model: FamilyModel | _Seen, max_memory: int, has_masks: bool = True
+    ) -> None:
         if not hasattr(agent, "predict") and hasattr(agent, "reset"):
             raise Unverifiable(
                 "The agent has reset(), so it keeps a state that verify cannot follow. Give it a "
@@ -65,7 +70,7 @@ class AgentController:
                 "state, pass lambda obs: agent(obs)."
             )
         self._actor = Actor(agent)
-        self.takes_masks = self._actor.takes_masks
+        self.takes_masks = has_masks and self._actor.takes_masks
         self._interface = model.interface
         self._is_ours = isinstance(agent, Policy)
         self._observations = model.observations
@@ -126,6 +131,34 @@ class AgentController:
             self._numbers[identity] = len(self._states)
             self._states.append(copy.deepcopy(state))
         return self._numbers[identity]
+
+
+class AgentGuide:
+    """An agent that is asked while its environment is explored, and so before there is a model."""
+
+    def __init__(self, agent: Any, max_memory: int, remembers: bool = True) -> None:
+        self._agent, self._max_memory, self._remembers = agent, max_memory, remembers
+        self._controller: AgentController | None = None
+        self._numbers: dict[Key, int] = {}
+        self._observations: list[Any] = []
+
+    def __call__(
+        self, description: Description, key: Key, observation: Any, memory: int
+    ) -> tuple[int, int]:
+        if self._controller is None:
+            seen = _Seen(description.interface({}, None), self._observations)
+            self._controller = AgentController(self._agent, seen, self._max_memory)
+        if (number := self._numbers.setdefault(key, len(self._numbers))) == len(self._observations):
+            self._observations.append(observation)
+        action, ((memory, _),) = self._controller.decide(number, memory)
+        return action, memory if self._remembers else 0
+
+
+class _Seen(NamedTuple):
+    """What a controller needs of a model."""
+
+    interface: Interface
+    observations: list[Any]
 
 
 def _identity(state: Any) -> Hashable:

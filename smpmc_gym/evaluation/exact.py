@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import time
 from statistics import fmean
 from typing import Any
 
@@ -10,15 +11,19 @@ from smpmc_gym._deadline import Deadline
 from smpmc_gym._workers import open_workers
 from smpmc_gym.check import variant_values
 from smpmc_gym.envs.record import Variant
-from smpmc_gym.evaluation.agents import as_agent
-from smpmc_gym.evaluation.controller import AgentController, Unverifiable
+from smpmc_gym.evaluation.agents import MASK_ADVICE, Actor, as_agent
+from smpmc_gym.evaluation.controller import AgentController, AgentGuide
 from smpmc_gym.evaluation.episodes import global_generators_kept
-from smpmc_gym.evaluation.product import product
+from smpmc_gym.evaluation.product import MasksDiffer, product
 from smpmc_gym.evaluation.reports import Verification
 from smpmc_gym.evaluation.setting import Setting
 from smpmc_gym.export import FamilyModel
+from smpmc_gym.export.conformance.checks import check_player
+from smpmc_gym.export.conformance.forecast import Belief
+from smpmc_gym.export.on_demand import chain_model
 from smpmc_gym.model.mdp import ColoredMDP
 from smpmc_gym.model.objectives import Objective
+from smpmc_gym.model.problem import avoiding_masks
 from smpmc_gym.policy.certificate import ByVariant, variant_key
 from smpmc_gym.policy.features import Features
 from smpmc_gym.policy.text import variant_words
@@ -52,31 +57,102 @@ def verify(
         executor: A `concurrent.futures.Executor` or a Dask `Client` to export on.
 
     Raises:
-        ValueError: The agent is not deterministic, its state keeps growing, or it gains for ever.
+        ValueError: The agent is not deterministic, its state keeps growing, it takes a masked
+            action, or it gains for ever.
         ExportError: The environment has no exact model.
     """
     agent = as_agent(agent)
     setting = Setting.of(agent, family, objective, features)
     max_memory = whole_number("max_memory", max_memory, least=1)
     max_variants = whole_number("max_variants", max_variants, least=1)
+    has_masks, began = _reads_masks(agent, setting), time.monotonic()
     with open_workers(workers, executor) as pool:
-        setting.model(pool)
-    return verify_in(setting, agent, max_variants, max_memory)
+        if has_masks:  # It is told of every action whether it is masked.
+            model = setting.under_masks.model(pool)
+        else:
+            guide = AgentGuide(agent, max_memory)
+            model = chain_model(setting.family, setting.objective, setting.features, guide, pool)
+    controller = AgentController(agent, model, max_memory, has_masks)
+    verification = _verification(setting, model, controller, max_variants)
+    if not has_masks:
+        first = next(model.family.assignments())
+        check_player(model, _ControllerPlayer(controller, model), first, time.monotonic() - began)
+    return verification
 
 
 def verify_in(
     setting: Setting, agent: Any, max_variants: int, max_memory: int = 10_000
 ) -> Verification:
-    """Do the work of `verify` on the model that the setting keeps."""
-    model, variants = setting.model(), setting.variants(max_variants)
-    controller = AgentController(agent, model, max_memory)
-    if controller.takes_masks:
-        raise Unverifiable("The agent acts under action masks, which verify cannot follow.")
+    """Do the work of `verify` on the whole model, which the setting keeps."""
+    has_masks = _reads_masks(agent, setting)
+    model = (setting.under_masks if has_masks else setting).model()
+    controller = AgentController(agent, model, max_memory, has_masks)
+    return _verification(setting, model, controller, max_variants)
+
+
+def _verification(
+    setting: Setting, model: FamilyModel, controller: AgentController, max_variants: int
+) -> Verification:
+    variants = setting.variants(max_variants)
     with global_generators_kept():
-        chain = product(model.mdp, controller)
+        try:
+            chain = product(model.mdp, controller)
+        except MasksDiffer:
+            if len(variants) < setting.n_variants:
+                raise
+            return _one_by_one(model, controller, variants)
         controller.recheck()
+    _refuse_masked_actions(chain, model)
     refuse_endless_gain(chain, model, Deadline())
     return chain_values(chain, model, variants, setting.n_variants)
+
+
+class _ControllerPlayer:
+    """Takes in real play the decisions that were verified."""
+
+    def __init__(self, controller: AgentController, model: FamilyModel) -> None:
+        self._controller, self._model, self._memory = controller, model, 0
+
+    def reset(self) -> None:
+        self._memory = 0
+
+    def act(self, observation: Any, belief: Belief) -> int:
+        seen = int(self._model.mdp.observation[next(iter(belief))])
+        action, ((self._memory, _),) = self._controller.decide(seen, self._memory)
+        return action
+
+
+def _reads_masks(agent: Any, setting: Setting) -> bool:
+    with global_generators_kept():
+        return Actor(agent).takes_masks and setting.has_masks
+
+
+def _one_by_one(
+    model: FamilyModel, controller: AgentController, variants: list[Variant]
+) -> Verification:
+    values = []
+    for variant in variants:
+        assignment = model.assignment(variant)
+        chain = product(model.mdp, controller, assignment)
+        _refuse_masked_actions(chain, model)
+        refuse_endless_gain(chain, model, Deadline())
+        values += solve_each(chain, model, [variant])
+    controller.recheck()
+    return summarized(values, len(variants), model.mdp.measure.maximize, [])
+
+
+def _refuse_masked_actions(chain: ColoredMDP, model: FamilyModel) -> None:
+    """A product may hold states that no one variant reaches, or none in time, so solve it."""
+    if not len(chain.masked_branches):
+        return
+    from smpmc_gym.solve.worst_case import worst_case
+
+    chance, assignment = worst_case(avoiding_masks("", chain).mdp, Deadline())
+    if chance > 0:
+        raise ValueError(
+            f"In {variant_words(model.variant(assignment).params)}, the agent takes a masked "
+            f"action with probability {chance:.3g}, so it has no value. {MASK_ADVICE}"
+        )
 
 
 def refuse_endless_gain(mdp: ColoredMDP, model: FamilyModel, deadline: Deadline) -> None:

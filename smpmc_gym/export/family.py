@@ -42,8 +42,12 @@ def family_model(
 ) -> FamilyModel:
     """Return the family's whole model. Raises `OutOfTime`."""
     job = new_job(family, objective, features, deadline or Deadline(), progress)
-    model = _whole_model(job, features, workers or Workers())
-    check_model(model, _CHECK_STEPS, 0, job.deadline)
+    return checked(_whole_model(job, features, workers or Workers()), job.deadline)
+
+
+def checked(model: FamilyModel, deadline: Deadline) -> FamilyModel:
+    """Return a whole model after a short check in real play, and any warnings."""
+    check_model(model, _CHECK_STEPS, 0, deadline)
     warn_about(model)
     return model
 
@@ -139,14 +143,14 @@ def warn_about(model: FamilyModel) -> None:
 def _whole_model(job: ExportJob, features: Features | None, workers: Workers) -> FamilyModel:
     def export(groups: list[VariantGroup]) -> FamilyModel:
         full = FullExport(job, groups)
-        full.run(workers)
+        full.run(workers, job.deadline)
         return assemble(job, full.models, features, job.deadline)
 
     return over_groups(job, features, workers, export)
 
 
 def _interface(job: ExportJob, features: Features | None, workers: Workers) -> Interface:
-    description, is_sure = _described(job)
+    description, is_sure = described(job)
     if is_sure:
         return description.interface({}, features)
     every_step = Return(horizon=job.objective.horizon)
@@ -154,7 +158,7 @@ def _interface(job: ExportJob, features: Features | None, workers: Workers) -> I
     return _whole_model(plain, features, workers).interface
 
 
-def _described(job: ExportJob) -> tuple[Description, bool]:
+def described(job: ExportJob) -> tuple[Description, bool]:
     """Return what the variants declare, and whether no wrapper can make their features wrong."""
     found, is_sure = [], True
     with exporting(job.deadline):

@@ -143,7 +143,8 @@ def _holders(models: Sequence[GroupModel]) -> tuple[list[Sequence[Partial]], Int
         n_steps = len(graph.choices) - len(graph.start_places)
         holder += [graph.start_places + len(holders) + 1, np.full(n_steps, len(holders))]
         horizon += [np.full(len(graph.start_places), graph.horizon or NONE), np.full(n_steps, NONE)]
-        holders += [members, *([member] for member in members)]
+        others = ([member] for member in members[1:])
+        holders += [members + model.borrowers, members[:1] + model.borrowers, *others]
     return holders, np.concatenate(holder), np.concatenate(horizon).astype(np.int32)
 
 

@@ -6,8 +6,9 @@ import time
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 
-from smpmc_gym._deadline import Deadline
+from smpmc_gym._deadline import Deadline, OutOfTime
 from smpmc_gym._workers import Workers
 from smpmc_gym.export.graph.explore import Explorer
 from smpmc_gym.export.groups import VariantGroup
@@ -18,7 +19,8 @@ from smpmc_gym.export.standins.global_generators import sole_export
 from smpmc_gym.export.variant import GroupExport, GroupModel
 
 _TASK_SECONDS = 0.5
-_TASKS_PER_WORKER = 16
+_TASKS_PER_WORKER, _TASKS_AT_ONCE = 16, 8
+_NEARLY_ALL = 0.7
 
 
 class FeaturesNeeded(Exception):
@@ -38,23 +40,38 @@ class FullExport:
         self.groups = groups
         self._job = job
         self._began = time.monotonic()
+        self._waiting = self._most_waiting = 0
 
-    def run(self, workers: Workers) -> None:
-        """Export all groups. Raises `OutOfTime`."""
+    @property
+    def is_nearly_done(self) -> bool:
+        """Whether most groups are done, or the last one's frontier has shrunk to half."""
+        if len(self.models) < len(self.groups) - 1:
+            return len(self.models) > _NEARLY_ALL * len(self.groups)
+        return self._waiting < self._most_waiting / 2
+
+    def run(self, workers: Workers, deadline: Deadline, *, gives_up_early: bool = False) -> None:
+        """Export the groups that are left. Raises `OutOfTime`, if asked as soon as it is sure."""
         if workers.is_local or sum(len(group.members) for group in self.groups) == 1:
-            while len(self.models) < len(self.groups):
+            began, first = time.monotonic(), len(self.models)
+            while left := len(self.groups) - len(self.models):
+                seconds, done = time.monotonic() - began, len(self.models) - first
+                is_late = done and seconds > 1 and seconds / done * left > 2 * deadline.remaining
+                if gives_up_early and is_late:
+                    raise OutOfTime
                 self._report(None)
-                self._export_some()
+                self._export_some(deadline)
             return
-        self.groups = waiting = _divided(self.groups, workers.size)
-        size = -(-len(waiting) // (_TASKS_PER_WORKER * workers.size))
-        while waiting:
+        self.groups = _divided(self.groups, workers.size)
+        size = -(-len(self.groups) // (_TASKS_PER_WORKER * workers.size))
+        while waiting := _without(self.groups, self.models):
             self._report(None)
-            shares = [waiting[start : start + size] for start in range(0, len(waiting), size)]
-            parts = workers.map(_export_share, self._job, shares, self._job.deadline)
-            self.models += [model for part in parts for model in part]
-            waiting = [g for share, p in zip(shares, parts, strict=True) for g in share[len(p) :]]
             size = min(size, -(-len(waiting) // (2 * workers.size)))
+            shares = [waiting[start : start + size] for start in range(0, len(waiting), size)]
+            job = replace(self._job, deadline=deadline)
+            parts = workers.map(
+                _export_share, job, shares[: _TASKS_AT_ONCE * workers.size], deadline
+            )
+            self.models += [model for part in parts for model in part]
 
     def words(self) -> str:
         """Say how far it has come, and how fast."""
@@ -73,27 +90,35 @@ class FullExport:
         parts += [f"{states:,} states at {rate:,.0f} a second", *waiting] if states else []
         return ", ".join(parts) or "the first state"
 
-    def _export_some(self) -> None:
+    def _export_some(self, deadline: Deadline) -> None:
         """Export groups for a short time, and at least one."""
-        job, start = self._job, time.monotonic()
-        with exporting(job.deadline):
+        start = time.monotonic()
+        with exporting(deadline):
             for group in self.groups[len(self.models) :]:
-                self.current = GroupExport(job, group)
-                self.current.run(lambda explorer: explorer.explore(self._report), job.deadline)
-                self.models.append(self.current.model(job.deadline))
-                self.current = None
+                self.current = self.current or GroupExport(self._job, group)
+                self.current.run(lambda explorer: explorer.explore(self._report), deadline)
+                self.models.append(self.current.model(self._job.deadline))
+                self.current, self._most_waiting = None, 0
                 if time.monotonic() - start > _TASK_SECONDS:
                     break
 
-    def _report(self, _: Explorer | None) -> None:
+    def _report(self, explorer: Explorer | None) -> None:
+        if explorer is not None:
+            self._waiting = len(explorer.nodes.states) - explorer.n_explored
+            self._most_waiting = max(self._most_waiting, self._waiting)
         if self._job.progress is not None:
             self._job.progress(f"exporting: {self.words()}")
+
+
+def _without(groups: list[VariantGroup], models: list[GroupModel]) -> list[VariantGroup]:
+    done = {model.group for model in models}
+    return [group for group in groups if group not in done]
 
 
 def _export_share(job: ExportJob, groups: list[VariantGroup]) -> list[GroupModel]:
     """Export the first few. What is left after a short time goes into another task."""
     export = FullExport(job, groups)
-    export._export_some()
+    export._export_some(job.deadline)
     return export.models
 
 

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import NoReturn
 
@@ -17,7 +18,7 @@ from smpmc_gym.export.graph.bisimulation import quotient
 from smpmc_gym.export.graph.clock import ClockTooShort, Timing
 from smpmc_gym.export.graph.explore import Explorer
 from smpmc_gym.export.graph.layouts import lays_out_once
-from smpmc_gym.export.graph.result import StateGraph, graph_of
+from smpmc_gym.export.graph.result import Edge, StateGraph, graph_of
 from smpmc_gym.export.groups import VariantGroup, open_options
 from smpmc_gym.export.job import ExportJob
 from smpmc_gym.export.replay import bytecode, exceptions
@@ -36,6 +37,7 @@ from smpmc_gym.export.replay.script import (
 )
 from smpmc_gym.export.setup import construct
 from smpmc_gym.export.setup.comparing import value_at
+from smpmc_gym.export.setup.construct import Partial
 from smpmc_gym.export.setup.constructor_chance import ConstructorChance, named_generators, trace
 from smpmc_gym.export.setup.spaces import Description
 from smpmc_gym.export.standins import global_generators
@@ -52,6 +54,9 @@ _DRAW_ADVICE = (
 
 class TooLargeError(ExportError):
     """The states are over `max_states`. Those that one policy reaches may not be."""
+
+    is_finite = True
+    """False if they seem to have no end."""
 
 
 @dataclass(frozen=True)
@@ -79,6 +84,8 @@ class GroupModel:
     description: Description
     notes: PlayNotes
     is_complete: bool
+    borrowers: tuple[Partial, ...] = ()
+    """Variants that were not explored, and are given the model of the first member."""
 
 
 class GroupExport:
@@ -100,6 +107,7 @@ class GroupExport:
         self._warms_up = False
         self._failure: Failed | None = None
         self._runner: Runner | None = None
+        self._before: dict[str, object] = {}
 
     def run(self, work: Callable[[Explorer], None], deadline: Deadline) -> None:
         """Call `work` until it gets through with nothing new learned. Raises `OutOfTime`."""
@@ -108,8 +116,12 @@ class GroupExport:
                 self.explorer = None
                 self._learn(stop)
         except Refusal as refusal:
-            kind = TooLargeError if type(refusal) is TooManyStates else ExportError
-            raise kind(f"{self.name} {refusal}{'' if str(refusal)[-1] == '?' else '.'}") from None
+            text = f"{self.name} {refusal}{'' if str(refusal)[-1] == '?' else '.'}"
+            if not isinstance(refusal, TooManyStates):
+                raise ExportError(text) from None
+            error = TooLargeError(text)
+            error.is_finite = type(refusal) is TooManyStates
+            raise error from None
         except Failed as failure:
             self._report(failure)
         except MustList:
@@ -118,12 +130,22 @@ class GroupExport:
             raise construct.Unlisted(self._used)
         self._job.schema, self._job.is_first = self._schema, False
 
-    def model(self, deadline: Deadline, unexplored_pay: float = 0.0) -> GroupModel:
-        """Return what has been explored."""
+    @contextmanager
+    def paused(self) -> Iterator[None]:
+        """Within `run`, let code run that is not the environment's, and that may draw."""
+        assert self._runner is not None
+        _refuse_unscripted_draws(self._before, self._runner)
+        yield
+        self._before = _real_chance(self._runner)
+
+    def model(
+        self, deadline: Deadline, edge: Edge = Edge.ENDS, only: Collection[int] | None = None
+    ) -> GroupModel:
+        """Return what has been explored, or `only` some of its states."""
         explorer = self.explorer
         assert explorer is not None
-        runner, is_complete = explorer.runner, explorer.is_complete
-        graph = quotient(graph_of(explorer, 0.0 if is_complete else unexplored_pay), deadline)
+        runner, is_complete = explorer.runner, explorer.is_complete and only is None
+        graph = quotient(graph_of(explorer, edge, only), deadline)
         description = runner.description
         return GroupModel(
             self.group,
@@ -137,15 +159,15 @@ class GroupExport:
         """Return what has made the states so far void, if anything has."""
         try:
             explorer = self._resumed(deadline)
-            before = _real_chance(explorer.runner)
+            self._before = _real_chance(explorer.runner)
             try:
                 work(explorer)
             except (OutOfTime, TooManyStates):
-                self._check(explorer, before)
+                self._check(explorer)
                 raise
-            self._check(explorer, before)
+            self._check(explorer)
         except (Restart, AttributeMatters, ClockMatters, ClockTooShort, Failed, Refusal) as stop:
-            if type(stop) is TooManyStates and not self._may_mend(stop):
+            if isinstance(stop, TooManyStates) and not self._may_mend(stop):
                 raise
             return stop
         finally:
@@ -231,11 +253,11 @@ class GroupExport:
         env = construct.make(self._job.family, self.group.members[0], self._used)
         return clone(env) if self._notes.is_shared else env
 
-    def _check(self, explorer: Explorer, before: dict[str, object]) -> None:
+    def _check(self, explorer: Explorer) -> None:
         if explorer.runner.has_clock and explorer.log.n_branches:
             explorer.timing.finish()
         explorer.runner.finish()
-        _refuse_unscripted_draws(before, explorer.runner)
+        _refuse_unscripted_draws(self._before, explorer.runner)
 
     def _learn(self, stop: Stop) -> None:
         """Change the schema so that the next attempt gets further, or raise `stop`."""

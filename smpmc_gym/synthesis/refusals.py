@@ -17,7 +17,11 @@ def refusal(
 ) -> Infeasible | Undecided:
     """Return the error for an outcome with no solution. Finding the cause may take `seconds`."""
     if outcome.verdict is Verdict.UNKNOWN:
-        return undecided(deadline, "with no certified policy, and no proof that none exists")
+        when = (
+            f"in the search, on a model of {problem.mdp.n_states - 1:,} states, with no certified "
+            f"policy and no proof that none exists"
+        )
+        return undecided(deadline, when, "Raise time_limit, or ask for less")
     if len(names := outcome.contradiction) > 1:
         return Infeasible(f"These constraints contradict each other: {'; '.join(names)}.")
     if names:
@@ -29,11 +33,11 @@ def refusal(
     return Infeasible(proof + _attainable(problem, workers, deadline))
 
 
-def undecided(deadline: Deadline, when: str) -> Undecided:
+def undecided(deadline: Deadline, when: str, advice: str) -> Undecided:
     """Return the error for a deadline that came too soon."""
     if deadline.interrupted:
         return Undecided(f"Ctrl-C came {when}.")
-    return Undecided(f"Time ran out {when}. Raise time_limit, or ask for less.")
+    return Undecided(f"Time ran out {when}. {advice}.")
 
 
 def _kind(problem: Problem) -> str:

@@ -8,8 +8,13 @@ from dataclasses import dataclass, field, replace
 from smpmc_gym._deadline import Deadline, OutOfTime
 from smpmc_gym._progress import Progress
 from smpmc_gym._workers import Workers
+from smpmc_gym.constraints import Formula
+from smpmc_gym.errors import Undecided
 from smpmc_gym.export import FamilyModel, family_model
 from smpmc_gym.export.conformance.checks import check_policy
+from smpmc_gym.export.family import new_job
+from smpmc_gym.export.on_demand import OnDemandExport
+from smpmc_gym.export.variant import TooLargeError
 from smpmc_gym.model.boxes import Space
 from smpmc_gym.model.mdp import Ints
 from smpmc_gym.model.objectives import Objective
@@ -19,6 +24,7 @@ from smpmc_gym.solve.anytime import Answer, answer_in_time
 from smpmc_gym.synthesis.causes import Diagnosis
 from smpmc_gym.synthesis.models import Models, export_models
 from smpmc_gym.synthesis.notes import Explained, explained, failure_notes, warn
+from smpmc_gym.synthesis.on_demand import OnDemandSynthesis
 from smpmc_gym.synthesis.problem import problem_of, tightened
 from smpmc_gym.synthesis.refusals import refusal, undecided
 from smpmc_gym.synthesis.request import Request
@@ -27,6 +33,10 @@ from smpmc_gym.synthesis.start import read_start
 
 _LEAST_SECONDS_FOR_CAUSE = 3.0
 _SECONDS_FOR_NOTES, _OVERTIME_FOR_NOTES = 10.0, 0.7
+
+
+class _TooLarge(Exception):
+    """The whole model does not fit the time, or `max_states`."""
 
 
 @dataclass(frozen=True)
@@ -41,19 +51,22 @@ class Synthesis:
     workers: Workers
     progress: Progress
     began: float = field(default_factory=time.monotonic)
+    _exports: list[tuple[Objective, OnDemandExport]] = field(default_factory=list)
 
     def run(self) -> Policy:
         """Return the certified policy. Raises `Infeasible`, `Undecided` or `ExportError`."""
         request, deadline = self.request, self.deadline
         try:
-            models = export_models(request, self._export, deadline)
+            models = export_models(request, self._whole_model, deadline)
             problem, group = problem_of(request, models, deadline)
             if self.start is not None:
                 start = read_start(self.start, models, problem, group, deadline)
                 problem = replace(problem, start=start)
             deadline.check()
+        except _TooLarge:
+            return self._on_demand()
         except OutOfTime:
-            raise undecided(deadline, "before the model was ready") from None
+            raise self._undecided_in_export() from None
         started = time.monotonic()
         answer = self._answer(problem)
         if answer.outcome.solution is None:
@@ -65,6 +78,51 @@ class Synthesis:
             if found is not None and (found.optimal or problem.threshold is not None):
                 answer = second
         return self._policy(models, problem, group, answer)
+
+    def _whole_model(self, objective: Objective) -> FamilyModel:
+        """Constraints on all observations need the whole model, however long that takes."""
+        may_give_up = len(self.request.constraints) == len(self.request.side_conditions)
+        if (model := self._explored(objective).whole(may_give_up=may_give_up)) is None:
+            raise _TooLarge
+        return model
+
+    def _explored(self, objective: Objective) -> OnDemandExport:
+        request = self.request
+        for known, export in self._exports:
+            if known == objective:
+                return export
+        job = new_job(request.family, objective, request.features, self.deadline, self.progress.say)
+        self._exports.append((objective, OnDemandExport(job, request.features, self.workers)))
+        return self._exports[-1][1]
+
+    def _on_demand(self) -> Policy:
+        too_large = next(
+            (export.too_large for _, export in self._exports if export.too_large), None
+        )
+        rounds = OnDemandSynthesis(
+            self.request, self.start, self._explored, self._answer, self.deadline
+        )
+        try:
+            policy, solved = rounds.run()
+        except TooLargeError as error:
+            raise too_large or error from None
+        if solved is None:
+            raise too_large or self._undecided_in_export()
+        if policy is None:
+            outcome = solved.answer.outcome
+            raise refusal(
+                solved.problem, outcome, self.workers, self.deadline, _LEAST_SECONDS_FOR_CAUSE
+            )
+        self._check_in_real_play(policy, solved.models, solved.problem, solved.answer)
+        return policy
+
+    def _undecided_in_export(self) -> Undecided:
+        size = f" ({self._exports[-1][1].words()})" if self._exports else ""
+        advice = (
+            "Raise time_limit, vary less, name in ignore= what does not matter to the dynamics, "
+            "or give an agent as start=, so that only what is near its paths is explored"
+        )
+        return undecided(self.deadline, f"in export{size}", advice)
 
     def _policy(self, models: Models, problem: Problem, group: Ints, answer: Answer) -> Policy:
         """Return the answer's policy with its notes, after the last check."""
@@ -92,8 +150,11 @@ class Synthesis:
         assert answer.outcome.solution is not None
         worst = Space(problem.mdp).assignment(answer.outcome.solution.worst_variant)
         seconds = (time.monotonic() - self.began) / len(models.exported)
+        # A formula may excuse the policy from some variants.
+        has_formula = any(isinstance(c, Formula) for c in self.request.constraints)
+        among = list(answer.values) if has_formula else None
         for part in models.exported:
-            check_policy(part.model, policy, worst, seconds)
+            check_policy(part.model, policy, worst, seconds, among)
 
     def _answer(self, problem: Problem, deadline: Deadline | None = None) -> Answer:
         return answer_in_time(

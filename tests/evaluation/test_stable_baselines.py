@@ -126,5 +126,7 @@ def test_maskable_ppo_trains_on_a_family_and_is_given_its_masks():
     contrib = pytest.importorskip("sb3_contrib")
     model = contrib.MaskablePPO("MlpPolicy", sg.FamilyEnv(OneLegalMove), n_steps=64, n_epochs=1)
     assert sg.evaluate(model.learn(1), OneLegalMove, episodes=30).mean == 1
-    with pytest.raises(ValueError, match="acts under action masks"):
-        sg.evaluate(model, sg.EnvFamily("FrozenLake-v1", desc=["SF", "FG"]))
+    assert sg.verify(model, OneLegalMove).value == 1
+    for measure in (sg.evaluate, sg.verify):
+        with pytest.raises(ValueError, match="acts under action masks"):
+            measure(model, sg.EnvFamily("FrozenLake-v1", desc=["SF", "FG"]))

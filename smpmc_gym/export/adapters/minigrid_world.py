@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import copy
 import functools
-from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -41,7 +40,7 @@ class Worlds:
     """Numbers the kinds of objects as they occur: two of a kind differ in nothing that is read."""
 
     def __init__(self) -> None:
-        self._kinds: dict[Hashable, int] = {None: _NOTHING}
+        self._kinds: dict[object, int] = {None: _NOTHING}
         self._examples: list[Any] = [None]
         self._by_identity: dict[int, int] = {id(None): _NOTHING}
         self._codes = np.tile(np.array(EMPTY_CODE, np.uint8), (_MOST_KINDS, 1))

@@ -42,15 +42,31 @@ def check_model(model: FamilyModel, steps: int, seed: int, deadline: Deadline) -
                 play.episode(steering, max(share - play.steps, share // 2), deadline)
 
 
-def check_policy(model: FamilyModel, policy: Policy, first: Assignment, seconds: float) -> None:
-    """Play a policy in the variant `first` and in others. `seconds` is what the call has taken."""
-    check_player(model, _PolicyPlayer(policy, model), first, seconds)
+def check_policy(
+    model: FamilyModel,
+    policy: Policy,
+    first: Assignment,
+    seconds: float,
+    among: Sequence[Assignment] | None = None,
+) -> None:
+    """Play a policy in the variant `first`, and in others, or only in those that it is `among`.
+
+    `seconds` is what the call has taken.
+    """
+    check_player(model, _PolicyPlayer(policy, model), first, seconds, among)
 
 
-def check_player(model: FamilyModel, player: Player, first: Assignment, seconds: float) -> None:
+def check_player(
+    model: FamilyModel,
+    player: Player,
+    first: Assignment,
+    seconds: float,
+    among: Sequence[Assignment] | None = None,
+) -> None:
     """Like `check_policy`, for anyone whose choices the model has."""
     chance, began = random.Random(0), time.monotonic()
-    others = [other for other in model.sample_variants(_MOST_VARIANTS, chance) if other != first]
+    variants = model.sample_variants(_MOST_VARIANTS, chance) if among is None else among
+    others = [other for other in variants if other != first]
     few, budget = min(_FEW_VARIANTS, 1 + len(others)), _SHARE_OF_THE_CALL * seconds
     deadline = Deadline(2 * (budget + _PATIENCE))
     with suppress(OutOfTime):

@@ -8,7 +8,7 @@ from typing import NoReturn
 
 from smpmc_gym.export.graph.log import Nodes
 from smpmc_gym.export.replay.runner import Runner
-from smpmc_gym.export.replay.script import Masks, Restart, TooLarge, TooManyStates
+from smpmc_gym.export.replay.script import KeepsGrowing, Masks, Restart, TooLarge, TooManyStates
 from smpmc_gym.export.state import snapshot
 from smpmc_gym.export.state.schema import entries_of
 from smpmc_gym.export.state.store import State
@@ -35,30 +35,30 @@ class GrowthLimits:
 
     def allow_for(self, n_variants: int) -> None:
         """The limits are for one variant, and the graph holds so many."""
-        self._most_states = self._max_states * n_variants
-        self._most_values = max(self._most_states // _STATES_PER_VALUE, 1)
+        self.most_states = self._max_states * n_variants
+        self._most_values = max(self.most_states // _STATES_PER_VALUE, 1)
 
-    def watch(self, nodes: Nodes, horizon: int | None) -> None:
-        """Call this whenever there may be new states."""
+    def watch(self, nodes: Nodes, horizon: int | None, *, dives: bool = True) -> None:
+        """Call this whenever there may be new states. To dive is to look beyond them."""
         states = nodes.states
         if horizon is None and nodes.depth[-1] > _LONGEST_HISTORY and self._schema.tails:
             self._watch_histories(states[-1])
         if len(states) < self._next_look:
             return
-        self._next_look = min(len(states) * 3 // 2, self._most_states + 1)
+        self._next_look = min(len(states) * 3 // 2, self.most_states + 1)
         path, _ = self._most_varied(states[:: max(len(states) // _FIRST_LOOK, 1)])
         has_grown = self._length(states[-1], path) > self._length(states[0], path) + 1
         if has_grown and self._schema.try_as_history(path):
             raise Restart
-        if len(states) > self._most_states:
-            what = f"has over {self._most_states:,} states"
+        if len(states) > self.most_states:
+            what = f"has over {self.most_states:,} states"
             _refuse(what, *self._most_varied(states), kind=TooManyStates)
         observations = len(self._runner.scorer.observations.keys)
         most = max(self._most_values, 2 * observations, (horizon or 0) + 1)
         if len(states) > most and (varied := self._most_varied(states))[1] > most:
-            _refuse("has a state that keeps growing", *varied, kind=TooManyStates)
+            _refuse("has a state that keeps growing", *varied, kind=KeepsGrowing)
         self._watch_floats()
-        if horizon is None and not self._has_dived and not self._runner.has_clock:
+        if dives and horizon is None and not self._has_dived and not self._runner.has_clock:
             self._has_dived = True
             self._dive(states[-1])
 
@@ -91,7 +91,7 @@ class GrowthLimits:
                 return
             is_long = self._size(walk[-1]) > _LONGEST_VALUE + 2 * self._size(start)
             if is_long or len(walk) >= self._most_values:
-                _refuse("has a state that grows without end", path, count)
+                _refuse("has a state that grows without end", path, count, kind=KeepsGrowing)
             counted, look = count, min(2 * look, self._most_values)
             counted = counted * look // (2 * len(walk))
 

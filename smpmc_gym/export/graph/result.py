@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from dataclasses import dataclass, replace
+from enum import Enum
 from typing import Any
 
 import numpy as np
@@ -12,6 +14,8 @@ from smpmc_gym.export.graph.explore import Explorer
 from smpmc_gym.export.graph.log import ChoiceLog, Color
 from smpmc_gym.model.mdp import END, NONE, START, Ints, gather, offsets
 from smpmc_gym.policy.spaces import Key
+
+_LONG_EPISODE = 1_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,14 +31,27 @@ class StateGraph:
     horizon: int | None
 
 
-def graph_of(explorer: Explorer, unexplored_pay: float = 0.0) -> StateGraph:
-    """Return the graph so far. An action that was never tried ends the episode.
+class Edge(Enum):
+    """What stands for the part of a graph that was not explored. It always ends the episode."""
 
-    It pays `unexplored_pay`, as does a step to a state in which none was tried. In a complete graph
-    there are only such states, which the last step leads to.
+    ENDS = "it pays nothing"
+    MASKED = "an action that was never tried is marked as masked, so that no one takes it unseen"
+    GUESSED = "it pays as if each step that is left cost what a typical step does"
+
+
+def graph_of(explorer: Explorer, edge: Edge, only: Collection[int] | None = None) -> StateGraph:
+    """Return the graph so far, or of `only` some states.
+
+    A step to a state in which no action was tried leads to `END`. In a complete graph, those are
+    the states that only the last step leads to.
     """
     log, nodes = explorer.log, explorer.nodes
-    found = _with_all_actions(log.choices(), log.n_actions, unexplored_pay)
+    found = log.choices()
+    if only is not None:
+        found = found.take(np.flatnonzero(np.isin(found.state, list(only))))
+    is_guessed = edge is Edge.GUESSED and not explorer.is_complete
+    unexplored_pay = _guess(found, explorer) if is_guessed else 0.0
+    found = _with_all_actions(found, log.n_actions, unexplored_pay, edge is Edge.MASKED)
     found = found.take(np.lexsort((found.action, found.state)))
     counts = np.bincount(found.state, minlength=len(nodes.states))
     state = np.array(nodes.state)
@@ -68,10 +85,21 @@ def _start_choices(explorer: Explorer) -> Choices:
     return replace(choices, action=np.full(len(choices), NONE, np.int32))
 
 
-def _with_all_actions(found: Choices, n_actions: int, pay: float) -> Choices:
+def _with_all_actions(found: Choices, n_actions: int, pay: float, masked: bool) -> Choices:
     tried = np.zeros((found.state.max(initial=0) + 1, n_actions), np.bool_)
     tried[found.state, found.action] = True
     state, action = np.nonzero(~tried & tried.any(axis=1, keepdims=True))
     if not len(state):
         return found
-    return Choices.join([found, Choices.certain(state, action, np.full(len(state), END), pay)])
+    endings = Choices.certain(state, action, np.full(len(state), END), pay)
+    return Choices.join([found, replace(endings, masked=np.full(len(state), masked))])
+
+
+def _guess(found: Choices, explorer: Explorer) -> float:
+    """Never a gain, so that a policy has no reason to leave what is known."""
+    measure, limit = explorer.runner.measure, explorer.timing.limit or _LONG_EPISODE
+    if measure.is_probability or not len(found):
+        return 0.0
+    typical = float(np.average(found.reward, weights=found.probability))
+    steps = min(limit, 1 / (1 - measure.discount)) if measure.discount < 1 else limit
+    return steps * (min(typical, 0.0) if measure.maximize else max(typical, 0.0))

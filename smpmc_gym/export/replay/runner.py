@@ -85,6 +85,7 @@ class Runner:
         self.changes_observations = False
         self.n_choices = self.n_replays = 0
         """How often `steps` has been called, and how many runs of `step` that has taken."""
+        self.measure = job.objective._measure
         self._job = job
         self._adapter = adapter_for(env, job.adapters, may_save=schema.adapter_may_save)
         self._saver = self._adapter if saves_state(self._adapter) else None

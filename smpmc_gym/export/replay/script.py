@@ -186,6 +186,10 @@ class TooManyStates(TooLarge):
     """The states may well be finite, but they are more than `max_states`."""
 
 
+class KeepsGrowing(TooManyStates):
+    """One attribute takes so many values that it probably has no last one."""
+
+
 class Diverged(Refusal):
     """A run did not follow the route that an earlier one had taken."""
 

@@ -1,0 +1,63 @@
+"""Explore only where one agent goes, and from there outward."""
+
+from __future__ import annotations
+
+from collections import deque
+from collections.abc import Callable, Iterable
+from typing import TypeAlias
+
+from smpmc_gym.export.graph.explore import Explorer
+from smpmc_gym.model.mdp import END
+
+Question: TypeAlias = tuple[int, int]
+"""The number of an observation, and a memory state."""
+Ask: TypeAlias = Callable[[list[Question]], Iterable[tuple[int, int]]]
+"""Gives for each question the agent's action and its next memory state."""
+
+_STATES_AT_ONCE = 500
+
+
+def follow(explorer: Explorer, ask: Ask, watch: Callable[[int], None]) -> set[int]:
+    """Add the states that an agent can reach in time, and return them. `watch` gets counts."""
+    nodes, log, deadline = explorer.nodes, explorer.log, explorer.runner.stepping.deadline
+    layer = list({(branch[0], 0): None for *_, row in explorer.starts for branch in row})
+    seen, depth = set(layer), 0
+    states: set[int] = set()
+    answers: dict[Question, tuple[int, int]] = {}
+    while layer and depth != explorer.timing.limit:
+        questions = {(nodes.observation[node], memory): None for node, memory in layer}
+        if new := [question for question in questions if question not in answers]:
+            answers.update(zip(new, ask(new), strict=True))
+        explorer.expand_quickly(sorted({nodes.state[node] for node, _ in layer}))
+        following = []
+        for node, memory in layer:
+            state = nodes.state[node]
+            action, memory = answers[nodes.observation[node], memory]
+            explorer.expand(state, action)
+            states.add(state)
+            for target, _, _ in log.branches(state, action):
+                if target != END and (target, memory) not in seen:
+                    seen.add((target, memory))
+                    following.append((target, memory))
+            watch(len(states))
+        deadline.check()
+        layer, depth = following, depth + 1
+    return states
+
+
+def spread(explorer: Explorer, origins: Iterable[int], most_new: int) -> None:
+    """Try every action in some states, and so on outward, until so many new ones are explored."""
+    nodes, log, limit = explorer.nodes, explorer.log, explorer.timing.limit
+    waiting = deque(sorted(origins))
+    seen, actions = set(waiting), range(log.n_actions)
+    while waiting and most_new > 0:
+        explorer.runner.stepping.deadline.check()
+        states = [waiting.popleft() for _ in range(min(len(waiting), _STATES_AT_ONCE))]
+        most_new -= sum(not all(log.has(state, a) for a in actions) for state in states)
+        explorer.expand_quickly(states)
+        for state, action in ((state, action) for state in states for action in actions):
+            explorer.expand(state, action)
+            for target, _, _ in log.branches(state, action):
+                if target != END and (after := nodes.state[target]) not in seen:
+                    seen.add(after)
+                    waiting += [after] if limit is None or nodes.depth[after] < limit else []
