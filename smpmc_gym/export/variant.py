@@ -14,6 +14,7 @@ from smpmc_gym._deadline import Deadline, OutOfTime
 from smpmc_gym.envs.copying import clone
 from smpmc_gym.envs.instances import Start, layers, without_start
 from smpmc_gym.errors import ExportError
+from smpmc_gym.export.batch.batcher import Batcher
 from smpmc_gym.export.graph.bisimulation import quotient
 from smpmc_gym.export.graph.clock import ClockTooShort, Timing
 from smpmc_gym.export.graph.explore import Explorer
@@ -200,6 +201,7 @@ class GroupExport:
         may_vary = not job.objective._measure.is_probability
         timing = Timing(runner.horizon, runner.clock.span, rewards_may_vary=may_vary)
         explorer = Explorer(runner, self._masks, timing, job.family.max_states)
+        explorer.offer = Batcher(explorer, job.family.max_branches).offer
         before = _real_chance(runner)
         if (job.is_first or schema.untried) and schema.try_as_clocks(explorer.rehearse(starts[0])):
             raise Restart
