@@ -19,7 +19,7 @@ def real_number(
 ) -> float:
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(f"{name} must be a number, not {value!r}.")
-    if not math.isfinite(value):
+    if not -math.inf < float(value) < math.inf:
         raise ValueError(f"{name} must be a finite number, not {value}.")
     if not least <= float(value) <= most:
         span = f"at least {least:g}" if most == math.inf else f"between {least:g} and {most:g}"

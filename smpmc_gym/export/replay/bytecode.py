@@ -15,6 +15,7 @@ from smpmc_gym.export.replay.frames import has_handler
 from smpmc_gym.export.replay.script import active
 from smpmc_gym.export.standins.draw import Draw, DrawArray
 from smpmc_gym.export.standins.parameter import LazyNumber, LazyTuple
+from smpmc_gym.export.standins.probability import Probability
 from smpmc_gym.export.standins.tripwire import Tripwire
 from smpmc_gym.export.standins.untracked import UntrackedValue
 
@@ -132,7 +133,7 @@ def _number(real: Any) -> dict[type, Callable[[Any], Any]]:
 
 
 _LENIENT: dict[str, Callable[..., Any]] = {
-    "float": _Lenient(float, _number(float) | {Draw: Draw.item}),
+    "float": _Lenient(float, _number(float) | {Draw: Draw.item, Probability: Probability.item}),
     "int": _Lenient(int, _number(int)),
     **{f.__name__: _Lenient(f, {UntrackedValue: UntrackedValue.summary}) for f in (len, str)},
     **{
@@ -143,7 +144,7 @@ _LENIENT: dict[str, Callable[..., Any]] = {
     "type": _Lenient(
         type,
         dict.fromkeys(
-            (Draw, DrawArray, UntrackedValue, LazyNumber, LazyTuple, Tripwire),
+            (Draw, DrawArray, UntrackedValue, LazyNumber, LazyTuple, Probability, Tripwire),
             lambda x: x.__class__,
         ),
     ),

@@ -20,7 +20,7 @@ from smpmc_gym.export.replay.script import current
 from smpmc_gym.export.standins.base import is_stand_in
 
 _STAND_IN_CLASS = re.compile(
-    r"\b(UntrackedValue|LazyNumber|LazyTuple|Draw|DrawArray|EitherBool|OpenParameter|Tripwire|UnknownSeed)\b"
+    r"\b(UntrackedValue|LazyNumber|LazyTuple|Draw|DrawArray|EitherBool|OpenParameter|Probability|Tripwire|UnknownSeed)\b"
 )
 _DEEPEST_LOOK = 3
 
