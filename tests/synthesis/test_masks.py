@@ -53,6 +53,7 @@ def test_the_taxi_takes_no_masked_action():
     for seed in range(1000):
         (state, info), ended = env.reset(seed=seed), False
         while not ended:
-            assert info["action_mask"][action := policy(state)]
+            action = policy(state)
+            assert info["action_mask"][action]
             state, _, terminated, truncated, info = env.step(action)
             ended = terminated or truncated
