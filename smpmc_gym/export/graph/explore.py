@@ -19,6 +19,8 @@ from smpmc_gym.export.state.store import State
 from smpmc_gym.model.mdp import END, NONE
 
 _REHEARSED_STEPS = 4
+_REHEARSED_REPLAYS = 100
+"""In each step, no further action is tried after so many."""
 _STATES_PER_REPORT = 500
 _RULED_OUT: list[Branch] = [(END, 1.0, 0.0, NONE)]
 
@@ -58,8 +60,10 @@ class Explorer:
         for depth in range(min(_REHEARSED_STEPS, self.timing.limit or _REHEARSED_STEPS)):
             if state is None:
                 break
-            actions = range(len(self.runner.actions))
-            cases = [case for a in actions for case in self._cases(state, a, depth)[0]]
+            cases, most = [], self.runner.n_replays + _REHEARSED_REPLAYS
+            for action in range(len(self.runner.actions)):
+                if self.runner.n_replays < most:
+                    cases += self._cases(state, action, depth)[0]
             following = [after for case in cases for after, _, _ in case.outcomes if after]
             for after in following:
                 self._note_changes(state, after, changes)

@@ -66,6 +66,7 @@ BINARY = """
     np.concatenate([@,@]) np.stack((@,@),axis=-1) np.clip(@,@,2) np.clip(@,0,@) np.where(@,@,0.5)
     np.where(@>0,1,@) np.dot(@,@) @[@] @[@>0] @[0,@] @[@:] GRID[@,@] GRID[@][@] NESTED[@][@]
     (0<=@<@) (@|if|@|else|1) (1.5|if|@>1|else|@) [@,2][@] ((@,@)==(1,0)) ((@,1)|in|[(0,1),(@,1)])
+    int(@|and|@|or|@) float(@|if|@|else|@) (not(@|or|@|and|@)) bool(@|and|@)
     sum([@,@,0.1]) any([@,@]) (@|is|@) {0:@,1:2}[@]
 """
 CONSTANTS = ["0", "1", "2", "-1", "0.5", "True", "300", "np.int8(2)", "np.float32(0.1)", "(1, 0)"]
@@ -142,6 +143,7 @@ CELLS = [(r, c, np.array([r, c])) for r in range(3) for c in range(3)]
         "GRID[r, c], GRID[r][c], NESTED[r % 2][c], LIST[r], TABLE[r % 2], GRID[r] + 1",
         "(r, c) in SET, (r, c) == (1, 1), (r, c) in [(c, r), (0, 1)], tuple(p.tolist()) != (0, 0)",
         "0 <= r - 1 < 2 and LIST[r - 1] > 5, not r or c > 1, r if r > c else c + 1",
+        "int(r or c == 1), float(r if c else 0.5), 1 if r and GRID[r, c] > 4 or c == 1 else 0",
         "math.exp(r), r**2, 1 << c, np.linalg.norm(p), round(r / 3, 2), sorted([r, c])",
         "sum(x > 0 for x in (r, c)), all([r, c]), tuple(map(int, p)), GRID[r : r + 1, c : c + 1]",
     ],

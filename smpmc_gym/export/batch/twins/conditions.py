@@ -14,6 +14,7 @@ from typing import Any
 
 import numpy as np
 
+from smpmc_gym.export.batch.columns.protocol import convert
 from smpmc_gym.export.batch.columns.rows import Array, Unsafe, current_run, is_speculating, leave
 from smpmc_gym.export.batch.columns.subscripts import MAPPINGS, SEQUENCES, Choices, Partly
 from smpmc_gym.export.batch.columns.tables import attempt, is_data, join, select, variants
@@ -39,22 +40,36 @@ def negation(value: Any) -> Any:
     return BatchNumber(value._data == 0, bool) if type(value) is BatchNumber else not value
 
 
-def both(first: Any, second: Later) -> Any:
+def both(first: Any, second: Later, use: Any = None) -> Any:
+    """Do as `and`. `use` is the function that the result goes straight to, if that is known."""
     if _is_mixed(first) and (value := _speculate(second)) is not _FAILED:
-        return select(first._data, value, first)
+        return _select(first, value, first, use)
     return first and second()
 
 
-def either(first: Any, second: Later) -> Any:
+def either(first: Any, second: Later, use: Any = None) -> Any:
     if _is_mixed(first) and (value := _speculate(second)) is not _FAILED:
-        return select(first._data, first, value)
+        return _select(first, first, value, use)
     return first or second()
 
 
-def choose(test: Any, yes: Later, no: Later) -> Any:
+def choose(test: Any, yes: Later, no: Later, use: Any = None) -> Any:
     if _is_mixed(test) and (values := _speculate(lambda: (yes(), no()))) is not _FAILED:
-        return select(test._data, *values)
+        return _select(test, values[0], values[1], use)
     return yes() if test else no()
+
+
+def _select(test: BatchNumber, yes: Any, no: Any, use: Any) -> Any:
+    """Numbers of two types need not split the rows if they are about to become one type."""
+    is_converted = use is bool or use is float or use is int
+    if is_converted and is_number(yes) and is_number(no) and kind_of(yes) is not kind_of(no):
+        converted = _speculate(lambda: [_convert(use, yes), _convert(use, no)])
+        yes, no = (yes, no) if converted is _FAILED else converted
+    return select(test._data, yes, no)
+
+
+def _convert(kind: type, value: Any) -> Any:
+    return convert(kind, value) if type(value) is BatchNumber else kind(value)
 
 
 def between(low: Any, first: str, middle: Any, second: str, high: Later) -> Any:

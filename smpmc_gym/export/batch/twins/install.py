@@ -173,6 +173,7 @@ _HELPERS: dict[str, Callable[..., Any] | ModuleType] = {
     "callee": _callee,
     "at": functools.partial(_subscripted, False),
     "through": functools.partial(_subscripted, True),
+    "truth": bool,
     "not": conditions.negation,
     "and": conditions.both,
     "or": conditions.either,

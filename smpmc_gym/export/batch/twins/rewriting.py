@@ -27,6 +27,7 @@ _SIMPLE = (
     *(ast.BinOp, ast.UnaryOp, ast.BoolOp, ast.Compare, ast.IfExp, ast.Call),
     *(ast.expr_context, ast.operator, ast.unaryop, ast.boolop, ast.cmpop),
 )
+_CONVERSIONS, _TRUTH = ("bool", "int", "float"), "<truth>"
 _SIMPLE_CALLS = frozenset({"abs", "min", "max", "int", "float", "bool", "len"})
 
 
@@ -95,6 +96,10 @@ def _helper(name: str, *arguments: ast.expr) -> ast.Call:
     return ast.copy_location(call, arguments[0])
 
 
+def _named(name: str | None) -> list[ast.expr]:
+    return [] if name is None else [ast.Name(name, ast.Load())]
+
+
 def _is_simple(node: ast.expr) -> bool:
     """Whether an operand can move into a function of its own, and helpers see all that it does."""
     for part in ast.walk(node):
@@ -123,10 +128,10 @@ class _Rewriter(ast.NodeTransformer):
         self._in_function = outer
         return node
 
-    def _later(self, node: ast.expr) -> ast.expr:
+    def _later(self, node: ast.expr, use: str | None = None) -> ast.expr:
         outer, self._is_guarded = self._is_guarded, True
         arguments = ast.arguments([], [], ast.arg(_LATER), [], [], None, [])
-        later = ast.Lambda(arguments, self.visit(node))
+        later = ast.Lambda(arguments, self._used(node, use))
         self._is_guarded = outer
         return ast.copy_location(later, node)
 
@@ -161,29 +166,54 @@ class _Rewriter(ast.NodeTransformer):
         return self._plain(self._subscript(node, "at"))
 
     def visit_Call(self, node: ast.Call) -> ast.expr:
+        name = getattr(node.func, "id", None)
+        use = name if name in _CONVERSIONS and len(node.args) == 1 and not node.keywords else None
         node.func = _helper("callee", self._reference(node.func))
-        node.args = [self.visit(argument) for argument in node.args]
+        node.args = [self._used(argument, use) for argument in node.args]
         node.keywords = [self.visit(keyword) for keyword in node.keywords]
         return node
 
-    def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.AST:
-        self.generic_visit(node)
-        return _helper("not", node.operand) if isinstance(node.op, ast.Not) else node
+    def visit_If(self, node: ast.If | ast.While) -> ast.stmt:
+        node.test = self._used(node.test, _TRUTH)
+        node.body, node.orelse = (
+            [self.visit(s) for s in part] for part in (node.body, node.orelse)
+        )
+        return node
 
-    def visit_BoolOp(self, node: ast.BoolOp) -> ast.expr:
-        value = self.visit(node.values[0])
+    visit_While = visit_If
+
+    def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.AST:
+        if isinstance(node.op, ast.Not):
+            return _helper("not", self._used(node.operand, _TRUTH))
+        return self.generic_visit(node)
+
+    def _used(self, node: ast.expr, use: str | None) -> ast.expr:
+        """Rewrite an expression whose value goes straight to the function with the name `use`."""
+        if isinstance(node, ast.BoolOp):
+            return self.visit_BoolOp(node, use)
+        return self.visit_IfExp(node, use) if isinstance(node, ast.IfExp) else self.visit(node)
+
+    def visit_BoolOp(self, node: ast.BoolOp, use: str | None = None) -> ast.expr:
+        inner = use if use == _TRUTH else None  # `int(0.5)` is false, unlike 0.5.
+        value = self._used(node.values[0], inner)
         for operand in node.values[1:]:
             if _is_simple(operand):
                 name = "and" if isinstance(node.op, ast.And) else "or"
-                value = _helper(name, value, self._later(operand))
+                known = _named(use if operand is node.values[-1] else inner)
+                value = _helper(name, value, self._later(operand, inner), *known)
             else:
-                value = ast.copy_location(ast.BoolOp(node.op, [value, self.visit(operand)]), node)
+                operands = [value, self._used(operand, inner)]
+                value = ast.copy_location(ast.BoolOp(node.op, operands), node)
         return value
 
-    def visit_IfExp(self, node: ast.IfExp) -> ast.AST:
-        if not (_is_simple(node.body) and _is_simple(node.orelse)):
-            return self.generic_visit(node)
-        return _helper("if", self.visit(node.test), *map(self._later, (node.body, node.orelse)))
+    def visit_IfExp(self, node: ast.IfExp, use: str | None = None) -> ast.expr:
+        test = self._used(node.test, _TRUTH)
+        if _is_simple(node.body) and _is_simple(node.orelse):
+            return _helper(
+                "if", test, self._later(node.body), self._later(node.orelse), *_named(use)
+            )
+        node.test, node.body, node.orelse = test, self.visit(node.body), self.visit(node.orelse)
+        return node
 
     def visit_Compare(self, node: ast.Compare) -> ast.AST:
         if len(node.ops) > 1:
