@@ -360,6 +360,20 @@ def list_length(frozen: Frozen) -> int:
     return len(frozen) - 1 if type(frozen) is tuple and frozen[0] is _list else 0
 
 
+def entries(frozen: Frozen) -> Iterator[Hashable]:
+    """Yield the scalars in a frozen value, those of arrays included."""
+    if type(frozen) is Interned:
+        yield from entries(frozen.frozen)
+    elif type(frozen) is not tuple:
+        yield frozen
+    elif frozen and frozen[0] is thaw_array:
+        data, width = frozen[3], frozen[1].itemsize
+        yield from (data[at : at + width] for at in range(0, len(data), width or 1))
+    else:
+        for part in frozen:
+            yield from entries(part)
+
+
 def size(frozen: Frozen) -> int:
     """Count the scalars in a frozen value."""
     if type(frozen) is tuple:
