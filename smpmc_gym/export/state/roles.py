@@ -34,6 +34,7 @@ from smpmc_gym.export.standins.generators import (
 )
 from smpmc_gym.export.standins.global_generators import state_of
 from smpmc_gym.export.standins.parameter import Column, LazyNumber
+from smpmc_gym.export.standins.probability import Probability, stand_in
 from smpmc_gym.export.standins.untracked import CONTAINERS, UntrackedValue, is_singleton
 from smpmc_gym.export.state import snapshot
 from smpmc_gym.export.state.discovery import StateFinder
@@ -41,6 +42,7 @@ from smpmc_gym.export.state.references import is_foreign
 from smpmc_gym.export.state.residents import Resident
 from smpmc_gym.export.state.schema import SLOPES, Ignored, Role, StateSchema, entries_of
 from smpmc_gym.export.state.snapshot import Freezer, Frozen, Same, Thawer, is_record
+from smpmc_gym.model.polynomials import Polynomial
 
 
 class Moment(Enum):
@@ -172,6 +174,8 @@ class StateFreezer(Freezer):
                     f"environment with finitely many states has an exact model"
                 )
             return (_dropped, value.mark)
+        if type(value) is Probability:
+            return (_probability, value.polynomial, value.__class__)
         if value.column.parameter == CLOCK and not midway:
             halt(ClockMatters())
         return (_lazy, type(value), value.column)
@@ -308,7 +312,7 @@ def _is_droppable(value: Any) -> bool:
 
 
 def _is_scalar(value: Any) -> bool:
-    return type(value) in (LazyNumber, Draw) or issubclass(type(value), numbers.Number)
+    return type(value) in (LazyNumber, Draw, Probability) or issubclass(type(value), numbers.Number)
 
 
 @dataclass(frozen=True)
@@ -367,6 +371,10 @@ def _dropped(
 
 def _lazy(_: Thawer, kind: type[LazyNumber], column: Column) -> LazyNumber:
     return kind(column)
+
+
+def _probability(_: Thawer, polynomial: Polynomial, kind: type) -> Any:
+    return stand_in(polynomial, kind)
 
 
 def _counter(thaw: Thawer, context: Context, path: str, start: int, slope: int) -> LazyNumber:
