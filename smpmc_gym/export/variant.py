@@ -34,6 +34,7 @@ from smpmc_gym.export.replay.script import (
     Stop,
     TooLarge,
     TooManyStates,
+    active,
     refuse,
 )
 from smpmc_gym.export.setup import construct
@@ -42,6 +43,7 @@ from smpmc_gym.export.setup.construct import Partial
 from smpmc_gym.export.setup.constructor_chance import ConstructorChance, named_generators, trace
 from smpmc_gym.export.setup.spaces import Description
 from smpmc_gym.export.standins import global_generators
+from smpmc_gym.export.standins.cards import CannotHide
 from smpmc_gym.export.standins.parameter import MustList
 from smpmc_gym.export.state.schema import Ignored, StateSchema
 
@@ -51,6 +53,7 @@ _DRAW_ADVICE = (
     ". A Draw stands for a continuous draw, which is exact only where it is scaled, shifted, "
     "rounded or compared with constants"
 )
+_INSTRUCTIVE = (Restart, AttributeMatters, CannotHide, ClockMatters, ClockTooShort, Failed, Refusal)
 
 
 class TooLargeError(ExportError):
@@ -158,6 +161,7 @@ class GroupExport:
 
     def _attempt(self, work: Callable[[Explorer], None], deadline: Deadline) -> Stop | None:
         """Return what has made the states so far void, if anything has."""
+        active.hides_cards = self._schema.hides_cards
         try:
             explorer = self._resumed(deadline)
             self._before = _real_chance(explorer.runner)
@@ -167,11 +171,12 @@ class GroupExport:
                 self._check(explorer)
                 raise
             self._check(explorer)
-        except (Restart, AttributeMatters, ClockMatters, ClockTooShort, Failed, Refusal) as stop:
+        except _INSTRUCTIVE as stop:
             if isinstance(stop, TooManyStates) and not self._may_mend(stop):
                 raise
             return stop
         finally:
+            active.hides_cards = False
             if self._runner is not None:
                 self._runner.suspend()
         return None
@@ -270,6 +275,8 @@ class GroupExport:
             schema.clock_span = CLOCK_SPANS[-1]
         elif isinstance(stop, ClockMatters | ClockTooShort):
             schema.keep(schema.clocks)
+        elif isinstance(stop, CannotHide):
+            schema.hides_cards = False
         elif isinstance(stop, Failed):
             is_ours = stop.guessed or exceptions.names_a_stand_in(stop.error)
             self._failure = None if is_ours else stop
@@ -315,10 +322,14 @@ class GroupExport:
             schema.keeps_wrappers = True
         elif text.startswith("'int' object") and not schema.numpy_actions:
             schema.numpy_actions = True
+        elif "Hidden" in text and schema.hides_cards:
+            schema.hides_cards = False
         elif "Tripwire" in text and schema.has_tripwires:
             schema.has_tripwires = False
         elif suspects := failed.guessed or named or schema.clocks or schema.stand_ins or labels[:1]:
             schema.keep(self._not_revealed(suspects))
+        elif isinstance(failed.error, TypeError | ValueError) and schema.hides_cards:
+            schema.hides_cards = False
         elif isinstance(failed.error, TypeError) and schema.has_tripwires:
             schema.has_tripwires = False
         else:

@@ -13,6 +13,7 @@ from typing import Any
 from smpmc_gym.envs.user_code import nested_code
 from smpmc_gym.export.replay.frames import has_handler
 from smpmc_gym.export.replay.script import active
+from smpmc_gym.export.standins.cards import Hidden, HiddenArray, HiddenText
 from smpmc_gym.export.standins.draw import Draw, DrawArray
 from smpmc_gym.export.standins.parameter import LazyNumber, LazyTuple
 from smpmc_gym.export.standins.probability import Probability
@@ -144,7 +145,18 @@ _LENIENT: dict[str, Callable[..., Any]] = {
     "type": _Lenient(
         type,
         dict.fromkeys(
-            (Draw, DrawArray, UntrackedValue, LazyNumber, LazyTuple, Probability, Tripwire),
+            (
+                Draw,
+                DrawArray,
+                UntrackedValue,
+                LazyNumber,
+                LazyTuple,
+                Probability,
+                Tripwire,
+                Hidden,
+                HiddenArray,
+                HiddenText,
+            ),
             lambda x: x.__class__,
         ),
     ),

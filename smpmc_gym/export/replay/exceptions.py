@@ -20,7 +20,8 @@ from smpmc_gym.export.replay.script import current
 from smpmc_gym.export.standins.base import is_stand_in
 
 _STAND_IN_CLASS = re.compile(
-    r"\b(UntrackedValue|LazyNumber|LazyTuple|Draw|DrawArray|EitherBool|OpenParameter|Probability|Tripwire|UnknownSeed)\b"
+    r"\b(UntrackedValue|Lazy(Number|Tuple)|Draw(Array)?|EitherBool|Hidden(Array|Text)?|"
+    r"OpenParameter|Probability|Tripwire|UnknownSeed)\b"
 )
 _DEEPEST_LOOK = 3
 

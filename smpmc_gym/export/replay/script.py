@@ -203,6 +203,8 @@ class Diverged(Refusal):
 
 class _Active(threading.local):
     script: Script | None = None
+    hides_cards = False
+    """Whether a large shuffle may leave its cards face down."""
 
 
 active = _Active()

@@ -19,7 +19,7 @@ import gymnasium as gym
 from smpmc_gym._deadline import Deadline
 from smpmc_gym.envs import user_code
 from smpmc_gym.envs.instances import generators_in, layers, packages_of, reseed
-from smpmc_gym.export.replay.script import Fork, Refusal, Route, Script, Stop
+from smpmc_gym.export.replay.script import Fork, Refusal, Route, Script, Stop, active
 from smpmc_gym.export.setup.comparing import Address, assign, compare, path_of, value_at
 from smpmc_gym.export.standins import global_generators
 from smpmc_gym.export.standins.generators import GENERATORS
@@ -154,7 +154,11 @@ def _run(function: Callable[[], Any], route: Route) -> Any:
 
     script = Script(route, {}, decide, _MOST_BRANCHES)
     script.seeded = set()
-    return script.run(function)
+    active.hides_cards, before = False, active.hides_cards
+    try:
+        return script.run(function)
+    finally:
+        active.hides_cards = before
 
 
 def named_generators(env: gym.Env, factory: object) -> Variables:

@@ -13,8 +13,8 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from smpmc_gym.export.replay.script import NEGLIGIBLE, active, current, refuse, unscripted
-from smpmc_gym.export.standins import cuts
+from smpmc_gym.export.replay.script import NEGLIGIBLE, active, current, halt, refuse, unscripted
+from smpmc_gym.export.standins import cards, cuts
 from smpmc_gym.export.standins.base import is_plain, settled
 from smpmc_gym.export.standins.draw import EXPONENTIAL, NORMAL, UNIFORM, Draw, continuous
 from smpmc_gym.export.standins.probability import Probability, holds_probability
@@ -254,14 +254,20 @@ class _NumPyDraws:
 
     def permutation(self, x: Any, axis: int = 0) -> Any:
         pool = np.arange(x) if np.ndim(x) == 0 else np.asarray(x)
+        if (hidden := cards.hidden_array(pool)) is not None:
+            return hidden
         return pool.take(_order(np.moveaxis(pool, axis, 0)), axis)
 
     def shuffle(self, x: Any, axis: int = 0) -> None:
-        if isinstance(x, np.ndarray):
-            x[...] = self.permutation(x, axis)
-            return
-        for place, item in enumerate([x[i] for i in _order(x)]):
-            x[place] = item
+        if type(x) is cards.HiddenArray:
+            halt(cards.CannotHide())
+        elif (array := cards.hidden_array(x)) is not None:
+            cards.take_the_place_of(x, array)
+        elif isinstance(x, np.ndarray):
+            x[...] = np.take(x, _order(np.moveaxis(x, axis, 0)), axis)
+        else:
+            for place, item in enumerate(cards.hidden_list(x) or [x[i] for i in _order(x)]):
+                x[place] = item
 
 
 def _integers(low: Any, high: Any, size: Any, dtype: Any, *, extra: int = 0) -> Any:
@@ -344,6 +350,8 @@ class _PythonDraws:
         current().expect(len(population))
         pairs = zip(population, counts or itertools.repeat(1), strict=False)
         pool = [item for item, count in pairs for _ in range(count)]
+        if k == len(pool) and (hidden := cards.hidden_list(pool)) is not None:
+            return hidden
         return [pool[i] for i in _without_replacement(pool, [1.0] * len(pool), k)]
 
     def gauss(self, mu: float = 0.0, sigma: float = 1.0) -> Any:

@@ -25,6 +25,7 @@ from smpmc_gym.export.replay.script import (
     unscripted,
 )
 from smpmc_gym.export.standins.base import is_plain, is_stand_in
+from smpmc_gym.export.standins.cards import Card, Hidden, HiddenArray
 from smpmc_gym.export.standins.draw import Draw, DrawArray
 from smpmc_gym.export.standins.generators import (
     GENERATORS,
@@ -165,6 +166,8 @@ class StateFreezer(Freezer):
 
     def _stand_in(self, value: Any, path: str) -> Frozen:
         midway = self.moment is Moment.MIDWAY
+        if issubclass(type(value), Hidden | HiddenArray):
+            return self._cards(value, path)
         if type(value) is UntrackedValue:
             return (_dropped,) if midway else halt(AttributeMatters(value.paths))
         if type(value) in (Draw, DrawArray):
@@ -179,6 +182,21 @@ class StateFreezer(Freezer):
         if value.column.parameter == CLOCK and not midway:
             halt(ClockMatters())
         return (_lazy, type(value), value.column)
+
+    def _cards(self, value: Any, path: str) -> Frozen:
+        if type(value) is HiddenArray:
+            return (_hidden_array, value.dtype, *(self._card(card, path) for card in value.cards))
+        if value.card.is_turned:
+            return self.value(value._settle(), path)
+        return (_hidden, type(value), self._card(value.card, path), value.kind, value.part)
+
+    def _card(self, card: Card, path: str) -> Frozen:
+        if card.is_turned:
+            return (_card, None, card.value)
+        if id(card) in self.seen:
+            return self.value(card, path)
+        self.seen[id(card)] = len(self.seen), card
+        return (_card, self.value(card.deck, path))
 
     def _clock(self, value: Any, path: str, slope: int) -> Frozen:
         """A step counter is saved as its value at the start, which each step must bear out."""
@@ -367,6 +385,24 @@ def _dropped(
     if not is_scalar:
         thaw.stand_ins.append(value)
     return value
+
+
+def _card(thaw: Thawer, deck: Frozen, *value: Any) -> Card:
+    card = Card([])
+    if value:
+        (card.value,) = value
+    else:
+        thaw.note(card)
+        card.deck = thaw(deck)
+    return card
+
+
+def _hidden(thaw: Thawer, stand_in: type[Hidden], card: Frozen, kind: type, part: Any) -> Hidden:
+    return stand_in(thaw(card), kind, part)
+
+
+def _hidden_array(thaw: Thawer, dtype: Any, *cards: Frozen) -> HiddenArray:
+    return HiddenArray(list(map(thaw, cards)), dtype)
 
 
 def _lazy(_: Thawer, kind: type[LazyNumber], column: Column) -> LazyNumber:

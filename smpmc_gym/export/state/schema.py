@@ -46,6 +46,8 @@ class StateSchema:
     touched: set[type] = field(default_factory=set)
     """Objects of these classes are used by some run, so no tripwire can take their place."""
     adapter_may_save: bool = True
+    hides_cards: bool = True
+    """Whether the cards of a large shuffle are drawn only when they are looked at."""
     has_tripwires: bool = True
     also_ignored: set[str] = field(default_factory=set)
     """Are named in `ignore` by their last part alone."""

@@ -188,7 +188,7 @@ REFUSALS = {
     "invalid probabilities": lambda env: env.np_random.choice(2, p=[0.5, 0.6]),
     "NaN": lambda env: env.np_random.random() < math.nan,
     "no way out": lambda env: never_fits(env.np_random),
-    "max_branches": lambda env: env.np_random.permutation(52)[0],
+    "max_branches": lambda env: env.np_random.permutation(52).argmax(),
     "over 50,000 ways": lambda env: env.np_random.integers(2, size=25).sum(),
     "outside its attributes": lambda env: time.perf_counter_ns(),
 }
