@@ -83,7 +83,10 @@ class Portfolio:
             if track.parts and track.strategy.is_open(track.parts[-1])
             if not is_done[track.strategy.seeks_trees]
         ]
-        return min(ready, key=lambda track: track.clock, default=None)
+        # Only a tree is an answer within a size, and on a large model one turn can take seconds.
+        question = self.workspace.knowledge.question
+        first = question.tree and not question.shrink
+        return min(ready, key=lambda t: (t.clock, t.strategy.seeks_trees != first), default=None)
 
     def take_turn(self) -> None:
         """Give the next track one turn in this process."""
