@@ -20,6 +20,7 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from smpmc_gym.export.replay.script import current, refuse
+from smpmc_gym.export.standins import cuts
 from smpmc_gym.export.standins.base import (
     OPERATOR_OF,
     Inputs,
@@ -36,7 +37,9 @@ from smpmc_gym.export.standins.laws import (
     check_sums,
     fault_as_sums,
 )
+from smpmc_gym.export.standins.probability import holds_probability, sample_of
 from smpmc_gym.export.standins.rounding import Operation, apply_all, rounded_cuts
+from smpmc_gym.model.polynomials import at_center
 
 __all__ = ["EXPONENTIAL", "NORMAL", "UNIFORM", "Draw", "DrawArray", "continuous"]
 
@@ -58,6 +61,8 @@ class _Interval:
     law: Law
     low: float
     high: float
+    ends: cuts.Ends | None = None
+    """Its ends as polynomials, if it has met one. `low` and `high` are then a sample of them."""
 
 
 class Draw(StandIn):
@@ -97,7 +102,8 @@ class Draw(StandIn):
     def mark(self) -> Hashable:
         """Equal for draws that have the same distribution and type."""
         x = self._interval
-        return x.law.name, x.low, x.high, self._scale, self._shift, self._kind, self._rounded
+        ends = x.ends or (x.low, x.high)
+        return x.law.name, *ends, self._scale, self._shift, self._kind, self._rounded
 
     def _at(self, x: float) -> Any:
         return apply_all(self._rounded, self._kind(self._scale * x + self._shift))
@@ -126,24 +132,26 @@ class Draw(StandIn):
         return made
 
     def _compare(self, compare: Operator, other: Any) -> Any:
-        if type(other) is float and not (self._rounded or self._is_in_array):  # The usual case.
+        is_special = self._rounded or self._is_in_array or self._interval.ends
+        if type(other) is float and not is_special:
             self._fork(self._scale, self._shift, struct.pack("d", other))
             return compare(self._sample(), other)
         if other is self:  # As `np.searchsorted` does.
             return compare(self._sample(), self._sample())
         if type(other) is Draw:
             self._refuse("compares two continuous draws")
-        bounds = settled(other)
+        polynomials = other if holds_probability(other) else None
+        bounds = settled(other) if polynomials is None else sample_of(other)
         if bounds is None or isinstance(bounds, str):
             return compare(self._sample(), bounds)
         if not isinstance(bounds, _ARRAYS) and not isinstance(bounds, _NUMBERS):
             return NotImplemented
-        self._split_at(bounds, may_be_sums=isinstance(bounds, _ARRAYS))
+        self._split_at(bounds, polynomials, may_be_sums=isinstance(bounds, _ARRAYS))
         answer = compare(self._sample(), bounds)
         is_unsure = self._is_in_array and type(answer) in (bool, np.bool_)
         return EitherBool(bool(answer)) if is_unsure else answer
 
-    def _split_at(self, bounds: Any, *, may_be_sums: bool = False) -> None:
+    def _split_at(self, bounds: Any, polynomials: Any = None, *, may_be_sums: bool = False) -> None:
         """Fork, so that the value is on one side of each bound."""
         draw, x = self, self._interval
         # A Python number is first rounded to the type of the NumPy float that it meets.
@@ -154,6 +162,9 @@ class Draw(StandIn):
         data = np.asarray(bounds, float).tobytes()
         if may_be_sums and fault_as_sums(data) and self._is_untouched():
             check_sums(data)
+        if polynomials is not None or x.ends is not None:
+            draw._split_over_ranges(bounds if polynomials is None else polynomials)
+            return
         scale, shift = draw._scale, draw._shift
         if draw._rounded:
             data = rounded_cuts(x.low, x.high, scale, shift, draw._kind, draw._rounded, data)
@@ -165,6 +176,13 @@ class Draw(StandIn):
         ends, chances = _pieces(x.law, x.low, x.high, scale, shift, bounds)
         x.low, x.high = ends[current().draw(chances)]
 
+    def _split_over_ranges(self, bounds: Any) -> None:
+        x = self._interval
+        if x.law is not UNIFORM or self._rounded:
+            cuts.refuse_other_draw(bounds, x.ends)
+        x.ends = cuts.split(x.ends or (x.low, x.high), bounds, self._scale, self._shift)
+        x.low, x.high = map(at_center, x.ends)
+
     def _is_untouched(self) -> bool:
         x = self._interval
         return (x.law, x.low, x.high, self._scale, self._shift) == (UNIFORM, 0, 1, 1, 0)
@@ -172,7 +190,8 @@ class Draw(StandIn):
     def _stepwise(self, function: Operator, width: float = 1.0, offset: float = 0.0) -> Any:
         """Apply a function that is constant but for jumps at `(whole number + offset) * width`."""
         x = self._interval
-        low, high = sorted(float(self._at(end)) / width - offset for end in (x.low, x.high))
+        ends = (x.low, x.high) if x.ends is None else (x.law.low, x.law.high)
+        low, high = sorted(float(self._at(end)) / width - offset for end in ends)
         current().expect(high - low)
         self._split_at((np.arange(math.floor(low), math.ceil(high) + 1) + offset) * width)
         return function(self._sample())
@@ -437,10 +456,14 @@ def _cast(value: Any, dtype: np.dtype[Any]) -> Any:
     return value.astype(dtype) if type(value) is Draw else dtype.type(value)
 
 
+def _is_kept_open(value: Any) -> bool:
+    return type(value) is Draw or holds_probability(value)
+
+
 def _entrywise(function: Operator, operands: Inputs) -> Any:
     """Apply a function of scalars with NumPy's broadcasting."""
     parts = [
-        o._entries if type(o) is DrawArray else o if type(o) is Draw else settled(o)
+        o._entries if type(o) is DrawArray else o if _is_kept_open(o) else settled(o)
         for o in operands
     ]
     arrays = {i: np.asarray(part) for i, part in enumerate(parts) if isinstance(part, _ARRAYS)}
@@ -474,11 +497,11 @@ def _pieces(
     values = np.frombuffer(bounds).tolist()
     if any(map(math.isnan, values)):
         refuse("has invalid probabilities: it compares a draw with NaN")
-    cuts = sorted({cut for value in values if low < (cut := (value - shift) / scale) < high})
+    inner = sorted({cut for value in values if low < (cut := (value - shift) / scale) < high})
     slack = _SLIVER * math.sqrt(len(values))
     ends = [
         (start, end)
-        for start, end in zip([low, *cuts], [*cuts, high], strict=True)
+        for start, end in zip([low, *inner], [*inner, high], strict=True)
         if end - start > slack * max(abs(start), abs(end)) and law.mass(start, end) > 0
     ] or [(low, high)]
     masses = [law.mass(*piece) for piece in ends]
