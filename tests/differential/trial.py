@@ -51,9 +51,9 @@ class _Setting:
         self.features = (lambda observation: named[observation - 3]) if self.style.packed else None
         self.values, self._models = {}, {}
 
-    def export_once(self, family, objective, *arguments, **settings):
+    def export_once(self, objective):
         if objective not in self._models:
-            self._models[objective] = family_model(family, objective, *arguments, **settings)
+            self._models[objective] = family_model(self.family, objective, self.features)
         return self._models[objective]
 
 
@@ -103,7 +103,8 @@ def _ask(case, setting, judge, strategy, workers):
         warnings.filterwarnings("ignore", message=".*(same|no entry)")
         warnings.filterwarnings("ignore", module=__name__)  # The notes on a poor answer.
         if case.seed % _ONE_IN_FULL:
-            stack.enter_context(mock.patch.object(stages, "family_model", setting.export_once))
+            export = setting.export_once
+            stack.enter_context(mock.patch.object(stages.Synthesis, "_whole_model", export))
             stack.enter_context(mock.patch.object(stages, "check_policy"))
             stack.enter_context(mock.patch("smpmc_gym.export.family.check_model"))
         if strategy != "all":
