@@ -68,10 +68,14 @@ class Workers:
         self._running: dict[futures.Future[bytes | None], WorkerTask] = {}
 
     def map(
-        self, function: Callable[[S, I], R], shared: S, items: Iterable[I], deadline: Deadline
+        self,
+        function: Callable[[S, I], R],
+        shared: S | Shared[S],
+        items: Iterable[I],
+        deadline: Deadline,
     ) -> list[R]:
         """Return `function(shared, item)` for each item, in order. Keep each call short."""
-        common = Shared(shared)
+        common = shared if isinstance(shared, Shared) else Shared(shared)
         tasks = [WorkerTask(function, common, item) for item in items]
         results: dict[int, R] = {}
         waiting = tasks[::-1]
@@ -80,7 +84,7 @@ class Workers:
                 if self.is_local:
                     deadline.check()
                     task = waiting.pop()
-                    result = function(shared, task.item)
+                    result = function(common.value, task.item)
                 else:
                     while waiting and len(self._running) < 2 * self.size:
                         self.submit(waiting.pop())

@@ -16,12 +16,12 @@ from smpmc_gym.export.conformance.checks import check_model
 from smpmc_gym.export.groups import VariantGroup, variant_groups
 from smpmc_gym.export.job import ExportJob
 from smpmc_gym.export.model import FamilyModel, assemble
-from smpmc_gym.export.parallel import FeaturesNeeded, FullExport, exporting
+from smpmc_gym.export.parallel import FullExport
 from smpmc_gym.export.replay.script import Refusal
 from smpmc_gym.export.setup import construct, wrappers
 from smpmc_gym.export.setup.spaces import Description, describe
 from smpmc_gym.export.state.schema import StateSchema
-from smpmc_gym.export.variant import TooLargeError
+from smpmc_gym.export.variant import FeaturesNeeded, TooLargeError, exporting
 from smpmc_gym.model.objectives import Objective, Return, as_objective
 from smpmc_gym.policy.features import Features, check_features, reader_of
 from smpmc_gym.policy.interface import Interface

@@ -24,11 +24,11 @@ from smpmc_gym.export.graph.result import Edge
 from smpmc_gym.export.groups import VariantGroup, variant_groups
 from smpmc_gym.export.job import ExportJob
 from smpmc_gym.export.model import FamilyModel, assemble
-from smpmc_gym.export.parallel import FullExport, exporting
+from smpmc_gym.export.parallel import FullExport
 from smpmc_gym.export.replay.script import TooManyStates
 from smpmc_gym.export.setup.spaces import Description
 from smpmc_gym.export.state.schema import StateSchema
-from smpmc_gym.export.variant import GroupExport, GroupModel, TooLargeError
+from smpmc_gym.export.variant import GroupExport, GroupModel, TooLargeError, exporting
 from smpmc_gym.model.objectives import Objective
 from smpmc_gym.policy.features import Features
 from smpmc_gym.policy.spaces import Key

@@ -3,9 +3,6 @@
 from __future__ import annotations
 
 import time
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import replace
 
 from smpmc_gym._deadline import Deadline, OutOfTime
@@ -13,22 +10,12 @@ from smpmc_gym._workers import Workers
 from smpmc_gym.export.graph.explore import Explorer
 from smpmc_gym.export.groups import VariantGroup
 from smpmc_gym.export.job import ExportJob
-from smpmc_gym.export.replay.chances import Division
-from smpmc_gym.export.replay.scoring import NeedsFeatures
-from smpmc_gym.export.standins.global_generators import sole_export
-from smpmc_gym.export.variant import GroupExport, GroupModel
+from smpmc_gym.export.spreading import explore_with
+from smpmc_gym.export.variant import GroupExport, GroupModel, exporting
 
 _TASK_SECONDS = 0.5
 _TASKS_PER_WORKER, _TASKS_AT_ONCE = 16, 8
 _NEARLY_ALL = 0.7
-
-
-class FeaturesNeeded(Exception):
-    """Carries `NeedsFeatures` to the caller, as an error that a worker can return."""
-
-
-class DivisionNeeded(Exception):
-    """Likewise for `Division`."""
 
 
 class FullExport:
@@ -51,7 +38,13 @@ class FullExport:
 
     def run(self, workers: Workers, deadline: Deadline, *, gives_up_early: bool = False) -> None:
         """Export the groups that are left. Raises `OutOfTime`, if asked as soon as it is sure."""
-        if workers.is_local or sum(len(group.members) for group in self.groups) == 1:
+        if not workers.is_local and sum(len(group.members) for group in self.groups) == 1:
+            self._report(None)
+            self.current = self.current or GroupExport(self._job, self.groups[0])
+            explore_with(workers, self.current, self._job, deadline, self._report)
+            self.models, self.current = [self.current.model(self._job.deadline)], None
+            return
+        if workers.is_local:
             began, first = time.monotonic(), len(self.models)
             while left := len(self.groups) - len(self.models):
                 seconds, done = time.monotonic() - began, len(self.models) - first
@@ -127,16 +120,3 @@ def _divided(groups: list[VariantGroup], n_workers: int) -> list[VariantGroup]:
     parts = -(-n_workers // len(groups))
     members = (group.members[i::parts] for group in groups for i in range(parts))
     return [VariantGroup(some) for some in members if some]
-
-
-@contextmanager
-def exporting(deadline: Deadline) -> Iterator[None]:
-    """A variant is made many times, and its warnings would come as often, or raise as errors."""
-    with sole_export(deadline), warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        try:
-            yield
-        except NeedsFeatures:
-            raise FeaturesNeeded from None
-        except Division as division:
-            raise DivisionNeeded(*division.args) from None

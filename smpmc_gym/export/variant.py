@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -23,8 +24,9 @@ from smpmc_gym.export.graph.result import Edge, StateGraph, graph_of
 from smpmc_gym.export.groups import VariantGroup, open_options
 from smpmc_gym.export.job import ExportJob
 from smpmc_gym.export.replay import bytecode, exceptions
+from smpmc_gym.export.replay.chances import Division
 from smpmc_gym.export.replay.runner import Failed, Runner
-from smpmc_gym.export.replay.scoring import ObjectiveFailed
+from smpmc_gym.export.replay.scoring import NeedsFeatures, ObjectiveFailed
 from smpmc_gym.export.replay.script import (
     CLOCK_SPANS,
     AttributeMatters,
@@ -54,6 +56,14 @@ _DRAW_ADVICE = (
     "rounded or compared with constants"
 )
 _INSTRUCTIVE = (Restart, AttributeMatters, CannotHide, ClockMatters, ClockTooShort, Failed, Refusal)
+
+
+class FeaturesNeeded(Exception):
+    """Carries `NeedsFeatures` to the caller, as an error that a worker can return."""
+
+
+class DivisionNeeded(Exception):
+    """Likewise for `Division`."""
 
 
 class TooLargeError(ExportError):
@@ -93,7 +103,7 @@ class GroupModel:
 
 
 class GroupExport:
-    """Keeps its exploration between calls of `run`, each of which must be under `sole_export`."""
+    """Keeps its exploration between calls of `run`, each of which must be under `exporting`."""
 
     def __init__(self, job: ExportJob, group: VariantGroup) -> None:
         self.group = group
@@ -349,6 +359,19 @@ class GroupExport:
             raise error.__cause__ or error from None
         text = f"{self.name} raised {type(error).__name__} {failure.place}: {error}"
         raise ExportError(text + _DRAW_ADVICE * ("Draw" in str(error))) from error
+
+
+@contextmanager
+def exporting(deadline: Deadline) -> Iterator[None]:
+    """A variant is made many times, and its warnings would come as often, or raise as errors."""
+    with global_generators.sole_export(deadline), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        try:
+            yield
+        except NeedsFeatures:
+            raise FeaturesNeeded from None
+        except Division as division:
+            raise DivisionNeeded(*division.args) from None
 
 
 def _real_chance(runner: Runner) -> dict[str, object]:

@@ -104,12 +104,18 @@ class Explorer:
         if self._follower and self.timing.is_settled:
             self._follower.expand(states)
 
-    def expand(self, state: int, action: int) -> None:
-        """Add the choices of one action in one state, unless they are known."""
+    def expand(self, state: int, action: int, cases: list[Case] | None = None) -> None:
+        """Add the choices of one action in one state, unless they are known.
+
+        `cases` are those that a worker has replayed.
+        """
         if self.log.has(state, action):
             return
         depth = self.nodes.depth[state]
-        cases, times = self._cases(self.nodes.states[state], action, depth)
+        if cases is None:
+            cases, times = self._cases(self.nodes.states[state], action, depth)
+        else:
+            times = self.masks_at(depth).get(CLOCK)
         if times is not None:
             self.add_timeless(state, action, cases, times)
             return

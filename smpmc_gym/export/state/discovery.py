@@ -69,6 +69,9 @@ class StateFinder:
         """Those of the user."""
         self.libraries: set[str] = set()
         """The packages that the environment's classes derive from."""
+        self.inventory: list[Any] = []
+        """The objects that keep their identity, as far as they were found before any run."""
+        self._numbers: dict[Record | Contents, int] = {}
         self._schema = schema
         self._ignored = ignored
         self._swaps = Swaps()
@@ -104,6 +107,25 @@ class StateFinder:
             elif saved is None or saved:
                 self._walk_object(layer, "", frozenset(saved or ()))
         self._walk_waiting()
+        self.inventory = [value for _, value in self._known.values()]
+        self._numbers = {member: number for number, member in enumerate(self._members)}
+
+    def number_of(self, place: Slot | Contents) -> tuple[int, str | None] | None:
+        """Return what names a place in any like environment, if it was found before any run."""
+        member, name = (place.record, place.name) if isinstance(place, Slot) else (place, None)
+        return (self._numbers[member], name) if member in self._numbers else None
+
+    def index_of(self, number: int, name: str | None) -> int:
+        """Return where in `moving` the place with this number is, and add it if need be."""
+        known = list(map(self.number_of, self.moving))
+        if (number, name) in known:
+            return known.index((number, name))
+        if isinstance(member := self._members[number], Contents):
+            self._main.remove([member])
+            self.moving.append(member)
+        else:
+            self._move(member, str(name))
+        return len(known)
 
     def holds(self, value: Any) -> bool:
         """Whether `value` keeps its identity. From now on it is compared after every step."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 from collections import deque
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from itertools import chain, compress, repeat
 from operator import is_not
 from types import CellType
@@ -214,15 +214,19 @@ class WatchList:
         self._lengths.append(len(base))
         self._items += base
 
+    def remove(self, unwanted: Collection[Record | Contents]) -> None:
+        """Stop comparing some members."""
+        members = self.members
+        self.__init__()  # type: ignore[misc]
+        for member in members:
+            if member not in unwanted:
+                self.add(member)
+
     def take_changed(self) -> list[Record | Contents]:
         """Remove the members that have changed, and return them."""
         if not self.any_changed():
             return []
-        members, changed = self.members, [m for m in self.members if has_changed(m)]
-        self.__init__()  # type: ignore[misc]
-        for member in members:
-            if member not in changed:
-                self.add(member)
+        self.remove(changed := [member for member in self.members if has_changed(member)])
         return changed
 
     def any_changed(self) -> bool:

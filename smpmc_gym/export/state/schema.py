@@ -6,7 +6,7 @@ Every entry is checked again wherever it is used, so a wrong one costs time and 
 from __future__ import annotations
 
 from collections.abc import Collection, Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from enum import IntEnum
 
 from smpmc_gym.export.replay.script import CLOCK_SPANS
@@ -85,6 +85,16 @@ class StateSchema:
         clocks = {p: r for p in untried for r, slope in SLOPES.items() if changes.get(p) == {slope}}
         self.roles.update(clocks)
         return bool(clocks)
+
+    def absorbs(self, other: StateSchema) -> bool:
+        """Take in a worker's copy, unless it has learned more than that new attributes exist."""
+        new = {path: role for path, role in other.roles.items() if self.roles.get(path) is not role}
+        if not self.roles.keys().isdisjoint(new) or set(new.values()) - {Role.UNTRACKED}:
+            return False
+        if replace(other, roles=self.roles, untried=self.untried) != self:
+            return False
+        self.roles.update(new)
+        return True
 
     @property
     def clocks(self) -> list[str]:
