@@ -17,13 +17,13 @@ from smpmc_gym.errors import ExportError
 from smpmc_gym.export.groups import variant_groups
 from smpmc_gym.export.job import ExportJob
 from smpmc_gym.export.model import FamilyModel, assemble, parameters_of
-from smpmc_gym.export.parallel import DivisionNeeded, FullExport
+from smpmc_gym.export.parallel import FullExport
 from smpmc_gym.export.ranges.bundles import bundled
 from smpmc_gym.export.ranges.source import PolynomialSource
 from smpmc_gym.export.replay.script import Refusal, Stop
 from smpmc_gym.export.standins.probability import ADVICE, RETURNED
 from smpmc_gym.export.state.schema import StateSchema
-from smpmc_gym.export.variant import GroupModel, exporting
+from smpmc_gym.export.variant import DivisionNeeded, GroupModel, exporting
 from smpmc_gym.model.mdp import ColoredMDP
 from smpmc_gym.model.parametric import ParametricMDP, Piece, piece_of
 from smpmc_gym.model.polynomials import Polynomial, Variable
