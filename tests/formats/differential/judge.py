@@ -12,8 +12,9 @@ from tests.formats.differential.generator import cases
 from tests.formats.differential.oracle import MemberRefused, table_of_values, write_drn
 
 
-def run(count, first_seed, note):
-    """Judge sketches, and `note` each with its outcome. A wrong claim is shrunk, and raised."""
+def run(count, first_seed):
+    """Return the kind and outcome of each distinct sketch. A wrong claim is shrunk, and raised."""
+    outcomes = {}
 
     @seed(first_seed)
     @settings(
@@ -25,10 +26,12 @@ def run(count, first_seed, note):
     )
     @given(cases())
     def check(case):
-        with tempfile.TemporaryDirectory() as folder:
-            note(case, judge(case, Path(folder)))
+        if repr(case) not in outcomes:
+            with tempfile.TemporaryDirectory() as folder:
+                outcomes[repr(case)] = case.kind, judge(case, Path(folder))
 
     check()
+    return list(outcomes.values())
 
 
 def judge(case, folder):

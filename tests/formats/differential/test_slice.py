@@ -10,9 +10,8 @@ from tests.formats.differential.judge import judge, run
 
 
 def test_generated_sketches_mean_what_they_mean_to_storm():
-    outcomes = Counter()
-    run(50, 0, lambda _, outcome: outcomes.update([outcome]))
-    assert outcomes["sat"] + outcomes["unsat"] >= 40
+    outcomes = Counter(outcome for _, outcome in run(50, 0))
+    assert outcomes["sat"] + outcomes["unsat"] >= 0.8 * outcomes.total() > 20
 
 
 def test_a_reader_that_took_the_first_enabled_command_would_be_caught(tmp_path, monkeypatch):
