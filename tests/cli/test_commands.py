@@ -269,3 +269,9 @@ def test_a_saved_policy_with_relative_features_is_evaluated_and_started_from(dat
     exact = data(f"evaluate p.json {LAKES} --features relative --exact")
     assert exact["value"] == pytest.approx(value) and exact["mean"] > value
     assert data(f"synthesize {LAKES} --start p.json --threshold 0.05")["value"] >= 0.05
+
+
+def test_masks_and_reset_options(data):
+    track = "tests.evaluation.test_masks_and_options:Track --vary-options cell=0,4"
+    assert data(f"synthesize {track}")["value"] == -2
+    assert data(f"synthesize {track} --mask-actions")["value"] == -3

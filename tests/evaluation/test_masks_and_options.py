@@ -119,4 +119,5 @@ def test_pictures_show_the_worst_task():
 
     family = sg.EnvFamily(Lane, vary_options={"cell": [4, 0]}, mask_actions=True)
     policy = sg.synthesize(family)
+    assert policy.certificate.reset_options == ("cell",)
     assert sg.plot_grid(policy, family).get_suptitle().endswith("cell=0")
