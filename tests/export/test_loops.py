@@ -115,3 +115,13 @@ def test_a_loop_has_its_mean(loop):
     assert exported_value(lottery(lambda env: loop(env.np_random))) == pytest.approx(
         MEANS[loop], 1e-9
     )
+
+
+def test_a_count_in_an_attribute_is_read_in_the_same_step():
+    def pay(env):
+        env.tries = 0
+        while env.np_random.random() < 0.5:
+            env.tries += 1
+        return env.tries == 7
+
+    assert exported_value(lottery(pay)) == pytest.approx(0.5**8)

@@ -96,6 +96,8 @@ class StateFreezer(Freezer):
 
     def attribute(self, value: Any, path: str) -> Frozen:
         role = self._roles.get(path)
+        if self.moment is Moment.MIDWAY and not self._context.ignored(path):
+            return self.value(value, path)  # The rest of the call may read what is no stand-in yet.
         if role is Role.KEPT:
             if type(value) is list and self._roles.get(entries_of(path)) is Role.UNTRACKED:
                 return self._history(value, path)
