@@ -13,7 +13,7 @@ import numpy as np
 from smpmc_gym.export.batch import pacing
 from smpmc_gym.export.batch.columns.rows import Array, Indices
 from smpmc_gym.export.batch.driver import Driver, Leaf, When
-from smpmc_gym.export.batch.expansion import Expansion, expansion_of
+from smpmc_gym.export.batch.expansion import Chunk, Expansion, expansion_of
 from smpmc_gym.export.batch.pacing import Ledger, TooNarrow
 from smpmc_gym.export.batch.stacking import stacks
 from smpmc_gym.export.batch.stepping import BatchStepper
@@ -44,19 +44,21 @@ class Batcher:
     def _stepper(self) -> BatchStepper:
         return BatchStepper(self._runner)
 
-    def offer(self, first: int, end: int) -> int:
-        """Expand some of these states. Return the first that should be offered again."""
+    def offer(self, states: Sequence[int], actions: Sequence[int] | None) -> int:
+        """Try the first of these states, with one action each or all. Return how many that is."""
         runner, timing = self._runner, self._explorer.timing
-        if not runner.schema.may_batch:
-            return end
         knows_limit = not runner.has_clock or (timing.is_settled and timing.end > 2)
-        if end - first < self._least_states:
-            return end
-        size = self._chunk_size(end - first)
-        if not (knows_limit and self._ledger.may_try(runner.n_replays, size)):
-            return first + pacing.LEAST_STATES
-        self._expand_chunk(first, first + size)
-        return first + size
+        if not (runner.schema.may_batch and knows_limit) or len(states) < self._least_states:
+            return 0
+        size = self._chunk_size(len(states))
+        if not self._ledger.may_try(runner.n_replays, size):
+            return 0
+        numbers, row = np.unique(states[:size], return_inverse=True)
+        is_left = np.full((len(numbers), len(runner.actions)), actions is not None)
+        if actions is not None:
+            is_left[row, actions[:size]] = False
+        self._expand_chunk(numbers, is_left | self._explorer.log.tried(numbers))
+        return size
 
     @property
     def _replays_per_choice(self) -> float:
@@ -74,18 +76,18 @@ class Batcher:
         most = _CHUNK_BYTES / (row * self._replays_per_choice * len(self._runner.actions))
         return math.ceil(waiting / math.ceil(waiting / max(most, pacing.LEAST_STATES)))
 
-    def _expand_chunk(self, first: int, end: int) -> None:
-        explorer = self._explorer
-        depths = np.array(explorer.nodes.depth[first:end])
-        is_open = explorer.log.untried(first, end) & (depths == depths[0])
-        numbers = np.flatnonzero(is_open) + first
-        states = [explorer.nodes.states[number] for number in numbers.tolist()]
-        self._ledger.settle(0.0, pacing.STATE * len(states))
-        bases = self._runner.store.bases()
-        for rows, stacked in stacks(list(map(_without_mask, states)), bases, self._least_states):
-            members = [states[row] for row in rows.tolist()]
+    def _expand_chunk(self, numbers: Indices, is_left: Array) -> None:
+        """`is_left` marks the choices that batches are not to make, by state and action."""
+        nodes = self._explorer.nodes
+        depths = np.frombuffer(nodes.depth, np.int32)[numbers]
+        is_open = ~is_left.all(axis=1) & ((depths > 0) == (depths[-1] > 0))  # Their times differ.
+        chunk = Chunk(numbers, [nodes.states[n] for n in numbers.tolist()], depths, is_left)
+        chunk = chunk.take(np.flatnonzero(is_open))
+        self._ledger.settle(0.0, pacing.STATE * len(chunk.states))
+        bare, bases = list(map(_without_mask, chunk.states)), self._runner.store.bases()
+        for rows, stacked in stacks(bare, bases, self._least_states):
             before = self._work()
-            saved = self._expand_stack(numbers[rows], members, stacked, int(depths[0]))
+            saved = self._expand_stack(chunk.take(rows), stacked)
             self._ledger.settle(saved, self._work() - before)
             self._ledger.replays = self._runner.n_replays
             if self._ledger.balance < 0 and not saved:
@@ -95,48 +97,43 @@ class Batcher:
         runs = pacing.RUN * self.driver.runs + pacing.CALL * self.driver.calls
         return runs + pacing.CHECK * self._runner.n_replays
 
-    def _expand_stack(
-        self, numbers: Indices, states: list[State], stacked: State, depth: int
-    ) -> float:
+    def _expand_stack(self, chunk: Chunk, stacked: State) -> float:
         """Return how many plain replays that has saved."""
-        masks, count = self._explorer.masks_at(depth), len(self._runner.actions)
-        is_left = np.zeros((len(states), count), bool)  # The choices for plain replay.
+        masks, is_left = self._explorer.masks_at(int(chunk.depths[0])), chunk.is_left
         if self._runner.binds_masks:
-            is_left = ~np.array([state[0].allowed for state in states])
+            is_left |= ~np.array([state[0].allowed for state in chunk.states])
+        is_left[:, self._replays_per_choice * (~is_left).sum(axis=0) < pacing.RUN * 2] = True
         try:
-            leaves = self._run(states, stacked, masks, is_left)
+            leaves = self._run(chunk, stacked, masks)
         except TooNarrow:
             return 0.0
         expansion = expansion_of(leaves, is_left, self._runner)
         if expansion is None:
             return 0.0
         for choice in self._to_check(leaves, is_left.ravel()):
-            self._check(expansion, states, choice, masks)
-        expansion.add_to(self._explorer, numbers, depth)
+            self._check(expansion, chunk.states, choice, masks)
+        expansion.add_to(self._explorer, chunk)
         self.n_batched += int(np.count_nonzero(~is_left))
         return float(sum(np.count_nonzero(~is_left[leaf.part.origin, a]) for a, leaf in leaves))
 
-    def _run(
-        self, states: list[State], stacked: State, masks: Masks, is_left: Array
-    ) -> list[tuple[int, Leaf]]:
+    def _run(self, chunk: Chunk, stacked: State, masks: Masks) -> list[tuple[int, Leaf]]:
         """Return the leaves of all actions, each with its action."""
-        runner, start = self._runner, self._work()
+        runner, budget = self._runner, self._work()
         leaves: list[tuple[int, Leaf]] = []
 
-        def poll(actions: int, waiting: int) -> None:
+        def poll(waiting: int) -> None:
             runner.stepping.deadline.check()
-            plain = self._replays_per_choice * len(states) * actions
-            if self._work() - start + pacing.RUN * waiting > plain:
+            if self._work() + pacing.RUN * waiting > budget:
                 raise TooNarrow
 
-        with self._twins.installed(runner.finder.own_code.items()) as all_have_twins:
+        with self._twins.installed(list(runner.finder.own_code.items())) as all_have_twins:
             runner.schema.may_batch = all_have_twins
-            for action in range(len(runner.actions) * all_have_twins):
-                step = functools.partial(self._stepper.step, stacked, states[0], action)
-                found = self.driver.leaves(
-                    step, masks, is_left[:, action], functools.partial(poll, action + 1)
-                )
-                leaves += [(action, leaf) for leaf in found]
+            for action, is_left in enumerate(chunk.is_left.T if all_have_twins else ()):
+                if is_left.all():
+                    continue
+                budget += self._replays_per_choice * np.count_nonzero(~is_left)
+                step = functools.partial(self._stepper.step, stacked, chunk.states[0], action)
+                leaves += [(action, x) for x in self.driver.leaves(step, masks, is_left, poll)]
         return leaves
 
     def _to_check(self, leaves: Sequence[tuple[int, Leaf]], is_left: Array) -> list[int]:

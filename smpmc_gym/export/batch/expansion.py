@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -28,6 +28,22 @@ from smpmc_gym.export.state.snapshot import Thawer
 from smpmc_gym.export.state.store import AS_BEFORE, State, StateStore
 from smpmc_gym.model.mdp import END, NONE, offsets
 
+_UNUSED = 2**31 - 1
+
+
+class Chunk(NamedTuple):
+    """Some of the explorer's states, in the order of their numbers."""
+
+    numbers: Indices
+    states: list[State]
+    depths: Array
+    is_left: Array  # [states, actions]
+    """The choices that batches do not make."""
+
+    def take(self, rows: Indices) -> Chunk:
+        states = [self.states[row] for row in rows.tolist()]
+        return Chunk(self.numbers[rows], states, self.depths[rows], self.is_left[rows])
+
 
 @dataclass(frozen=True)
 class Expansion:
@@ -49,18 +65,19 @@ class Expansion:
             law[outcome] = law.get(outcome, 0.0) + chance
         return law
 
-    def add_to(self, explorer: Explorer, numbers: Indices, depth: int) -> None:
-        """`numbers` are the explorer's for the states of the stack."""
+    def add_to(self, explorer: Explorer, chunk: Chunk) -> None:
         branches, count = self.early, explorer.log.n_actions
         if len(timed := self._timed(explorer)):
-            times = explorer.timing.times(depth)
+            times = explorer.timing.times(int(chunk.depths[0]))
             for choice in timed.tolist():
+                row, action = divmod(choice, count)
                 cases = [Case({CLOCK: w.of(times)}, self.law(choice, w)) for w in When.both()]
-                explorer.add_timeless(int(numbers[choice // count]), choice % count, cases, times)
+                explorer.add_timeless(int(chunk.numbers[row]), action, cases, times)
             branches = branches.take(~np.isin(branches.choice, timed))
         if len(branches.choice):
-            targets = self._targets(explorer, branches.outcome, depth + 1)
-            explorer.log.add_many(_choices(branches, targets, numbers, count))
+            depths = chunk.depths[branches.choice // count] + 1
+            targets = self._targets(explorer, branches.outcome, depths)
+            explorer.log.add_many(_choices(branches, targets, chunk.numbers, count))
 
     def _timed(self, explorer: Explorer) -> Indices:
         """Return the choices whose last step does more than end the episode."""
@@ -74,12 +91,16 @@ class Expansion:
             found = np.append(found, last.choice[goes_on[last.outcome]])
         return np.unique(found)
 
-    def _targets(self, explorer: Explorer, outcomes: Indices, depth: int) -> Array:
+    def _targets(self, explorer: Explorer, outcomes: Indices, depths: Array) -> Array:
+        """Return each branch's node. A new state is as deep as its shortest way there."""
         number, nodes = explorer.nodes.number, np.zeros(len(self.states), np.int32)
-        used = np.flatnonzero(np.bincount(outcomes))
-        pairs = ((self.states[at], self.observations[at]) for at in used.tolist())
+        least = np.full(len(self.states), _UNUSED, np.int32)
+        np.minimum.at(least, outcomes, depths)
+        used = np.flatnonzero(least != _UNUSED)
+        states, seen = self.states, self.observations
         nodes[used] = [
-            END if state is None else number(state, seen, depth) for state, seen in pairs
+            END if (state := states[at]) is None else number(state, seen[at], depth)
+            for at, depth in zip(used.tolist(), least[used].tolist(), strict=True)
         ]
         return nodes[outcomes]
 

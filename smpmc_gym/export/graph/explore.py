@@ -22,6 +22,8 @@ _REHEARSED_STEPS = 4
 _REHEARSED_REPLAYS = 100
 """In each step, no further action is tried after so many."""
 _STATES_PER_REPORT = 500
+_STATES_PER_OFFER = 8
+"""So many are replayed before the rest of a level is offered to a quicker way again."""
 _RULED_OUT: list[Branch] = [(END, 1.0, 0.0, NONE)]
 
 
@@ -38,10 +40,10 @@ class Explorer:
         self.n_explored = 0
         """The states before this one have all their choices."""
         self.limits = GrowthLimits(runner, masks, max_states)
-        self.offer: Callable[[int, int], int] = lambda _, end: end
-        """May expand some of a range of states at once. Returns the first to offer again."""
+        self.offer: Callable[[Sequence[int], Sequence[int] | None], int] = lambda *_: 0
+        """Does as `expand_quickly` for the first few states, and returns how many those are."""
         self._masks = masks
-        self._n_started = self._offered = 0
+        self._n_started = 0
         seen = runner.scorer.observations
         self._follower = runner.rules and RuleFollower(runner.rules, self.nodes, self.log, seen)
 
@@ -86,12 +88,10 @@ class Explorer:
                 self.n_explored = len(nodes.states)
                 return
             end = bisect.bisect_right(nodes.depth, nodes.depth[first], first)
-            level = range(first, min(end, first + _STATES_PER_REPORT))
-            self.expand_quickly(level)
+            count = self._expand_some(range(first, end), None) or _STATES_PER_OFFER
+            level = range(first, min(end, first + count))
             for state in level:
-                if state >= self._offered and not self._follower:
-                    self._offered = self.offer(state, end)
-                for action in range(self.log.n_actions):
+                for action in () if self.log.has_all(state) else range(self.log.n_actions):
                     self.expand(state, action)
                 self.n_explored = state + 1
                 self.limits.watch(nodes, self.timing.limit)
@@ -99,10 +99,22 @@ class Explorer:
             if level.stop // _STATES_PER_REPORT > first // _STATES_PER_REPORT:
                 report(self)
 
-    def expand_quickly(self, states: Sequence[int]) -> None:
-        """Add those choices of some states that need no replay of their own."""
-        if self._follower and self.timing.is_settled:
-            self._follower.expand(states)
+    def expand_quickly(self, states: Sequence[int], actions: Sequence[int] | None = None) -> None:
+        """Add those choices of some states that need no replay of their own.
+
+        `actions` has the one that is asked for in each state. Others may be added too.
+        """
+        while states and (count := self._expand_some(states, actions)):
+            states, actions = states[count:], actions and actions[count:]
+
+    def _expand_some(self, states: Sequence[int], actions: Sequence[int] | None) -> int:
+        """Return how many of the states, from the first on, have been dealt with."""
+        if not self._follower:
+            return self.offer(states, actions)
+        if not self.timing.is_settled:
+            return 0
+        self._follower.expand(list(dict.fromkeys(states[:_STATES_PER_REPORT])))
+        return min(len(states), _STATES_PER_REPORT)
 
     def expand(self, state: int, action: int, cases: list[Case] | None = None) -> None:
         """Add the choices of one action in one state, unless they are known.

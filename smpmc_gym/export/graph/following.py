@@ -28,7 +28,8 @@ def follow(explorer: Explorer, ask: Ask, watch: Callable[[int], None]) -> set[in
         questions = {(nodes.observation[node], memory): None for node, memory in layer}
         if new := [question for question in questions if question not in answers]:
             answers.update(zip(new, ask(new), strict=True))
-        explorer.expand_quickly(sorted({nodes.state[node] for node, _ in layer}))
+        asked = [answers[nodes.observation[node], memory][0] for node, memory in layer]
+        explorer.expand_quickly([nodes.state[node] for node, _ in layer], asked)
         following = []
         for node, memory in layer:
             state = nodes.state[node]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import random
 from collections.abc import Iterable
 from typing import NoReturn
@@ -86,7 +87,7 @@ class GrowthLimits:
         while walk and self._step_on(walk, seen, chance):
             if len(walk) < look:
                 continue
-            path, count = self._most_varied(walk)
+            path, count = self._most_varied_entry(walk)
             if count < 1.6 * counted:
                 return
             is_long = self._size(walk[-1]) > _LONGEST_VALUE + 2 * self._size(start)
@@ -113,6 +114,17 @@ class GrowthLimits:
             for path, value in (*self._runner.store.attributes(state), ("", saved)):
                 values.setdefault(path, set()).add(hash(value))
         return max(((path, len(seen)) for path, seen in values.items()), key=lambda item: item[1])
+
+    def _most_varied_entry(self, states: Iterable[State]) -> tuple[str, int]:
+        """A tuple of bounded numbers takes ever new values too, but none of its entries does."""
+        values: dict[tuple[str, int], set[int]] = {}
+        for state in states:
+            saved = state[0] and state[0].adapted
+            for path, value in (*self._runner.store.attributes(state), ("", saved)):
+                entries = list(itertools.islice(snapshot.entries(value), _LONGEST_VALUE))
+                for place, entry in enumerate([snapshot.size(value), *entries]):
+                    values.setdefault((path, place), set()).add(hash(entry))
+        return max(((key[0], len(seen)) for key, seen in values.items()), key=lambda item: item[1])
 
     def _length(self, state: State, path: str) -> int:
         return snapshot.list_length(dict(self._runner.store.attributes(state)).get(path))

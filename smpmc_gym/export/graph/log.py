@@ -10,7 +10,7 @@ import numpy as np
 
 from smpmc_gym.export.graph.choices import OF_BRANCH, OF_CHOICE, Choices
 from smpmc_gym.export.state.store import State
-from smpmc_gym.model.mdp import NONE, Bools
+from smpmc_gym.model.mdp import NONE, Bools, Ints
 
 Branch: TypeAlias = tuple[int, float, float, int]
 """The target, the probability, the reward, and the row of rewards by time."""
@@ -80,11 +80,16 @@ class ChoiceLog:
         first = state * self.n_actions
         return max(self._first[first : first + self.n_actions], default=NONE) != NONE
 
-    def untried(self, first: int, end: int) -> Bools:
-        """Return for each of these states whether no action has been tried in it."""
-        self._make_room(end - 1)
-        firsts = np.array(self._first[first * self.n_actions : end * self.n_actions])
-        return (firsts.reshape(-1, self.n_actions) == NONE).all(axis=1)  # type: ignore[return-value]
+    def tried(self, states: Ints) -> Bools:
+        """Return whether each action has been tried in each of these states."""
+        self._make_room(int(states.max()))
+        places = states[:, None].astype(np.int64) * self.n_actions + np.arange(self.n_actions)
+        return np.frombuffer(self._first, np.int32)[places] != NONE  # type: ignore[no-any-return]
+
+    def has_all(self, state: int) -> bool:
+        """Whether every action has been tried in a state."""
+        firsts = self._first[state * self.n_actions : (state + 1) * self.n_actions]
+        return len(firsts) == self.n_actions and NONE not in firsts
 
     def add(
         self, state: int, action: int, color: Color, masked: bool, branches: Iterable[Branch]

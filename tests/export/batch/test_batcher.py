@@ -176,6 +176,18 @@ def test_a_batch_that_differs_is_discarded(monkeypatch):
     assert batchers[-2].driver.runs > 0 == batchers[-1].driver.runs
 
 
+def test_one_agents_chain_is_followed_in_batches():
+    def agent(observation):
+        return 1 if observation[1] <= observation[0] else 2
+
+    family = sg.EnvFamily(gym.wrappers.TimeLimit(Hall(4), 9))
+    with forcing.plain():
+        expected = sg.verify(agent, family).value
+    with forcing.forced() as batchers:
+        assert sg.verify(agent, family).value == pytest.approx(expected, rel=1e-9)
+    assert batchers[-1].n_batched > 0 < expected
+
+
 def test_a_small_model_makes_no_batch():
     with forcing.watched() as batchers:
         family_model("FrozenLake-v1")
