@@ -48,9 +48,11 @@ class Deadline:
         return min(self._end, self._parent._moment() + self._lag)
 
     def postpone(self, seconds: float) -> None:
-        """Move the moment back, unless Ctrl-C has come."""
+        """Move the moment back, with those that it was made from, unless Ctrl-C has come."""
         if not self.interrupted:
             self._end += seconds
+        if self._parent is not None:
+            self._parent.postpone(seconds)
 
     def within(self, seconds: float) -> Deadline:
         """Return a deadline that comes after `seconds`, or with this one if that is sooner."""

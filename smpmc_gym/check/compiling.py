@@ -1,10 +1,11 @@
-"""Compile all kernels up front, so that no time limit has to cover it."""
+"""Compile kernels before they are needed, so that no time limit has to cover it."""
 
 from __future__ import annotations
 
 import sys
 import threading
 import time
+from collections.abc import Callable
 
 import numpy as np
 from numba.core import event
@@ -16,35 +17,42 @@ from smpmc_gym.model.builder import Builder
 from smpmc_gym.model.mdp import END, Parameter
 
 _lock = threading.Lock()
-_loaded = threading.Event()
+_loaded: set[Callable[[], None]] = set()
 
 
 class _Notice(event.Listener):
-    given = False
+    def __init__(self, what: str) -> None:
+        self.given, self._what = False, what
 
     def on_start(self, _: event.Event) -> None:
         if not self.given:
             self.given = True
-            print("smpmc-gym: compiling its kernels, once (15 to 20 s) ...", file=sys.stderr)
+            print(f"smpmc-gym: compiling {self._what}, once (15 to 20 s) ...", file=sys.stderr)
 
     def on_end(self, _: event.Event) -> None:
         """There is nothing to say when one of many functions is done."""
 
 
-_notice = _Notice()
-
-
 def load_kernels(deadline: Deadline | None = None) -> None:
-    """Read the kernels from the cache, or compile them, say so, and put the deadline off."""
-    if _loaded.is_set():
+    """Load the kernels that every search and every check needs."""
+    load(_call_all, "its kernels", deadline)
+
+
+def load(call_each: Callable[[], None], what: str, deadline: Deadline | None) -> None:
+    """Read some kernels from the cache, or compile them, say so, and put the deadline off."""
+    if call_each in _loaded:
         return
-    started = time.monotonic()
-    with _lock, event.install_listener("numba:compile", _notice):
-        _call_each(horizon=None)
-        _call_each(horizon=1)
-        _loaded.set()
-    if deadline is not None and _notice.given:
+    started, notice = time.monotonic(), _Notice(what)
+    with _lock, event.install_listener("numba:compile", notice):
+        call_each()
+        _loaded.add(call_each)
+    if deadline is not None and notice.given:
         deadline.postpone(time.monotonic() - started)
+
+
+def _call_all() -> None:
+    _call_each(horizon=None)
+    _call_each(horizon=1)
 
 
 def _call_each(horizon: int | None) -> None:

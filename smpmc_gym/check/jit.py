@@ -12,7 +12,7 @@ from contextlib import suppress
 from typing import TypeVar, cast
 
 import numpy as np
-from numba import njit
+from numba import njit, types
 from numba.core.caching import FunctionCache
 from numba.core.runtime import rtsys
 
@@ -46,6 +46,19 @@ def kernel(function: F) -> F:
 def helper(function: F) -> F:
     """Compile a function that only kernels call."""
     return cast(F, njit(no_cpython_wrapper=True, **_COMMON)(function))
+
+
+def routine(function: F) -> F:
+    """Compile a helper that allocates nothing, and is too large to be copied into each caller.
+
+    It takes each integer as 64 bits. Numba would compile it again for each width and each constant.
+    """
+    dispatcher = njit(no_cpython_wrapper=True, _nrt=False, **_COMMON)(function)
+    template = dispatcher.get_call_template
+    dispatcher.get_call_template = lambda args, keywords: template(
+        tuple(types.int64 if isinstance(a, types.Integer) else a for a in args), keywords
+    )
+    return cast(F, dispatcher)
 
 
 def inner(function: F) -> F:
