@@ -1,7 +1,7 @@
-"""Time exports of growing size, and with one and two workers: `python benchmarks/export.py`.
+"""Time exports, and whole calls on environments of everyday size: `python benchmarks/export.py`.
 
 Each case runs in a process of its own, so that its memory is its own. The peer is the environment
-itself: "plain steps" is the export's time in units of one `step` of the same lake.
+itself: "plain steps" is the time of one branch of the model in units of one real `step`.
 """
 
 from __future__ import annotations
@@ -13,33 +13,19 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable
+from functools import partial
 
+import environments as envs
 import gymnasium as gym
 import numpy as np
 
 import smpmc_gym as sg
 from smpmc_gym._workers import open_workers
+from smpmc_gym.check.compiling import load_kernels
 from smpmc_gym.export import family_model
+from smpmc_gym.export.graph.log import ChoiceLog
 
-
-def lake(rows: int, columns: int) -> sg.EnvFamily:
-    cells = "S" + "F" * (rows * columns - 2) + "G"
-    desc = [cells[start : start + columns] for start in range(0, len(cells), columns)]
-    return sg.EnvFamily("FrozenLake-v1", desc=desc, max_episode_steps=1000)
-
-
-def rates(count: int) -> sg.EnvFamily:
-    return sg.EnvFamily("FrozenLake-v1", vary={"success_rate": np.linspace(0.3, 0.9, count)})
-
-
-CASES: dict[str, tuple[Callable[[], sg.EnvFamily], int]] = {
-    "1,000 cells": (lambda: lake(25, 40), 1),
-    "10,000 cells": (lambda: lake(100, 100), 1),
-    "100 variants": (lambda: rates(100), 1),
-    "1,000 variants": (lambda: rates(1000), 1),
-    "1,000 variants, 2 workers": (lambda: rates(1000), 2),
-    "Rocks, 1,679,616 variants": (lambda: sg.rocks_family(regions="anywhere"), 1),
-}
+Figures = dict[str, object]
 
 
 def peak_mebibytes() -> float:
@@ -49,47 +35,106 @@ def peak_mebibytes() -> float:
 
 def seconds_per_step(env: gym.Env, steps: int = 5000) -> float:
     env.reset(seed=0)
-    start = time.process_time()
-    for step in range(steps):
-        if any(env.step(step % 4)[2:4]):
+    env.action_space.seed(0)
+    actions = [int(env.action_space.sample()) for _ in range(steps)]
+    start = time.perf_counter()
+    for action in actions:
+        if any(env.step(action)[2:4]):
             env.reset()
-    return (time.process_time() - start) / steps
+    return (time.perf_counter() - start) / steps
 
 
-def measure(name: str) -> dict[str, float]:
-    make, processes = CASES[name]
-    family, memory = make(), peak_mebibytes()
-    start, start_here = time.perf_counter(), time.process_time()
+def export(
+    make: Callable[[], sg.EnvFamily], objective: object = None, processes: int = 1
+) -> Figures:
+    """Branches are counted as they are found, before equal ones are merged."""
+    family, found, choices = make(), [], ChoiceLog.choices
+    ChoiceLog.choices = lambda log: found.append(log.n_branches) or choices(log)
+    memory, start = peak_mebibytes(), time.perf_counter()
     with open_workers(processes, None) as workers:
-        mdp = family_model(family, workers=workers).mdp
-    seconds, seconds_here = time.perf_counter() - start, time.process_time() - start_here
-    seconds_there = resource.getrusage(resource.RUSAGE_CHILDREN).ru_utime
-    listed = len(family) if len(family) <= 1000 else 1
+        mdp = family_model(family, objective, workers=workers).mdp
+    seconds, branches = time.perf_counter() - start, max(sum(found), len(mdp.target))
     return {
         "seconds": seconds,
-        "CPU seconds of the caller": seconds_here,
-        "CPU seconds of the workers": seconds_there,
-        "states per CPU second": (mdp.n_states - 1) * listed / (seconds_here + seconds_there),
+        "states": mdp.n_states - 1,
+        "branches": branches,
+        "plain steps": seconds / branches / seconds_per_step(family[0].make()),
         "added MiB": peak_mebibytes() - memory,
-        "plain steps": (seconds_here + seconds_there) / seconds_per_step(family[0].make()),
     }
+
+
+def synthesis(make: Callable[[], sg.EnvFamily], objective: object = None, **question) -> Figures:
+    family = make()
+    load_kernels()
+    start = time.perf_counter()
+    policy = sg.synthesize(family, objective, **question)
+    seconds, certificate = time.perf_counter() - start, policy.certificate
+    figures = {"seconds": seconds, "value": certificate.value, "nodes": policy.n_nodes}
+    if "seed" in family[0].params:
+        figures["real play"] = sg.evaluate(policy, family, episodes=1, seed=0).worst.mean
+    return figures | {"optimal": certificate.optimal}
+
+
+def verification() -> Figures:
+    load_kernels()
+    start = time.perf_counter()
+    value = sg.verify(envs.turn_five_dials, envs.dials()).value
+    return {"seconds": time.perf_counter() - start, "value": value}
+
+
+def minigrid(name: str, seeds: int) -> Callable[[], sg.EnvFamily]:
+    return partial(envs.minigrid, name, seeds)
+
+
+def rates() -> sg.EnvFamily:
+    return sg.EnvFamily("FrozenLake8x8-v1", vary={"success_rate": np.linspace(0.3, 0.9, 3000)})
+
+
+DISCOUNTED = sg.Return(0.95)
+CASES: dict[str, Callable[[], Figures]] = {
+    "export: forklift": partial(export, envs.forklifts),
+    "export: inventory": partial(export, envs.inventories, DISCOUNTED),
+    "export: lake of 10,000 cells": partial(export, partial(envs.lake, 100)),
+    "export: coins": partial(export, envs.coins),
+    "export: dense table": partial(export, envs.dense_table),
+    "export: 10^4 dials": partial(export, partial(envs.dials, 4)),
+    "export: 10^5 dials": partial(export, partial(envs.dials, 5)),
+    "export: 10^6 dials": partial(export, partial(envs.dials, 6)),
+    "export: BabyAI": partial(export, envs.baby_ai),
+    "export: BabyAI, 2 workers": partial(export, envs.baby_ai, processes=2),
+    "export: Rocks": partial(export, partial(sg.rocks_family, regions="anywhere")),
+    "synthesize: forklift": partial(synthesis, envs.forklifts),
+    "synthesize: inventory": partial(synthesis, envs.inventories, DISCOUNTED),
+    "synthesize: coins": partial(synthesis, envs.coins),
+    "synthesize: dense table": partial(synthesis, envs.dense_table, threshold=0.0454),
+    "synthesize: guarded clock": partial(synthesis, partial(sg.EnvFamily, envs.Lane)),
+    "synthesize: deck": partial(synthesis, partial(sg.EnvFamily, envs.HigherOrLower)),
+    "synthesize: DoorKey-6x6": partial(synthesis, minigrid("DoorKey-6x6", 30), threshold=0.85),
+    "synthesize: LavaCrossing": partial(
+        synthesis, minigrid("LavaCrossingS9N1", 1000), threshold=0.85
+    ),
+    "synthesize: DoorKey-8x8": partial(synthesis, minigrid("DoorKey-8x8", 10)),
+    "synthesize: 3,000 rates": partial(synthesis, rates, max_nodes=3),
+    "verify: 10^8 dials": verification,
+}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("words", nargs="*", help="run only the cases with one of these in the name")
     parser.add_argument("--case", choices=CASES, help="run one case here, and print it as JSON")
-    if (case := parser.parse_args().case) is not None:
-        print(json.dumps(measure(case)))
+    arguments = parser.parse_args()
+    if arguments.case is not None:
+        print(json.dumps(CASES[arguments.case]()))
         return
-    results = {}
-    for name in CASES:
-        output = subprocess.check_output([sys.executable, __file__, "--case", name])
-        results[name] = json.loads(output)
-        print(
-            f"{name}: " + ", ".join(f"{v:,.1f} {k}" for k, v in results[name].items()), flush=True
-        )
-    one, two = (results[f"1,000 variants{rest}"]["seconds"] for rest in ("", ", 2 workers"))
-    print(f"2 workers are {one / two:.2f} times as fast as 1")
+    for name in (name for name in CASES if any(word in name for word in arguments.words or [""])):
+        done = subprocess.run([sys.executable, __file__, "--case", name], capture_output=True)
+        if done.returncode:
+            print(f"{name}: {done.stderr.decode().splitlines()[-1]}", flush=True)
+            continue
+        figures = json.loads(done.stdout.splitlines()[-1]).items()
+        words = (f"{k} {v:,.6g}" if type(v) is float else f"{k} {v}" for k, v in figures)
+        print(f"{name}: {', '.join(words)}", flush=True)
 
 
 if __name__ == "__main__":
