@@ -34,6 +34,7 @@ if TYPE_CHECKING:
     from smpmc_gym.comparison.contest import compare
     from smpmc_gym.envs.family import EnvFamily
     from smpmc_gym.envs.parameters import Parameters
+    from smpmc_gym.envs.ranges import Range
     from smpmc_gym.envs.record import Variant
     from smpmc_gym.envs.training import FamilyEnv
     from smpmc_gym.envs.worlds import (
@@ -76,6 +77,7 @@ __all__ = [
     "Parameters",
     "Policy",
     "PolicyFileError",
+    "Range",
     "Reach",
     "Return",
     "SameAction",
@@ -112,6 +114,7 @@ _LAZY = {
     "envs.family": "EnvFamily",
     "envs.record": "Variant",
     "envs.parameters": "Parameters",
+    "envs.ranges": "Range",
     "envs.training": "FamilyEnv",
     "envs.worlds": "beetle_family gridworld_family obstacles_family refuel_family rocks_family",
     "comparison.contest": "compare",

@@ -162,6 +162,7 @@ def _policy_data(policy: Policy) -> dict[str, Any]:
         "optimal": certificate.optimal,
         "minimal": certificate.minimal,
         "worst_variant": certificate.worst_variant.params,
+        "ranges": dict(certificate.ranges),
         "over": certificate.over,
         "constraints": list(certificate.constraints),
         "notes": list(policy.notes),

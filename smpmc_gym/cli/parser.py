@@ -95,7 +95,8 @@ def _family(parser: ArgumentParser) -> None:
     text = "a Gymnasium id, a map, or FILE.py:NAME or MODULE:NAME of an environment or family"
     parser.add_argument("env", metavar="ENV", help=text)
     flag = _section(parser, "family")
-    flag("--vary", "KEY=V1,V2", values.options, "an argument and its options", action="append")
+    text = "an argument and its options, or KEY=LOW..HIGH for a whole range of a probability"
+    flag("--vary", "KEY=V1,V2", values.options, text, action="append")
     text = "an entry of reset(options=...) and its options"
     flag("--vary-options", "KEY=V1,V2", values.options, text, action="append")
     flag("--set", "KEY=VALUE", values.setting, "an argument of all variants", action="append")

@@ -12,8 +12,12 @@ from contextlib import suppress
 from fractions import Fraction
 from typing import Any
 
+from smpmc_gym.envs.ranges import Range
+
 _WORDS = {"true": True, "false": False, "none": None, "null": None}
 _TOKEN = re.compile(r"""(?<!\w)("[^"]*"|'[^']*')|.""", re.DOTALL)
+_END = r"[+-]?(\.?\d[\d./]*(e[+-]?\d+)?|nan|inf)"
+_SPAN = re.compile(rf"{_END} *\.\.+ *{_END}", re.IGNORECASE)
 _MOST_SEEDS = 10**6
 
 
@@ -91,10 +95,18 @@ def names(text: str) -> list[str]:
     return list(_split(text))
 
 
-def options(text: str) -> tuple[str, list[Any]]:
-    """Read `key=v1,v2`."""
+def options(text: str) -> tuple[str, list[Any] | Range]:
+    """Read `key=v1,v2` or `key=low..high`."""
     key, rest = _key_and_rest(text, "KEY=V1,V2, as in success_rate=0.5,0.75")
-    return key, [literal(part) for part in _split(rest)]
+    parts = list(_split(rest))
+    if not any(map(_SPAN.fullmatch, parts)):
+        return key, list(map(literal, parts))
+    if len(parts) > 1 or "..." in rest:
+        raise ArgumentTypeError(f"a range stands alone and has two dots, as in {key}=0.1..0.3")
+    low, high = map(number, parts[0].split("..", 1))
+    if low > high:
+        raise ArgumentTypeError(f"{parts[0]} is empty. Give the lower end first")
+    return key, Range(low, high)
 
 
 def setting(text: str) -> tuple[str, Any]:

@@ -14,10 +14,11 @@ from smpmc_gym.comparison.held_out import split
 from smpmc_gym.comparison.methods import LEARNERS, METHODS, AgentMaker, Obtained, size_of
 from smpmc_gym.comparison.scoring import MOST_VARIANTS, Evaluator
 from smpmc_gym.comparison.standings import Comparison, Score, Standing
-from smpmc_gym.envs.family import EnvFamily
+from smpmc_gym.envs.family import EnvFamily, record_of
 from smpmc_gym.envs.training import FamilyEnv
 from smpmc_gym.errors import Infeasible
 from smpmc_gym.evaluation.agents import as_agent
+from smpmc_gym.evaluation.reports import points_notes
 from smpmc_gym.evaluation.setting import Setting
 from smpmc_gym.model.objectives import Objective, Return
 from smpmc_gym.policy.agent import Policy
@@ -51,7 +52,7 @@ def compare(
     Args:
         family: A family, one environment, an id, or a list of environments.
         objective: By default that of the first policy in `agents`, or else `Return()`.
-        methods: object of "tree", "mean-tree" (with `over="mean"`), "table", "q-learning", "ppo",
+        methods: Any of "tree", "mean-tree" (with `over="mean"`), "table", "q-learning", "ppo",
             "dqn", "nominal" (the best table for one variant), "random" and "oracle" (the best that
             can be done in each variant).
         agents: Further agents by name, of any kind that `evaluate` takes.
@@ -83,6 +84,11 @@ def compare(
     first = next((agent for agent in given.values() if isinstance(agent, Policy)), None)
     setting = Setting.of(first, family, objective, features)
     seen, unseen = split(setting.family, held_out, seed)
+    ranges = {
+        name: None
+        for f in (setting.family, seen if unseen is None else unseen)
+        for name in record_of(f).ranges
+    }
     setting = replace(setting, family=seen)
     parallel = {"workers": workers, "executor": executor}
     if chosen or sizes:  # Export now, on the workers, so that no learner's time includes it.
@@ -94,7 +100,8 @@ def compare(
     contest = _Contest(
         maker, evaluator, _evaluator_of(unseen, evaluator, bool(chosen)), _shows(progress)
     )
-    return contest.run(chosen, given, sizes)
+    comparison = contest.run(chosen, given, sizes)
+    return replace(comparison, notes=(*comparison.notes, *points_notes(ranges)), ranges=(*ranges,))
 
 
 @dataclass

@@ -55,9 +55,20 @@ def _check_apart(family: EnvFamily, others: EnvFamily) -> None:
     is_alike = ours.factory is theirs.factory or ours.name == theirs.name in gym.registry
     if not is_alike or max(record_of(family).size, record_of(others).size) > _MOST_LISTED:
         return
-    known = {variant_key(ours.kwargs | variant.params) for variant in family}
+    ranges = record_of(family).ranges
+
+    def key(params: Mapping[str, Any]) -> VariantKey:
+        inside = {
+            name: span
+            for name, span in ranges.items()
+            if isinstance(at := params.get(name), numbers.Real)
+            and span.low <= float(at) <= span.high
+        }
+        return variant_key({**params, **inside})
+
+    known = {key(ours.kwargs | variant.params) for variant in family}
     for variant in others:
-        if variant_key(theirs.kwargs | variant.params) in known:
+        if key(theirs.kwargs | variant.params) in known:
             raise ValueError(
                 f"held_out shares a variant with the family ({variant_words(variant.params)}), so "
                 f"that one is not held out. Remove it from one of the two."

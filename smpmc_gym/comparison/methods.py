@@ -14,7 +14,7 @@ from smpmc_gym.comparison.baselines import deep, q_learning
 from smpmc_gym.comparison.baselines.checkpoints import Checkpoints
 from smpmc_gym.comparison.baselines.masking import Shielded, shielded
 from smpmc_gym.comparison.baselines.q_learning import QTable
-from smpmc_gym.envs.family import EnvFamily, record_of
+from smpmc_gym.envs.family import EnvFamily, at_points, record_of
 from smpmc_gym.envs.record import Variant
 from smpmc_gym.evaluation.episodes import global_generators_kept
 from smpmc_gym.evaluation.setting import Setting
@@ -82,7 +82,8 @@ class AgentMaker:
         with warnings.catch_warnings():
             # A poor answer is a finding here, and the export has given its warnings already.
             warnings.simplefilter("ignore", UserWarning)
-            return synthesize(setting.family, setting.objective, **options)
+            family = at_points(setting.family) if options.get("over") == "mean" else setting.family
+            return synthesize(family, setting.objective, **options)
 
     def _learn(self, method: str, seed: int) -> Any:
         checkpoints = Checkpoints(self.setting, self.steps, self.options.get("over") == "mean")

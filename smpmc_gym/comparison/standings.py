@@ -70,6 +70,8 @@ class Comparison(Report):
     n_held_out: int
     notes: tuple[str, ...]
     _setting: Setting
+    ranges: tuple[str, ...] = ()
+    """The parameters that are a `Range`, of which only some points were measured."""
 
     @property
     def policy(self) -> Policy | None:

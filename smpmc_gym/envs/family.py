@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from smpmc_gym._arguments import function, whole_number
+from smpmc_gym.envs.ranges import Range
 from smpmc_gym.envs.record import FamilyRecord, FewTrue, Variant
 from smpmc_gym.envs.sources import as_source
 
@@ -22,7 +23,8 @@ class EnvFamily:
     Args:
         env: A Gymnasium id, a callable that returns an environment, or, with nothing to vary, an
             environment or a list of them.
-        vary: The options of each keyword argument. The variants are their product.
+        vary: The options of each keyword argument. The variants are their product. A
+            probability may be a `Range`.
         vary_options: Likewise for the entries of `reset(options=...)`.
         seeds: Makes what `reset(seed=s)` lays out part of the variant. Chance in `step` stays.
         where: Keeps the variants for whose `params` it is true.
@@ -39,7 +41,7 @@ class EnvFamily:
         self,
         env: Any,
         *,
-        vary: Mapping[str, Iterable[Any]] | None = None,
+        vary: Mapping[str, Iterable[Any] | Range] | None = None,
         vary_options: Mapping[str, Iterable[Any]] | None = None,
         seeds: Iterable[int] | None = None,
         where: Callable[[Mapping[str, Any]], object] | None = None,
@@ -52,6 +54,7 @@ class EnvFamily:
     ) -> None:
         if where is not None:
             function("where", where, example='lambda params: params["size"] > 3')
+        _refuse_ranges_in(kwargs)
         options = _read_vary("vary", vary, kwargs)
         source = as_source(env, options, kwargs)
         options |= source.options
@@ -72,6 +75,7 @@ class EnvFamily:
             whole_number("max_variants", max_variants, least=1),
             whole_number("max_branches", max_branches, least=1),
             bool(mask_actions),
+            {name: span for name, span in (vary or {}).items() if isinstance(span, Range)},
         )
         if record.n_filtered > _MOST_FILTERED:
             raise ValueError(
@@ -98,7 +102,10 @@ class EnvFamily:
 
     def __repr__(self) -> str:
         record = self._record
-        counts = "".join(f", {len(values)} x {name}" for name, values in record.options.items())
+        counts = "".join(
+            f", {name}={record.ranges[name]}" if name in record.ranges else f", {count} x {name}"
+            for name, count in zip(record.options, record.shape, strict=True)
+        )
         return f"EnvFamily({record.source.name}{counts})"
 
 
@@ -113,11 +120,23 @@ def record_of(family: object) -> FamilyRecord:
 
 
 def restricted(family: EnvFamily, where: Callable[[Mapping[str, Any]], object]) -> EnvFamily:
-    """Return a family like this one, with another `where`."""
+    """Return a family like this one, with another `where`. Of a range, it has the points."""
     part, old = copy.copy(family), family._record.where
     where = replace(old, where=where) if isinstance(old, FewTrue) else where
-    part._record = replace(family._record, where=where)
+    part._record = replace(family._record, where=where, ranges={})
     return part
+
+
+def at_points(family: EnvFamily) -> EnvFamily:
+    """Return a family like this one, which has of each range just its five points."""
+    return family_of(replace(family._record, ranges={}))
+
+
+def family_of(record: FamilyRecord) -> EnvFamily:
+    """The inverse of `record_of`."""
+    family = object.__new__(EnvFamily)
+    family._record = record
+    return family
 
 
 def with_masks(family: EnvFamily) -> EnvFamily:
@@ -137,7 +156,21 @@ def _read_vary(argument: str, vary: object, taken: Collection[str]) -> dict[str,
     if twice := sorted(set(vary) & set(taken)):
         places = "both varied and fixed" if argument == "vary" else "in both vary and vary_options"
         raise ValueError(f"{twice[0]} is {places}. Give it in one place.")
+    if argument == "vary":
+        vary = {
+            n: given.points() if isinstance(given, Range) else given for n, given in vary.items()
+        }
+    _refuse_ranges_in(vary)
     return {name: _read_options(f"{argument}[{name!r}]", values) for name, values in vary.items()}
+
+
+def _refuse_ranges_in(arguments: Mapping[str, object]) -> None:
+    for name, given in arguments.items():
+        if Range in map(type, given if isinstance(given, list | tuple) else [given]):
+            raise TypeError(
+                f"{name} cannot take a Range there. It goes by itself into vary, as in "
+                f'vary={{"{name}": Range(0.1, 0.3)}}.'
+            )
 
 
 def _read_options(name: str, values: object) -> tuple[Any, ...]:

@@ -5,12 +5,13 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
 import gymnasium as gym
 
+from smpmc_gym.envs.ranges import Range
 from smpmc_gym.envs.sources import Source
 from smpmc_gym.model.admitted import Admitted, FewOf, Listed
 
@@ -25,6 +26,7 @@ class Variant:
         self.params = params
         self._source = source
         self._assignment = assignment
+        self._point: dict[str, float] = {}
 
     def make(self) -> gym.Env:
         """Return a new environment."""
@@ -33,10 +35,17 @@ class Variant:
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Variant):
             return NotImplemented
-        return self._source is other._source and self._assignment == other._assignment
+        is_alike = self._source is other._source and self._assignment == other._assignment
+        return is_alike and self._point == other._point
 
     def __hash__(self) -> int:
         return hash(self._assignment)
+
+    def _at(self, point: Mapping[str, float]) -> Variant:
+        """Return the variant with other values of its ranges."""
+        moved = Variant(self._source, self.params | dict(point), self._assignment)
+        moved._point = dict(point)
+        return moved
 
     def __repr__(self) -> str:
         return f"Variant({', '.join(f'{name}={value!r}' for name, value in self.params.items())})"
@@ -70,6 +79,8 @@ class FamilyRecord:
     max_variants: int
     max_branches: int
     mask_actions: bool
+    ranges: Mapping[str, Range] = field(default_factory=dict)
+    """The parameters that take every value of a range. Their `options` are only some points."""
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -138,9 +149,16 @@ class FamilyRecord:
 
     def _admits(self, values: Iterable[Any]) -> bool:
         params = dict(zip(self.options, values, strict=True))
+        for name in self.ranges:
+            del params[name]
         try:
             return self.where is None or bool(self.where(params))
         except KeyError as error:
+            if any(name in self.ranges for name in error.args):
+                raise ValueError(
+                    f"where asked for {error}, which is a Range: it cannot be tried on every "
+                    f"real value. Narrow the Range itself, or list some values."
+                ) from None
             raise ValueError(
                 f"where asked for {error}, but a variant has only {list(self.options)}."
             ) from error

@@ -25,7 +25,8 @@ class FamilyEnv(gym.Env[Any, Any]):
 
     The agent is not told which. `info["variant"]` of `reset` is its index in the family, and
     `reset(options={"variant": index})` picks one. Where variants differ in size, the observation
-    space holds the observations of all.
+    space holds the observations of all. A `Range` is drawn uniformly too: `self.variant` has its
+    value, and the index then tells only the other parameters.
     """
 
     def __init__(self, family: object) -> None:
@@ -34,6 +35,7 @@ class FamilyEnv(gym.Env[Any, Any]):
         self._size = record_of(self.family).size
         self._open: OrderedDict[int, gym.Env] = OrderedDict()
         self._current: gym.Env | None = None
+        self._drawn: gym.Env | None = None
         self._info: dict[str, Any] = {}
         # Of a large family only some are looked at now. `reset` checks the others as they come.
         steps = min(self._size, _KEPT_OPEN) - 1
@@ -50,9 +52,14 @@ class FamilyEnv(gym.Env[Any, Any]):
     ) -> tuple[Any, dict[str, Any]]:
         super().reset(seed=seed)
         options = dict(options or {})
-        index = self._chosen(options.pop("variant", None))
-        is_new = index not in self._open
-        self.variant, self._current = self.family[index], self._env(index)
+        index = self._chosen(picked := options.pop("variant", None))
+        self._close_drawn()
+        if is_new := picked is None and bool(record_of(self.family).ranges):
+            self.variant = self.family[index]._at(self._point())
+            self._current = self._drawn = self._make(self.variant)
+        else:
+            is_new = index not in self._open
+            self.variant, self._current = self.family[index], self._env(index)
         if is_new:
             self._check_spaces(self._current)
         own_seed = int(self.np_random.integers(2**31))
@@ -74,11 +81,21 @@ class FamilyEnv(gym.Env[Any, Any]):
 
     def close(self) -> None:
         self._current = None
+        self._close_drawn()
         while self._open:
             self._open.popitem()[1].close()
 
     def _make(self, variant: Variant) -> gym.Env:
         return variant.make()
+
+    def _point(self) -> dict[str, float]:
+        ranges = record_of(self.family).ranges.items()
+        return {name: float(self.np_random.uniform(span.low, span.high)) for name, span in ranges}
+
+    def _close_drawn(self) -> None:
+        if self._drawn is not None:
+            self._drawn.close()
+            self._drawn = None
 
     def _running(self) -> gym.Env:
         if self._current is None:

@@ -3,23 +3,27 @@
 from __future__ import annotations
 
 import time
+from dataclasses import replace
 from statistics import fmean
 from typing import Any
 
 from smpmc_gym._arguments import whole_number
 from smpmc_gym._deadline import Deadline
-from smpmc_gym._workers import open_workers
+from smpmc_gym._workers import Workers, open_workers
 from smpmc_gym.check import variant_values
+from smpmc_gym.envs.family import family_of, record_of
 from smpmc_gym.envs.record import Variant
 from smpmc_gym.evaluation.agents import MASK_ADVICE, Actor, as_agent
 from smpmc_gym.evaluation.controller import AgentController, AgentGuide
 from smpmc_gym.evaluation.episodes import global_generators_kept
 from smpmc_gym.evaluation.product import MasksDiffer, product
+from smpmc_gym.evaluation.ranges import with_ranges
 from smpmc_gym.evaluation.reports import Verification
 from smpmc_gym.evaluation.setting import Setting
 from smpmc_gym.export import FamilyModel
 from smpmc_gym.export.conformance.checks import check_player
 from smpmc_gym.export.conformance.forecast import Belief
+from smpmc_gym.export.family import range_model
 from smpmc_gym.export.on_demand import chain_model
 from smpmc_gym.model.mdp import ColoredMDP
 from smpmc_gym.model.objectives import Objective
@@ -42,7 +46,8 @@ def verify(
 ) -> Verification:
     """Return an agent's value in each variant, with no sampling error.
 
-    `.value` is the worst of them, and `.mean` their mean.
+    `.value` is the worst of them, and `.mean` their mean. With a `Range`, `.value` is a bound that
+    is proved for every point, and `.values` and `.mean` are of some points.
 
     Args:
         agent: A policy, anything with Stable-Baselines3's `predict`, whose `state` is followed, or
@@ -67,6 +72,9 @@ def verify(
     max_variants = whole_number("max_variants", max_variants, least=1)
     has_masks, began = _reads_masks(agent, setting), time.monotonic()
     with open_workers(workers, executor) as pool:
+        if record_of(setting.family).ranges:
+            setting = setting.under_masks if has_masks else setting
+            return _over_ranges(setting, agent, has_masks, max_variants, max_memory, pool)
         if has_masks:  # It is told of every action whether it is masked.
             model = setting.under_masks.model(pool)
         else:
@@ -88,6 +96,24 @@ def verify_in(
     model = (setting.under_masks if has_masks else setting).model()
     controller = AgentController(agent, model, max_memory, has_masks)
     return _verification(setting, model, controller, max_variants)
+
+
+def _over_ranges(
+    setting: Setting, agent: Any, has_masks: bool, max_variants: int, max_memory: int, pool: Workers
+) -> Verification:
+    """Verify at some points as usual, and then bound the agent's chains over all."""
+    began = time.monotonic()
+    whole = range_model(setting.family, setting.objective, setting.features, workers=pool)
+    model = whole.at(whole.family_at([]))
+    controller = AgentController(agent, model, max_memory, has_masks)
+    points = replace(setting, family=family_of(model.family))
+    verification = _verification(points, model, controller, max_variants)
+    with global_generators_kept():
+        chains = product(whole.skeleton.mdp, controller)
+    if not has_masks:
+        first = next(model.family.assignments())
+        check_player(model, _ControllerPlayer(controller, model), first, time.monotonic() - began)
+    return with_ranges(verification, whole, chains, pool)
 
 
 def _verification(

@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, field
 from statistics import fmean
-from typing import Any
+from typing import Any, TypeAlias
 
 from smpmc_gym.evaluation.tabular import Display, Report, Series
 from smpmc_gym.policy.certificate import ByVariant, VariantKey
 from smpmc_gym.policy.text import counted, number_words, variant_words
+
+Curve: TypeAlias = tuple[tuple[float, float], ...]
+"""Points of a range, each with the value there."""
 
 
 @dataclass(frozen=True)
@@ -33,6 +36,8 @@ class Evaluation(Report):
     n_variants: int
     """The size of the family. Where it is large, `estimates` holds a sample."""
     maximize: bool
+    ranges: tuple[str, ...] = ()
+    """The parameters that are a `Range`, of which only some points were played."""
 
     @property
     def worst(self) -> Estimate:
@@ -85,7 +90,7 @@ class Evaluation(Report):
             notes.append(
                 f"These are {len(self):,} of the {self.n_variants:,} variants. Others may be worse."
             )
-        return notes
+        return notes + points_notes(self.ranges)
 
 
 @dataclass(frozen=True, repr=False)
@@ -93,7 +98,7 @@ class Verification(Report):
     """An agent's exact values."""
 
     value: float
-    """The value in the worst variant of the whole family."""
+    """The value in the worst variant of the family. With a `Range`, a bound for every point."""
     worst_variant: VariantKey
     values: ByVariant[float]
     """The value in each variant or, where the family is large, in the worst and in a sample."""
@@ -101,6 +106,9 @@ class Verification(Report):
     """The mean over the variants, or over the sample."""
     n_variants: int
     maximize: bool
+    curves: Mapping[str, Curve] = field(default_factory=dict)
+    """For each `Range`, the value along it, with all else as in the worst variant."""
+    notes: tuple[str, ...] = ()
 
     def records(self) -> list[dict[str, Any]]:
         return [{"variant": key.params, "value": value} for key, value in self.values.items()]
@@ -110,7 +118,8 @@ class Verification(Report):
 
     def _data(self) -> dict[str, Any]:
         worst = {"value": self.value, "worst_variant": self.worst_variant.params}
-        return {**worst, "mean": self.mean, "n_variants": self.n_variants, "values": self.records()}
+        data = {**worst, "mean": self.mean, "n_variants": self.n_variants, "values": self.records()}
+        return data | ({"curves": dict(self.curves), "notes": self.notes} if self.curves else {})
 
     def _display(self) -> Display:
         worst = f"{number_words(self.value)}, in {variant_words(self.worst_variant)}"
@@ -121,7 +130,31 @@ class Verification(Report):
         )
         notes = [sampled] if len(self.values) < self.n_variants else []
         headline = f"Worst value {worst}. {_mean_words(bool(notes))} is {number_words(self.mean)}."
-        return Display(headline, ["variant", "exact value"], rows, notes)
+        return Display(
+            self._proved_words() if self.curves else headline,
+            ["variant", "exact value"],
+            rows,
+            [*self.notes, *notes],
+        )
+
+    def _proved_words(self) -> str:
+        spans = (
+            f"every {name} from {c[0][0]:g} to {c[-1][0]:g}" for name, c in self.curves.items()
+        )
+        return (
+            f"At {'least' if self.maximize else 'most'} {number_words(self.value)} for "
+            f"{' and '.join(spans)}, and worst near {variant_words(self.worst_variant)}. The mean "
+            f"over some even points is {number_words(self.mean)}."
+        )
+
+
+def points_notes(ranges: Iterable[str]) -> list[str]:
+    """Say that only some points of these ranges were taken, if there are any."""
+    names = " and ".join(ranges)
+    note = (
+        f"Only five even points of {names} were taken. verify proves a value for the whole range."
+    )
+    return [note] if names else []
 
 
 def _mean_words(is_sample: bool) -> str:

@@ -13,6 +13,7 @@ import numpy as np
 from smpmc_gym._arguments import whole_number
 from smpmc_gym._deadline import Deadline
 from smpmc_gym._workers import open_workers
+from smpmc_gym.envs.family import record_of
 from smpmc_gym.envs.record import Variant
 from smpmc_gym.evaluation.agents import Actor, as_agent
 from smpmc_gym.evaluation.episodes import (
@@ -87,7 +88,8 @@ def evaluate(
     estimates = list(map(_estimate, job.variants, played.reshape(-1, episodes, 2)))
     _warn_of_cut_offs(estimates, max_steps)
     by_variant = ByVariant((estimate.variant, estimate) for estimate in estimates)
-    return Evaluation(by_variant, setting.n_variants, setting.maximize)
+    ranges = tuple(record_of(setting.family).ranges)
+    return Evaluation(by_variant, setting.n_variants, setting.maximize, ranges)
 
 
 def _play(job: _Job, task: tuple[int, int]) -> np.ndarray:

@@ -17,6 +17,13 @@ from smpmc_gym.export.groups import VariantGroup, variant_groups
 from smpmc_gym.export.job import ExportJob
 from smpmc_gym.export.model import FamilyModel, assemble
 from smpmc_gym.export.parallel import FullExport
+from smpmc_gym.export.ranges import listed
+from smpmc_gym.export.ranges.model import (
+    ParametricModel,
+    parametric_model,
+    refuse_if_not_made,
+    whole_ranges,
+)
 from smpmc_gym.export.replay.script import Refusal
 from smpmc_gym.export.setup import construct, wrappers
 from smpmc_gym.export.setup.spaces import Description, describe
@@ -52,6 +59,28 @@ def checked(model: FamilyModel, deadline: Deadline) -> FamilyModel:
     return model
 
 
+def range_model(
+    family: object,
+    objective: Objective | None = None,
+    features: Features | None = None,
+    *,
+    deadline: Deadline | None = None,
+    workers: Workers | None = None,
+    progress: Callable[[str], None] | None = None,
+) -> ParametricModel:
+    """Return the model at every point of a family's ranges. `family_model` has only some."""
+    record, deadline, pool = record_of(family), deadline or Deadline(), workers or Workers()
+    try:
+        job = new_job(record, objective, features, deadline, progress)
+    except ExportError:
+        refuse_if_not_made(record, deadline)
+        raise
+    whole = whole_ranges(record)
+    model = over_groups(job, features, pool, lambda _: parametric_model(job, whole, features, pool))
+    checked(model.at(model.family_at([])), deadline)
+    return model
+
+
 def check_export(
     family: object, objective: Objective | None = None, *, steps: int = 20_000, seed: int = 0
 ) -> None:
@@ -65,6 +94,10 @@ def check_export(
         ExportError: The model does not match, or there is none.
     """
     seed, steps = whole_number("seed", seed, least=0), whole_number("steps", steps, least=1)
+    if record_of(family).ranges:
+        whole = range_model(family, objective)
+        check_model(whole.at(whole.family_at([])), steps, seed, Deadline())
+        return
     job = new_job(family, objective, None, Deadline(), None)
     model = _whole_model(job, None, Workers())
     check_model(model, steps, seed, job.deadline)
@@ -142,6 +175,8 @@ def warn_about(model: FamilyModel) -> None:
 
 def _whole_model(job: ExportJob, features: Features | None, workers: Workers) -> FamilyModel:
     def export(groups: list[VariantGroup]) -> FamilyModel:
+        if (model := listed.model_from_one_graph(job, features, workers)) is not None:
+            return model
         full = FullExport(job, groups)
         full.run(workers, job.deadline)
         return assemble(job, full.models, features, job.deadline)

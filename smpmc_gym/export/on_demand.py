@@ -25,6 +25,7 @@ from smpmc_gym.export.groups import VariantGroup, variant_groups
 from smpmc_gym.export.job import ExportJob
 from smpmc_gym.export.model import FamilyModel, assemble
 from smpmc_gym.export.parallel import FullExport
+from smpmc_gym.export.ranges.listed import model_from_one_graph
 from smpmc_gym.export.replay.script import TooManyStates
 from smpmc_gym.export.setup.spaces import Description
 from smpmc_gym.export.state.schema import StateSchema
@@ -80,6 +81,8 @@ class OnDemandExport:
         """Return the whole model, or None if that would leave too little of the job's time."""
         job, deadline = self._job, self._job.deadline
         began, seconds = time.monotonic(), deadline.remaining
+        if not self._full.groups and (model := self._from_one_graph(may_give_up)) is not None:
+            return family.checked(model, deadline)
         for share in _SHARES_OF_THE_TIME if may_give_up else (None,):
             until = (
                 deadline
@@ -164,6 +167,19 @@ class OnDemandExport:
             return work()
 
         return family.over_groups(self._job, self._features, self._workers, with_groups)
+
+    def _from_one_graph(self, may_give_up: bool) -> FamilyModel | None:
+        job = self._job
+        until = job.deadline.within(
+            job.deadline.remaining * (_SHARES_OF_THE_TIME[0] if may_give_up else 1)
+        )
+
+        def export(_: list[VariantGroup]) -> FamilyModel | None:
+            return model_from_one_graph(replace(job, deadline=until), self._features, self._workers)
+
+        with suppress(OutOfTime):
+            return family.over_groups(job, self._features, self._workers, export)
+        return None
 
     def _export_all(self, until: Deadline, may_give_up: bool) -> None:
         self._full.run(self._workers, until, gives_up_early=may_give_up)

@@ -9,14 +9,14 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from smpmc_gym.evaluation.reports import Evaluation
+from smpmc_gym.evaluation.reports import Evaluation, Verification
 from smpmc_gym.evaluation.tabular import Report, Series
 from smpmc_gym.pictures.canvas import COLORS, GREY, Picture, add_legend, drawing, label
 from smpmc_gym.policy.agent import Policy
 from smpmc_gym.policy.certificate import VariantKey
 from smpmc_gym.policy.output import PathLike
 from smpmc_gym.policy.record import outline
-from smpmc_gym.policy.text import value_name, variant_labels
+from smpmc_gym.policy.text import number_words, value_name, variant_labels, variant_words
 
 _MOST_NAMED_VARIANTS = 24
 _MARKERS = "osD^vPX*<>p"
@@ -25,6 +25,8 @@ _INFINITE = "Infinite values are not drawn."
 
 def draw_values(report: Report, path: PathLike | None) -> Picture:
     """Give each of a few variants a row. Of many, draw each agent's values from worst to best."""
+    if isinstance(report, Verification) and report.curves:
+        return _draw_curves(report, path)
     agents = report._series()
     rows = [(key, False) for key in dict.fromkeys(k for a in agents for k in a.values)]
     rows += [(key, True) for key in dict.fromkeys(k for a in agents for k in a.held_out)]
@@ -40,7 +42,9 @@ def draw_values(report: Report, path: PathLike | None) -> Picture:
             low, high = np.where(np.isfinite(ends), ends, np.nan)
             axes.hlines(range(len(rows)), low, high, COLORS[0])
         values = [value for a in agents for value in (*a.values.values(), *a.held_out.values())]
-        axes.set_title(_noted("Value by variant.", values))
+        ranges = " and ".join(getattr(report, "ranges", ()))
+        points = label(f", at five even points of {ranges}", 60) * bool(ranges)
+        axes.set_title(_noted(f"Value by variant{points}.", values))
         keys = [line for line in axes.lines if line.get_gid() == "agent"]
         add_legend(axes, keys, [label(agent.name, 24) for agent in agents])
     return picture
@@ -71,6 +75,26 @@ def draw_sizes(trees: Mapping[int, Policy], path: PathLike | None) -> Picture:
         if np.diff(sizes).min(initial=sizes[-1]) * 20 >= sizes[-1]:
             axes.set_xticks(sizes)
         picture.legend(loc="outside lower center", ncols=3)
+    return picture
+
+
+def _draw_curves(report: Verification, path: PathLike | None) -> Picture:
+    """Give each range a panel, in which all else is as in the worst variant."""
+    count, worst = len(report.curves), report.worst_variant
+    side = "at least" if report.maximize else "at most"
+    with drawing(7, 0.6 + 3.2 * count, path) as (picture, first):
+        first.remove()
+        for place, (name, curve) in enumerate(report.curves.items(), start=1):
+            axes, (points, values) = picture.add_subplot(count, 1, place), zip(*curve, strict=True)
+            axes.plot(points, values, color=COLORS[0], label="exact value")
+            axes.plot(worst[name], report.values[worst], "o", color=COLORS[0], label="worst found")
+            proved = f"proved: {side} {number_words(report.value)}"
+            axes.plot(points, [report.value] * len(points), "--", color=COLORS[1], label=proved)
+            others = {other: value for other, value in worst.items() if other != name}
+            beside = f", with {variant_words(others)}" * bool(others)
+            axes.set_title(_noted(label(f"Value over {name}{beside}.", 70, 2), list(values)))
+            axes.set(xlabel=label(name, 60), ylabel="value")
+        picture.legend(handles=list(axes.lines), loc="outside lower center", ncols=3)
     return picture
 
 

@@ -48,7 +48,10 @@ def plot_grid(policy: Policy, family: object, path: PathLike | None = None) -> F
 
 
 def plot_values(report: Report, path: PathLike | None = None) -> Figure:
-    """Draw each agent's value by variant, from what `compare`, `verify` or `evaluate` returned."""
+    """Draw each agent's value by variant, from what `compare`, `verify` or `evaluate` returned.
+
+    What `verify` found over a `Range` is a curve, with the bound that it proved.
+    """
     require("plot")
     from smpmc_gym.pictures.charts import draw_values
 
@@ -129,11 +132,16 @@ def _variant_to_show(policy: Policy, family: object) -> Variant:
 
 def _find(family: EnvFamily, params: Mapping[str, Any]) -> Variant | None:
     """Match option by option, so that a large family is not listed."""
-    assignment = []
+    assignment, point = [], {}
     record = record_of(family)
     for name, options in record.options.items():
+        span, at = record.ranges.get(name), params.get(name)
+        if span is not None and isinstance(at, float) and span.low <= at <= span.high:
+            assignment.append(0)
+            point[name] = at
+            continue
         keys = [variant_key({name: option}) for option in options]
         if name not in params or {name: params[name]} not in keys:
             return None
         assignment.append(keys.index(variant_key({name: params[name]})))
-    return record.variant(assignment) if record.is_variant(assignment) else None
+    return record.variant(assignment)._at(point) if record.is_variant(assignment) else None

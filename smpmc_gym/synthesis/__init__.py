@@ -10,6 +10,7 @@ from smpmc_gym._deadline import Deadline
 from smpmc_gym._progress import Progress, ProgressArgument
 from smpmc_gym._workers import open_workers
 from smpmc_gym.constraints.kinds import AnyConstraint, Over, as_constraints
+from smpmc_gym.envs.family import record_of
 from smpmc_gym.evaluation.agents import as_agent
 from smpmc_gym.model.objectives import Objective, as_objective
 from smpmc_gym.policy import Policy
@@ -102,6 +103,7 @@ def synthesize(
         open_workers(workers, executor) as pool,
         deadline.ended_by_ctrl_c(),
     ):
-        from smpmc_gym.synthesis.stages import Synthesis  # It brings in Z3, Storm and numba.
+        from smpmc_gym.synthesis import ranges, stages  # They bring in Z3, Storm and numba.
 
-        return Synthesis(request, agent, seed, certify == "full", deadline, pool, display).run()
+        call = stages.Synthesis(request, agent, seed, certify == "full", deadline, pool, display)
+        return (ranges.RangeSynthesis(call) if record_of(request.family).ranges else call).run()

@@ -158,10 +158,11 @@ class Diagnosis:
                 return self._hopeless_variant(variant)
         clash = self._smallest_clash(witnesses)
         if len(clash) > 1:
+            listed = ", with values in place of the Range" * bool(self.models.main.family.ranges)
             note = (
                 f"Each of these {len(clash)} variants can be solved, but no one policy can "
                 f"{self._succeed} in all of them: {self._names(clash)}. Vary less, let the "
-                f'observation tell them apart, or ask for over="mean".'
+                f'observation tell them apart, or ask for over="mean"{listed}.'
             )
         else:
             note = (

@@ -140,8 +140,11 @@ class Synthesis:
             policy = policy_of(request, models, problem, group, answer, notes)
         self._check_in_real_play(policy, models, problem, told.answer)
         if told.warns:
-            warn(told.notes)
+            self._warn(told.notes)
         return policy
+
+    def _warn(self, notes: tuple[str, ...]) -> None:
+        warn(notes)
 
     def _check_in_real_play(
         self, policy: Policy, models: Models, problem: Problem, answer: Answer

@@ -275,3 +275,10 @@ def test_masks_and_reset_options(data):
     track = "tests.evaluation.test_masks_and_options:Track --vary-options cell=0,4"
     assert data(f"synthesize {track}")["value"] == -2
     assert data(f"synthesize {track} --mask-actions")["value"] == -3
+
+
+def test_a_range_goes_from_synthesis_to_an_exact_report(data):
+    lakes = "FrozenLake-v1 --vary success_rate=1/3..0.9"
+    found = data(f"synthesize {lakes} --max-nodes 3 -o lake.json")
+    assert found["ranges"] == {"success_rate": [1 / 3, 0.9]}
+    assert data(f"evaluate lake.json {lakes} --exact")["value"] == pytest.approx(found["value"])

@@ -2,6 +2,7 @@ from argparse import ArgumentTypeError
 
 import pytest
 
+from smpmc_gym import Range
 from smpmc_gym.cli import values
 
 
@@ -16,6 +17,10 @@ from smpmc_gym.cli import values
         ("(1,2),(3,4)", [(1, 2), (3, 4)]),
         ("['SF','HG'],['SH','FG']", [["SF", "HG"], ["SH", "FG"]]),
         ("'a,b','1',it's,maps/a=b.txt", ["a,b", "1", "it's", "maps/a=b.txt"]),
+        ("0.1..1/3", Range(0.1, 1 / 3)),
+        ("0..1", Range(0, 1)),
+        ("1e-3 .. .5", Range(0.001, 0.5)),
+        ("../a.txt,v1..2", ["../a.txt", "v1..2"]),
         ("__import__('os')", ["__import__('os')"]),
     ],
 )
@@ -23,7 +28,22 @@ def test_options_are_read_with_their_types(text, options):
     assert repr(values.options(f"key={text}")) == repr(("key", options))
 
 
-@pytest.mark.parametrize("text", ["key", "key=", "=1", "key=1,", "key=(1,2", "key=1/0", "key=nan"])
+@pytest.mark.parametrize(
+    "text",
+    [
+        "key",
+        "key=",
+        "=1",
+        "key=1,",
+        "key=(1,2",
+        "key=1/0",
+        "key=nan",
+        "key=1..0",
+        "key=0..nan",
+        "key=0...5",
+        "key=0..1,2",
+    ],
+)
 def test_options_that_cannot_be_meant_are_refused(text):
     with pytest.raises(ArgumentTypeError):
         values.options(text)

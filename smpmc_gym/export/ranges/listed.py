@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import suppress
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -13,9 +12,11 @@ import numpy as np
 from smpmc_gym._workers import Workers
 from smpmc_gym.envs.record import FamilyRecord
 from smpmc_gym.errors import ExportError
+from smpmc_gym.export.conformance.checks import check_model
 from smpmc_gym.export.job import ExportJob
 from smpmc_gym.export.model import FamilyModel
 from smpmc_gym.export.ranges.model import Pieces, parametric_model
+from smpmc_gym.export.variant import TooLargeError
 from smpmc_gym.model.parametric import Piece
 from smpmc_gym.model.polynomials import Variable
 from smpmc_gym.policy.features import Features
@@ -23,20 +24,25 @@ from smpmc_gym.policy.features import Features
 FEWEST_VALUES = 12
 """With fewer combinations of floats, the attempt may cost as much as it saves."""
 
+_CHECK_STEPS = 600
+
 
 def model_from_one_graph(
     job: ExportJob,
     features: Features | None,
     workers: Workers,
-    check: Callable[[FamilyModel], None],
 ) -> FamilyModel | None:
     """Return the family's model, or None if each variant needs an export of its own."""
     listing = replace(job, family=replace(job.family, ranges={}))
     for pieces in _attempts(job.family):
-        with suppress(ExportError, ValueError, TypeError):  # If it is the user's, it comes again.
+        try:
             model = parametric_model(listing, pieces, features, workers).at(job.family)
-            check(model)
-            return model
+            check_model(model, _CHECK_STEPS, 1, job.deadline)
+        except TooLargeError:
+            break
+        except (ExportError, ValueError, TypeError):  # If it is the user's, it comes again.
+            continue
+        return model
     return None
 
 

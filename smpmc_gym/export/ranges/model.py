@@ -104,7 +104,7 @@ def parametric_model(
         own = replace(job, family=family, unread=job.unread - set(pieces), schema=StateSchema())
         full = FullExport(own, variant_groups(family, own.unread))
         try:
-            full.run(workers)
+            full.run(workers, job.deadline)
             break
         except DivisionNeeded as division:
             pieces = _divided(job.family, pieces, *division.args)

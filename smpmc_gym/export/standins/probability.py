@@ -142,7 +142,8 @@ class Probability(StandIn):
         self._settle()
 
     def __repr__(self, *_: object) -> NoReturn:
-        self.misuse("in text, if only for a log,")
+        is_error = "(`raise " in running_line()
+        self.misuse("so that it raises an error" if is_error else "in text, if only for a log,")
 
     __class__ = property(lambda self: type(self.sample))  # type: ignore[assignment]
     __format__ = __repr__

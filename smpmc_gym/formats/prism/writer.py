@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from smpmc_gym._arguments import real_number
-from smpmc_gym.envs.family import as_family
+from smpmc_gym.envs.family import as_family, record_of
 from smpmc_gym.export import family_model
 from smpmc_gym.formats.prism.header import FORALL_NOTE, HEADER, is_exported
 from smpmc_gym.formats.prism.program import VARIANT_PREFIX, Program, number
@@ -50,6 +50,11 @@ def export_sketch(
     if threshold is not None:
         span = {"least": 0, "most": 1} if isinstance(objective, Reach) else {}
         threshold = real_number("threshold", threshold, **span)
+    if ranges := record_of(family).ranges:
+        raise ValueError(
+            f"A sketch has only listed options, and {' and '.join(ranges)} has a Range. List some "
+            f"values instead."
+        )
     paths = _prepare(as_path(folder))
     model = family_model(family, objective, features)
     names = model.interface.feature_names, model.interface.action_names

@@ -41,16 +41,9 @@ class Floor(NamedTuple):
 
     value: float
     """No point of any variant is worse."""
-    worst_value: float
     worst_point: dict[int, float]
     worst_options: tuple[int, ...]
     """The option of each parameter there, which for a range is its piece."""
-
-    @property
-    def is_tight(self) -> bool:
-        """Whether the worst point is within the gap of the bound."""
-        is_equal = self.value == self.worst_value
-        return is_equal or abs(self.value - self.worst_value) <= gap(self.worst_value)
 
 
 class _Part(NamedTuple):
@@ -73,9 +66,8 @@ def floor_of(chains: ParametricMDP, deadline: Deadline, limit: float | None = No
     search = _Search(chains, deadline)
     with suppress(OutOfTime):
         search.refine(-math.inf if limit is None else sign * limit - margin(limit))
-    worst = search.worst
-    options = search.space.assignment(worst.variant)
-    return Floor(sign * search.floor + 0.0, sign * worst.value + 0.0, search.point, options)
+    options = search.space.assignment(search.worst.variant)
+    return Floor(sign * search.floor + 0.0, search.point, options)
 
 
 class _Search:
