@@ -36,7 +36,8 @@ def peak_mebibytes() -> float:
 def seconds_per_step(env: gym.Env, steps: int = 5000) -> float:
     env.reset(seed=0)
     env.action_space.seed(0)
-    actions = [int(env.action_space.sample()) for _ in range(steps)]
+    actions = [env.action_space.sample() for _ in range(steps)]
+    actions = [action if np.ndim(action) else int(action) for action in actions]
     start = time.perf_counter()
     for action in actions:
         if any(env.step(action)[2:4]):

@@ -85,7 +85,7 @@ def test_a_search_that_is_stopped_with_nothing_is_undecided(hard, stopped):
 
 
 def test_an_export_that_is_stopped_is_undecided(slow_export, stopped):
-    with pytest.raises(sg.Undecided, match="before the model was ready"):
+    with pytest.raises(sg.Undecided, match=r"in export \(\d+ of 5,000 variants"):
         stopped(slow_export)
 
 

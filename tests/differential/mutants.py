@@ -12,7 +12,7 @@ import numpy as np
 
 import smpmc_gym as sg
 from smpmc_gym.check.submdp import SubMDP
-from smpmc_gym.export.standins import draw
+from smpmc_gym.export.standins import laws
 from smpmc_gym.solve.smpmc import theory
 from smpmc_gym.solve.smpmc.tree_encoding import TreeEncoding
 from smpmc_gym.solve.smpmc.z3_solver import no
@@ -59,14 +59,14 @@ def _tree_encoding():
 
 def _export():
     """A uniform draw is skewed by a thousandth, too little for any sampling to show."""
-    sound = draw._pieces
+    sound = laws.pieces
 
     def pieces(*arguments):
         ends, chances = sound(*arguments)
         skewed = [chances[0] * 1.001, *chances[1:]]
         return ends, tuple(chance / sum(skewed) for chance in skewed)
 
-    return mock.patch.object(draw, "_pieces", pieces)
+    return mock.patch.object(laws, "pieces", pieces)
 
 
 MUTANTS = {

@@ -32,7 +32,8 @@ from smpmc_gym.export.batch.twins.rewriting import rewritten
 from smpmc_gym.export.replay.runner import Runner
 from smpmc_gym.export.replay.scoring import fingerprint_of
 from smpmc_gym.export.standins.base import is_stand_in
-from smpmc_gym.export.state.roles import Context, Moment, StateFreezer, ignored_value
+from smpmc_gym.export.state.ignored import ignored_value
+from smpmc_gym.export.state.roles import Context, Moment, StateFreezer
 from smpmc_gym.export.state.snapshot import Freezer, Frozen, Same
 from smpmc_gym.export.state.store import State
 from smpmc_gym.model.objectives import Return, Step

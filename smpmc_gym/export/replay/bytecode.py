@@ -14,7 +14,8 @@ from smpmc_gym.envs.user_code import nested_code
 from smpmc_gym.export.replay.frames import has_handler
 from smpmc_gym.export.replay.script import active
 from smpmc_gym.export.standins.cards import Hidden, HiddenArray, HiddenText
-from smpmc_gym.export.standins.draw import Draw, DrawArray
+from smpmc_gym.export.standins.draw import Draw
+from smpmc_gym.export.standins.draw_array import DrawArray
 from smpmc_gym.export.standins.parameter import LazyNumber, LazyTuple
 from smpmc_gym.export.standins.probability import Probability
 from smpmc_gym.export.standins.tripwire import Tripwire

@@ -228,6 +228,7 @@ def _forward(kind: type, name: str, function: Callable[..., Any]) -> None:
     setattr(kind, f"__{name}__", lambda self, *rest: function(self._settle(), *map(_real, rest)))
 
 
+_function: Callable[..., Any]
 for _function in (bool, int, float, str, repr, format, hash, round, operator.index):
     _forward(_Turning, _function.__name__, _function)
 for _function in (math.floor, math.ceil, math.trunc):

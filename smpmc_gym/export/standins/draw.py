@@ -6,12 +6,11 @@ a real number from its middle. That gives the result the type that it has in rea
 
 from __future__ import annotations
 
-import functools
 import math
 import numbers
 import operator
 import struct
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable
 from dataclasses import dataclass
 from decimal import Decimal
 from typing import Any, NoReturn
@@ -20,18 +19,24 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from smpmc_gym.export.replay.script import current, refuse
-from smpmc_gym.export.standins import cuts
+from smpmc_gym.export.standins import cuts, laws
 from smpmc_gym.export.standins.base import (
     OPERATOR_OF,
     Inputs,
     Operator,
-    StandIn,
     settled,
+)
+from smpmc_gym.export.standins.draw_array import (
+    ADVICE,
+    ARRAYS,
+    DrawEntry,
+    array_of,
+    as_dtype,
+    entrywise,
+    object_array,
 )
 from smpmc_gym.export.standins.either_bool import EitherBool
 from smpmc_gym.export.standins.laws import (
-    EXPONENTIAL,
-    NORMAL,
     UNIFORM,
     Law,
     check_sums,
@@ -41,15 +46,6 @@ from smpmc_gym.export.standins.probability import holds_probability, sample_of
 from smpmc_gym.export.standins.rounding import Operation, apply_all, rounded_cuts
 from smpmc_gym.model.polynomials import at_center
 
-__all__ = ["EXPONENTIAL", "NORMAL", "UNIFORM", "Draw", "DrawArray", "continuous"]
-
-_SLIVER = 4 * np.finfo(float).eps
-"""Cuts this close, relative to their size, are one cut that rounding has split."""
-_ADVICE = (
-    "Draw the outcome itself, as with random() < p or choice. In place of noise on a reward, pay "
-    "its mean"
-)
-_ARRAYS = (np.ndarray, list, tuple)
 _NUMBERS = (float, int, np.bool_, numbers.Real, Decimal)
 _DOUBLES = (float, np.float64)
 _ROUNDING: dict[Operator, float] = {np.floor: 0, np.ceil: 0, np.trunc: 0, np.rint: 0.5}
@@ -65,7 +61,7 @@ class _Interval:
     """Its ends as polynomials, if it has met one. `low` and `high` are then a sample of them."""
 
 
-class Draw(StandIn):
+class Draw(DrawEntry):
     """Stands for `kind(scale * x + shift)`, where `x` is known to lie in an interval.
 
     The rounding of doubles is neglected. That of a narrower float is not: from the first such
@@ -100,7 +96,6 @@ class Draw(StandIn):
 
     @property
     def mark(self) -> Hashable:
-        """Equal for draws that have the same distribution and type."""
         x = self._interval
         ends = x.ends or (x.low, x.high)
         return x.law.name, *ends, self._scale, self._shift, self._kind, self._rounded
@@ -144,9 +139,9 @@ class Draw(StandIn):
         bounds = settled(other) if polynomials is None else sample_of(other)
         if bounds is None or isinstance(bounds, str):
             return compare(self._sample(), bounds)
-        if not isinstance(bounds, _ARRAYS) and not isinstance(bounds, _NUMBERS):
+        if not isinstance(bounds, ARRAYS) and not isinstance(bounds, _NUMBERS):
             return NotImplemented
-        self._split_at(bounds, polynomials, may_be_sums=isinstance(bounds, _ARRAYS))
+        self._split_at(bounds, polynomials, may_be_sums=isinstance(bounds, ARRAYS))
         answer = compare(self._sample(), bounds)
         is_unsure = self._is_in_array and type(answer) in (bool, np.bool_)
         return EitherBool(bool(answer)) if is_unsure else answer
@@ -173,7 +168,7 @@ class Draw(StandIn):
 
     def _fork(self, scale: float, shift: float, bounds: bytes) -> None:
         x = self._interval
-        ends, chances = _pieces(x.law, x.low, x.high, scale, shift, bounds)
+        ends, chances = laws.pieces(x.law, x.low, x.high, scale, shift, bounds)
         x.low, x.high = ends[current().draw(chances)]
 
     def _split_over_ranges(self, bounds: Any) -> None:
@@ -201,9 +196,9 @@ class Draw(StandIn):
             self._refuse("combines two continuous draws")
         other = settled(other)
         operation = Operation(combine, other, reflected, type(other))
-        if isinstance(other, _ARRAYS):
+        if isinstance(other, ARRAYS):
             operation(self._sample())  # A Python float and a list raise here.
-            return _entrywise(combine, (other, self) if reflected else (self, other))
+            return entrywise(combine, (other, self) if reflected else (self, other))
         if not isinstance(other, _NUMBERS):
             return NotImplemented
         name, number = OPERATOR_OF.get(combine, combine), float(other)
@@ -242,8 +237,8 @@ class Draw(StandIn):
     def _extreme(self, ufunc: np.ufunc, other: Any) -> Any:
         if type(other) is Draw:
             self._refuse("compares two continuous draws")
-        if isinstance(other := settled(other), _ARRAYS):
-            return _entrywise(ufunc, (self, other))
+        if isinstance(other := settled(other), ARRAYS):
+            return entrywise(ufunc, (self, other))
         is_kept = self._compare(np.less if ufunc is np.minimum else np.greater, other)
         return self._then(Operation(ufunc, other, False, type(other)), float(bool(is_kept)))
 
@@ -290,7 +285,7 @@ class Draw(StandIn):
 
     def __array__(self, dtype: object = None, copy: object = None) -> NDArray[np.object_]:
         self._is_in_array = True
-        return _objects([self], ())
+        return object_array([self], ())
 
     def _settle(self) -> NoReturn:
         self._refuse("uses the value of a continuous draw, so its state or reward is continuous")
@@ -308,122 +303,8 @@ class Draw(StandIn):
     def _refuse(self, what: str) -> NoReturn:
         refuse(
             f"{what}. This {self._interval.law.name} draw is exact only where it is scaled, "
-            f"shifted, rounded to a whole number or compared with constants. {_ADVICE}"
+            f"shifted, rounded to a whole number or compared with constants. {ADVICE}"
         )
-
-
-class DrawArray(StandIn):
-    """Stands for an array of floats, some of which are continuous draws."""
-
-    __slots__ = ("_entries", "dtype")
-    _rank = 2
-
-    def __init__(self, entries: NDArray[Any], dtype: np.dtype[Any]) -> None:
-        self._entries = entries
-        self.dtype = dtype
-
-    @property
-    def mark(self) -> Hashable:
-        """Equal for arrays whose entries have the same distributions."""
-        return self.shape, *(e.mark if type(e) is Draw else e for e in self._entries.flat)
-
-    def _compare(self, compare: Operator, other: Any) -> Any:
-        return _entrywise(compare, (self, other))
-
-    def _combine(self, combine: Operator, other: Any, *, reflected: bool) -> Any:
-        return _entrywise(combine, (other, self) if reflected else (self, other))
-
-    def _map(self, function: Operator) -> Any:
-        return _entrywise(function, (self,))
-
-    def _ufunc(self, ufunc: np.ufunc, method: str, inputs: Inputs, options: dict[str, Any]) -> Any:
-        if method != "__call__" or options or ufunc.signature or ufunc.nout != 1:
-            self._settle()
-        return _entrywise(ufunc, inputs)
-
-    def _settle(self, *_: object) -> NoReturn:
-        refuse(
-            "uses the values of an array of continuous draws, so its state or reward is "
-            "continuous. They are exact only where each is scaled, shifted, rounded to a whole "
-            f"number or compared with constants. {_ADVICE}"
-        )
-
-    def _like(self, part: Any) -> Any:
-        """Return what indexing or reshaping the entries gave, as NumPy would."""
-        if type(part) is not np.ndarray:
-            return part
-        return DrawArray(part, self.dtype) if part.size else part.astype(self.dtype)
-
-    def __getitem__(self, index: Any) -> Any:
-        return self._like(self._entries[index])
-
-    def __setitem__(self, index: Any, value: Any) -> None:
-        cast = _entrywise(lambda entry: _cast(entry, self.dtype), (value,))
-        if type(cast) is np.ndarray:
-            cast = _objects(list(cast.flat), cast.shape)
-        self._entries[index] = cast._entries if type(cast) is DrawArray else cast
-
-    def __len__(self) -> int:
-        return len(self._entries)
-
-    def __iter__(self) -> Iterator[Any]:
-        return map(self._like, self._entries)
-
-    def __bool__(self) -> bool:
-        return bool(self._entries)
-
-    def __getattr__(self, name: str) -> Any:
-        if name in ("shape", "ndim", "size", "T"):
-            return self._like(getattr(self._entries, name))
-        if name in ("reshape", "ravel", "flatten", "squeeze", "transpose", "take", "copy"):
-            method = getattr(self._entries, name)
-            return lambda *arguments, **named: self._like(method(*arguments, **named))
-        if name.startswith("__"):
-            raise AttributeError(name)
-        return self._settle()
-
-    def __copy__(self) -> DrawArray:
-        return DrawArray(self._entries.copy(), self.dtype)
-
-    def astype(self, dtype: DTypeLike) -> Any:
-        return self._map(lambda entry: entry.astype(dtype))
-
-    def round(self, decimals: int = 0, out: None = None) -> Any:
-        return self._map(lambda entry: entry.round(decimals))
-
-    def clip(self, min: Any = None, max: Any = None, out: None = None) -> Any:
-        if out is not None:
-            self._settle()
-        value = self.__copy__() if min is None else np.maximum(self, min)
-        return value if max is None else np.minimum(value, max)
-
-    def item(self, *index: Any) -> Any:
-        return self._entries.item(*index).item()
-
-    def tolist(self) -> Any:
-        return _objects([entry.item() for entry in self._entries.flat], self.shape).tolist()
-
-    def __array__(self, dtype: object = None, copy: object = None) -> NDArray[np.object_]:
-        entries = [+entry for entry in self._entries.flat]  # New stand-ins for the same draws.
-        for entry in entries:
-            if type(entry) is Draw:
-                entry._is_in_array = True
-        return _objects(entries, self.shape)
-
-    __class__ = property(lambda _: np.ndarray)  # type: ignore[assignment]
-    __repr__ = __float__ = __int__ = _settle
-
-
-def _in_place(combine: Operator) -> Operator:
-    def method(self: DrawArray, other: Any) -> DrawArray:
-        self[...] = combine(self, other)
-        return self
-
-    return method
-
-
-for _name in ("add", "sub", "mul", "truediv", "floordiv"):
-    setattr(DrawArray, f"__i{_name}__", _in_place(getattr(operator, _name)))
 
 
 def continuous(
@@ -438,72 +319,15 @@ def continuous(
         value = continuous(law, float(shift), float(scale))
         if law is UNIFORM and kind is np.float32:
             return value._then(Operation(_single_uniform))
-        return _cast(value, np.dtype(kind))
+        return as_dtype(value, np.dtype(kind))
 
     if size is None and np.ndim(shift) == np.ndim(scale) == 0:
         return draw(shift, scale).item()
     shape = np.broadcast_shapes(np.shape(shift), np.shape(scale)) if size is None else size
     shifts, scales = (np.broadcast_to(part, shape) for part in (shift, scale))
-    return _array(list(map(draw, shifts.flat, scales.flat)), shifts.shape)
+    return array_of(list(map(draw, shifts.flat, scales.flat)), shifts.shape)
 
 
 def _single_uniform(x: float) -> np.float32:
     """NumPy draws a uniform `float32` as a multiple of 2 ** -24."""
     return np.float32(math.floor(x * 2**24) / 2**24)
-
-
-def _cast(value: Any, dtype: np.dtype[Any]) -> Any:
-    return value.astype(dtype) if type(value) is Draw else dtype.type(value)
-
-
-def _is_kept_open(value: Any) -> bool:
-    return type(value) is Draw or holds_probability(value)
-
-
-def _entrywise(function: Operator, operands: Inputs) -> Any:
-    """Apply a function of scalars with NumPy's broadcasting."""
-    parts = [
-        o._entries if type(o) is DrawArray else o if _is_kept_open(o) else settled(o)
-        for o in operands
-    ]
-    arrays = {i: np.asarray(part) for i, part in enumerate(parts) if isinstance(part, _ARRAYS)}
-    shape = np.broadcast_shapes(*(array.shape for array in arrays.values()))
-    arrays = {i: np.broadcast_to(array, shape) for i, array in arrays.items()}
-    results = [
-        function(*[arrays[i][index] if i in arrays else part for i, part in enumerate(parts)])
-        for index in np.ndindex(shape)
-    ]
-    results = [np.bool_(bool(r)) if type(r) is EitherBool else r for r in results]
-    return _array(results, shape) if shape else results[0]
-
-
-def _array(entries: list[Any], shape: tuple[int, ...]) -> Any:
-    """Return a real array if no entry is a draw."""
-    draws = [entry for entry in entries if type(entry) is Draw]
-    if not draws:
-        return np.array(entries).reshape(shape)
-    return DrawArray(_objects(entries, shape), np.dtype(draws[0].__class__))
-
-
-def _objects(entries: list[Any], shape: tuple[int, ...]) -> NDArray[np.object_]:
-    return np.fromiter(entries, object, len(entries)).reshape(shape)
-
-
-@functools.lru_cache(maxsize=64)
-def _pieces(
-    law: Law, low: float, high: float, scale: float, shift: float, bounds: bytes
-) -> tuple[list[tuple[float, float]], Sequence[float]]:
-    """Return the pieces into which `bounds` cut an interval, and the chance of each."""
-    values = np.frombuffer(bounds).tolist()
-    if any(map(math.isnan, values)):
-        refuse("has invalid probabilities: it compares a draw with NaN")
-    inner = sorted({cut for value in values if low < (cut := (value - shift) / scale) < high})
-    slack = _SLIVER * math.sqrt(len(values))
-    ends = [
-        (start, end)
-        for start, end in zip([low, *inner], [*inner, high], strict=True)
-        if end - start > slack * max(abs(start), abs(end)) and law.mass(start, end) > 0
-    ] or [(low, high)]
-    masses = [law.mass(*piece) for piece in ends]
-    total = math.fsum(masses)
-    return ends, tuple(mass / total for mass in masses)

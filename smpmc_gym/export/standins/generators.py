@@ -2,29 +2,24 @@
 
 from __future__ import annotations
 
-import functools
 import itertools
 import math
 import operator
 import random
-from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NoReturn
 
 import numpy as np
 
-from smpmc_gym.export.replay.script import NEGLIGIBLE, active, current, halt, refuse, unscripted
-from smpmc_gym.export.standins import cards, cuts
-from smpmc_gym.export.standins.base import is_plain, settled
-from smpmc_gym.export.standins.draw import EXPONENTIAL, NORMAL, UNIFORM, Draw, continuous
-from smpmc_gym.export.standins.probability import Probability, holds_probability
+from smpmc_gym.export.replay.script import active, current, halt, refuse, unscripted
+from smpmc_gym.export.standins import cards, cuts, discrete
+from smpmc_gym.export.standins.base import settled
+from smpmc_gym.export.standins.draw import Draw, continuous
+from smpmc_gym.export.standins.laws import EXPONENTIAL, NORMAL, UNIFORM
+from smpmc_gym.export.standins.probability import holds_probability
 from smpmc_gym.export.standins.tripwire import Tripwire
-from smpmc_gym.model.polynomials import Polynomial
 
 GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
-
-_SUM_TOLERANCE = 1e-6
-_SEED_LIKE = 2**29
 
 
 class UnknownSeed:
@@ -44,115 +39,6 @@ class UnknownSeed:
 def is_unknown_seed(seed: object) -> bool:
     """Whether a generator with this seed is chance."""
     return type(seed) is UnknownSeed
-
-
-def _pick(weights: Sequence[float]) -> int:
-    if Polynomial in map(type, weights):
-        return cuts.pick(weights)
-    possible = [i for i, weight in enumerate(weights) if weight > 0]
-    total = math.fsum(weights)
-    return possible[current().draw([weights[i] / total for i in possible])]
-
-
-def _pick_item(items: Sequence[Any], weights: Sequence[float]) -> int:
-    """Pick an index. Equal items share one branch."""
-    first: dict[Any, int] = {}
-    merged = [0.0] * len(items)
-    for i, (item, weight) in enumerate(zip(items, weights, strict=True)):
-        merged[first.setdefault((type(item), item, weight), i) if is_plain(item) else i] += weight
-    return _pick(merged)
-
-
-def _below(count: int) -> int:
-    if count <= 0:
-        raise ValueError("cannot draw from an empty range")
-    if count > max(current().most_branches, _SEED_LIKE):
-        refuse(
-            f"draws one of {count:,} numbers, which is more than max_branches. If that seeds "
-            f"another generator, hand on self.np_random itself"
-        )
-    current().expect(count)
-    return current().draw(_equal_chances(count))
-
-
-@functools.lru_cache(maxsize=64)
-def _equal_chances(count: int) -> tuple[float, ...]:
-    return (1 / count,) * count
-
-
-def _without_replacement(items: Sequence[Any], weights: Sequence[float], count: int) -> list[int]:
-    left = list(weights)
-    if count > sum(weight > 0 for weight in left):
-        raise ValueError("cannot take a larger sample than the population without replacement")
-    kinds = Counter(item if is_plain(item) else id(item) for item in items)
-    if count == len(items):
-        current().expect(math.factorial(count) // math.prod(map(math.factorial, kinds.values())))
-    picked = []
-    for _ in range(count):
-        picked.append(_pick_item(items, left))
-        left[picked[-1]] = 0
-    return picked
-
-
-def _order(items: Any) -> list[int]:
-    return _without_replacement(list(items), [1.0] * len(items), len(items))
-
-
-def _probabilities(values: Any) -> list[float]:
-    chances = np.asarray(values, float).tolist()
-    if not all(p >= 0 for p in chances) or not abs(sum(chances) - 1) <= _SUM_TOLERANCE:
-        refuse(f"has invalid probabilities: {chances} must be numbers from 0 to 1 that sum to 1")
-    return chances
-
-
-def _until_negligible(chance_of: Callable[[int], float], first: int, mean: float) -> int:
-    """Draw from a law with no largest value, whose tail falls at least geometrically."""
-    chances: list[float] = []
-    for value in itertools.count(first):
-        chances.append(chance_of(value))
-        current().expect(len(chances))
-        if value > mean and chances[-1] * (1 + mean) < NEGLIGIBLE:
-            break
-    return first + _pick(chances)
-
-
-def _binomial(n: int, p: Any) -> int:
-    if type(p) is Probability:
-        return cuts.binomial(int(n), p)
-    n, (p, q) = int(n), _probabilities([p, 1 - p])
-    current().expect(n)
-    if p == 0 or q == 0:
-        return n if q == 0 else 0
-    logs = [
-        math.log(math.comb(n, k)) + k * math.log(p) + (n - k) * math.log(q) for k in range(n + 1)
-    ]
-    return _pick(list(map(math.exp, logs)))
-
-
-def _poisson(rate: float) -> int:
-    if rate == 0:
-        return 0
-    log = math.log(rate)
-    return _until_negligible(lambda k: math.exp(k * log - rate - math.lgamma(k + 1)), 0, rate)
-
-
-def _geometric(p: float) -> int:
-    p, q = _probabilities([p, 1 - p])
-    return _until_negligible(lambda k: p * q ** (k - 1), 1, 1 / p)
-
-
-def _negative_binomial(n: float, p: float) -> int:
-    p, q = _probabilities([p, 1 - p])
-
-    def chance_of(k: int) -> float:
-        ways = math.lgamma(k + n) - math.lgamma(k + 1) - math.lgamma(n)
-        return math.exp(ways + n * math.log(p) + k * math.log(q))
-
-    return _until_negligible(chance_of, 0, max(n, 1) * q / p) if q else 0
-
-
-def _hypergeometric(good: int, bad: int, taken: int) -> int:
-    return _pick([math.comb(good, k) * math.comb(bad, taken - k) for k in range(taken + 1)])
 
 
 def _each(draw: Callable[..., Any], size: Any, *arguments: Any, dtype: Any = object) -> Any:
@@ -189,19 +75,19 @@ class _NumPyDraws:
         return self.exponential(size=size)
 
     def negative_binomial(self, n: Any, p: Any, size: Any = None) -> Any:
-        return _each(_negative_binomial, size, n, p, dtype=np.int64)
+        return _each(discrete.negative_binomial, size, n, p, dtype=np.int64)
 
     def binomial(self, n: Any, p: Any, size: Any = None) -> Any:
-        return _each(_binomial, size, n, p, dtype=np.int64)
+        return _each(discrete.binomial, size, n, p, dtype=np.int64)
 
     def poisson(self, lam: Any = 1.0, size: Any = None) -> Any:
-        return _each(_poisson, size, lam, dtype=np.int64)
+        return _each(discrete.poisson, size, lam, dtype=np.int64)
 
     def geometric(self, p: Any, size: Any = None) -> Any:
-        return _each(_geometric, size, p, dtype=np.int64)
+        return _each(discrete.geometric, size, p, dtype=np.int64)
 
     def hypergeometric(self, ngood: Any, nbad: Any, nsample: Any, size: Any = None) -> Any:
-        return _each(_hypergeometric, size, ngood, nbad, nsample, dtype=np.int64)
+        return _each(discrete.hypergeometric, size, ngood, nbad, nsample, dtype=np.int64)
 
     def multinomial(self, n: Any, pvals: Any, size: Any = None) -> Any:
         if size is not None or np.ndim(n) or np.ndim(pvals) > 1:
@@ -214,12 +100,12 @@ class _NumPyDraws:
             return drawn
         if holds_probability(pvals):
             terms = cuts.distribution([*pvals[:-1], 1 - sum(pvals[:-1])])
-            return np.bincount([_pick(terms) for _ in range(n)], minlength=len(terms))
-        chances = _probabilities([*pvals[:-1], max(0.0, 1 - math.fsum(pvals[:-1]))])
+            return np.bincount([discrete.pick(terms) for _ in range(n)], minlength=len(terms))
+        chances = discrete.probabilities([*pvals[:-1], max(0.0, 1 - math.fsum(pvals[:-1]))])
         counts: list[int] = []
         for i, chance in enumerate(chances):
             share = chance and min(1.0, chance / math.fsum(chances[i:]))
-            counts.append(_binomial(n - sum(counts), share))
+            counts.append(discrete.binomial(n - sum(counts), share))
         return np.array(counts)
 
     def choice(
@@ -239,24 +125,26 @@ class _NumPyDraws:
             return pool.take(np.zeros(size, np.int64), axis)
         items = pool.tolist() if pool.ndim == 1 else range(pool.shape[axis])
         read = cuts.distribution if holds_probability(p) and (replace or size is None) else None
-        weights = [1.0] * len(items) if p is None else (read or _probabilities)(p)
+        weights = [1.0] * len(items) if p is None else (read or discrete.probabilities)(p)
         if not items or len(weights) != len(items):
             raise ValueError("a cannot be empty, and a and p must have the same size")
         if size is None:
-            index = _pick_item(items, weights)
+            index = discrete.pick_item(items, weights)
             return index if is_count else pool.take(index, axis)
         if replace:
-            return pool.take(_each(lambda: _pick_item(items, weights), size, dtype=np.int64), axis)
+            return pool.take(
+                _each(lambda: discrete.pick_item(items, weights), size, dtype=np.int64), axis
+            )
         if not shuffle:
             refuse("draws with choice(shuffle=False), whose order NumPy leaves open")
-        picked = _without_replacement(items, weights, int(np.prod(size)))
+        picked = discrete.without_replacement(items, weights, int(np.prod(size)))
         return pool.take(np.array(picked, np.int64).reshape(size), axis)
 
     def permutation(self, x: Any, axis: int = 0) -> Any:
         pool = np.arange(x) if np.ndim(x) == 0 else np.asarray(x)
         if (hidden := cards.hidden_array(pool)) is not None:
             return hidden
-        return pool.take(_order(np.moveaxis(pool, axis, 0)), axis)
+        return pool.take(discrete.order(np.moveaxis(pool, axis, 0)), axis)
 
     def shuffle(self, x: Any, axis: int = 0) -> None:
         if type(x) is cards.HiddenArray:
@@ -264,16 +152,16 @@ class _NumPyDraws:
         elif (array := cards.hidden_array(x)) is not None:
             cards.take_the_place_of(x, array)
         elif isinstance(x, np.ndarray):
-            x[...] = np.take(x, _order(np.moveaxis(x, axis, 0)), axis)
+            x[...] = np.take(x, discrete.order(np.moveaxis(x, axis, 0)), axis)
         else:
-            for place, item in enumerate(cards.hidden_list(x) or [x[i] for i in _order(x)]):
+            for place, item in enumerate(cards.hidden_list(x) or [x[i] for i in discrete.order(x)]):
                 x[place] = item
 
 
 def _integers(low: Any, high: Any, size: Any, dtype: Any, *, extra: int = 0) -> Any:
     low, high = (0, low) if high is None else (low, high)
     drawn = _each(
-        lambda a, b: int(a) + _below(int(b) - int(a) + extra), size, low, high, dtype=dtype
+        lambda a, b: int(a) + discrete.below(int(b) - int(a) + extra), size, low, high, dtype=dtype
     )
     return (
         dtype(drawn) if type(drawn) is int and dtype in (int, bool) else np.dtype(dtype).type(drawn)
@@ -332,16 +220,16 @@ class _PythonDraws:
         return Draw.of(UNIFORM)
 
     def _randbelow(self, n: int) -> int:
-        return _below(n)
+        return discrete.below(n)
 
     def getrandbits(self, k: int) -> int:
-        return _below(2**k)
+        return discrete.below(2**k)
 
     def choice(self, seq: Sequence[Any]) -> Any:
         if not len(seq):
             raise IndexError("Cannot choose from an empty sequence")
         current().expect(len(seq))
-        return seq[_pick_item(seq, [1.0] * len(seq))]
+        return seq[discrete.pick_item(seq, [1.0] * len(seq))]
 
     def shuffle(self, x: Any) -> None:
         _NumPyDraws().shuffle(x)
@@ -352,7 +240,7 @@ class _PythonDraws:
         pool = [item for item, count in pairs for _ in range(count)]
         if k == len(pool) and (hidden := cards.hidden_list(pool)) is not None:
             return hidden
-        return [pool[i] for i in _without_replacement(pool, [1.0] * len(pool), k)]
+        return [pool[i] for i in discrete.without_replacement(pool, [1.0] * len(pool), k)]
 
     def gauss(self, mu: float = 0.0, sigma: float = 1.0) -> Any:
         return mu + continuous(NORMAL) * sigma
@@ -360,7 +248,7 @@ class _PythonDraws:
     normalvariate = gauss
 
     def binomialvariate(self, n: int = 1, p: float = 0.5) -> int:
-        return _binomial(n, p)
+        return discrete.binomial(n, p)
 
     def expovariate(self, lambd: float = 1.0) -> Any:
         return continuous(EXPONENTIAL) / lambd

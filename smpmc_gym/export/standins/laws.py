@@ -1,11 +1,11 @@
-"""The distributions of continuous draws, and a check of the probabilities that one is cut by."""
+"""The continuous laws of chance, and the pieces into which comparisons cut a draw."""
 
 from __future__ import annotations
 
 import functools
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,7 +13,9 @@ import numpy as np
 from smpmc_gym.export.replay import frames
 from smpmc_gym.export.replay.script import refuse
 
-_SUM_TOLERANCE = 1e-6
+SUM_TOLERANCE = 1e-6
+_SLIVER = 4 * np.finfo(float).eps
+"""Cuts this close, relative to their size, are one cut that rounding has split."""
 _FAR = 40.0
 """No normal or exponential draw in doubles goes beyond this many of its units."""
 
@@ -38,6 +40,26 @@ NORMAL = Law("normal", -_FAR, _FAR, _normal_mass)
 EXPONENTIAL = Law("exponential", 0.0, _FAR, lambda low, high: math.exp(-low) - math.exp(-high))
 
 
+@functools.lru_cache(maxsize=64)
+def pieces(
+    law: Law, low: float, high: float, scale: float, shift: float, bounds: bytes
+) -> tuple[list[tuple[float, float]], Sequence[float]]:
+    """Return the pieces into which `bounds` cut an interval, and the chance of each."""
+    values = np.frombuffer(bounds).tolist()
+    if any(map(math.isnan, values)):
+        refuse("has invalid probabilities: it compares a draw with NaN")
+    inner = sorted({cut for value in values if low < (cut := (value - shift) / scale) < high})
+    slack = _SLIVER * math.sqrt(len(values))
+    ends = [
+        (start, end)
+        for start, end in zip([low, *inner], [*inner, high], strict=True)
+        if end - start > slack * max(abs(start), abs(end)) and law.mass(start, end) > 0
+    ] or [(low, high)]
+    masses = [law.mass(*piece) for piece in ends]
+    total = math.fsum(masses)
+    return ends, tuple(mass / total for mass in masses)
+
+
 def check_sums(bounds: bytes) -> None:
     """Refuse bad cumulative sums. A draw against them still picks something, so it cannot tell."""
     fault, code = fault_as_sums(bounds), next(frames.callers()).f_code
@@ -56,6 +78,6 @@ def fault_as_sums(bounds: bytes) -> str | None:
     """Say why some doubles are not the cumulative sums of a distribution, if they are not."""
     sums = [0.0, *np.frombuffer(bounds).tolist()]
     rising = all(later - earlier >= -1e-12 for earlier, later in itertools.pairwise(sums))
-    if not rising or sums[-1] > 1 + _SUM_TOLERANCE:
+    if not rising or sums[-1] > 1 + SUM_TOLERANCE:
         return "invalid"
-    return "short" if sums[-1] < 1 - _SUM_TOLERANCE else None
+    return "short" if sums[-1] < 1 - SUM_TOLERANCE else None

@@ -21,7 +21,7 @@ import numpy as np
 from smpmc_gym.export.replay import frames
 from smpmc_gym.export.replay.script import AttributeMatters, current, halt
 from smpmc_gym.export.standins.base import Inputs, Operator, StandIn, is_plain, is_stand_in
-from smpmc_gym.export.standins.draw import DrawArray
+from smpmc_gym.export.standins.draw_array import DrawArray
 
 CONTAINERS = (list, set, deque, dict, defaultdict, Counter, OrderedDict, np.ndarray)
 

@@ -1,6 +1,6 @@
 """Find everything that an environment can change: in itself, its wrappers, classes and modules.
 
-What exists before the first step keeps its identity, and is watched. `StateFinder.moving` lists the
+What exists before the first step keeps its identity, and is watched. `Watcher.moving` lists the
 places that were seen to change; their values are the state.
 """
 
@@ -12,7 +12,7 @@ import weakref
 from collections import deque
 from collections.abc import Callable, Collection, Iterable
 from types import CodeType, FunctionType, ModuleType, SimpleNamespace
-from typing import Any, NoReturn, TypeVar
+from typing import Any
 
 import gymnasium as gym
 import numpy as np
@@ -21,28 +21,24 @@ from smpmc_gym.envs.instances import packages_of
 from smpmc_gym.envs.parameters import UndecidedParameter
 from smpmc_gym.envs.user_code import SCALARS, callees, is_plain_object, is_users, slot_names
 from smpmc_gym.export.replay import bytecode
-from smpmc_gym.export.replay.script import Restart, Unsaved, halt, refuse
+from smpmc_gym.export.replay.script import Unsaved, halt, refuse
 from smpmc_gym.export.standins.base import is_stand_in
 from smpmc_gym.export.standins.generators import GENERATORS, SCRIPTED
 from smpmc_gym.export.standins.global_generators import replacement_for, state_of
 from smpmc_gym.export.standins.tripwire import Tripwire
 from smpmc_gym.export.standins.untracked import CONTAINERS
 from smpmc_gym.export.state.locations import (
-    BusyRecord,
     Contents,
     NamedRecord,
     Record,
-    Slot,
     Swaps,
     WatchList,
     guarded,
-    has_changed,
 )
 from smpmc_gym.export.state.references import is_code, is_foreign, is_inert, is_opaque, owned_by
 from smpmc_gym.export.state.schema import Ignored, Role, StateSchema
 from smpmc_gym.export.state.shared import class_data
-
-T = TypeVar("T")
+from smpmc_gym.export.state.watcher import Watcher, learn
 
 UNSEEN = frozenset(
     "spec _cached_spec _saved_kwargs _ezpickle_args _ezpickle_kwargs _np_random_seed".split()  # noqa: SIM905
@@ -56,7 +52,7 @@ class StateFinder:
     """Walks all that an environment can reach, and swaps stand-ins in until it is suspended."""
 
     def __init__(self, schema: StateSchema, ignored: Ignored) -> None:
-        self.moving: list[Slot | Contents] = []
+        self.watcher = Watcher(schema)
         self.never_dropped: set[str] = set()
         self.operations: set[str] = set()
         """The names of the instructions in the user's code."""
@@ -66,23 +62,17 @@ class StateFinder:
         """What took the place of each generator and foreign object, by its id."""
         self.own_code: dict[FunctionType, CodeType] = {}
         """The user's functions, each with the code that it has outside the export."""
-        """Those of the user."""
         self.libraries: set[str] = set()
         """The packages that the environment's classes derive from."""
         self.inventory: list[Any] = []
         """The objects that keep their identity, as far as they were found before any run."""
-        self._numbers: dict[Record | Contents, int] = {}
         self._schema = schema
         self._ignored = ignored
         self._swaps = Swaps()
-        self._group = self._main = WatchList()
-        self._always = {self._main: None}
-        self._reached: dict[WatchList, None] = {}
+        self._group = self.watcher.main
         self._parts: dict[int, WatchList] = {}
         self._known: dict[int, tuple[WatchList, Any]] = {}
         self._private: dict[int, str] = {}
-        self._members: list[Record | Contents] = []
-        self._busy: dict[Record, BusyRecord] = {}
         self.packages: Collection[str] = ()
         self._waiting: list[tuple[Any, str]] = []
         self._followed: set[tuple[int, str]] = set()
@@ -94,7 +84,7 @@ class StateFinder:
         None says that it saves nothing, and no names that it saves all of the environment.
         """
         self.packages = packages_of(layers[0])
-        self._known |= {id(layer): (self._main, layer) for layer in layers}
+        self._known |= {id(layer): (self.watcher.main, layer) for layer in layers}
         for kind in {kind for layer in layers for kind in type(layer).__mro__}:
             self.libraries.add(kind.__module__.partition(".")[0])
             self._ignored.add_scope(f"{kind.__name__}.")
@@ -108,84 +98,32 @@ class StateFinder:
                 self._walk_object(layer, "", frozenset(saved or ()))
         self._walk_waiting()
         self.inventory = [value for _, value in self._known.values()]
-        self._numbers = {member: number for number, member in enumerate(self._members)}
-
-    def number_of(self, place: Slot | Contents) -> tuple[int, str | None] | None:
-        """Return what names a place in any like environment, if it was found before any run."""
-        member, name = (place.record, place.name) if isinstance(place, Slot) else (place, None)
-        return (self._numbers[member], name) if member in self._numbers else None
-
-    def index_of(self, number: int, name: str | None) -> int:
-        """Return where in `moving` the place with this number is, and add it if need be."""
-        known = list(map(self.number_of, self.moving))
-        if (number, name) in known:
-            return known.index((number, name))
-        if isinstance(member := self._members[number], Contents):
-            self._main.remove([member])
-            self.moving.append(member)
-        else:
-            self._move(member, str(name))
-        return len(known)
+        self.watcher.number_members()
 
     def holds(self, value: Any) -> bool:
         """Whether `value` keeps its identity. From now on it is compared after every step."""
         if (entry := self._known.get(id(value))) is not None:
-            self._always[entry[0]] = None
+            self.watcher.compare_always(entry[0])
         return entry is not None
-
-    def find_changes(self) -> None:
-        """Add the places that the last run changed to `moving`."""
-        groups: Iterable[WatchList] = self._always
-        if self._reached:
-            groups, self._reached = self._always | self._reached, {}
-        for group in groups:
-            if group.any_changed():
-                self._note_changes(group)
-        for record, busy in self._busy.items():
-            for name in busy.newly_changed():
-                self._move(record, name)
-
-    def _note_changes(self, group: WatchList) -> None:
-        for member in group.take_changed():
-            if isinstance(member, Record):
-                self._busy.setdefault(member, BusyRecord(member))
-            elif self._may_go_by_value(member.path):
-                self._restart(self._schema.by_value, member.path)
-            else:
-                self.moving.append(member)
 
     def audit(self) -> None:
         """Compare even what is guarded, in case compiled code has gone round the guard."""
-        watched = {*self._busy, *self.moving}
-        changed = any(has_changed(member) for member in self._members if member not in watched)
+        changed = self.watcher.has_missed_a_change()
         if changed or any(twin != original for twin, original in self._guards):
             if "*" in self._schema.unguarded:
                 refuse("changes between the steps of an export. Is another thread using it?")
-            self._restart(self._schema.unguarded, "*")
+            learn(self._schema.unguarded, "*")
 
     def suspend(self) -> None:
         """Give the environment, its classes and its modules back their own code and data."""
         if self._swaps.are_in:
-            for member in self._members:
+            for member in self.watcher.members:
                 member.undo()
             self._swaps.take_out()
 
     def resume(self) -> None:
         """Swap the stand-ins in again."""
         self._swaps.put_in()
-
-    def _may_go_by_value(self, path: str) -> bool:
-        return path not in self._schema.in_place and path not in self._schema.by_value
-
-    def _restart(self, learned: set[T], entry: T) -> NoReturn:
-        learned.add(entry)
-        halt(Restart())
-
-    def _move(self, record: Record, name: str) -> None:
-        if record not in self._busy:
-            self._busy[record] = BusyRecord(record)
-        self._busy[record].add(name)
-        self.moving.append(Slot(record, name))
 
     def _walk_waiting(self) -> None:
         while self._waiting:
@@ -194,7 +132,7 @@ class StateFinder:
                 self._visit(value, path)
             elif id(value) in self._private:
                 self._schema.unguarded.add(self._private[id(value)])
-                self._restart(self._schema.in_place, self._private[id(value)])
+                learn(self._schema.in_place, self._private[id(value)])
             elif id(value) not in self._known:
                 self._known[id(value)] = self._group, value
                 self._walk(value, path)
@@ -226,7 +164,7 @@ class StateFinder:
             self.generators.append((path, value, state_of(value)))
         elif issubclass(kind, gym.Space):
             self._script_generator(value)
-            self._watch(Record(vars(value), f"{path}."))
+            self.watcher.add(Record(vars(value), f"{path}."), self._group)
             spaces = getattr(value, "spaces", ())
             self._visit(spaces.values() if isinstance(spaces, dict) else spaces, path)
         elif kind is weakref.ref:
@@ -234,7 +172,7 @@ class StateFinder:
         elif (held := callees(value)) is not None:
             self._visit(held, path)
         elif id(value) in self.replaced:  # It has another name, which no tripwire can take.
-            self._restart(self._schema.touched, kind)
+            learn(self._schema.touched, kind)
         elif kind is SimpleNamespace or is_plain_object(value):
             self._walk_object(value, f"{path}.")
         elif is_opaque(value):
@@ -242,13 +180,9 @@ class StateFinder:
 
     def _save_whole(self, value: Any, path: str) -> None:
         """An object of compiled code, such as an iterator, cannot be watched, only copied."""
-        if not self._may_go_by_value(path):
+        if not self._schema.may_go_by_value(path):
             halt(Unsaved(type(value).__name__, path, "it is in compiled code, and shared"))
-        self._restart(self._schema.by_value, path)
-
-    def _watch(self, member: Record | Contents) -> None:
-        self._members.append(member)
-        self._group.add(member)
+        learn(self._schema.by_value, path)
 
     def _walk_container(self, container: Any, path: str) -> None:
         if isinstance(container, np.ndarray):
@@ -259,7 +193,7 @@ class StateFinder:
             keys = container if type(container) is dict else range(len(container))
             for key in [key for key in keys if type(container[key]) is not tuple]:
                 self._replace(container[key], functools.partial(container.__setitem__, key))
-        self._watch(Contents(container, path))
+        self.watcher.add(Contents(container, path), self._group)
         self._visit(parts, path)
         if isinstance(container, dict):
             self._visit(container, path)
@@ -270,9 +204,9 @@ class StateFinder:
         self._visit(array.flat if array.dtype == object else (), path)
         self._visit([array.base] if isinstance(array.base, np.ndarray) else (), path)
         if array.nbytes < _LARGE_ARRAY_BYTES or not self._may_guard(path):
-            self._watch(Contents(array, path))
+            self.watcher.add(Contents(array, path), self._group)
             return
-        self._members.append(Contents(array, path))
+        self.watcher.members.append(Contents(array, path))
         if array.flags.writeable:
             self._swaps.add(True, False, functools.partial(_set_writeable, array))
 
@@ -345,21 +279,12 @@ class StateFinder:
             by_value = self._ignored(path) or self._take_by_value(value, path)
             has_stand_in = self._schema.roles.get(path, Role.KEPT) is not Role.KEPT
             if by_value or (has_stand_in and value is not None):
-                self._move(record, name)
+                self.watcher.move(record, name)
             if not by_value and type(value) not in SCALARS:
-                write = functools.partial(self._rebase, record, name)
+                write = functools.partial(self.watcher.rebase, record, name)
                 if not self._replace(value, write) and not self._guard(value, path, write):
                     self._visit([value], path)
-        self._watch(record)
-
-    def _rebase(self, record: Record, name: str, value: Any) -> None:
-        record.write(name, value)
-        record.base[name] = value
-        if record in self._busy:
-            self._busy[record].add(None)
-        for slot in self.moving:
-            if isinstance(slot, Slot) and slot.record is record and slot.name == name:
-                slot.base = value
+        self.watcher.add(record, self._group)
 
     def _replace(self, value: Any, write: Callable[[Any], None]) -> bool:
         """Put a scripted generator in place of a real one, or a tripwire in a foreign object's."""
@@ -380,7 +305,7 @@ class StateFinder:
             return None
         if not (is_opaque(value) or is_foreign(value, self.libraries)):
             return None
-        return Tripwire(functools.partial(self._restart, schema.touched, kind), value)
+        return Tripwire(functools.partial(learn, schema.touched, kind), value)
 
     def _script_generator(self, holder: Any) -> None:
         real, scripted = getattr(holder, "_np_random", None), SCRIPTED[np.random.Generator]
@@ -391,11 +316,11 @@ class StateFinder:
             return False
         owned = list(owned_by(value))
         if any(id(part) in self._known or id(part) in self._private for part in owned):
-            self._restart(self._schema.in_place, path)
+            learn(self._schema.in_place, path)
         if any(_is_ours(part) or is_plain_object(part) or is_code(part) for part in owned):
-            self._restart(self._schema.in_place, path)
+            learn(self._schema.in_place, path)
         self._private |= dict.fromkeys(map(id, owned), path)
-        self._members += [Contents(part, path) for part in owned if type(part) in CONTAINERS]
+        self.watcher.members += [Contents(part, path) for part in owned if type(part) in CONTAINERS]
         return True
 
     def _may_guard(self, path: str) -> bool:
@@ -414,10 +339,10 @@ class StateFinder:
             return False
         if len(value) < _LARGE_LIST and type(first) not in (list, dict):
             return False
-        change = functools.partial(self._restart, self._schema.unguarded, path)
+        change = functools.partial(learn, self._schema.unguarded, path)
         twin = guarded(value, functools.partial(self._reach, path), change)
         self._private[id(value)] = path
-        self._known[id(twin)] = self._main, twin
+        self._known[id(twin)] = self.watcher.main, twin
         self._guards.append((twin, value))
         self._swaps.add(value, twin, write)
         return True
@@ -429,8 +354,8 @@ class StateFinder:
             group = self._group = self._parts[id(part)] = WatchList()
             self._visit([part], path)
             self._walk_waiting()
-            self._group = self._main
-        self._reached[group] = None
+            self._group = self.watcher.main
+        self.watcher.compare_once(group)
 
 
 def _is_ours(value: Any) -> bool:

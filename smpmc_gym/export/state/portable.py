@@ -32,9 +32,9 @@ class Courier:
     """Packs and unpacks the states of one store, in lists along with other plain data."""
 
     def __init__(self, store: StateStore) -> None:
-        self._store, self._finder = store, store.context.finder
-        self._objects = [AS_BEFORE, MISSING, store.context, *SCRIPTED.values()]
-        self._objects += self._finder.inventory
+        self._store, self._watcher = store, store.context.finder.watcher
+        self._objects: list[Any] = [AS_BEFORE, MISSING, store.context, *SCRIPTED.values()]
+        self._objects += store.context.finder.inventory
         self._numbers = {id(value): number for number, value in enumerate(self._objects)}
 
     @property
@@ -47,7 +47,7 @@ class Courier:
 
     def pack(self, states: list[State], beside: object = None) -> bytes:
         """Raises `NotPortable`."""
-        places = [self._finder.number_of(place) for place in self._finder.moving]
+        places = [self._watcher.number_of(place) for place in self._watcher.moving]
         if None in places:
             raise NotPortable
         file = io.BytesIO()
@@ -67,7 +67,7 @@ class Courier:
             places, states, beside = unpickler.load()
         except (pickle.UnpicklingError, AttributeError, ImportError) as error:
             raise NotPortable from error
-        order = [self._finder.index_of(*place) for place in places]
+        order = [self._watcher.index_of(*place) for place in places]
         if order != list(range(len(order))):
             states = [_reordered(state, order) for state in states]
         return states, beside

@@ -2,12 +2,9 @@
 
 from __future__ import annotations
 
-import numbers
-from collections import Counter, defaultdict, deque
-from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from enum import Enum
-from types import FunctionType, GeneratorType
+from types import GeneratorType
 from typing import Any, NoReturn
 
 import numpy as np
@@ -18,15 +15,14 @@ from smpmc_gym.export.replay.script import (
     AttributeMatters,
     ClockMatters,
     Restart,
-    Stop,
     current,
     halt,
     refuse,
-    unscripted,
 )
-from smpmc_gym.export.standins.base import is_plain, is_stand_in
+from smpmc_gym.export.standins.base import is_stand_in
 from smpmc_gym.export.standins.cards import Card, Hidden, HiddenArray
-from smpmc_gym.export.standins.draw import Draw, DrawArray
+from smpmc_gym.export.standins.draw import Draw
+from smpmc_gym.export.standins.draw_array import DrawArray
 from smpmc_gym.export.standins.generators import (
     GENERATORS,
     SCRIPTED_KINDS,
@@ -36,13 +32,14 @@ from smpmc_gym.export.standins.generators import (
 from smpmc_gym.export.standins.global_generators import state_of
 from smpmc_gym.export.standins.parameter import Column, LazyNumber
 from smpmc_gym.export.standins.probability import Probability, stand_in
-from smpmc_gym.export.standins.untracked import CONTAINERS, UntrackedValue, is_singleton
-from smpmc_gym.export.state import snapshot
+from smpmc_gym.export.standins.untracked import CONTAINERS, UntrackedValue
+from smpmc_gym.export.state import droppable, snapshot
 from smpmc_gym.export.state.discovery import StateFinder
+from smpmc_gym.export.state.ignored import IgnoredValue, thaw_ignored
 from smpmc_gym.export.state.references import is_foreign
 from smpmc_gym.export.state.residents import Resident
 from smpmc_gym.export.state.schema import SLOPES, Ignored, Role, StateSchema, entries_of
-from smpmc_gym.export.state.snapshot import Freezer, Frozen, Same, Thawer, is_record
+from smpmc_gym.export.state.snapshot import Freezer, Frozen, Same, Thawer
 from smpmc_gym.model.polynomials import Polynomial
 
 
@@ -103,8 +100,8 @@ class StateFreezer(Freezer):
                 return self._history(value, path)
             return self.value(value, path)
         if self._context.ignored(path):
-            return (_ignored, _Unheeded(value, self._context))
-        if self.moment is Moment.BEFORE or not _is_droppable(value):
+            return (thaw_ignored, IgnoredValue(value, self._context.finder))
+        if self.moment is Moment.BEFORE or not droppable.is_droppable(value):
             return self.value(value, path)
         if role is None:
             if not path or path[0] == ".":  # It belongs to a local variable.
@@ -229,7 +226,7 @@ class StateFreezer(Freezer):
         tail = len(entries) - self._context.schema.tails[older]
         return snapshot.list_of(
             self._drop(entry, older)
-            if i < tail and _is_droppable(entry)
+            if i < tail and droppable.is_droppable(entry)
             else self.value(entry, path)
             for i, entry in enumerate(entries)
         )
@@ -240,17 +237,17 @@ class StateFreezer(Freezer):
                 self._note_name(value, path)
             return (_dropped, path, value.is_scalar, value.private, value.singletons)
         if type(value) not in CONTAINERS and type(value) is not tuple:
-            return (_dropped, path, _is_scalar(value), True, False)
+            return (_dropped, path, droppable.is_scalar(value), True, False)
         if self._context.finder.holds(value) or id(value) in self.seen:
             return self.value(value, path)
         self._note_name(value, path)
         is_private = self._claim(value, path)
-        parts = [value, *_parts_of(value)] if is_private else []
+        parts = [value, *droppable.parts_of(value)] if is_private else []
         if "MATCH_MAPPING" in self._context.finder.operations:  # Its test asks no stand-in.
             if isinstance(value, dict):
                 halt(AttributeMatters([path]))
             is_private &= not any(isinstance(part, dict) for part in parts)
-        return (_dropped, path, False, is_private, any(map(_gives_singletons, parts)))
+        return (_dropped, path, False, is_private, any(map(droppable.gives_singletons, parts)))
 
     def _note_name(self, container: Any, path: str) -> None:
         """Two names for one container get two stand-ins, which `is` would tell apart."""
@@ -268,7 +265,7 @@ class StateFreezer(Freezer):
             if type(container) is np.ndarray:
                 halt(AttributeMatters([path]))
             return False
-        for part in _parts_of(container):
+        for part in droppable.parts_of(container):
             if (
                 type(part) not in CONTAINERS
                 or id(part) in self.seen
@@ -287,54 +284,6 @@ class StateFreezer(Freezer):
         halt(Restart())
 
 
-def _parts_of(container: Any) -> Iterator[Any]:
-    """Yield what can change in a container, at any depth, until the caller stops."""
-    waiting, seen = [container], {id(container)}
-    while waiting:
-        value = waiting.pop()
-        if type(value) is np.ndarray:
-            items: Sequence[Any] = [value.base, *(value.flat if value.dtype == object else ())]
-        else:
-            items = [*value, *value.values()] if isinstance(value, dict) else value
-        for item in items:
-            if not (is_plain(item) or _is_private_stand_in(item) or id(item) in seen):
-                seen.add(id(item))
-                waiting.append(item)
-                if type(item) is not tuple:
-                    yield item
-
-
-def _gives_singletons(container: Any) -> bool:
-    """Whether reading an element may give `None`, a boolean or an enum."""
-    if type(container) is np.ndarray:
-        return container.dtype == object and any(map(is_singleton, container.flat))
-    if type(container) is defaultdict and not _makes_plain_data(container.default_factory):
-        return True
-    return any(map(is_singleton, container.values() if isinstance(container, dict) else container))
-
-
-def _makes_plain_data(factory: Any) -> bool:
-    if type(factory) is FunctionType and not (factory.__code__.co_names or factory.__closure__):
-        return type(factory()) in (int, float)  # As `lambda: 0`, which can do nothing else.
-    return factory in (None, int, float, str, list, set, dict, deque, Counter)
-
-
-def _is_private_stand_in(value: Any) -> bool:
-    return value.private if type(value) is UntrackedValue else is_stand_in(value)
-
-
-def _is_droppable(value: Any) -> bool:
-    """`None`, booleans and enums are not: nothing shows a test of them with `is`."""
-    kind = type(value)
-    if kind in CONTAINERS:
-        return not is_record(value)
-    return kind in (int, float, str, tuple) or issubclass(kind, np.number) or is_stand_in(value)
-
-
-def _is_scalar(value: Any) -> bool:
-    return type(value) in (LazyNumber, Draw, Probability) or issubclass(type(value), numbers.Number)
-
-
 @dataclass(frozen=True)
 class _Touch:
     """What a tripwire does in place of a foreign object that an episode has made."""
@@ -345,39 +294,6 @@ class _Touch:
     def __call__(self) -> NoReturn:
         self.context.schema.touched.add(self.kind)
         halt(Restart())
-
-
-class _Unheeded:
-    """An ignored value. All are equal, so a state keeps the one that it was first reached with."""
-
-    def __init__(self, value: Any, context: Context) -> None:
-        try:
-            with unscripted():
-                self.frozen = _LenientFreezer(context.finder).value(value, "")
-        except (Stop, RecursionError):
-            self.frozen = (snapshot.same, Same(value))
-
-    def __eq__(self, other: object) -> bool:
-        return type(other) is _Unheeded
-
-    def __hash__(self) -> int:
-        return 0
-
-
-class _LenientFreezer(Freezer):
-    def __init__(self, finder: StateFinder) -> None:
-        super().__init__()
-        self._finder = finder
-
-    def special(self, value: Any, path: str) -> Frozen | None:
-        if is_stand_in(value) or self._finder.holds(value):
-            return (snapshot.same, Same(value))
-        return super().special(value, path)
-
-
-def _ignored(thaw: Thawer, held: _Unheeded) -> Any:
-    thaw.earliest = -1
-    return Thawer()(held.frozen)
 
 
 def _dropped(
@@ -427,12 +343,7 @@ def _method(_: Thawer, generator: Same, name: str) -> Any:
 
 def is_kept(item: Frozen) -> bool:
     """Whether a frozen attribute is really in the state, and no stand-in takes its place."""
-    return type(item) is not tuple or item[0] not in (_dropped, _ignored, _counter)
-
-
-def ignored_value(item: Frozen) -> Frozen:
-    """Return the frozen value behind an ignored attribute, and None for any other."""
-    return item[1].frozen if type(item) is tuple and item[0] is _ignored else None
+    return type(item) is not tuple or item[0] not in (_dropped, thaw_ignored, _counter)
 
 
 def is_counter(item: Frozen) -> bool:

@@ -70,7 +70,12 @@ class StateSchema:
             self.roles[path] = Role.KEPT
 
     def keep(self, paths: Iterable[str]) -> None:
+        """Put attributes in the state for good."""
         self.roles.update(dict.fromkeys(paths, Role.KEPT))
+
+    def may_go_by_value(self, path: str) -> bool:
+        """Whether saving an attribute whole is yet to be tried."""
+        return path not in self.in_place and path not in self.by_value
 
     def try_as_history(self, path: str) -> bool:
         """Keep of a list only its length, until entries matter. False if that has been tried."""

@@ -17,7 +17,7 @@ from smpmc_gym.export.state.schema import Role
 from smpmc_gym.export.state.snapshot import AS_THEY_ARE, Frozen, Interned, Thawer
 
 State: TypeAlias = tuple[Frozen, ...]
-"""First what the runner adds, and then a frozen value for each of `StateFinder.moving`.
+"""First what the runner adds, and then a frozen value for each of `Watcher.moving`.
 
 `AS_BEFORE` stands for the value that a place had when the export began, and is left off the end.
 """
@@ -32,7 +32,7 @@ class StateStore:
 
     def __init__(self, context: Context) -> None:
         self.context = context
-        self._finder = context.finder
+        self._watcher = context.finder.watcher
         self._residents = Residents()
         self._is_dirty = False
         """Whether a run may have changed something since the last look for changes."""
@@ -58,12 +58,12 @@ class StateStore:
     def restore(self, state: State) -> None:
         """Put the environment in a state that `save` gave."""
         if self._is_dirty:
-            self._finder.find_changes()
+            self._watcher.find_changes()
             for interned, resident in self._installed.values():
                 if not resident.is_unchanged():
                     self._residents.drop(interned)
         self._is_dirty = True
-        if state is not self._state or len(self._constants) != len(self._finder.moving):
+        if state is not self._state or len(self._constants) != len(self._watcher.moving):
             self._prepare(state)
         self.context.clocks = self._clocks
         for fields, name, value in self._direct:
@@ -79,7 +79,7 @@ class StateStore:
 
     def bases(self) -> list[Frozen]:
         """Return for each item of a state the number that `AS_BEFORE` stands for, if it is one."""
-        found = [None, *(place.base for place in self._finder.moving)]
+        found = [None, *(place.base for place in self._watcher.moving)]
         return [base if type(base) is int else AS_BEFORE for base in found]
 
     def forget(self) -> None:
@@ -88,7 +88,7 @@ class StateStore:
 
     def attributes(self, state: State) -> Iterator[tuple[str, Hashable]]:
         """Yield the attributes that are really in a state, by path."""
-        for place, item in zip(self._finder.moving, state[1:], strict=False):
+        for place, item in zip(self._watcher.moving, state[1:], strict=False):
             if item is not AS_BEFORE:
                 yield from (pair for pair in snapshot.parts(item, place.path) if is_kept(pair[1]))
 
@@ -103,7 +103,7 @@ class StateStore:
         return ", ".join(words[:12]) or "as it was made"
 
     def _prepare(self, state: State) -> None:
-        moving = self._finder.moving
+        moving = self._watcher.moving
         self._state, self._constants = state, [_NOTHING] * len(moving)
         self._direct, self._indirect, self._installed = [], [], {}
         self.context.clocks = self._clocks = set()
@@ -142,10 +142,10 @@ class StateStore:
 
     def save_with(self, freezer: StateFreezer, extra: Hashable) -> State:
         """Like `save`, with a freezer of one's own."""
-        self._finder.find_changes()
+        self._watcher.find_changes()
         roles, constants = self.context.schema.roles, self._constants
         items, self._looked_at = [extra], 0
-        for index, place in enumerate(self._finder.moving):
+        for index, place in enumerate(self._watcher.moving):
             value = place.get()
             if index < len(constants) and value is constants[index]:
                 item = self._state[index + 1]

@@ -1,0 +1,140 @@
+"""The discrete laws of chance. Each draw forks the script, with one option for each outcome."""
+
+from __future__ import annotations
+
+import functools
+import itertools
+import math
+from collections import Counter
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from smpmc_gym.export.replay.script import NEGLIGIBLE, current, refuse
+from smpmc_gym.export.standins import cuts
+from smpmc_gym.export.standins.base import is_plain
+from smpmc_gym.export.standins.laws import SUM_TOLERANCE
+from smpmc_gym.export.standins.probability import Probability
+from smpmc_gym.model.polynomials import Polynomial
+
+_SEED_LIKE = 2**29
+
+
+def pick(weights: Sequence[float]) -> int:
+    """Draw an index, in proportion to the weights."""
+    if Polynomial in map(type, weights):
+        return cuts.pick(weights)
+    possible = [i for i, weight in enumerate(weights) if weight > 0]
+    total = math.fsum(weights)
+    return possible[current().draw([weights[i] / total for i in possible])]
+
+
+def pick_item(items: Sequence[Any], weights: Sequence[float]) -> int:
+    """Pick an index. Equal items share one branch."""
+    first: dict[Any, int] = {}
+    merged = [0.0] * len(items)
+    for i, (item, weight) in enumerate(zip(items, weights, strict=True)):
+        merged[first.setdefault((type(item), item, weight), i) if is_plain(item) else i] += weight
+    return pick(merged)
+
+
+def below(count: int) -> int:
+    """Draw evenly from `range(count)`."""
+    if count <= 0:
+        raise ValueError("cannot draw from an empty range")
+    if count > max(current().most_branches, _SEED_LIKE):
+        refuse(
+            f"draws one of {count:,} numbers, which is more than max_branches. If that seeds "
+            f"another generator, hand on self.np_random itself"
+        )
+    current().expect(count)
+    return current().draw(_equal_chances(count))
+
+
+@functools.lru_cache(maxsize=64)
+def _equal_chances(count: int) -> tuple[float, ...]:
+    return (1 / count,) * count
+
+
+def without_replacement(items: Sequence[Any], weights: Sequence[float], count: int) -> list[int]:
+    """Draw `count` different indices, in order."""
+    left = list(weights)
+    if count > sum(weight > 0 for weight in left):
+        raise ValueError("cannot take a larger sample than the population without replacement")
+    kinds = Counter(item if is_plain(item) else id(item) for item in items)
+    if count == len(items):
+        current().expect(math.factorial(count) // math.prod(map(math.factorial, kinds.values())))
+    picked = []
+    for _ in range(count):
+        picked.append(pick_item(items, left))
+        left[picked[-1]] = 0
+    return picked
+
+
+def order(items: Any) -> list[int]:
+    """Draw a permutation of the indices."""
+    return without_replacement(list(items), [1.0] * len(items), len(items))
+
+
+def probabilities(values: Any) -> list[float]:
+    """Return the values as floats, or refuse them if they are no distribution."""
+    chances = np.asarray(values, float).tolist()
+    if not all(p >= 0 for p in chances) or not abs(sum(chances) - 1) <= SUM_TOLERANCE:
+        refuse(f"has invalid probabilities: {chances} must be numbers from 0 to 1 that sum to 1")
+    return chances
+
+
+def _until_negligible(chance_of: Callable[[int], float], first: int, mean: float) -> int:
+    """Draw from a law with no largest value, whose tail falls at least geometrically."""
+    chances: list[float] = []
+    for value in itertools.count(first):
+        chances.append(chance_of(value))
+        current().expect(len(chances))
+        if value > mean and chances[-1] * (1 + mean) < NEGLIGIBLE:
+            break
+    return first + pick(chances)
+
+
+def binomial(n: int, p: Any) -> int:
+    """Draw the number of successes in `n` tries."""
+    if type(p) is Probability:
+        return cuts.binomial(int(n), p)
+    n, (p, q) = int(n), probabilities([p, 1 - p])
+    current().expect(n)
+    if p == 0 or q == 0:
+        return n if q == 0 else 0
+    logs = [
+        math.log(math.comb(n, k)) + k * math.log(p) + (n - k) * math.log(q) for k in range(n + 1)
+    ]
+    return pick(list(map(math.exp, logs)))
+
+
+def poisson(rate: float) -> int:
+    """Draw a count with the mean `rate`."""
+    if rate == 0:
+        return 0
+    log = math.log(rate)
+    return _until_negligible(lambda k: math.exp(k * log - rate - math.lgamma(k + 1)), 0, rate)
+
+
+def geometric(p: float) -> int:
+    """Draw the number of tries up to the first success."""
+    p, q = probabilities([p, 1 - p])
+    return _until_negligible(lambda k: p * q ** (k - 1), 1, 1 / p)
+
+
+def negative_binomial(n: float, p: float) -> int:
+    """Draw the number of failures before `n` successes."""
+    p, q = probabilities([p, 1 - p])
+
+    def chance_of(k: int) -> float:
+        ways = math.lgamma(k + n) - math.lgamma(k + 1) - math.lgamma(n)
+        return math.exp(ways + n * math.log(p) + k * math.log(q))
+
+    return _until_negligible(chance_of, 0, max(n, 1) * q / p) if q else 0
+
+
+def hypergeometric(good: int, bad: int, taken: int) -> int:
+    """Draw the number of good items among those taken."""
+    return pick([math.comb(good, k) * math.comb(bad, taken - k) for k in range(taken + 1)])
