@@ -5,7 +5,7 @@ from __future__ import annotations
 import random
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from typing import Any, NamedTuple, TypeVar
 
 import gymnasium as gym
@@ -63,12 +63,12 @@ class NumpyActions(gym.ActionWrapper):
 def played_in(make: Callable[[], gym.Env], play: Callable[[gym.Env], T]) -> T:
     """Call `play` on a new environment, and on another if that one needs `action.item()`."""
     try:
-        with make() as env:
+        with closing(make()) as env:
             return play(env)
     except (AttributeError, TypeError) as error:
         if not str(error).startswith("'int' object"):
             raise
-    with NumpyActions(make()) as env:
+    with closing(NumpyActions(make())) as env:
         return play(env)
 
 
@@ -98,8 +98,8 @@ def seed_generators(env: gym.Env, seeds: np.random.Generator) -> None:
     kinds = np.random.Generator | np.random.RandomState | random.Random
     values = (value for layer in layers(env) for value in vars(layer).values())
     owned = [value for value in values if isinstance(value, kinds)]
-    for generator in (random, np.random):
-        reseed(generator, int(seeds.integers(2**32)))
+    for module in (random, np.random):
+        reseed(module, int(seeds.integers(2**32)))
     if owned:  # One with a constant seed may lay out the world, once, in the first reset.
         env.reset(seed=0)
     for generator in owned:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import random
 import sys
 from collections.abc import Callable
+from contextlib import closing
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -70,7 +71,7 @@ class Setting:
     @cached_property
     def has_masks(self) -> bool:
         """Whether the environment publishes action masks."""
-        with self.family[0].make() as env:
+        with closing(self.family[0].make()) as env:
             return read_mask(env, env.reset(seed=0)[1]) is not None
 
     @cached_property

@@ -140,7 +140,8 @@ class ParametricMDP:
         choice, number = owners(start), self._number[branch]
         chance = values[first_value[number] + copy[choice]]
         chance = np.where(number > 0, np.minimum(chance, 1.0), mdp.probability[branch])
-        branch, choice, chance = (column[chance > 0] for column in (branch, choice, chance))
+        is_kept = chance > 0
+        branch, choice, chance = branch[is_kept], choice[is_kept], chance[is_kept]
         color_start, literals = gather(mdp.color_start, origin)
         copied = replace(
             mdp,

@@ -31,6 +31,8 @@ class Variable(NamedTuple):
     high: float
     open_ends: tuple[float, ...] = ()
     """The ends that it never takes."""
+    most_coefficients: int = 1_024
+    """How many a step's probabilities may have before it is given up as a variable."""
 
     def __repr__(self) -> str:
         return f"{self.low:g}..{self.high:g}"
@@ -133,6 +135,12 @@ def common_degrees(terms: Sequence[Term]) -> Degrees:
     """Return the least degrees in which all terms can be written."""
     pairs = (pair for term in terms if isinstance(term, Polynomial) for pair in term.degrees)
     return tuple(dict(sorted(pairs)).items())
+
+
+def has_room(degrees: Degrees) -> bool:
+    """Whether each variable allows as many coefficients as these degrees have."""
+    count = math.prod(degree + 1 for _, degree in degrees)
+    return all(count <= variable.most_coefficients for variable, _ in degrees)
 
 
 @functools.lru_cache(maxsize=_KEPT_RESULTS)

@@ -15,7 +15,7 @@ import sys
 import time
 import warnings
 from collections import Counter
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from typing import NamedTuple
 from unittest import mock
 
@@ -25,6 +25,7 @@ from gymnasium.envs.toy_text.utils import categorical_sample
 
 import smpmc_gym as sg
 from smpmc_gym.solve.ranges import lifting
+from tests.export.batch.forcing import forced
 
 ROUNDING = 2e-6
 BETWEEN_GRID_POINTS = 2e-3
@@ -237,7 +238,7 @@ def gap(value):
 
 def faults_of_bound(case, table, kind, sign, claimed, worst=None):
     """A claim must hold on the whole grid, and be near the truth at its own worst point."""
-    least = (sign * gains(case, table, kind, *grid_of(case))).min()
+    least = float((sign * gains(case, table, kind, *grid_of(case))).min())
     if claimed > least + ROUNDING * max(1e-3, abs(least)):
         yield f"claims {claimed!r}, but the grid has {least!r}"
     if worst is not None:
@@ -251,10 +252,14 @@ def run_case(seed):
     """Return what is wrong with the answers to one case, and what kind of case it was."""
     rng = random.Random(seed)
     case = random_case(rng)
-    with warnings.catch_warnings(action="ignore"):
+    with (
+        warnings.catch_warnings(action="ignore"),
+        forced() if seed % 2 else nullcontext(()) as made,
+    ):
         check = _verifying if case.memory == 1 and rng.random() < 0.25 else _synthesizing
         topics = [case.kind, f"{1 + isinstance(case.q, tuple)} ranges", f"memory {case.memory}"]
-        return list(check(case, rng, topics)), topics
+        faults = list(check(case, rng, topics))
+    return faults, topics + ["batched"] * any(batcher.n_batched for batcher in made)
 
 
 def _units(case):

@@ -152,9 +152,10 @@ class Batcher:
 
     def _check(self, expansion: Expansion, states: list[State], choice: int, masks: Masks) -> None:
         state, action = divmod(choice, len(self._runner.actions))
-        for case in self._runner.steps(states[state], action, masks):
+        joined = expansion.slots.joined
+        for case in joined(self._runner.steps(states[state], action, masks)):
             for when in _times_of(case.masks, masks):
-                law = expansion.law(choice, when)
+                ((_, law),) = joined(expansion.cases(choice, when))
                 is_same = law.keys() == case.outcomes.keys() and all(
                     math.isclose(chance, law[outcome], rel_tol=1e-9)
                     for outcome, chance in case.outcomes.items()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from enum import Enum, auto
@@ -13,8 +14,10 @@ from smpmc_gym._deadline import OutOfTime
 from smpmc_gym.export.batch.columns.rows import Array, Indices, Run, Split, groups, leave, running
 from smpmc_gym.export.batch.columns.values import BatchNumber
 from smpmc_gym.export.replay import frames
+from smpmc_gym.export.replay.chances import Chance
 from smpmc_gym.export.replay.control_flow import LoopKind, loops_around
 from smpmc_gym.export.replay.script import CLOCK, Kind, Masks, Restart, Script, Stop, halt
+from smpmc_gym.model.polynomials import Term
 
 MOST_ROWS = 2**16
 """Longer columns would leave the processor's cache."""
@@ -73,11 +76,22 @@ class Part:
     """The draws that are columns, by the number of calls of generators before them."""
     guesses: tuple[Guess, ...] = ()
     when: When = When.ALWAYS
+    shares: tuple[Chance, ...] = ()
+    """The chances of its forks that are polynomials. They are not in `chance`."""
 
     def take(self, rows: Indices) -> Part:
         drawn = {at: Drawn(values, which[rows]) for at, (values, which) in self.drawn.items()}
         guesses = tuple(guess._replace(rows=guess.rows[rows]) for guess in self.guesses)
-        return Part(self.origin[rows], self.chance[rows], self.options, drawn, guesses, self.when)
+        origin, chance = self.origin[rows], self.chance[rows]
+        return Part(origin, chance, self.options, drawn, guesses, self.when, self.shares)
+
+    @functools.cached_property
+    def factor(self) -> Term:
+        """The product of `shares`."""
+        below = Chance(1.0)
+        for share in reversed(self.shares):
+            below = share * below
+        return below.whole()
 
 
 class _Forked(Stop):
@@ -142,6 +156,8 @@ class BatchScript(Script):
             halves = {when.of(self.masks[CLOCK]): when for when in When.both()}
             if halves.keys() == set(labels):
                 return [replace(p, when=halves[x]) for p, x in zip(parts, labels, strict=True)]
+        if type(labels[0]) is Chance:
+            return [replace(p, shares=(*p.shares, x)) for p, x in zip(parts, labels, strict=True)]
         if kind is not Kind.CHANCE or not all(isinstance(p, float) for p in labels):
             leave("what happens depends on a parameter or on the time")
         return [replace(p, chance=p.chance * x) for p, x in zip(parts, labels, strict=True)]

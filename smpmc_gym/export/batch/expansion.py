@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from smpmc_gym.export.batch.coefficients import Slots
 from smpmc_gym.export.batch.columns.rows import Array, Indices
 from smpmc_gym.export.batch.driver import Leaf, When
 from smpmc_gym.export.batch.pooling import (
@@ -54,30 +55,39 @@ class Expansion:
     early: Branches
     last: Branches
     """What the last step does. It is `early` itself where there is no clock."""
+    slots: Slots
+    """The branches' `choice` is a slot of a choice."""
 
-    def law(self, choice: int, when: When) -> dict[Outcome, float]:
+    def cases(self, choice: int, when: When) -> list[Case]:
         """Return one choice's outcomes in the form of plain replay."""
-        branches = self.last if when is When.LAST else self.early
-        span = slice(*np.searchsorted(branches.choice, [choice, choice + 1]))
-        law: dict[Outcome, float] = {}
-        for _, at, score, chance in zip(*[x.tolist() for x in branches.take(span)], strict=True):
+        branches, first = self.last if when is When.LAST else self.early, choice * len(self.slots)
+        span = slice(*np.searchsorted(branches.choice, [first, first + len(self.slots)]))
+        laws: dict[int, dict[Outcome, float]] = {}
+        for slot, at, score, chance in zip(*[x.tolist() for x in branches.take(span)], strict=True):
+            law = laws.setdefault(slot, {})
             outcome = self.states[at], self.observations[at], score
             law[outcome] = law.get(outcome, 0.0) + chance
-        return law
+        return [Case(self.slots.marks[slot - first], law) for slot, law in laws.items()]
 
     def add_to(self, explorer: Explorer, chunk: Chunk) -> None:
-        branches, count = self.early, explorer.log.n_actions
+        branches, count, width = self.early, explorer.log.n_actions, len(self.slots)
         if len(timed := self._timed(explorer)):
             times = explorer.timing.times(int(chunk.depths[0]))
             for choice in timed.tolist():
                 row, action = divmod(choice, count)
-                cases = [Case({CLOCK: w.of(times)}, self.law(choice, w)) for w in When.both()]
+                cases = [
+                    Case(mark | {CLOCK: when.of(times)}, law)
+                    for when in When.both()
+                    for mark, law in self.cases(choice, when)
+                ]
                 explorer.add_timeless(int(chunk.numbers[row]), action, cases, times)
-            branches = branches.take(~np.isin(branches.choice, timed))
+            branches = branches.take(~np.isin(branches.choice // width, timed))
         if len(branches.choice):
-            depths = chunk.depths[branches.choice // count] + 1
+            depths = chunk.depths[branches.choice // (count * width)] + 1
             targets = self._targets(explorer, branches.outcome, depths)
-            explorer.log.add_many(_choices(branches, targets, chunk.numbers, count))
+            known = explorer.log.colors
+            colors = [known.setdefault(tuple(m.items()), len(known)) for m in self.slots.marks]
+            explorer.log.add_many(_choices(branches, targets, chunk.numbers, count, colors))
 
     def _timed(self, explorer: Explorer) -> Indices:
         """Return the choices whose last step does more than end the episode."""
@@ -89,7 +99,7 @@ class Expansion:
         if explorer.timing.limit != explorer.runner.horizon:
             goes_on = np.array([state is not None for state in self.states])
             found = np.append(found, last.choice[goes_on[last.outcome]])
-        return np.unique(found)
+        return np.unique(found // len(self.slots))
 
     def _targets(self, explorer: Explorer, outcomes: Indices, depths: Array) -> Array:
         """Return each branch's node. A new state is as deep as its shortest way there."""
@@ -105,13 +115,16 @@ class Expansion:
         return nodes[outcomes]
 
 
-def _choices(branches: Branches, targets: Array, numbers: Indices, n_actions: int) -> Choices:
+def _choices(
+    branches: Branches, targets: Array, numbers: Indices, n_actions: int, colors: list[int]
+) -> Choices:
     counts = np.bincount(branches.choice)
-    state, action = np.divmod(choices := np.flatnonzero(counts), n_actions)
+    choice, slot = np.divmod(choices := np.flatnonzero(counts), len(colors))
+    state, action = np.divmod(choice, n_actions)
     return Choices(
         numbers[state],
         action,
-        np.zeros(len(choices), np.int32),
+        np.array(colors, np.int32)[slot],
         np.zeros(len(choices), np.bool_),
         offsets(counts[choices]),
         targets,
@@ -133,18 +146,24 @@ def expansion_of(
     if is_left.all():
         return None
     count = len(runner.actions)
-    pieces = [
-        (part.when, Branches(part.origin * count + action, outcome, result.score, part.chance))
+    runs = [
+        (part, Branches(part.origin * count + action, outcome, result.score, part.chance))
         for (action, (part, _, result)), outcome in zip(leaves, outcomes, strict=True)
         if not any(guess.answer for guess in part.guesses)
     ]
-    is_kept = ~is_left.ravel()
+    slots = Slots([(branches.choice, part.factor) for part, branches in runs], is_left.size)
+    if not slots.are_few:
+        return None
+    pieces = [
+        (part.when, b) for part, branches in runs for b in slots.spread(branches, part.factor)
+    ]
+    is_kept = np.repeat(~is_left.ravel(), len(slots))
     early = last = _gathered([piece for when, piece in pieces if when is not When.LAST], is_kept)
     if any(when is When.LAST for when, _ in pieces):
         last = _gathered([piece for when, piece in pieces if when is not When.EARLY], is_kept)
     is_used = np.zeros(sum(pool.size for pool in pools), bool)
     is_used[early.outcome] = is_used[last.outcome] = True
-    return Expansion(*_built(pools, is_used, runner), early, last)
+    return Expansion(*_built(pools, is_used, runner), early, last, slots)
 
 
 def _gathered(pieces: Sequence[Branches], is_kept: Array) -> Branches:

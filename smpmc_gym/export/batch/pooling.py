@@ -80,11 +80,13 @@ def hang_on_guesses(
 ) -> Iterator[tuple[Indices, int]]:
     """Yield states, and an action, in which a test of untracked attributes makes a difference."""
     tests: dict[tuple[object, int], list[tuple[Array, ...]]] = {}
+    factors: dict[object, int] = {}
     for (action, (part, _, result)), outcome in zip(leaves, outcomes, strict=True):
         for at, guess in enumerate(part.guesses):
             if not any(later.answer for later in part.guesses[at + 1 :]):
                 signed = -part.chance if guess.answer else part.chance
-                piece = (part.origin, guess.rows, outcome, result.score + 0.0, signed)
+                factor = np.full(len(signed), factors.setdefault(part.factor, len(factors)))
+                piece = (part.origin, guess.rows, outcome, result.score + 0.0, factor, signed)
                 tests.setdefault((guess.test, action), []).append(piece)
     for (_, action), pieces in tests.items():
         origin, *same, signed = map(np.concatenate, zip(*pieces, strict=True))

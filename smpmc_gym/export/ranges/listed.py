@@ -12,6 +12,7 @@ import numpy as np
 from smpmc_gym._workers import Workers
 from smpmc_gym.envs.record import FamilyRecord
 from smpmc_gym.errors import ExportError
+from smpmc_gym.export.batch.coefficients import MOST_COEFFICIENTS
 from smpmc_gym.export.conformance.checks import check_model
 from smpmc_gym.export.job import ExportJob
 from smpmc_gym.export.model import FamilyModel
@@ -24,6 +25,7 @@ from smpmc_gym.policy.features import Features
 FEWEST_VALUES = 12
 """With fewer combinations of floats, the attempt may cost as much as it saves."""
 
+_LEAST_ROOM = 8
 _CHECK_STEPS = 600
 
 
@@ -56,8 +58,14 @@ def _attempts(family: FamilyRecord) -> Iterator[Pieces]:
     }
     singles = [[p] for p in sorted(found, key=lambda parameter: -family.shape[parameter])]
     for some in [list(found)] * (len(found) > 1) + singles:
-        if math.prod(family.shape[parameter] for parameter in some) >= FEWEST_VALUES:
-            yield {parameter: found[parameter] for parameter in some}
+        if (count := math.prod(family.shape[parameter] for parameter in some)) >= FEWEST_VALUES:
+            yield {parameter: _with_room(found[parameter], count) for parameter in some}
+
+
+def _with_room(pieces: list[Piece], n_values: int) -> list[Piece]:
+    """A coefficient costs about what a value does, and more where batches cannot carry it."""
+    most = min(max(n_values // 2, _LEAST_ROOM), MOST_COEFFICIENTS)
+    return [p._replace(most_coefficients=most) if isinstance(p, Variable) else p for p in pieces]
 
 
 def _pieces(parameter: int, name: str, values: Sequence[Any]) -> list[Piece]:

@@ -27,11 +27,11 @@ from smpmc_gym.model.polynomials import (
     coefficients,
     common_degrees,
     extremes,
+    has_room,
     ratio,
 )
 
 HIGHEST_DEGREE = 200
-_MOST_COEFFICIENTS = 1_024
 
 
 class Division(Stop):
@@ -99,7 +99,7 @@ def by_coefficient(
     """Yield cases with numbers alone: for each of these, one for each place in the polynomials."""
     terms = [[p.whole() if isinstance(p, Chance) else p for p in law.values()] for _, law in cases]
     degrees = common_degrees([term for row in terms for term in row])
-    marks = _marks(degrees)
+    marks = marks_of(degrees)
     for (masks, law), row in zip(cases, terms, strict=True):
         columns = np.array([coefficients(term, degrees).ravel() for term in row]).T.tolist()
         for mark, column in zip(marks, columns, strict=True):
@@ -117,9 +117,10 @@ def names_of(term: Term) -> str:
 
 
 @functools.lru_cache(maxsize=256)
-def _marks(degrees: Degrees) -> list[Masks]:
+def marks_of(degrees: Degrees) -> list[Masks]:
+    """Return the masks that stand for each coefficient of polynomials with these degrees."""
     shape = [degree + 1 for _, degree in degrees]
-    if math.prod(shape) > _MOST_COEFFICIENTS or max(shape, default=0) > HIGHEST_DEGREE + 1:
+    if not has_room(degrees) or max(shape, default=0) > HIGHEST_DEGREE + 1:
         names = " and ".join(f"`{variable.name}`" for variable, _ in degrees)
         refuse(f"draws with {names} too often in one step for a Range. List some values instead")
     return [

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +16,7 @@ from smpmc_gym.formats.prism.header import FORALL_NOTE, HEADER, is_exported
 from smpmc_gym.formats.prism.program import VARIANT_PREFIX, Program, number
 from smpmc_gym.model.mdp import END, NONE, START, ColoredMDP
 from smpmc_gym.model.objectives import Objective, Reach, as_objective
+from smpmc_gym.policy.features import Features
 from smpmc_gym.policy.output import PathLike, as_path, check_writable, write_text
 
 _FILES = (
@@ -34,7 +35,7 @@ def export_sketch(
     objective: Objective | None = None,
     *,
     threshold: float | None = None,
-    features: Callable[[Any], Mapping[str, int]] | None = None,
+    features: Features | None = None,
 ) -> Path:
     """Write a family and its objective in the PRISM language, and return the folder.
 
