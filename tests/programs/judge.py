@@ -14,7 +14,7 @@ from smpmc_gym.export import family_model
 from smpmc_gym.model.mdp import owners
 from tests.export.solving import selected
 from tests.programs import oracle
-from tests.programs.paths import DEFAULT, PATHS, exported
+from tests.programs.paths import DEFAULT, PATHS, applies, exported
 
 _LONGEST_EPISODE = 16
 _TIME_LIMIT = 15
@@ -83,6 +83,8 @@ class _Trial:
                     _judge_model(model, self._tables, self._exact)
         for self.place in paths:
             with oracle.loaded(self._source) as program, PATHS[self.place](), exported(False):
+                if not applies(self.place, program):
+                    continue
                 deadline = Deadline(_TIME_LIMIT)
                 model = family_model(program.family(), program.objective(), deadline=deadline)
                 _judge_model(model, self._tables, self._exact)
