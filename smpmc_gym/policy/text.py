@@ -72,7 +72,7 @@ def certificate_sentences(policy: PolicyRecord) -> list[str]:
         sentences.append("It is proved to be the best of its kind.")
     elif proved.ranges:
         sentences.append(
-            "It is proved to be within the requested tolerance and the gap of the best."
+            "It is proved to be the best of its kind, up to any tolerance and the gap of a range."
         )
     else:
         sentences.append("It is proved to be within the requested tolerance of the best.")

@@ -51,6 +51,7 @@ def walk(tmp_path, monkeypatch, request):
         ({"module": HEADING, "step": "return action == Heading.ON.value"}, NAMED),
         ({"members": "def get_action_meanings(self):\n    return ['BACK', 'ON']"}, NAMED),
         ({"members": "ACTIONS = ['BACK', 'ON']"}, NAMED),
+        ({"module": HEADING, "members": "action_space = gym.spaces.Discrete(len(Heading))"}, NAMED),
         (
             {"members": "def __init__(self):\n    self._action_to_name = {1: 'ON', 0: 'BACK'}"},
             NAMED,

@@ -31,6 +31,7 @@ _TABLE = re.compile(
     r"|ids?|idx|index|int)?|(id|idx|index|int|name|str)(to|2)actions?(names?)?"
 )
 _ENUM = re.compile(r"\w*(?<!inter)(?<!trans)(?<!re)(?<!f)(?<!fr)actions?(enum|types?)?")
+_COUNTED = re.compile(r"\baction_space *= *[\w.]*Discrete\(len\((?:self\.)?(\w+)\)\)")
 
 
 def found_action_names(env: gym.Env) -> Names | None:
@@ -74,14 +75,14 @@ def _held(core: Any) -> Iterator[Any]:
     with suppress(Exception):
         yield list(core.get_action_meanings())
     attributes = {name: v for kind in type(core).__mro__[::-1] for name, v in vars(kind).items()}
-    yield from _meant_for_actions((attributes | vars(core)).items(), _step_of(core))
+    yield from _meant_for_actions((attributes | vars(core)).items(), _step_of(core), type(core))
 
 
 def _named_in_code(kind: type) -> Iterator[Any]:
     functions = [f for base in kind.__mro__ for f in vars(base).values() if type(f) is FunctionType]
     for function in functions:
         if not str(function.__module__).startswith("gymnasium.core"):
-            yield from _meant_for_actions(_outer_names(function), _step_of(kind))
+            yield from _meant_for_actions(_outer_names(function), _step_of(kind), kind)
 
 
 def _beside(kind: type) -> Iterator[Any]:
@@ -99,14 +100,19 @@ def _beside(kind: type) -> Iterator[Any]:
                 if not _is_enum(v) or v.__module__ == kind.__module__
             ),
             None,
+            kind,
         )
 
 
-def _meant_for_actions(named: Iterable[tuple[str, Any]], step: Any) -> Iterator[Any]:
+def _meant_for_actions(named: Iterable[tuple[str, Any]], step: Any, kind: type) -> Iterator[Any]:
     for name, value in named:
         word = name.replace("_", "").lower()
         if _TABLE.fullmatch(word) or (
-            _is_enum(value) and (_ENUM.fullmatch(word) or name in _held_against_action(step))
+            _is_enum(value)
+            and (
+                _ENUM.fullmatch(word)
+                or name in _held_against_action(step) | _counted_as_actions(kind)
+            )
         ):
             yield value
 
@@ -163,6 +169,16 @@ def _held_against_action(step: Any) -> frozenset[str]:
     )
     texts = (ast.unparse(node) for node in nodes if isinstance(node, ast.Call | ast.Compare))
     return frozenset(match[1] or match[2] for match in map(use.fullmatch, texts) if match)
+
+
+@functools.lru_cache(maxsize=64)
+def _counted_as_actions(kind: type) -> frozenset[str]:
+    """Return each `X` for which a class has `action_space = Discrete(len(X))`."""
+    if (parsed := _parsed(_step_of(kind))) is None or _is_rebound(*parsed):
+        return frozenset()
+    with suppress(OSError, TypeError):
+        return frozenset(_COUNTED.findall(inspect.getsource(kind)))
+    return frozenset()
 
 
 def _alters_actions(wrapper: Any) -> bool:

@@ -12,6 +12,7 @@ import linecache
 import math
 import operator
 import os
+import re
 import sys
 from collections.abc import Iterable, Iterator
 from types import FrameType
@@ -136,8 +137,7 @@ class Probability(StandIn):
 
     def __float__(self) -> NoReturn:
         advice = " (an array of floats cannot hold it, but a list or dtype=object can)"
-        is_array = any(word in running_line() for word in ("np.", "numpy.", "] =", "] +="))
-        if is_array:
+        if re.search(r"np\.|numpy\.|\] *[-+*]?=[^=]", running_line()):
             self.misuse(f"as a plain number{advice}")
         self._settle()
 
