@@ -67,16 +67,18 @@ def _recorded_in(folder: Path) -> frozenset[str]:
 
 def is_plain_object(value: object) -> bool:
     """Whether all of an object's classes are written in Python, so that its attributes are all."""
-    flags = [kind.__flags__ & (_HEAP_TYPE | _IMMUTABLE_TYPE) for kind in type(value).__mro__[:-1]]
-    return all(flag == _HEAP_TYPE for flag in flags) and (
-        hasattr(type(value), "__slots__") or hasattr(value, "__dict__")
-    )
+    for kind in type(value).__mro__[:-1]:
+        if kind.__flags__ & (_HEAP_TYPE | _IMMUTABLE_TYPE) != _HEAP_TYPE:
+            return False
+    return hasattr(type(value), "__slots__") or hasattr(value, "__dict__")
 
 
 def slot_names(value: object) -> list[str]:
     """Return the attributes that an object keeps outside its `__dict__`."""
     if type(value) is CellType:
         return ["cell_contents"]
+    if not hasattr(type(value), "__slots__"):
+        return []
     kinds = [kind for kind in type(value).__mro__ if vars(kind).get("__slots__")]
     members = [item for kind in kinds for item in vars(kind).items()]
     return [name for name, member in members if type(member).__name__ == "member_descriptor"]

@@ -6,7 +6,7 @@ is exact, since a choice holds only in the variants that it came from.
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, TypeAlias, TypeVar
 
@@ -62,8 +62,14 @@ def merge(
     keys, colors, rows = dict[Key, int](), dict[Color, int](), dict[bytes, int]()
     seen = [_numbered(m.graph.observations, keys)[m.graph.observation] for m in models]
     observation, numbers = _paired_states(seen)
-    pairs = zip(models, numbers, strict=True)
-    choices = Choices.join([_renumbered(model, number, colors, rows) for model, number in pairs])
+    if len(models) == 1:  # It keeps all its numbers.
+        choices = models[0].graph.choices
+        _numbered(models[0].graph.colors, colors)
+        _numbered(models[0].graph.clock_rows, rows)
+    else:
+        pairs = zip(models, numbers, strict=True)
+        parts = (part for pair in pairs for part in _renumbered(*pair, colors, rows, deadline))
+        choices = Choices.join(parts, sum(len(model.graph.choices.target) for model in models))
     holders, holder, horizon = _holders(models)
     deadline.check()
 
@@ -122,16 +128,23 @@ def _paired_states(seen: list[Ints]) -> tuple[Ints, list[Ints]]:
 
 
 def _renumbered(
-    model: GroupModel, number: Ints, colors: dict[Color, int], rows: dict[bytes, int]
-) -> Choices:
-    graph = model.graph
-    choices = replace(
-        graph.choices.led_to(number),
-        state=number[graph.choices.state],
-        color=_numbered(graph.colors, colors)[graph.choices.color],
-        clock_row=_numbered(graph.clock_rows, rows)[graph.choices.clock_row],
-    )
-    return choices if (np.diff(number) > 0).all() else choices.tidied()
+    model: GroupModel,
+    number: Ints,
+    colors: dict[Color, int],
+    rows: dict[bytes, int],
+    deadline: Deadline,
+) -> Iterator[Choices]:
+    color, row = _numbered(model.graph.colors, colors), _numbered(model.graph.clock_rows, rows)
+    keeps_order = (np.diff(number) > 0).all()
+    for part in model.graph.choices.slices():
+        deadline.check()
+        part = replace(
+            part.led_to(number),
+            state=number[part.state],
+            color=color[part.color],
+            clock_row=row[part.clock_row],
+        )
+        yield part if keeps_order else part.tidied()
 
 
 def _holders(models: Sequence[GroupModel]) -> tuple[list[Sequence[Partial]], Ints, Ints]:

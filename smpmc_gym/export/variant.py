@@ -12,6 +12,7 @@ from typing import NoReturn
 import gymnasium as gym
 
 from smpmc_gym._deadline import Deadline, OutOfTime
+from smpmc_gym._garbage import rarely_collected
 from smpmc_gym.envs.copying import clone
 from smpmc_gym.envs.instances import Start, layers, without_start
 from smpmc_gym.errors import ExportError
@@ -364,7 +365,7 @@ class GroupExport:
 @contextmanager
 def exporting(deadline: Deadline) -> Iterator[None]:
     """A variant is made many times, and its warnings would come as often, or raise as errors."""
-    with global_generators.sole_export(deadline), warnings.catch_warnings():
+    with global_generators.sole_export(deadline), rarely_collected(), warnings.catch_warnings():
         warnings.simplefilter("ignore")
         try:
             yield

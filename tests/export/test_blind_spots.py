@@ -11,6 +11,7 @@ from collections import defaultdict
 from concurrent.futures import ThreadPoolExecutor
 from types import SimpleNamespace
 
+import gymnasium as gym
 import numpy as np
 import pytest
 
@@ -291,3 +292,22 @@ def test_a_curriculum_gives_a_warning_and_a_mere_count_of_episodes_none():
         assert exported_value(make) == 1
     with warnings.catch_warnings(action="error"):
         assert exported_value(lottery(lambda env: 1, start=start, episodes=0)) == 1
+
+
+def test_an_object_whose_copy_fails_is_refused_by_name():
+    torch = pytest.importorskip("torch")
+
+    class Walk(gym.Env):
+        observation_space = action_space = gym.spaces.Discrete(3)
+
+        def reset(self, *, seed=None, options=None):
+            super().reset(seed=seed)
+            self.place = torch.zeros(1, dtype=torch.long)
+            return 0, {}
+
+        def step(self, action):
+            self.place += 1
+            return int(self.place), 0.0, int(self.place) == 2, False, {}
+
+    with pytest.raises(sg.ExportError, match=r"keeps in `place.*plain Python or NumPy"):
+        sg.check_export(Walk)

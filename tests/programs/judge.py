@@ -14,7 +14,7 @@ from smpmc_gym.export import family_model
 from smpmc_gym.model.mdp import owners
 from tests.export.solving import selected
 from tests.programs import oracle
-from tests.programs.paths import DEFAULT, PATHS, applies, exported
+from tests.programs.paths import DEFAULT, PATHS, applies, exported, on_demand
 
 _LONGEST_EPISODE = 16
 _TIME_LIMIT = 15
@@ -76,6 +76,9 @@ class _Trial:
             with oracle.loaded(self._source) as program, exported(self._sampled_check) as models:
                 if self._number % 6 == 0:
                     _judge_verification(program, self._truth, self._tables, self._exact)
+                elif self._number % 6 == 1:
+                    with on_demand():
+                        _judge_answer(program, self._truth, self._exact, self._number)
                 else:
                     _judge_answer(program, self._truth, self._exact, self._number)
                 for model in models[-1:]:  # It is the default path's, which need not run again.
@@ -83,7 +86,7 @@ class _Trial:
                     _judge_model(model, self._tables, self._exact)
         for self.place in paths:
             with oracle.loaded(self._source) as program, PATHS[self.place](), exported(False):
-                if not applies(self.place, program):
+                if not applies(self.place, program, self._number):
                     continue
                 deadline = Deadline(_TIME_LIMIT)
                 model = family_model(program.family(), program.objective(), deadline=deadline)

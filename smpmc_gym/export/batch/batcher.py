@@ -103,9 +103,12 @@ class Batcher:
         if self._runner.binds_masks:
             is_left |= ~np.array([state[0].allowed for state in chunk.states])
         is_left[:, self._replays_per_choice * (~is_left).sum(axis=0) < pacing.RUN * 2] = True
+        places = len(self._runner.store.bases())
         try:
             leaves = self._run(chunk, stacked, masks)
         except TooNarrow:
+            return 0.0
+        if len(self._runner.store.bases()) > places:  # The first runs saved states in another form.
             return 0.0
         expansion = expansion_of(leaves, is_left, self._runner)
         if expansion is None:

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from smpmc_gym._deadline import Deadline, OutOfTime
+from smpmc_gym._garbage import rarely_collected
 from smpmc_gym.envs.instances import layers, packages_of
 from smpmc_gym.envs.record import Assignment
 from smpmc_gym.export.conformance.forecast import Belief
@@ -97,7 +98,7 @@ def _playing(
     model: FamilyModel, assignment: Sequence[int], chance: random.Random, deadline: Deadline
 ) -> Iterator[RealPlay]:
     """Leave the global generators, and the user's modules and classes, as they were."""
-    with sole_use(deadline), warnings.catch_warnings():
+    with sole_use(deadline), rarely_collected(), warnings.catch_warnings():
         warnings.simplefilter("ignore")
         random.seed(chance.randrange(2**32))
         np.random.seed(chance.randrange(2**32))

@@ -17,17 +17,18 @@ _CHANCE_UNIT = 2.0**52
 
 
 def quotient(graph: StateGraph, deadline: Deadline) -> StateGraph:
-    """Return the graph with one state for each class of bisimilar ones, and tidy branches."""
+    """Return the graph with one state for each class of bisimilar ones."""
     block = _blocks(graph, deadline)
     if block is not None:
-        choices = graph.choices.led_to(block).tidied()
+        parts = (part.led_to(block).tidied() for part in graph.choices.slices())
+        choices = Choices.join(parts, len(graph.choices.target))
         if _are_bisimilar(choices, block):
             is_leader = block == np.arange(len(block))
             number = np.cumsum(is_leader, dtype=np.int32) - 1
             choices = choices.take(np.flatnonzero(is_leader[choices.state])).led_to(number)
             choices = replace(choices, state=number[choices.state])
             return replace(graph, observation=graph.observation[is_leader], choices=choices)
-    return replace(graph, choices=graph.choices.tidied())
+    return graph
 
 
 def _blocks(graph: StateGraph, deadline: Deadline) -> Ints | None:

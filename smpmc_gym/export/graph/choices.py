@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,8 +12,10 @@ from numpy.typing import NDArray
 from smpmc_gym.model.mdp import END, NONE, Bools, Floats, Ints, gather, offsets, owners
 
 OF_CHOICE = ("state", "action", "color", "masked")
-OF_BRANCH = ("target", "probability", "reward", "clock_row")
+_BRANCH_TYPES = {"target": np.int32, "probability": float, "reward": float, "clock_row": np.int32}
+OF_BRANCH = tuple(_BRANCH_TYPES)
 
+_SLICE = 2**15
 _ODD = np.uint64(0x9E3779B97F4A7C15)
 
 
@@ -51,18 +53,41 @@ class Choices:
         )
 
     @classmethod
-    def join(cls, parts: Sequence[Choices]) -> Choices:
-        """Return the choices of all parts, in order."""
-        if len(parts) == 1:
-            return parts[0]
-        columns = {n: np.concatenate([getattr(p, n) for p in parts]) for n in OF_CHOICE + OF_BRANCH}
-        counts = np.concatenate([np.diff(part.branch_start) for part in parts])
-        return cls(branch_start=offsets(counts), **columns)
+    def join(cls, parts: Iterable[Choices], most_branches: int) -> Choices:
+        """Return the choices of one or more parts, in order. None is kept once it is copied."""
+        room = {name: np.empty(most_branches, kind) for name, kind in _BRANCH_TYPES.items()}
+        of_choice, end = [], 0
+        for part in parts:
+            of_choice.append([np.diff(part.branch_start), *(getattr(part, n) for n in OF_CHOICE)])
+            for name, column in room.items():
+                column[end : end + len(part.target)] = getattr(part, name)
+            end += len(part.target)
+        counts, *joined = map(np.concatenate, zip(*of_choice, strict=True))
+        columns = dict(zip(OF_CHOICE, joined, strict=True))
+        return cls(branch_start=offsets(counts), **columns, **{n: c[:end] for n, c in room.items()})
+
+    def slices(self, places: NDArray[np.integer] | None = None) -> Iterator[Choices]:
+        """Yield the choices at some places, or all, in parts that fit the processor's cache.
+
+        Working on those is quicker, and needs no temporary copy of a large model.
+        """
+        places = np.arange(len(self)) if places is None else places
+        ends = np.cumsum(self.count_branches(places))
+        marks = np.arange(_SLICE, ends[-1] if len(ends) else 0, _SLICE)
+        for some in np.split(places, np.unique(np.searchsorted(ends, marks) + 1)):
+            yield self._gathered(some)
+
+    def count_branches(self, places: NDArray[np.integer]) -> Ints:
+        """Return how many branches each of these choices has."""
+        return self.branch_start[places + 1] - self.branch_start[places]
 
     def take(self, places: NDArray[np.integer]) -> Choices:
         """Return the choices at these places."""
         if len(places) == len(self) and (places == np.arange(len(self))).all():
             return self
+        return Choices.join(self.slices(places), int(self.count_branches(places).sum()))
+
+    def _gathered(self, places: NDArray[np.integer]) -> Choices:
         start, branches = gather(self.branch_start, places)
         columns = {name: getattr(self, name)[places] for name in OF_CHOICE}
         columns |= {name: getattr(self, name)[branches] for name in OF_BRANCH}
@@ -70,30 +95,46 @@ class Choices:
 
     def led_to(self, number: Ints) -> Choices:
         """Return the choices with `number[target]` in place of each target."""
-        return replace(self, target=np.append(number, END).astype(np.int32)[self.target])
+        return replace(self, target=np.where(self.target == END, END, number[self.target]))
 
     def tidied(self) -> Choices:
         """Return the choices with their branches in order, one for each target and reward."""
         choice = owners(self.branch_start)
         place = choice.astype(np.int64) << 32 | (self.target + 1)
-        is_timed = bool((self.clock_row >= 0).any())
-        order = np.lexsort((self.reward, *[self.clock_row] * is_timed, place))
-        columns = {name: getattr(self, name)[order] for name in OF_BRANCH}
-        is_first = np.ones(len(order), np.bool_)
-        is_first[1:] = np.diff(place[order]) != 0
-        for name in ("reward", "clock_row"):
-            is_first[1:] |= columns[name][1:] != columns[name][:-1]
-        first = np.flatnonzero(is_first)
-        sums = np.add.reduceat(columns["probability"], first) if len(first) else np.zeros(0)
-        columns = {name: column[first] for name, column in columns.items()}
-        columns["probability"] = np.minimum(sums, 1.0)
-        counts = np.bincount(choice[first], minlength=len(self))
+        order = np.argsort(place, kind="stable")
+        is_first = np.diff(place[order], prepend=-1) != 0
+        if len(tied := np.flatnonzero(~is_first | np.append(~is_first[1:], False)[: len(order)])):
+            some = order[tied]
+            some = some[np.lexsort((self.reward[some], self.clock_row[some], place[some]))]
+            order[tied] = some
+            for column in (self.reward[some], self.clock_row[some]):
+                is_first[tied[1:]] |= column[1:] != column[:-1]
+        if is_first.all():
+            columns = {name: getattr(self, name)[order] for name in OF_BRANCH}
+            counts = np.diff(self.branch_start)
+        else:
+            first = np.flatnonzero(is_first)
+            columns = {name: getattr(self, name)[order[first]] for name in OF_BRANCH}
+            columns["probability"] = np.add.reduceat(self.probability[order], first)
+            counts = np.bincount(choice[first], minlength=len(self))
+        np.minimum(columns["probability"], 1.0, out=columns["probability"])
         return replace(self, branch_start=offsets(counts), **columns)
 
     def first_equal(self, *beside: NDArray[Any]) -> Ints:
         """Return for each choice the first that is the same, also in the columns `beside`."""
         of_choice = [self.action, self.color, self.masked, *beside]
-        return first_equal(self.branch_start, [getattr(self, n) for n in OF_BRANCH], of_choice)
+        first = np.arange(len(self), dtype=np.int32)
+        some = self._may_repeat(of_choice) if len(self.target) > _SLICE else first
+        part = self.take(some)
+        of_branch = [getattr(part, name) for name in OF_BRANCH]
+        first[some] = some[first_equal(part.branch_start, of_branch, [c[some] for c in of_choice])]
+        return first
+
+    def _may_repeat(self, of_choice: Sequence[NDArray[Any]]) -> NDArray[np.intp]:
+        """Return the choices that agree with another in these columns, and in the first branch."""
+        leading = [getattr(self, name)[self.branch_start[:-1]] for name in OF_BRANCH]
+        _, kinds, counts = np.unique(hashes(*of_choice, *leading), False, True, True)
+        return np.flatnonzero(counts[kinds] > 1)
 
 
 def first_equal(

@@ -125,7 +125,7 @@ class ChoiceLog:
         ends = choices.branch_start[1:] + self.n_branches
         self._branch_start.frombytes(ends.astype(np.int32).tobytes())
         for name, column in self._columns.items():
-            column.frombytes(getattr(choices, name).astype(column.typecode).tobytes())
+            column.frombytes(getattr(choices, name).astype(column.typecode, copy=False).tobytes())
 
     def branches(self, state: int, action: int) -> Iterator[tuple[int, float, float]]:
         """Yield the target, probability and reward of each branch, under all colours."""
@@ -138,8 +138,9 @@ class ChoiceLog:
         return zip(*(columns[name][span] for name in OF_BRANCH[:3]), strict=True)
 
     def choices(self) -> Choices:
-        """Return a copy of all that has been added."""
-        columns = {name: np.array(column) for name, column in self._columns.items()}
+        """Return all so far. The branches are views: while they live, the log cannot grow."""
+        columns = {name: np.array(self._columns[name]) for name in OF_CHOICE}
+        columns |= {name: np.asarray(self._columns[name]) for name in OF_BRANCH}
         columns["masked"] = columns["masked"].astype(np.bool_)
         return Choices(branch_start=np.array(self._branch_start), **columns)
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
 from enum import Enum
 from typing import Any
@@ -12,7 +12,7 @@ import numpy as np
 from smpmc_gym.export.graph.choices import Choices
 from smpmc_gym.export.graph.explore import Explorer
 from smpmc_gym.export.graph.log import ChoiceLog, Color
-from smpmc_gym.model.mdp import END, NONE, START, Ints, gather, offsets
+from smpmc_gym.model.mdp import END, NONE, START, Ints, gather, offsets, owners
 from smpmc_gym.policy.spaces import Key
 
 _LONG_EPISODE = 1_000
@@ -20,7 +20,7 @@ _LONG_EPISODE = 1_000
 
 @dataclass(frozen=True, eq=False)
 class StateGraph:
-    """Numbered as a `ColoredMDP` is: `START` comes first, and choices are in order of state."""
+    """Numbered as a `ColoredMDP` is: `START` is first, choices are in order of state, and tidy."""
 
     observation: Ints  # [states]: a place in `observations`, or NONE
     choices: Choices
@@ -52,22 +52,29 @@ def graph_of(explorer: Explorer, edge: Edge, only: Collection[int] | None = None
     is_guessed = edge is Edge.GUESSED and not explorer.is_complete
     unexplored_pay = _guess(found, explorer) if is_guessed else 0.0
     found = _with_all_actions(found, log.n_actions, unexplored_pay, edge is Edge.MASKED)
-    found = found.take(np.lexsort((found.action, found.state)))
+    order = np.lexsort((found.action, found.state))
     counts = np.bincount(found.state, minlength=len(nodes.states))
     state = np.array(nodes.state)
     kept = np.flatnonzero(counts[state])
     start, places = gather(offsets(counts), state[kept])
-    steps = replace(found.take(places), state=np.repeat(np.arange(len(kept)) + 1, np.diff(start)))
     number = np.full(len(nodes), END, np.int32)
     number[kept] = np.arange(len(kept)) + 1
-    if unexplored_pay:
-        leaves = (steps.target != END) & (number[steps.target] == END)
-        steps = replace(steps, reward=steps.reward + unexplored_pay * leaves)
-    choices = Choices.join([_start_choices(explorer), steps]).led_to(number)
+    starts = _start_choices(explorer)
+
+    def parts() -> Iterator[Choices]:
+        yield starts.led_to(number).tidied()
+        for steps in found.slices(order[places]):
+            if unexplored_pay:
+                leaves = (steps.target != END) & (number[steps.target] == END)
+                steps = replace(steps, reward=steps.reward + unexplored_pay * leaves)
+            yield steps.led_to(number).tidied()
+
+    size = len(starts.target) + int(found.count_branches(order[places]).sum())
+    owner = np.append(starts.state, owners(start) + 1)
     observations = explorer.runner.scorer.observations
     return StateGraph(
         np.append(NONE, np.array(nodes.observation)[kept]).astype(np.int32),
-        replace(choices, state=choices.state.astype(np.int32)),
+        replace(Choices.join(parts(), size), state=owner.astype(np.int32)),
         np.array([place for place, *_ in explorer.starts], np.int32),
         dict(zip(observations.keys, observations.values, strict=True)),
         list(log.colors),
@@ -92,7 +99,8 @@ def _with_all_actions(found: Choices, n_actions: int, pay: float, masked: bool) 
     if not len(state):
         return found
     endings = Choices.certain(state, action, np.full(len(state), END), pay)
-    return Choices.join([found, replace(endings, masked=np.full(len(state), masked))])
+    endings = replace(endings, masked=np.full(len(state), masked))
+    return Choices.join([found, endings], len(found.target) + len(state))
 
 
 def _guess(found: Choices, explorer: Explorer) -> float:

@@ -172,8 +172,8 @@ class Unsaved(Refusal):
 
     def __init__(self, kind: str, path: str, reason: str) -> None:
         super().__init__(
-            f"keeps in `{path}` a {kind}, whose state cannot be saved ({reason}). If it does not "
-            f'affect the dynamics, pass ignore=["{path}"] to EnvFamily',
+            f"keeps in `{path}` a {kind}, whose state cannot be saved ({reason}). Keep the state "
+            f'in plain Python or NumPy, or if this is none, pass ignore=["{path}"] to EnvFamily',
             path,
         )
 

@@ -48,6 +48,7 @@ from smpmc_gym.model.polynomials import at_center
 
 _NUMBERS = (float, int, np.bool_, numbers.Real, Decimal)
 _DOUBLES = (float, np.float64)
+_PLAIN = (*_DOUBLES, int)
 _ROUNDING: dict[Operator, float] = {np.floor: 0, np.ceil: 0, np.trunc: 0, np.rint: 0.5}
 """For each way of rounding, how far beyond a whole number its result jumps."""
 
@@ -104,7 +105,8 @@ class Draw(DrawEntry):
         return apply_all(self._rounded, self._kind(self._scale * x + self._shift))
 
     def _sample(self) -> Any:
-        return self._at((self._interval.low + self._interval.high) / 2)
+        middle = (self._interval.low + self._interval.high) / 2
+        return self._at(middle) if self._rounded else self._kind(self._scale * middle + self._shift)
 
     def _then(self, operation: Operation, factor: float = 1.0, summand: float = 0.0) -> Any:
         """Apply an operation that, but for rounding, is `factor * value + summand`."""
@@ -311,8 +313,10 @@ def continuous(
     law: Law, shift: Any = 0.0, scale: Any = 1.0, size: Any = None, dtype: DTypeLike = np.float64
 ) -> Any:
     """Return what NumPy's generators give for `shift + scale * x`, with `x` drawn from `law`."""
-    if size is None and type(shift) is type(scale) is float and dtype is np.float64:
-        return Draw(Draw.of(law)._interval, scale, shift) if scale else shift
+    if size is None and dtype is np.float64 and type(shift) in _PLAIN and type(scale) in _PLAIN:
+        current().has_continuous_draw = True
+        interval = _Interval(law, law.low, law.high)
+        return Draw(interval, float(scale), float(shift)) if scale else float(shift)
     kind = np.dtype(dtype).type
 
     def draw(shift: float, scale: float) -> Any:

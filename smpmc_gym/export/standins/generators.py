@@ -60,6 +60,8 @@ class _NumPyDraws:
         return continuous(UNIFORM, size=size, dtype=dtype)
 
     def uniform(self, low: Any = 0.0, high: Any = 1.0, size: Any = None) -> Any:
+        if type(low) in (int, float) and type(high) in (int, float):
+            return continuous(UNIFORM, float(low), float(high) - float(low), size)
         return continuous(UNIFORM, low, np.subtract(high, low, dtype=float), size)
 
     def normal(self, loc: Any = 0.0, scale: Any = 1.0, size: Any = None) -> Any:

@@ -55,7 +55,7 @@ class NamedRecord(Record):
     """Some attributes that are in no dict of their own: of slots, a class, a module or a cell."""
 
     def __init__(self, owner: Any, names: Iterable[str], prefix: str) -> None:
-        self._owner = owner
+        self.owner = owner
         self._names = list(names)
         super().__init__({}, prefix)
 
@@ -64,21 +64,21 @@ class NamedRecord(Record):
 
     def views(self) -> list[tuple[Mapping[str, Any], str, Any]] | None:
         """For a module or a class: each name, with the live mapping that has it and its value."""
-        if not isinstance(self._owner, dict | type):
+        if not isinstance(self.owner, dict | type):
             return None
-        live = self._owner if type(self._owner) is dict else vars(self._owner)
+        live = self.owner if type(self.owner) is dict else vars(self.owner)
         return [(live, name, self.base.get(name, MISSING)) for name in self._names]
 
     def _get(self, name: str) -> Any:
-        if type(self._owner) is dict:
-            return self._owner.get(name, MISSING)
+        if type(self.owner) is dict:
+            return self.owner.get(name, MISSING)
         try:
-            return getattr(self._owner, name)
+            return getattr(self.owner, name)
         except (AttributeError, ValueError):
             return MISSING
 
     def write(self, name: str, value: Any) -> None:
-        owner = self._owner
+        owner = self.owner
         setter: Any = type if isinstance(owner, type | CellType) else object
         if type(owner) is dict:
             Record.write(Record(owner, ""), name, value)
@@ -190,7 +190,9 @@ class WatchList:
         self._lengths: list[int] = []
         self._items: list[Any] = []
         self._arrays: list[tuple[Any, bytes]] = []
+        self._sets: list[tuple[set[Any], set[Any]]] = []
         self._named: list[tuple[Mapping[str, Any], str, Any]] = []
+        self._cells: list[tuple[CellType, Any]] = []
         self._others: list[Record | Contents] = []
 
     def add(self, member: Record | Contents) -> None:
@@ -200,8 +202,12 @@ class WatchList:
             self._arrays.append((live, np.asarray(member.base).tobytes()))
         elif isinstance(member, NamedRecord) and member.views() is not None:
             self._named += member.views() or ()
-        elif isinstance(member, NamedRecord) or isinstance(live, set):
+        elif isinstance(member, NamedRecord) and type(member.owner) is CellType and member.base:
+            self._cells.append((member.owner, member.base["cell_contents"]))
+        elif isinstance(member, NamedRecord):
             self._others.append(member)
+        elif isinstance(live, set):
+            self._sets.append((live, set(member.base)))
         elif isinstance(live, dict):
             self._watch(live.values(), member.base.values())
             if isinstance(member, Contents):
@@ -231,13 +237,27 @@ class WatchList:
 
     def any_changed(self) -> bool:
         """Whether a member differs from what it was."""
-        return (
-            list(map(len, self._views)) != self._lengths
-            or any(map(is_not, chain.from_iterable(self._views), self._items))
-            or (bool(self._arrays) and any(a.tobytes() != base for a, base in self._arrays))
-            or (bool(self._named) and any(d.get(n, MISSING) is not v for d, n, v in self._named))
-            or any(map(has_changed, self._others))
-        )
+        if list(map(len, self._views)) != self._lengths:
+            return True
+        if True in map(is_not, chain.from_iterable(self._views), self._items):
+            return True
+        # This runs after every step, and plain loops are the quickest way through short lists.
+        for array, data in self._arrays:
+            if array.tobytes() != data:
+                return True
+        for live, members in self._sets:
+            if live != members:
+                return True
+        for fields, name, value in self._named:
+            if fields.get(name, MISSING) is not value:
+                return True
+        try:
+            for cell, value in self._cells:
+                if cell.cell_contents is not value:
+                    return True
+        except ValueError:  # It has been emptied.
+            return True
+        return bool(self._others) and any(map(has_changed, self._others))
 
 
 def has_changed(member: Record | Contents) -> bool:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 from dataclasses import dataclass, field
 from enum import Enum
 from types import GeneratorType
@@ -78,6 +79,8 @@ class Context:
     clock: StepCounter
     clocks: set[tuple[str, int]] = field(default_factory=set)
     """The path and first value of each step counter in the state that was restored last."""
+    own_classes: set[type] = field(default_factory=set)
+    """Their objects have been found to be nothing special, and are frozen by their attributes."""
 
 
 class StateFreezer(Freezer):
@@ -136,9 +139,14 @@ class StateFreezer(Freezer):
             self._found_shared(self._in_dropped[id(value)])
         if type(value) in CONTAINERS:
             return super().special(value, path)
+        if type(value) in self._context.own_classes:
+            return None
         if type(value) is UnknownSeed:
             refuse(f"keeps np_random_seed in `{path}`. Draw from self.np_random")
-        return self._generator(value) or self._foreign(value) or super().special(value, path)
+        frozen = self._generator(value) or self._foreign(value) or super().special(value, path)
+        if frozen is None and is_plain_object(value) and not issubclass(type(value), io.IOBase):
+            self._context.own_classes.add(type(value))
+        return frozen
 
     def _generator(self, value: Any) -> Frozen | None:
         """After `reset`, what its seed has fixed is chance again."""

@@ -28,6 +28,7 @@ Frozen = Any
 AS_THEY_ARE = frozenset({int, str, bytes, type(None)})
 """The types whose values are their own frozen form."""
 
+_NUMPY_SCALARS = (np.number, np.bool_, np.str_)
 _PLAIN_CONTAINERS = frozenset({list, dict, set, np.ndarray})
 
 
@@ -98,7 +99,7 @@ class Freezer:
             return (thaw_scalar, kind, float(value) if value == value else "nan")
         if kind is tuple:
             return (_tuple, *self._items(value, path))
-        if kind is bool or issubclass(kind, np.number | np.bool_ | np.str_):
+        if kind is bool or issubclass(kind, _NUMPY_SCALARS):
             return (thaw_scalar, kind, value.item() if kind is not bool else value)
         if id(value) in self.seen:
             return (_again, self.seen[id(value)][0])
@@ -144,7 +145,7 @@ class Freezer:
             recipe = _reduce(value)
         except Exception as error:
             return (_tripwire, _Unsavable(kind.__name__, path, str(error)))
-        return (_reduced, self.value(recipe, path))
+        return (_reduced, self.value(recipe, path), kind.__name__, path)
 
     def _fields(self, fields: Mapping[str, Any], path: str) -> list[tuple[str, Frozen]]:
         return [(name, self.attribute(value, f"{path}.{name}")) for name, value in fields.items()]
@@ -268,8 +269,11 @@ def _function(thaw: Thawer, code: Any, scope: Same, parts: Frozen) -> Any:
     return thaw.later(make)
 
 
-def _reduced(thaw: Thawer, recipe: Frozen) -> Any:
-    return thaw.later(lambda: copy._reconstruct(None, None, *thaw(recipe)))  # type: ignore[attr-defined]
+def _reduced(thaw: Thawer, recipe: Frozen, kind: str, path: str) -> Any:
+    try:
+        return thaw.later(lambda: copy._reconstruct(None, None, *thaw(recipe)))  # type: ignore[attr-defined]
+    except Exception as error:
+        halt(Unsaved(kind, path, f"a copy of it failed with: {error}"))
 
 
 WITH_FROZEN_PARTS = (_tuple, _list, _record, _reduced)
@@ -316,8 +320,10 @@ def _blank(kind: type) -> Any:
 
 def _is_simple(value: Any) -> bool:
     """Whether freezing a value numbers no object, so that it can be thawed in any order."""
+    if type(value) in AS_THEY_ARE:
+        return True
     if type(value) in (tuple, frozenset):
-        return all(map(_is_simple, value))
+        return AS_THEY_ARE.issuperset(map(type, value)) or all(map(_is_simple, value))
     return is_plain(value) and not isinstance(value, tuple | frozenset)
 
 

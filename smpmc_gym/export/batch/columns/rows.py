@@ -21,6 +21,7 @@ Indices: TypeAlias = NDArray[np.intp]
 
 _LARGEST_CODE = 2**62
 _TABLE_PER_ROW = 8
+_FEW_ROWS = 48
 _MOST_ENTRIES = 2**21
 
 
@@ -108,6 +109,8 @@ def truth(values: Array) -> bool:
 def distinct(arrays: Sequence[Array]) -> tuple[Indices, Indices]:
     """Number the different rows of some arrays. Return one row for each number, and each row's."""
     size = len(arrays[0])
+    if size <= _FEW_ROWS and all(array.ndim == 1 for array in arrays):
+        return _distinct_of_few(arrays)
     codes, count = np.zeros(size, np.int64), 1
     for array in arrays:
         for column in _bits(array).reshape(size, -1).T:
@@ -118,6 +121,15 @@ def distinct(arrays: Sequence[Array]) -> tuple[Indices, Indices]:
             if base > 1:
                 codes, count = codes * base + digits, count * base
     return _renumber(codes, count)
+
+
+def _distinct_of_few(arrays: Sequence[Array]) -> tuple[Indices, Indices]:
+    """Python is quicker than NumPy's calls here, and gives the same order."""
+    rows = list(zip(*[_bits(array).tolist() for array in arrays], strict=True))
+    last = dict(zip(rows, range(len(rows)), strict=True))
+    numbers = dict(zip(sorted(last), range(len(last)), strict=True))
+    examples = np.array(list(map(last.__getitem__, numbers)), np.intp)
+    return examples, np.array(list(map(numbers.__getitem__, rows)), np.intp)
 
 
 def groups(labels: Array) -> list[Indices]:
@@ -138,19 +150,23 @@ def _digits(column: Array) -> tuple[Array, int]:
     low, high = int(column.min()), int(column.max())
     if high - low < max(len(column), 1_024):
         return np.subtract(column, low, dtype=np.int64), high - low + 1
-    values, digits = np.unique(column, return_inverse=True)
-    return digits, len(values)
+    ordered = np.sort(column)
+    values = ordered[np.append(True, ordered[1:] != ordered[:-1])]
+    return np.searchsorted(values, column), len(values)
 
 
 def _renumber(codes: Array, count: int) -> tuple[Indices, Indices]:
     if count > _TABLE_PER_ROW * len(codes) + 4_096:
-        values, numbers = np.unique(codes, return_inverse=True)
-    else:  # A table is quicker than sorting.
-        table = np.zeros(count, np.intp)
-        table[codes] = 1
-        values = np.flatnonzero(table)
-        table[values] = np.arange(len(values))
-        numbers = table[codes]
+        order = np.argsort(codes, kind="stable")  # It is quick on the sorted runs that rows have.
+        is_first = np.diff(codes[order], prepend=-1) != 0
+        numbers = np.empty(len(codes), np.intp)
+        numbers[order] = np.cumsum(is_first) - 1
+        return order[is_first], numbers
+    table = np.zeros(count, np.intp)  # It is quicker than sorting.
+    table[codes] = 1
+    values = np.flatnonzero(table)
+    table[values] = np.arange(len(values))
+    numbers = table[codes]
     examples = np.empty(len(values), np.intp)
     examples[numbers] = np.arange(len(codes))
     return examples, numbers

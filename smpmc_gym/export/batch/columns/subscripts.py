@@ -51,6 +51,8 @@ _GUARDED_DICT = type(guarded({}, lambda _: None, lambda: None))
 SEQUENCES = frozenset({list, tuple, deque, str, range, _GUARDED_LIST})
 MAPPINGS = frozenset({dict, _GUARDED_DICT})
 """Containers whose look-ups change nothing, and run none of the user's code."""
+JOINERS = frozenset({type(np.r_), type(np.c_)})
+"""Their subscripts are calls of a pure function."""
 _BASIC = (int, slice, type(None), type(...))
 
 
@@ -76,6 +78,8 @@ def get_item(container: Any, index: Any, *, is_inner: bool = False) -> Any:
         return _look_up(container, index, is_inner)
     if kind is BatchArray or (kind is np.ndarray and has_stand_in(index)):
         return _from_array(container, index, is_inner)
+    if kind in JOINERS and has_stand_in(index) and is_data(index):
+        return tabulate(container.__getitem__, [index])
     if has_stand_in(index) and _is_key(container, index):
         return _look_up(Choices([container], _zeros()), index, is_inner)
     if is_speculating() and not (kind in SEQUENCES or kind in MAPPINGS or kind is np.ndarray):
@@ -137,6 +141,9 @@ def _zeros() -> Indices:
 
 def _places(choices: Choices, index: Any) -> tuple[list[tuple[Any, Any]], Indices]:
     """Return the different pairs of a container and a real index, and which each row has."""
+    if len(choices.containers) == 1 and has_stand_in(index):
+        keys, which = variants(index)
+        return [(choices.containers[0], key) for key in keys], which
     pairs, which = variants((BatchNumber(choices.which, int), index))
     return [(choices.containers[at], key) for at, key in pairs], which
 

@@ -5,6 +5,7 @@ This module says what they hold. `protocol` gives them their operators and metho
 
 from __future__ import annotations
 
+import numbers
 from collections.abc import Callable, Iterator
 from typing import Any, TypeAlias
 
@@ -41,6 +42,9 @@ class BatchNumber(StandIn):
     def _settle(self) -> Any:
         agree(self._data)
         return self._at(0)
+
+
+numbers.Number.register(BatchNumber)
 
 
 class BatchArray:

@@ -16,6 +16,7 @@ import numpy as np
 from smpmc_gym.envs.user_code import is_users, nested_code
 from smpmc_gym.export.batch.columns.rows import leave, running
 from smpmc_gym.export.batch.columns.subscripts import (
+    JOINERS,
     MAPPINGS,
     SEQUENCES,
     Choices,
@@ -28,7 +29,7 @@ from smpmc_gym.export.batch.columns.values import BatchArray, has_stand_in, pinn
 from smpmc_gym.export.batch.twins import calls, conditions
 from smpmc_gym.export.batch.twins.rewriting import rewritten
 
-_CONTAINERS = frozenset({*SEQUENCES, *MAPPINGS, np.ndarray, BatchArray, Choices, Partly})
+_CONTAINERS = frozenset({*SEQUENCES, *MAPPINGS, *JOINERS, np.ndarray, BatchArray, Choices, Partly})
 _FOR_DATACLASSES = "__create_fn__"
 
 
