@@ -85,7 +85,7 @@ def solve_sketch(
             display.say("reading the sketch")
             sketch = read_sketch(question.folder, deadline)
             problem = question.about(sketch)
-            _load_engine(deadline)
+            _load_engine(problem, deadline)
         except (OutOfTime, KeyboardInterrupt):
             spent = {"load": time.monotonic() - started, "solve": 0.0, "certify": 0.0}
             return SketchResult(Verdict.UNKNOWN.value, None, None, spent, None)
@@ -105,10 +105,10 @@ def solve_sketch(
     return SketchResult("sat", solution.value, size, spent, words, solution.optimal, others)
 
 
-def _load_engine(deadline: Deadline) -> None:
+def _load_engine(problem: Problem, deadline: Deadline) -> None:
     from smpmc_gym.solve.anytime import load_kernels
 
-    load_kernels(deadline)
+    load_kernels(deadline, with_horizon=problem.has_horizon)
 
 
 def _pattern(forall: object) -> re.Pattern[str]:

@@ -44,7 +44,7 @@ def variant_values(mdp: ColoredMDP, assignments: Sequence[Sequence[int]]) -> lis
     """Return `variant_value` for each assignment, far faster than one at a time."""
     from smpmc_gym.check import compiling, meter, normal_form
 
-    compiling.load_kernels()
+    compiling.load_kernels(with_horizon=mdp.has_horizon)
     space, form = Space(mdp), normal_form.values(mdp, meter.Meter())
     wanted = [tuple(assignment) for assignment in assignments]
     if len(set(wanted)) == space.n_variants(space.everything()):

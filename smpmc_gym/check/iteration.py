@@ -15,7 +15,9 @@ from smpmc_gym.model.mdp import NONE, Bools, Floats, Ints
 _ROUNDING = 1e-14
 """A choice replaces another if it is better by this share of the terms that make up its value."""
 _MOST_ROUNDING = 1e-10
+_UPWARDS = 1e-12
 _SWEEPS = 8
+_MOST_SWEEPS_FROM_ABOVE = 48
 _DONE = 2**31
 
 
@@ -223,3 +225,41 @@ def optimize(
                     fuel[SPENT] += 4 + 2 * (graph.branch_start[own[1]] - graph.branch_start[own[0]])
         total += error
     return total
+
+
+@kernel
+def lies_below(
+    graph: Graph,
+    allowed: Bools,
+    stay: Ints,
+    scheduler: Ints,
+    value: Floats,
+    cutoff: float,
+    fuel: Fuel,
+) -> bool:
+    """Try to prove that no scheduler that ends is worth the cutoff, from rough values below it.
+
+    Values that no choice improves on are upper bounds. This raises the given ones, and sweeps
+    until none of them grows (optimistic value iteration). Each sum is rounded upwards.
+    """
+    n = len(value)
+    upper = np.empty(n, np.float64)
+    for s in range(n):
+        upper[s] = value[s] + (cutoff - value[0])
+    for _ in range(_MOST_SWEEPS_FROM_ABOVE):
+        has_grown = False
+        for s in range(n - 1, -1, -1):
+            if scheduler[s] == NONE:
+                continue
+            best = -np.inf if stay[s] == NONE else 0.0
+            for choice in range(graph.choice_start[s], graph.choice_start[s + 1]):
+                if allowed[choice]:
+                    worth, terms = _worth(graph, s, signed(choice), upper)
+                    worth += _UPWARDS * terms
+                    best = worth if worth > best else best
+            has_grown |= best > upper[s]
+            upper[s] = best
+        fuel[SPENT] += 2 * len(graph.target) + 2 * len(allowed) + 2 * n
+        if not has_grown or fuel[SPENT] >= fuel[LIMIT]:
+            return not has_grown and upper[0] < cutoff
+    return False

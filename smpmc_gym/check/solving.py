@@ -55,9 +55,16 @@ class Solving:
     def is_exact(self) -> bool:
         return self.precision <= EXACT
 
-    def sharpen(self) -> None:
-        """Solve again with a higher precision."""
-        self._iterate(min(ROUGH, max(EXACT, self.precision / 200)))
+    def sharpen(self, wanted: float = EXACT) -> None:
+        """Solve again with a higher precision, on the way to the one that is wanted."""
+        self._iterate(min(ROUGH, max(wanted, self.precision / 200)))
+
+    def lies_below(self, cutoff: float) -> bool:
+        """Return True only if the best value is below the cutoff. It costs less than that value."""
+        if not (math.isfinite(self.value) and math.isfinite(cutoff)):
+            return False
+        task = self._graph, self._allowed, self._stay, self._scheduler, self.values
+        return self._frame.meter.run(iteration.lies_below, *task, cutoff, size=self._size)
 
     def advise(self, domain: Box, box: Box, spread: float = 0.0) -> Advice:
         """Return advice on the options in `domain`, with other parameters kept within `box`."""

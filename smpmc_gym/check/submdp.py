@@ -18,6 +18,7 @@ from smpmc_gym.model.mdp import NONE, Bools, Floats, Ints, gather
 from smpmc_gym.model.problem import Box
 
 _NO_BOX = np.zeros(0, np.bool_)
+_FINE = 1e-7
 
 
 class _WarmStart(NamedTuple):
@@ -87,7 +88,8 @@ class SubMDP:
         """
         solving = self._solved(cutoff if hastily else math.inf)
         while not solving.is_exact and solving.value - solving.error < cutoff:
-            if solving.value + solving.error < cutoff and self._is_chain():
+            is_short = solving.value + solving.error < cutoff
+            if is_short and (self._is_chain() or solving.lies_below(cutoff)):
                 return False
             self._sharpen(solving)
         return solving.value >= cutoff
@@ -96,8 +98,16 @@ class SubMDP:
         """Return the value of a good scheduler, roughly. It is the bound if `is_exact`."""
         solving = self._solved()
         while solving.precision > precision:
-            self._sharpen(solving)
+            self._sharpen(solving, precision)
         return solving.value
+
+    def estimate_within(self, error: float) -> float:
+        """Like `estimate`, but to about the given absolute error."""
+        solving = self._solved()
+        if solving.error > error:
+            precision = 0.5 * min(ROUGH, solving.precision) * error / solving.error
+            return self.estimate(max(_FINE, precision))
+        return self.estimate()
 
     @property
     def is_exact(self) -> bool:
@@ -151,8 +161,8 @@ class SubMDP:
         self._save_warm_start(solving)
         return solving
 
-    def _sharpen(self, solving: Solving) -> None:
-        solving.sharpen()
+    def _sharpen(self, solving: Solving, wanted: float = EXACT) -> None:
+        solving.sharpen(wanted)
         self._save_warm_start(solving)
 
     def _save_warm_start(self, solving: Solving) -> None:

@@ -90,6 +90,11 @@ class ColoredMDP:
     def n_choices(self) -> int:
         return len(self.branch_start) - 1
 
+    @property
+    def has_horizon(self) -> bool:
+        """Whether some variant has a limit on steps."""
+        return bool((self.horizon != NONE).any())
+
     @cached_property
     def option_start(self) -> Ints:
         """[parameters + 1]: the number of each parameter's first option."""

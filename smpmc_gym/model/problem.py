@@ -143,6 +143,11 @@ class Problem:
     prefers_quick: bool = False
     """Whether to look, among policies as good and as small, for one whose episodes end sooner."""
 
+    @property
+    def has_horizon(self) -> bool:
+        """Whether the objective or a side condition has a limit on steps."""
+        return any(part.mdp.has_horizon for part in (self, *self.conditions))
+
 
 class Verdict(enum.StrEnum):
     """A policy was found, it is proved that there is none, or time ran out."""

@@ -51,7 +51,7 @@ def answer_in_time(
     progress: Progress,
 ) -> Answer:
     """Return a certified policy, a proof that there is none, or `Verdict.UNKNOWN`."""
-    load_kernels(deadline)
+    load_kernels(deadline, with_horizon=problem.has_horizon)
     progress.next_stage()
     with deadline.ended_by_ctrl_c(), suppress(OutOfTime):
         anytime = _Anytime(problem, seed, full, deadline, progress)

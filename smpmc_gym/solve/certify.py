@@ -45,7 +45,7 @@ class _Chains:
 
     @cached_property
     def form(self) -> SubMDP:
-        load_kernels()
+        load_kernels(with_horizon=self.mdp.has_horizon)
         return normal_form.values(self.mdp, Meter(self.deadline))
 
 

@@ -119,7 +119,7 @@ class Verifier:
 
 def worst_case(mdp: ColoredMDP, deadline: Deadline) -> tuple[float, tuple[int, ...]]:
     """Return the value and the assignment of the worst variant in a family of chains."""
-    load_kernels(deadline)
+    load_kernels(deadline, with_horizon=mdp.has_horizon)
     worst = _worst(mdp, normal_form.values(mdp, Meter(deadline)))
     return normal_form.sign(mdp) * worst.value + 0.0, Space(mdp).assignment(worst.variant)
 
@@ -128,7 +128,7 @@ def endless_gain(mdp: ColoredMDP, deadline: Deadline) -> tuple[int, ...] | None:
     """Return a variant in which some policy can go round a loop through a gain for ever."""
     if mdp.measure.discount < 1 or mdp.measure.is_probability or NONE not in mdp.horizon:
         return None
-    load_kernels(deadline)
+    load_kernels(deadline, with_horizon=mdp.has_horizon)
     space, gains = Space(mdp), normal_form.gains(mdp, Meter(deadline))
     unlimited = gains.restrict(space.everything(), mdp.horizon == NONE)
     if unlimited.bound() < math.inf:
