@@ -18,6 +18,7 @@ from smpmc_gym.model.mdp import Floats, Ints
 from smpmc_gym.model.problem import Box, Condition, Problem
 from smpmc_gym.model.tree import Node
 from smpmc_gym.solve.criteria import Criterion
+from smpmc_gym.solve.exact.symmetry import MemorySymmetry
 from smpmc_gym.solve.knowledge import Found, Knowledge, Question, key_of
 from smpmc_gym.solve.lagrangian import lagrangian
 from smpmc_gym.solve.rules import Rules
@@ -50,7 +51,7 @@ class Workspace:
     """Each worker has its own. It holds caches, and the `knowledge` that comes with each task."""
 
     def __init__(self, problem: Problem, seed: int, deadline: Deadline | None = None) -> None:
-        load_kernels()
+        load_kernels(with_horizon=problem.has_horizon)
         self.problem, self.seed = problem, seed
         self.meter = Meter(deadline)
         self.space = Space(problem.mdp)
@@ -87,6 +88,11 @@ class Workspace:
         """The trees over the problem's rows."""
         assert self.problem.rows is not None
         return TreeSpace(self.problem.rows, self.space, self.rules.box)
+
+    @cached_property
+    def symmetry(self) -> MemorySymmetry:
+        """The tables that a search may skip."""
+        return MemorySymmetry(self.problem, self.rules.box)
 
     @property
     def numeric(self) -> SubMDP:

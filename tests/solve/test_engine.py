@@ -12,13 +12,14 @@ from smpmc_gym._deadline import Deadline
 from smpmc_gym._workers import Workers
 from smpmc_gym.errors import CertificationError
 from smpmc_gym.model.admitted import Listed
+from smpmc_gym.model.boxes import Space
 from smpmc_gym.model.builder import Builder
 from smpmc_gym.model.mdp import END, Measure
 from smpmc_gym.model.problem import Condition, CostLimit, Problem
 from smpmc_gym.model.unfolding import with_policy
 from smpmc_gym.solve import solve
 from smpmc_gym.solve.certify import certify
-from smpmc_gym.solve.exact.symmetry import memory_swaps
+from smpmc_gym.solve.exact.symmetry import MemorySymmetry
 from smpmc_gym.solve.portfolio import dispatch
 from smpmc_gym.solve.worst_case import worst_case
 from tests.models import boxes, exact_value, random_chains, worst_value
@@ -121,9 +122,46 @@ def random_controller_problem(seed, memory):
 @pytest.mark.parametrize(("seed", "memory"), [*((s, 2) for s in range(8)), (0, 3), (2, 3), (4, 3)])
 def test_breaking_the_symmetry_of_memory_states_loses_no_value(seed, memory):
     problem = random_controller_problem(seed, memory)
-    assert len(memory_swaps(problem)) == (3 if memory == 3 else 1 - seed % 2)
+    box = Space(problem.mdp).everything()
+    twins = MemorySymmetry(problem, box).twins(box, problem.rows.memory_option[-1, :1])
+    assert (len(twins) > 1) == (memory == 3 or seed % 2 == 0)
     solution = solve(problem, strategies=["refinement"]).solution
     assert solution.value == close_to(best_value(problem.mdp))
+
+
+def staged_controller_problem(seed, memory):
+    """Episodes go round three stages, of one or two observations with two states each."""
+    rng, builder = random.Random(seed), Builder([])
+    widths = [rng.choice([1, 2]), 1, rng.choice([1, 2]) if memory == 2 else 1]
+    first = np.cumsum([0, *widths])
+    builder.add_state()
+    builder.add_choice([(1, 0.5, 0.0), (2, 0.5, 0.0)])
+    for stage, width in enumerate(widths):
+        after = range(2 * first[(stage + 1) % 3] + 1, 2 * first[(stage + 1) % 3 + 1] + 1)
+        for state in range(2 * width):
+            builder.add_state(observation=first[stage] + state // 2)
+            for action in range(2):
+                targets = rng.sample([END, *after, *after], 2)
+                builder.add_choice([(t, 0.5, rng.randint(-3, 3)) for t in targets], action=action)
+    remembers = np.array([rng.random() < 0.8 for _ in range(first[-1])])
+    mdp, features = builder.build(Measure(discount=0.9)), np.arange(first[-1])[:, None]
+    return Problem(*with_policy(mdp, features, "ab", memory=memory, remembers=remembers))
+
+
+@pytest.mark.parametrize("seed", range(16))
+def test_renaming_the_memory_stage_by_stage_loses_no_value(seed):
+    """Z3 knows of no symmetry."""
+    problem = staged_controller_problem(seed, memory=3 if seed % 4 == 0 else 2)
+    whole = solve(problem, strategies=["smpmc"]).solution
+    assert solve(problem, strategies=["refinement"]).solution.value == close_to(whole.value)
+
+
+def test_memory_is_passed_on_as_it_is_only_where_no_constraint_tells_its_states_apart():
+    problem = staged_controller_problem(1, memory=2)
+    box = Space(problem.mdp).everything()
+    assert not MemorySymmetry(problem, box).box.all()
+    box[problem.rows.action_option[problem.rows.features[:, -1].argmax(), 0]] = False
+    assert (MemorySymmetry(problem, box).box == box).all()
 
 
 @pytest.mark.parametrize("shift", [-0.01, 0.01])

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +12,6 @@ from smpmc_gym.check.advice import round_off
 from smpmc_gym.check.submdp import SubMDP
 from smpmc_gym.model.mdp import NONE, Floats, Ints
 from smpmc_gym.model.problem import Box
-from smpmc_gym.solve.exact.symmetry import memory_swaps, twins
 from smpmc_gym.solve.portfolio.strategy import Strategy, share_alternate
 from smpmc_gym.solve.witnesses import Witness
 from smpmc_gym.solve.workspace import Workspace
@@ -20,6 +19,11 @@ from smpmc_gym.solve.workspace import Workspace
 _HUGE = 1e200
 _TRIAL_SHARE = 0.15
 """How much of the work may go into rounded schedulers that are not known to be good."""
+_LONG_PROOF = 1_500_000_000
+_PROBES = 5
+_LEAST_PROGRESS = 0.01
+_OF_SLACK = 0.003
+"""A split is chosen by what it takes from the slack of a bound, so values must be finer."""
 
 
 class _View(NamedTuple):
@@ -40,10 +44,13 @@ class Region:
 
     box: Box
     bound: float = math.inf
+    depth: int = 0
+    probed_depth: int = 0
+    """Above this depth, several splits are tried out before one is taken."""
     views: dict[Witness, _View] = field(default_factory=dict)
 
-    def __reduce__(self) -> tuple[type, tuple[Box, float]]:
-        return Region, (self.box, self.bound)
+    def __reduce__(self) -> tuple[type, tuple[Box, float, int, int]]:
+        return Region, (self.box, self.bound, self.depth, self.probed_depth)
 
 
 class Refinement(Strategy[Region]):
@@ -54,10 +61,10 @@ class Refinement(Strategy[Region]):
     def __init__(self, workspace: Workspace) -> None:
         super().__init__(workspace)
         self._credit = 0.0
-        self._swaps = memory_swaps(workspace.problem)
+        self._work = self._refuted = 0
 
     def start(self) -> list[Region]:
-        return [Region(self.workspace.rules.box)]
+        return [Region(self.workspace.symmetry.box)]
 
     def share(self, parts: list[Region], takers: int) -> list[Region]:
         return share_alternate(parts, takers)
@@ -65,8 +72,19 @@ class Refinement(Strategy[Region]):
     def advance(self, parts: list[Region], until: int) -> None:
         meter = self.workspace.meter
         while parts and self.knowledge.wants_table and (before := meter.spent) < until:
-            parts[-1:] = self._refine(parts[-1])
+            parts[-1:] = children = self._refine(parts[-1])
             self._credit += _TRIAL_SHARE * (meter.spent - before)
+            self._work += meter.spent - before
+            self._refuted += not children
+            if self._work > _LONG_PROOF and self._refuted >= _PROBES * 4:
+                self._start_over(parts)
+
+    def _start_over(self, parts: list[Region]) -> None:
+        """A long proof that is still in its first half starts again, with better first splits."""
+        if len(parts) > 1 and (first := parts[0]).depth == 1 and not first.probed_depth:
+            depth = max(4, (self._refuted // _PROBES).bit_length() - 1)
+            bound = max(part.bound for part in parts)
+            parts[:] = [Region(self.workspace.symmetry.box, bound, probed_depth=depth)]
 
     def _refine(self, region: Region) -> list[Region]:
         """Return regions that hold all of this one's policies that meet the cutoff."""
@@ -83,18 +101,39 @@ class Refinement(Strategy[Region]):
         is_disputed = bool((lowest > 0).any())
         is_worth_trying = not is_disputed or self._credit >= 0
         if is_worth_trying and self._try(self._completed(box, rounded, score), cutoff):
-            return [Region(box, bound, views)]
+            return [replace(region, box=box, bound=bound, views=views)]
         if is_disputed:
-            parameter = self._most_disputed(box & ~rounded, score, lowest)
+            merit = self._merits(box & ~rounded, score, lowest)
+            parameter = int(merit.argmax())
+            if region.depth < region.probed_depth:
+                parameter = self._probed(box, views, score, merit)
         elif (parameter := self._undisputed(box, views)) == NONE:
             return []
-        return [Region(half, bound, views) for half in self._halves(box, parameter, score)]
+        halves = self._halves(box, parameter, score)
+        return [Region(h, bound, region.depth + 1, region.probed_depth, views) for h in halves]
 
-    def _most_disputed(self, others: Box, score: Floats, lowest: Floats) -> int:
-        """Return the parameter whose split should lower the bound of both halves most."""
+    def _merits(self, others: Box, score: Floats, lowest: Floats) -> Floats:
+        """Guess by parameter how much its split lowers the bound of both halves; -1 for nothing."""
         starts = self.workspace.space.start[:-1]
         second = np.minimum.reduceat(np.where(others, score, _HUGE), starts)
-        return int(np.where(lowest > 0, second * np.cbrt(lowest.clip(0, _HUGE)), -1).argmax())
+        return np.where(lowest > 0, second * np.cbrt(np.minimum(np.abs(lowest), _HUGE)), -1)
+
+    def _probed(self, box: Box, views: dict[Witness, _View], score: Floats, merit: Floats) -> int:
+        """Return the parameter, of those with most merit, whose split does lower them most."""
+        cutoff = self.knowledge.table_cutoff
+
+        def progress(half: Box) -> float:
+            if (after := self._views(half, views, cutoff)) is None:
+                return 1.0
+            shares = [
+                (view.value - after[witness].value) / slack
+                for witness, view in views.items()
+                if witness in after and 0 < (slack := view.value - witness.needs(cutoff)) < math.inf
+            ]
+            return max([_LEAST_PROGRESS, *shares])
+
+        ranked = [p for p in np.argsort(-merit, kind="stable")[:_PROBES].tolist() if merit[p] >= 0]
+        return int(max(ranked, key=lambda p: math.prod(map(progress, self._halves(box, p, score)))))
 
     def _halves(self, box: Box, parameter: int, score: Floats) -> list[Box]:
         """Return the box without the parameter's best options, and the box with just those."""
@@ -103,9 +142,10 @@ class Refinement(Strategy[Region]):
         best = options[score[options] <= score[options].min()]
         best = best if len(best) < len(options) else best[:1]
         inside, outside = space.split(box, best)
-        if self._swaps:
-            outside[twins(self._swaps, box, best)] = False
-        return [outside, inside] if not self._swaps or space.counts(outside).all() else [inside]
+        if len(twins := self.workspace.symmetry.twins(box, best)) == len(best):
+            return [outside, inside]
+        outside[twins] = False
+        return [outside, inside] if space.counts(outside).all() else [inside]
 
     def _views(
         self, box: Box, known: dict[Witness, _View], cutoff: float
@@ -126,12 +166,12 @@ class Refinement(Strategy[Region]):
         part = base.restrict(box)
         if not part.reaches(cutoff):
             return None
+        value = part.estimate_within(_OF_SLACK * (part.estimate() - cutoff))
         advice = part.advise(box)
         touched = np.flatnonzero(advice.missed)
         score = (
             np.maximum(advice.loss[touched], 0) + 1e-9 * part.frame.scale * advice.missed[touched]
         )
-        value = part.estimate()
         base = part.contracted() if 2 * part.size < base.size else base
         return _View(
             base,

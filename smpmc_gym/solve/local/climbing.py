@@ -61,7 +61,7 @@ class Climbing(Strategy[Climb]):
         if climb.runs % 3 == 1 and self.knowledge.best is not None:
             return self.knowledge.best.policy
         score = climb.rng.random(len(workspace.prior)) if climb.runs % 3 == 2 else workspace.prior
-        return self._rounded(workspace.rules.box, score)
+        return self._rounded(workspace.symmetry.box, score)
 
     def _rounded(self, box: Box, score: Floats) -> Box:
         space = self.workspace.space
@@ -69,10 +69,11 @@ class Climbing(Strategy[Climb]):
 
     def _step(self, climb: Climb, policy: Box, guide: Guide) -> Box | None:
         """Switch the options that promise most: many at once if that works, or else one."""
-        space, box = self.workspace.space, self.workspace.rules.box
+        space, box = self.workspace.space, self.workspace.symmetry.box
         height, loss = guide.height(policy), guide.losses(policy)
         best, lowest = round_off(space.start, box, loss)
-        gaining = np.flatnonzero((lowest < -1e-12 * abs(height)) & space.controllable)
+        is_gain = (lowest < -1e-12 * abs(height)) & np.isfinite(lowest)  # Infinite: no choice.
+        gaining = np.flatnonzero(is_gain & space.controllable)
         switches = np.flatnonzero(best)[gaining[np.argsort(lowest[gaining], kind="stable")]]
         stride = min(2 * climb.stride, len(switches))
         trials = [switches[: stride >> k] for k in range(stride.bit_length())]
@@ -114,5 +115,5 @@ class Climbing(Strategy[Climb]):
         chance = np.full(len(space.controllable), rng.choice([0.0, 0.3]))
         chance[reached] = rng.choice([1.5, 3, 6]) / max(1, len(reached))
         is_free = (rng.random(len(chance)) < chance)[space.parameter]
-        box = workspace.rules.box & (climb.summit | is_free)
+        box = climb.summit | (workspace.symmetry.box & is_free)
         climb.policy = self._rounded(box, rng.random(len(box)))

@@ -207,6 +207,11 @@ class SmpmcTables(_WithZ3[None]):
     def start(self) -> list[None]:
         return [None]
 
+    def promise(self, parts: list[None], spent: int) -> float:
+        """Without constraints to reason about, Z3 seldom finishes before branch and bound."""
+        factor = 1 if self.workspace.rules.constrained.any() else 0.3
+        return factor * super().promise(parts, spent)
+
     def advance(self, parts: list[None], until: int) -> None:
         while parts and self.knowledge.wants_table and self.workspace.meter.spent < until:
             if self._smpmc.search(
