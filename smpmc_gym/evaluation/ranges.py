@@ -49,7 +49,8 @@ class RangeValue:
         return (
             f"The bound {number_words(self.value)} holds over the whole range, but could not be "
             f"brought near the worst point found, which has {number_words(self.worst_value)}. "
-            f"The true worst case lies between the two.",
+            f"The true worst case lies between the two. If time was not short, the cause is a loop "
+            f"that cannot be left at an end of the range: move that end in, or set a horizon.",
         ) * (not self.is_tight)
 
 

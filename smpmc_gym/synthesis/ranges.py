@@ -6,7 +6,7 @@ from the points as they are, and `optimal` and `minimal` up to the gap.
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, fields, replace
 
@@ -66,6 +66,7 @@ class RangeSynthesis:
         self._call, self._request, self._family = call, call.request, record_of(call.request.family)
         self._models: list[tuple[Objective, ParametricModel]] = []
         self.points: list[Point] = []
+        self._obstacles: Sequence[str] = ()
 
     def run(self) -> Policy:
         """Return the certified policy. Raises `Infeasible`, `Undecided` or `ExportError`."""
@@ -86,6 +87,11 @@ class RangeSynthesis:
             best = self._best(request, self._call.start)
         except Infeasible as proof:
             raise Infeasible(f"{proof} {_ON_POINTS}") from None
+        if best is None and self._obstacles:
+            raise Undecided(
+                f"A policy meets the demands at every point that was tried, but that could not be "
+                f"proved for all. {' '.join(self._obstacles)}"
+            )
         if best is None:
             when = "with no policy that is proved over the whole range"
             raise undecided(deadline, when, "Raise time_limit, or ask for less")
@@ -136,6 +142,7 @@ class RangeSynthesis:
                     best = candidate
                 self.points += candidate.points
                 if with_points(self._family, self.points).options == seen:
+                    self._obstacles = candidate.policy.notes
                     break
                 self._call.deadline.check()
                 start = candidate.policy if best is None else best.policy

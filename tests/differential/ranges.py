@@ -302,6 +302,10 @@ def _synthesizing(case, rng, topics):
         topics.append("infeasible")
         yield from ["infeasible, but a policy meets all"] * bool(surely.any())
         return
+    except sg.Undecided as error:
+        topics.append("unproved")
+        yield from [repr(error)] * (case.horizon is not None or "could not be" not in str(error))
+        return
     proof, table = policy.certificate, table_of(case, policy)
     value, is_loose = _units(case) * proof.value, any("whole range" in n for n in policy.notes)
     topics += ["loose"] * is_loose

@@ -81,6 +81,27 @@ def test_a_cost_with_no_horizon(low, steps):
     assert sg.verify(lambda _: 0, family, sg.Cost(lambda step: 1)).value == pytest.approx(steps)
 
 
+class Race(Retry):
+    """Two states take turns to end the episode, with the chance `p`. Only the first pays."""
+
+    def reset(self, *, seed=None, options=None):
+        self.is_first = False
+        return super().reset(seed=seed)
+
+    def step(self, action):
+        self.is_first, ends = not self.is_first, bool(self.np_random.random() < self.p)
+        return 0, float(ends and self.is_first), ends, False, {}
+
+
+def test_a_bound_that_stays_loose_is_sound_and_says_why():
+    """The return is 1 / (2 - p), but at p = 0 no episode ends."""
+    limit = [sg.AtMost(sg.Return(), 0.7)]
+    with pytest.raises(sg.Undecided, match="move that end in"):
+        sg.synthesize(sg.EnvFamily(Race, vary={"p": sg.Range(0, 0.5)}), constraints=limit)
+    policy = sg.synthesize(sg.EnvFamily(Race, vary={"p": sg.Range(0.01, 0.5)}), constraints=limit)
+    assert 2 / 3 <= policy.certificate.constraints[0] <= 2 / 3 + GAP
+
+
 class Detour(gym.Env):
     """After a coin, action 0 pays 1. Action 1 pays that on tails, and on heads a bet with a dip."""
 

@@ -1,6 +1,7 @@
 """What is refused, and how a range goes through reports, files, pictures and training."""
 
 import math
+import random
 
 import numpy as np
 import pytest
@@ -21,11 +22,12 @@ SOME = sg.Range(0.2, 0.6)
         lambda rng, p, q: float(rng.random() < math.sqrt(p)),
         lambda rng, p, q: float(rng.normal() < p),
         lambda rng, p, q: float(rng.random() < p / (1 + p)),
+        lambda rng, p, q: random.choices([0, 1], [p, 1])[0],
         lambda rng, p, q: rng.choice(2, p=[2 * p, 1 - 2 * p]),
     ],
 )
 def test_another_use_is_refused_with_the_name_and_the_line(play):
-    with pytest.raises(sg.ExportError, match=r"`p`.* line \d+"):
+    with pytest.raises(sg.ExportError, match=r"`p`.* (test_use|toys).py, line \d+"):
         sg.synthesize(bets(play, p=SOME))
 
 

@@ -200,7 +200,9 @@ def running_line() -> str:
     """Say where the environment's code is, or nothing if it has returned."""
     outward = itertools.dropwhile(lambda frame: frames.is_ours(frame.f_code), _stack())
     theirs = itertools.takewhile(lambda frame: not frames.is_ours(frame.f_code), outward)
-    return line_words((frame.f_code.co_filename, frame.f_lineno) for frame in theirs)
+    if (inner := list(theirs)) and active.script is not None:  # A library may have been called.
+        inner = [frame for frame in _stack() if not frames.is_ours(frame.f_code)]
+    return line_words((frame.f_code.co_filename, frame.f_lineno) for frame in inner)
 
 
 def line_words(lines: Iterable[tuple[str, int]]) -> str:

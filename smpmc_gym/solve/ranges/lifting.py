@@ -77,7 +77,8 @@ class _Search:
         self.space = Space(chains.skeleton)
         self.worst = Worst(math.inf, self.space.everything())
         self.point: dict[int, float] = {}
-        self._chains, self._meter, self._order = chains, Meter(deadline), itertools.count()
+        self._chains, self._meter = chains, Meter(deadline)
+        self._order = itertools.count(0, -1)  # The newest of equals first, to give up soon.
         cells = list(self._cells())
         for cell in cells:
             for point in [*_corners(cell), _center(cell.spans)]:
