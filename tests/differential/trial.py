@@ -17,14 +17,16 @@ import smpmc_gym as sg
 from smpmc_gym._deadline import Deadline
 from smpmc_gym.export import family_model
 from smpmc_gym.solve.exact.lra import solve_lra
+from smpmc_gym.solve.local.reshaping.base import Editing
 from smpmc_gym.solve.portfolio import lineup
 from smpmc_gym.synthesis import stages
 from tests.differential.cases import CASES_PER_WORLD, random_case
 from tests.differential.environment import FEATURES, Style, make_family, variant_of
 from tests.differential.judge import Answer, Judge
 
-STRATEGIES = ("all", "smpmc", "refinement")
-"""All together, or one of those that can settle a question alone."""
+STRATEGIES = ("all", "smpmc", "refinement", "editing first")
+"""All together, one of those that can settle a question alone, or all with a head start for the
+compiled local searches, which would else wait for longer than a case takes."""
 WORKERS = {"one": 18, "two threads": 1, "two processes": 1}
 _ONE_IN_FULL = 21
 """The others skip the checks in real play and reuse exports, which take most of a case's time."""
@@ -65,7 +67,7 @@ def run_trial(seed, strategy=None, kept=None):
         kept.update(world=seed // CASES_PER_WORLD, setting=_Setting(case))
     judge = Judge(case, kept["setting"].values)
     workers = rng.choices(list(WORKERS), WORKERS.values())[0]
-    strategy = strategy or rng.choice(STRATEGIES)
+    strategy = strategy or rng.choice([("all", "editing first")[seed % 2], "smpmc", "refinement"])
     with mock.patch.object(stages, "answer_in_time", wraps=stages.answer_in_time) as engine:
         answer = _ask(case, kept["setting"], judge, strategy, workers)
     trial = Trial(list(judge.faults(answer)), _kinds(case))
@@ -107,7 +109,9 @@ def _ask(case, setting, judge, strategy, workers):
             stack.enter_context(mock.patch.object(stages.Synthesis, "_whole_model", export))
             stack.enter_context(mock.patch.object(stages, "check_policy"))
             stack.enter_context(mock.patch("smpmc_gym.export.family.check_model"))
-        if strategy != "all":
+        if strategy == "editing first":
+            stack.enter_context(mock.patch.object(Editing, "entry_cost", -10_000_000))
+        elif strategy != "all":
             only = {strategy: lineup.STRATEGIES[strategy]}
             stack.enter_context(mock.patch.object(lineup, "STRATEGIES", only))
         if workers == "two threads":

@@ -15,6 +15,7 @@ from smpmc_gym.solve.portfolio.strategy import Strategy
 
 _SINGLE_TRIES = 6
 _KICKS_PER_RUN = 12
+_HEAD_START = 16
 
 
 @dataclass
@@ -28,6 +29,8 @@ class Climb:
     summit: Box | None = None
     """The best local optimum of this run."""
     stride: int = 1 << 30
+    is_steep: bool = False
+    """Whether each step so far has gained a notable part of the question's tolerance."""
 
 
 class Climbing(Strategy[Climb]):
@@ -37,7 +40,12 @@ class Climbing(Strategy[Climb]):
 
     def start(self) -> list[Climb]:
         has_choice = self.workspace.space.controllable.any()
-        return [Climb(self.workspace.rng.spawn(1)[0])] if has_choice else []
+        is_steep = self.knowledge.question.tolerance is not None
+        return [Climb(self.workspace.rng.spawn(1)[0], is_steep=is_steep)] if has_choice else []
+
+    def promise(self, parts: list[Climb], spent: int) -> float:
+        """A tree is measured against the best table, so a steep ascent goes before the trees."""
+        return _HEAD_START if any(climb.is_steep for climb in parts) else 1.0
 
     def share(self, parts: list[Climb], takers: int) -> list[Climb]:
         if takers > 1 and len(parts) == 1:
@@ -54,6 +62,7 @@ class Climbing(Strategy[Climb]):
             if (better := self._step(climb, climb.policy, guide)) is not None:
                 climb.policy = better
             elif not self._brings_witness(climb.policy):
+                climb.is_steep = False
                 self._kick(climb, climb.policy, guide)
 
     def _first(self, climb: Climb) -> Box:
@@ -79,8 +88,11 @@ class Climbing(Strategy[Climb]):
         trials = [switches[: stride >> k] for k in range(stride.bit_length())]
         trials += [switches[i : i + 1] for i in range(1, min(len(switches), _SINGLE_TRIES))]
         for options in trials:
-            if guide.height(trial := self._with(policy, options), height) > height:
+            if (new := guide.height(trial := self._with(policy, options), height)) > height:
                 climb.stride = len(options)
+                tolerance = self.knowledge.question.tolerance or 0.0
+                if climb.is_steep and new - height < max(tolerance / 10, 1e-4) * abs(height):
+                    climb.is_steep = self._brings_witness(trial)
                 return trial
         return None
 

@@ -9,15 +9,17 @@ import numpy as np
 
 from smpmc_gym.model.mdp import Floats
 from smpmc_gym.model.problem import Box
-from smpmc_gym.model.tree import Node, count_tests, depth_of
+from smpmc_gym.model.tree import Node, Tree, count_tests, depth_of
 from smpmc_gym.solve.knowledge import Found
 from smpmc_gym.solve.local.fitting import Fitter
 from smpmc_gym.solve.local.guidance import Guide
 from smpmc_gym.solve.portfolio.strategy import Strategy
+from smpmc_gym.solve.tree_space import TreeSpace
 from smpmc_gym.solve.workspace import Workspace
 
 _DISCOUNTS = (0.999, 0.99, 0.9999, 0.95)
 _GRID = 1500
+_GRACE = 300_000_000
 _ROOMY = 16
 """With room for so many tests, a tree that copies the table may fit."""
 
@@ -32,15 +34,21 @@ def as_tree(workspace: Workspace, found: Found) -> Found:
     is_reached[workspace.reached_parameters(found.policy)] = True
     box = workspace.rules.around(found.policy)
     box &= found.policy | ~is_reached[workspace.space.parameter]
-    cost = _by_leaf(workspace, np.where(box, 0.0, np.inf))
+    cost = by_leaf(trees, np.where(box, 0.0, np.inf))
     tree = Fitter(trees.leaves, 1.0, 0, workspace.meter).fit(trees.rows.features, cost)
-    if trees.misfits(tree) or ((policy := trees.policy(tree)) & ~box).any():
+    flat, policy = Tree.of(tree), ~workspace.space.of_policy
+    leaf, rows = flat.leaves(trees.rows.features), np.arange(len(trees.rows))
+    picked = trees.options[rows, flat.action[leaf]]
+    if trees.rows.memory > 1:
+        picked = np.append(picked, trees.rows.memory_option[rows, flat.next_memory[leaf]])
+    if not np.append(box, False)[picked].all():
         return found
+    policy[picked] = True
     return found._replace(policy=policy, tree=tree)
 
 
-def _by_leaf(workspace: Workspace, cost: Floats) -> Floats:
-    trees = workspace.trees
+def by_leaf(trees: TreeSpace, cost: Floats) -> Floats:
+    """Return what each leaf costs each row, given what each option does."""
     by_column = np.append(cost, np.inf)[trees.options]
     columns = np.array([trees.columns(leaf) for leaf in trees.leaves])
     return by_column[:, columns].sum(axis=2)
@@ -79,8 +87,9 @@ class Distilling(Strategy[Fit]):
         )
 
     def promise(self, parts: list[Fit], spent: int) -> float:
-        """A fit seldom beats a complete search that has come to the largest size."""
-        return 1.0 if self.knowledge.max_tests > self.knowledge.fewest_tests else 0.2
+        """It is quick to give what it can, and seldom beats a complete search at its last size."""
+        is_ahead = self.knowledge.max_tests > self.knowledge.fewest_tests
+        return (1.0 if is_ahead else 0.2) * max(0.1, _GRACE / (_GRACE + spent))
 
     def advance(self, parts: list[Fit], until: int) -> None:
         fit = parts[0]
@@ -121,7 +130,7 @@ class Distilling(Strategy[Fit]):
             everywhere = np.maximum(guide.losses(table, spread=1e6), 0) / 1e6 * len(trees.rows)
             loss += fit.rng.uniform(0, 0.1) * everywhere * np.minimum(fit.blame, 3)
         loss *= np.exp(fit.rng.normal(0, 0.3 * (fit.rounds > 8), len(loss)))
-        cost = _by_leaf(workspace, np.where(workspace.rules.around(table), loss, np.inf))
+        cost = by_leaf(trees, np.where(workspace.rules.around(table), loss, np.inf))
         height = guide.height(table)
         size = abs(height) if math.isfinite(height) and height else workspace.model.frame.scale
         fitter = Fitter(trees.leaves, fit.price * size, _GRID, workspace.meter)

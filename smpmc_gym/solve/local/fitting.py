@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
-import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,69 +13,120 @@ from smpmc_gym.check.meter import Meter
 from smpmc_gym.model.mdp import Floats
 from smpmc_gym.model.tree import Leaf, Longs, Node, Split
 
+_MOST_BOXES = 300_000
 _GREEDY_DEPTH = 60
 """From here on, tests halve the rows, so that no tree is too deep to walk by recursion."""
 
 
+class _Tests(NamedTuple):
+    """By node: the best test so far, and what is known of the grid that its rows lie on."""
+
+    score: Floats
+    feature: Longs
+    threshold: Longs
+    cells: Floats
+    boxes: Floats
+
+
+class _Level(NamedTuple):
+    """The nodes at one depth: each as it would be without a test, and the tests of some."""
+
+    closed: list[tuple[Node, float]]
+    split: list[tuple[int, int, int]]
+    """A node with its feature and threshold. The next level has two nodes for each, in order."""
+
+
 class Fitter:
-    """Minimizes the rows' costs plus `price` for each test. A cost may be infinite."""
+    """Minimizes the rows' costs plus `price` for each test. A cost may be infinite.
+
+    It takes all nodes of one depth at once, so that a large tree needs few calls of NumPy.
+    """
 
     def __init__(self, leaves: Sequence[Leaf], price: float, grid: int, meter: Meter) -> None:
         self._leaves, self._price, self._grid, self._meter = leaves, price, grid, meter
 
     def fit(self, features: Longs, cost: Floats) -> Node:
+        """Return a tree for the rows, given [rows, features] and [rows, leaves]."""
         matters = cost.max(axis=1, initial=0.0) > 0
+        if not matters.any():
+            return self._leaves[0]
         finite = np.where(np.isinf(cost), 0.0, cost)
-        prohibitive = 2 * (finite.max(axis=1, initial=0.0).sum() + self._price * len(cost))
-        return self._fit(features[matters], np.minimum(cost[matters], prohibitive), 0)[0]
+        prohibitive = 2 * (finite.max(axis=1).sum() + self._price * len(cost))
+        features, cost = features[matters], np.minimum(cost[matters], prohibitive)
+        return self._pruned(list(self._levels(features, cost - cost.min(axis=1, keepdims=True))))
 
-    def _fit(self, features: Longs, cost: Floats, depth: int) -> tuple[Node, float]:
-        self._meter.charge(30_000 + 20 * cost.size)
-        totals = cost.sum(axis=0)
-        leaf, least = self._leaves[int(totals.argmin())], float(totals.min())
-        if least - cost.min(axis=1).sum() <= self._price:
-            return leaf, least
+    def _levels(self, features: Longs, regret: Floats) -> Iterator[_Level]:
         columns = [np.unique(column, return_inverse=True) for column in features.T]
-        self._meter.charge(len(columns) * (40_000 + 60 * len(cost)))
-        varied = [f for f, (values, _) in enumerate(columns) if len(values) > 1]
-        if not varied:
-            return leaf, least
-        sides = [len(columns[f][0]) for f in varied]
-        if math.prod(sides) <= self._grid and math.prod(n * (n + 1) // 2 for n in sides) < 3e5:
-            return self._exact(varied, columns, cost)
-        feature, threshold = self._best_test(varied, columns, cost, depth > _GREEDY_DEPTH)
-        to_left = features[:, feature] <= threshold
-        left, on_left = self._fit(features[to_left], cost[to_left], depth + 1)
-        right, on_right = self._fit(features[~to_left], cost[~to_left], depth + 1)
-        if least <= (total := on_left + on_right + self._price):
-            return leaf, least
-        return Split(feature, threshold, left, right), total
-
-    def _best_test(
-        self, varied: list[int], columns: list[tuple[Longs, Longs]], cost: Floats, halve: bool
-    ) -> tuple[int, int]:
-        """Choose by the entropy of the rows' votes, where a row votes for all its good leaves."""
-        regret = cost - cost.min(axis=1, keepdims=True)
         votes = np.maximum(np.minimum(regret.max(axis=1, keepdims=True), self._price) - regret, 0)
-        popular = votes * (votes.sum(axis=0) / max(votes.sum(), 1e-300)) ** 2
-        votes = votes.max(axis=1, keepdims=True) * popular
-        votes /= np.maximum(popular.sum(axis=1, keepdims=True), 1e-300)
-        best = math.inf, 0, 0
-        for feature in varied:
-            values, ranks = columns[feature]
-            if halve:
-                score = np.abs(np.cumsum(np.bincount(ranks))[:-1] - len(ranks) / 2)
-            else:
-                below = np.cumsum([np.bincount(ranks, column) for column in votes.T], axis=1)
-                score = _entropy(below[:, :-1]) + _entropy(below[:, -1:] - below[:, :-1])
-            best = min(best, (float(score.min()), feature, int(values[score.argmin()])))
-            self._meter.charge(60_000 + 5 * cost.size)
-        return best[1:]
+        rows, node = np.arange(len(regret)), np.zeros(len(regret), np.int64)
+        for depth in itertools.count():
+            first = _firsts(node)
+            totals = np.add.reduceat(regret[rows], first)
+            least, leaves = totals.min(axis=1), totals.argmin(axis=1).tolist()
+            closed: list[tuple[Node, float]]
+            closed = list(zip([self._leaves[leaf] for leaf in leaves], least.tolist(), strict=True))
+            tests = _Tests(*(np.full(len(first), x) for x in (np.inf, 0, 0, 1.0, 1.0)))
+            rows, node = rows[kept := (least > self._price)[node]], node[kept]
+            if len(rows):
+                weights = None if depth > _GREEDY_DEPTH else _sharpened(votes[rows], node)
+                for feature, (values, ranks) in enumerate(columns):
+                    key = node * len(values) + ranks[rows]
+                    self._try_feature(tests, feature, values, key, weights)
+            is_split = tests.score < np.inf
+            is_small = (tests.cells <= self._grid) & (tests.boxes < _MOST_BOXES)
+            for small in np.flatnonzero(is_split & is_small):
+                here = rows[node == small]
+                closed[small], is_split[small] = self._exact(features[here], regret[here]), False
+            split = np.column_stack([np.arange(len(first)), tests.feature, tests.threshold])
+            yield _Level(closed, split[is_split].tolist())
+            rows, node = rows[kept := is_split[node]], node[kept]
+            if not len(rows):
+                return
+            goes_right = features[rows, tests.feature[node]] > tests.threshold[node]
+            node = 2 * (np.cumsum(is_split) - 1)[node] + goes_right
+            rows, node = rows[order := np.argsort(node, kind="stable")], node[order]
 
-    def _exact(
-        self, varied: list[int], columns: list[tuple[Longs, Longs]], cost: Floats
-    ) -> tuple[Node, float]:
+    def _try_feature(
+        self, tests: _Tests, feature: int, values: Longs, key: Longs, votes: Floats | None
+    ) -> None:
+        """Score thresholds by the entropy of the votes, or without any by how evenly they split.
+
+        `key` has each row's node and rank, as the digits of one number.
+        """
+        self._meter.charge(100_000 + 150 * len(key))
+        order = np.argsort(key)
+        groups = _firsts(key[order])
+        node, rank = np.divmod(key[order[groups]], len(values))
+        first = _firsts(node)
+        sides = np.diff(first, append=len(node))
+        weights = np.ones((len(key), 1)) if votes is None else votes.take(order, axis=0)
+        sums = np.cumsum(grouped := np.add.reduceat(weights, groups), axis=0)
+        left = sums - np.repeat(sums[first] - grouped[first], sides, axis=0)
+        right = np.repeat(sums[first + sides - 1], sides, axis=0) - sums
+        score = np.abs(left - right)[:, 0] if votes is None else _entropy(left) + _entropy(right)
+        score[first + sides - 1] = np.inf
+        lowest = np.flatnonzero(score == np.repeat(np.minimum.reduceat(score, first), sides))
+        best = lowest[_firsts(node[lowest])]
+        best = best[score[best] < tests.score[node[best]] - 1e-9]
+        tests.score[node[best]], tests.feature[node[best]] = score[best], feature
+        tests.threshold[node[best]] = values[rank[best]]
+        for count, factor in ((tests.cells, sides), (tests.boxes, sides * (sides + 1) / 2)):
+            count[node[first]] = np.minimum(count[node[first]] * factor, 1e30)
+
+    def _pruned(self, levels: list[_Level]) -> Node:
+        """Keep the tests that are worth their price, from the deepest up."""
+        below: list[tuple[Node, float]] = []
+        for closed, split in reversed(levels):
+            for (node, *test), left, right in zip(split, below[::2], below[1::2], strict=True):
+                if (total := left[1] + right[1] + self._price) < closed[node][1]:
+                    closed[node] = Split(test[0], test[1], left[0], right[0]), total
+            below = closed
+        return below[0][0]
+
+    def _exact(self, features: Longs, cost: Floats) -> tuple[Node, float]:
         """Solve all boxes of the grid, those of one extent at once, from the smallest."""
+        columns = [np.unique(column, return_inverse=True) for column in features.T]
+        varied = [f for f, (values, _) in enumerate(columns) if len(values) > 1]
         sides = [len(columns[f][0]) for f in varied]
         cells = np.zeros((*sides, cost.shape[1]))
         np.add.at(cells, tuple(columns[f][1] for f in varied), cost)
@@ -120,6 +172,25 @@ def _put(entries: tuple[int, ...], axis: int, entry: int) -> tuple[int, ...]:
     return (*entries[:axis], entry, *entries[axis + 1 :])
 
 
+def _firsts(ascending: Longs) -> Longs:
+    """Return where each run of equal entries begins."""
+    return np.flatnonzero(np.append(True, ascending[1:] != ascending[:-1]))
+
+
+def _sharpened(votes: Floats, node: Longs) -> Floats:
+    """A row votes for all its good leaves, but most for those that are popular in its node."""
+    first = _firsts(node)
+    sums = np.add.reduceat(votes, first)
+    total = np.maximum(sums.sum(axis=1, keepdims=True), 1e-300)
+    counts = np.diff(first, append=len(node))
+    popular = votes * np.repeat((sums / total) ** 2, counts, axis=0)
+    ones = np.ones(votes.shape[1])
+    weight = functools.reduce(np.maximum, votes.T) / np.repeat(total, counts)
+    return popular * (weight / np.maximum(popular @ ones, 1e-300))[:, None]
+
+
 def _entropy(votes: Floats) -> Floats:
-    shares = np.maximum(votes, 1e-300) / np.maximum(votes.sum(axis=0), 1e-300)
-    return -(votes * np.log(shares)).sum(axis=0)
+    """Return each line's entropy, times its sum."""
+    votes, ones = np.maximum(votes, 1e-300), np.ones(votes.shape[1])
+    total = votes @ ones
+    return total * np.log(total) - (votes * np.log(votes)) @ ones

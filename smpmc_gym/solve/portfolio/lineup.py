@@ -6,9 +6,10 @@ from collections.abc import Collection
 
 from smpmc_gym.solve.exact.tables import Refinement
 from smpmc_gym.solve.exact.trees import TreeBranching
-from smpmc_gym.solve.local.annealing import Annealing
 from smpmc_gym.solve.local.climbing import Climbing
 from smpmc_gym.solve.local.distilling import Distilling
+from smpmc_gym.solve.local.reshaping.refitting import Refitting
+from smpmc_gym.solve.local.reshaping.walker import Reshaping
 from smpmc_gym.solve.portfolio.strategy import Kind
 from smpmc_gym.solve.pricing import Pricing
 from smpmc_gym.solve.smpmc.loop import SmpmcTables, SmpmcTrees
@@ -18,7 +19,7 @@ from smpmc_gym.solve.workspace import Workspace
 STRATEGIES: dict[str, tuple[Kind, ...]] = {
     "smpmc": (SmpmcTables, SmpmcTrees),
     "refinement": (Refinement, TreeBranching),
-    "local search": (Climbing, Annealing, Distilling, Pricing),
+    "local search": (Climbing, Distilling, Reshaping, Refitting, Pricing),
 }
 """Each of the first two can settle any question alone. Tests narrow this table."""
 
@@ -34,13 +35,13 @@ def weights(workspace: Workspace, names: Collection[str] | None) -> dict[Kind, f
     if not question.tree:
         shares = {Refinement: 6, Climbing: 1.5, SmpmcTables: 2}
         if workspace.problem.rows is not None and workspace.space.uncontrollable:
-            shares[Annealing] = 1
+            shares[Reshaping] = 3
     elif question.shrink:
         shares = {Refinement: 2, Climbing: 1, SmpmcTables: 1}
-        shares |= {Distilling: 2, SmpmcTrees: 3, TreeBranching: 1, Annealing: 2}
+        shares |= {SmpmcTrees: 3, TreeBranching: 1, Distilling: 1, Reshaping: 4, Refitting: 4}
     else:
         shares = {Refinement: 0.4, Climbing: 0.2, SmpmcTables: 0.2}
-        shares |= {SmpmcTrees: 5, TreeBranching: 2, Annealing: 2, Distilling: 0.5}
+        shares |= {SmpmcTrees: 5, TreeBranching: 2, Distilling: 0.5, Reshaping: 4, Refitting: 2}
     if workspace.conditions:
         shares[Pricing] = 2 * shares[Climbing]
     if TreeBranching in shares and SmpmcTrees in kinds and len(workspace.trees.tests) > MANY_TESTS:

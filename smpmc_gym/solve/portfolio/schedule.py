@@ -13,6 +13,10 @@ from smpmc_gym.solve.workspace import Workspace
 
 _SHORTEST_TURN = 2_000_000
 _LONGEST_TURN = 200_000_000
+_TESTS_IN_REACH = 3
+"""A proof is within reach if at most so many sizes lie between those refuted and the last."""
+_TRIAL_WORK = 100_000_000
+_LEAST_PROSPECT = 0.05
 
 
 @dataclass
@@ -47,7 +51,21 @@ class Track:
     def charge(self, work: int) -> None:
         """Move the track's clock on by the work of a turn."""
         self.spent += work
-        self.clock += work / (self.weight * self.strategy.promise(self.all_parts, self.spent))
+        promise = self.strategy.promise(self.all_parts, self.spent)
+        self.clock += work / (self.weight * promise * self._prospect)
+
+    @property
+    def _prospect(self) -> float:
+        """Each size takes a complete search several times as long as the one before.
+
+        So after a trial, it makes way for local searches while many sizes are still ahead of it.
+        """
+        strategy, knowledge = self.strategy, self.strategy.knowledge
+        if not (strategy.seeks_trees and strategy.is_complete):
+            return 1.0
+        last = min(knowledge.max_tests, strategy.workspace.trees.most_tests)
+        beyond = max(0, last - knowledge.fewest_tests - _TESTS_IN_REACH)
+        return max(_LEAST_PROSPECT, 0.4**beyond, 0.5 ** (self.spent / _TRIAL_WORK))
 
 
 class Portfolio:
