@@ -20,7 +20,7 @@ def main() -> None:
     for name, kind in (("nodes", int), ("memory", int), ("forall", re.compile), ("budget", float)):
         parser.add_argument(f"--{name}", type=kind, default=1 if name == "memory" else None)
     question = SketchQuestion(**vars(parser.parse_args()))
-    problem = question.about(read_sketch(question.folder, Deadline()))
+    problem = question.about(read_sketch(question.folder, Deadline(), widen_ranges=True))
     started = time.monotonic()
     verdict, _ = solve_lra(problem, Deadline())
     print(json.dumps({"verdict": verdict, "seconds": {"solve": time.monotonic() - started}}))

@@ -108,6 +108,7 @@ def run(options: argparse.Namespace, row: dict[str, str], tool: str, core: int |
         else:
             arguments = ["-m", "smpmc_gym", "solve", str(folder), *our_flags(row), "--json"]
             arguments += ["--time-limit", str(limit), "--workers", str(options.workers)]
+            arguments += ["--widen-ranges"]
         output, seconds, mebibytes = timed([sys.executable, *arguments], limit, core)
     answer = read_answer(tool, output)
     if seconds > limit:

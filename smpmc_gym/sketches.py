@@ -51,6 +51,7 @@ def solve_sketch(
     memory: int = 1,
     forall: str | None = None,
     budget: float | None = None,
+    widen_ranges: bool = False,
     time_limit: float | None = 30,
     seed: int = 0,
     workers: int | None = None,
@@ -66,6 +67,8 @@ def solve_sketch(
         forall: A regular expression for the uncontrollable holes of a family of chains. In a family
             of MDPs or POMDPs, all holes are uncontrollable.
         budget: A ceiling on the summed costs of the chosen options.
+        widen_ranges: Let a variable go beyond either end of its declared range, by as many values
+            as the range has. Some published sketches need this, since Storm does not check.
 
     The other arguments are those of `synthesize`. Raises `SketchError` if a file cannot be read.
     """
@@ -79,11 +82,13 @@ def solve_sketch(
         None if forall is None else _pattern(forall),
         None if budget is None else real_number("budget", budget),
     )
+    if not isinstance(widen_ranges, bool):
+        raise TypeError(f"widen_ranges must be True or False, not {widen_ranges!r}.")
     seed = whole_number("seed", seed, least=0)
     with Progress(progress) as display, open_workers(workers, executor) as pool:
         try:
             display.say("reading the sketch")
-            sketch = read_sketch(question.folder, deadline)
+            sketch = read_sketch(question.folder, deadline, widen_ranges)
             problem = question.about(sketch)
             _load_engine(problem, deadline)
         except (OutOfTime, KeyboardInterrupt):

@@ -83,6 +83,16 @@ def test_a_variable_that_leaves_its_range_is_named(solve, declared):
         solve(FUEL.format(*declared), "Pmax=? [F x=3 & fuel>=2]")
 
 
+def test_a_widened_range_neither_wraps_nor_is_endless(solve):
+    fuel = FUEL.format("const double", "=0.5")
+    assert solve(fuel, "Pmax=? [F x=3 & fuel>=2]", widen_ranges=True).value == 0
+    assert solve(fuel, "Pmax=? [F x=3 & fuel=-2]", widen_ranges=True).value == 1
+    falling = "mdp module m x:[1..2]; [] true -> (x'=x-1); endmodule init x<2 endinit"
+    assert solve(falling, "Pmax=? [F<=2 x=-1]", widen_ranges=True).value == 1
+    with pytest.raises(sg.SketchError, match=r"widened range \[-1..4\]: it becomes -2"):
+        solve(falling, "Pmax=? [F x=2]", widen_ranges=True)
+
+
 def test_a_fault_counts_only_if_one_member_meets_it(solve):
     steps = "[] s=0 -> (s'=h); [] s=1 -> (s'=h+2); [] s=2 -> (s'={});"
     assert solve(chain("hole int h in {1,2};", steps.format(3)), "Pmin=? [F s=3]").value == 1

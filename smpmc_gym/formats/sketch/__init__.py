@@ -28,13 +28,13 @@ from smpmc_gym.formats.sketch.queries import query_of
 from smpmc_gym.formats.sketch.system import System
 
 
-def read_sketch(folder: Path, deadline: Deadline) -> Sketch:
+def read_sketch(folder: Path, deadline: Deadline, widen_ranges: bool = False) -> Sketch:
     """Read the project in a folder. Raises `SketchError` or `OutOfTime`."""
     if not folder.is_dir():
         raise SketchError(f"{folder} is no folder. Name the one that holds {MODEL} and {PROPERTY}.")
     try:
         with limited_by(deadline), _without_collector():
-            return _read(folder)
+            return _read(folder, widen_ranges)
     except RecursionError:
         raise SketchError(
             f"{folder}: an expression is nested too deeply, or a formula uses itself."
@@ -57,8 +57,8 @@ def _without_collector() -> Iterator[None]:
             gc.enable()
 
 
-def _read(folder: Path) -> Sketch:
-    system = _system(folder)
+def _read(folder: Path, widen_ranges: bool) -> Sketch:
+    system = _system(folder, widen_ranges)
     properties, definitions = parse_properties(read_file(folder / PROPERTY), folder / PROPERTY)
     system.scope.define(definitions)
     queries = [query_of(found, system) for found in properties]
@@ -68,7 +68,7 @@ def _read(folder: Path) -> Sketch:
     return assemble(explore(system, queries), system, queries)
 
 
-def _system(folder: Path) -> System:
+def _system(folder: Path, widen_ranges: bool) -> System:
     path, text = folder / MODEL, read_file(folder / MODEL)
     if is_drn(text):
         model = ExplicitModel(text, path)
@@ -78,7 +78,7 @@ def _system(folder: Path) -> System:
     program = parse_program(text, path)
     if program.kind == "dtmc" and not program.holes:
         raise SketchError(f"{path}: a dtmc with no holes leaves nothing to choose. Add a hole.")
-    return Composition(program)
+    return Composition(program, widen_ranges)
 
 
 def read_file(path: Path) -> str:

@@ -21,6 +21,7 @@ from smpmc_gym.formats.sketch.terms import Memo, StateTable, applied
 
 _STATES_PER_ROUND = 2048
 _MOST_WORK_ON_FAULTS = 500_000
+_FIX_OF_RANGE = " If that is meant, widen it, or pass widen_ranges=True (--widen-ranges)."
 
 
 @dataclass
@@ -151,4 +152,5 @@ def _error(fault: str, state: int, color: Color, system: System) -> SketchError:
     holes = [(system.holes[literal[0]], options_of(literal)[0]) for literal in color]
     member = ", ".join(f"{hole.name}={hole.options[option]}" for hole, option in holes[:20])
     given = f", with {member}{', ...' * (len(holes) > 20)}" if holes else ""
-    return SketchError(f"{fault}. That is in the state {system.describe(state)}{given}.")
+    fix = _FIX_OF_RANGE if " leaves its range " in fault else ""
+    return SketchError(f"{fault}. That is in the state {system.describe(state)}{given}.{fix}")

@@ -41,13 +41,13 @@ _Action = tuple[str, tuple[tuple[int, Applying], ...], tuple[Applying, ...]]
 class Composition:
     """A PRISM program with holes, as a `System`."""
 
-    def __init__(self, program: ParsedProgram) -> None:
+    def __init__(self, program: ParsedProgram, widen_ranges: bool) -> None:
         _check_assignments(program)
         self.path, self.kind, self.scope = program.path, program.kind, Scope()
         self.reward_names = tuple(program.rewards)
         self.scope.define(program.definitions)
         self.holes = declare_holes(program.holes, self.scope)
-        variables = declare_variables(program, self.scope)
+        variables = declare_variables(program, self.scope, widen_ranges)
         self.initial = initial_state(program, variables, self.scope)
         self._program, self._pending = program, _pending_fields(program, self.scope)
         compilers = [CommandCompiler(self.scope, variables, field) for field in self._pending]

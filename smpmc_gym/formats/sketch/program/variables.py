@@ -26,6 +26,8 @@ class StateVariable:
     field: BitField
     low: Term
     high: Term
+    slack: int
+    """How far the variable may go beyond either end."""
 
     def change(self, old: Term, new: Term) -> Term:
         """Return what to add to a state to change this variable, or why that cannot be done."""
@@ -36,9 +38,11 @@ class StateVariable:
         )
 
     def _change(self, low: int, high: int, old: int, new: Number) -> int | str:
-        if low - 1 < new < high + 1 and low <= int(new) <= high:  # Storm drops a fraction too.
+        least, most = low - self.slack, high + self.slack
+        if least - 1 < new < most + 1 and least <= int(new) <= most:  # Storm drops a fraction too.
             return (int(new) - old) << self.field.shift
-        return f"{self.name} leaves its range [{low}..{high}]: it becomes {new}"
+        kind = "widened range" if self.slack else "range"
+        return f"{self.name} leaves its {kind} [{least}..{most}]: it becomes {new}"
 
 
 def total_change(changes: list[Term]) -> Term:
@@ -51,7 +55,9 @@ def _added(*changes: Any) -> int | str:
     return next(c for c in changes if type(c) is str) if str in map(type, changes) else sum(changes)
 
 
-def declare_variables(program: ParsedProgram, scope: Scope) -> dict[str, StateVariable]:
+def declare_variables(
+    program: ParsedProgram, scope: Scope, widen: bool
+) -> dict[str, StateVariable]:
     """Give each variable enough bits for its range under any assignment of the holes."""
     variables, shift = {}, 0
     for variable in program.variables:
@@ -61,12 +67,12 @@ def declare_variables(program: ParsedProgram, scope: Scope) -> dict[str, StateVa
             ends = [value for bound in (low, high) for _, value in bound.cases(0)]
             if not all(end % 1 == 0 for end in ends):
                 raise Mistake(f"the range of {variable.name} must end at whole numbers.")
-        width = max(1, int(max(ends) - min(ends)).bit_length())
-        field = BitField(shift, width, int(min(ends)), variable.type)
-        variables[variable.name], shift = (
-            StateVariable(variable.name, field, low, high),
-            shift + width,
-        )
+        span = int(max(ends) - min(ends))
+        slack = span + 1 if widen and bounds else 0
+        width = max(1, (span + 2 * slack).bit_length())
+        field = BitField(shift, width, int(min(ends)) - slack, variable.type)
+        variables[variable.name] = StateVariable(variable.name, field, low, high, slack)
+        shift += width
         scope.add_variable(variable.name, field, variable.place)
     return variables
 
@@ -110,7 +116,10 @@ def _only_state(
     if any(variable.initial is not None for variable in program.variables):
         raise Mistake("use either init ... endinit or an init for each variable, not both.")
     candidates = [_candidate_bits(variable, condition) for variable in variables.values()]
-    if math.prod((bits.stop - bits.start) // bits.step for bits in candidates) > _MOST_CANDIDATES:
+    if (
+        math.prod(max(0, bits.stop - bits.start) // bits.step for bits in candidates)
+        > _MOST_CANDIDATES
+    ):
         raise Mistake("give each variable its value here, as in x=0 & !done.")
     states = [state for state in map(sum, product(*candidates)) if condition.evaluate(state)]
     if len(states) != 1:
@@ -123,8 +132,9 @@ def _only_state(
 def _candidate_bits(variable: StateVariable, condition: Term) -> range:
     field = variable.field
     step = 1 << field.shift
+    start = variable.slack * step
     end = (int(variable.high.evaluate(0)) - field.lowest + 1) * step
     if condition.needs.mask & field.mask:
         bits = condition.needs.bits & field.mask
-        return range(bits, min(bits + step, end), step)
-    return range(0, end, step)
+        return range(max(bits, start), min(bits + step, end), step)
+    return range(start, end, step)
