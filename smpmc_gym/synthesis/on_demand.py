@@ -22,6 +22,7 @@ from smpmc_gym.evaluation.controller import AgentGuide
 from smpmc_gym.export.graph.result import Edge
 from smpmc_gym.export.model import FamilyModel
 from smpmc_gym.export.on_demand import Guide, OnDemandExport
+from smpmc_gym.export.variant import TooLargeError
 from smpmc_gym.model.boxes import Space
 from smpmc_gym.model.equality import margin
 from smpmc_gym.model.mdp import NONE, Ints
@@ -30,7 +31,7 @@ from smpmc_gym.model.problem import Box, Exclusion, Problem, Start, Verdict
 from smpmc_gym.policy import Policy
 from smpmc_gym.policy.interface import InterfaceFeatures
 from smpmc_gym.solve.anytime import Answer
-from smpmc_gym.synthesis.models import Models, export_models
+from smpmc_gym.synthesis.models import Export, Models, export_models
 from smpmc_gym.synthesis.problem import problem_of
 from smpmc_gym.synthesis.request import Request
 from smpmc_gym.synthesis.result import policy_of
@@ -77,6 +78,8 @@ class OnDemandSynthesis:
     def _rounds(self) -> None:
         guide: Guide = _any_action if self.start is None else AgentGuide(self.start, 2**31, False)
         self._first_guide, idle = guide, 0
+        if self.start is not None and self._imitate():
+            return
         while idle < _MOST_IDLE_ROUNDS:
             began, before = time.monotonic(), self._best[0]
             search, is_bound = self._search()
@@ -97,6 +100,20 @@ class OnDemandSynthesis:
             goes_on = self._best[0] is not before or any(has_grown) or self._is_timed
             idle = 0 if goes_on else idle + 1
 
+    def _imitate(self) -> bool:
+        """Search on the start's own chain, which is small. Return whether that is enough."""
+
+        def followed(objective: Objective) -> FamilyModel:
+            export = self.exports(objective)
+            return export.followed(self._first_guide, self.request.features, Edge.MASKED)
+
+        with suppress(TooLargeError):
+            search = self._solved(followed)
+            if search.answer.outcome.solution is not None:
+                candidate = policy_of(self.request, *search)
+                return self._keep(candidate, self._certified(candidate), is_bound=False)
+        return False
+
     @property
     def _is_timed(self) -> bool:
         """Whether the deadline alone ends the rounds, since there is no policy yet."""
@@ -107,7 +124,7 @@ class OnDemandSynthesis:
 
     def _search(self) -> tuple[Solved, bool]:
         """Return the answer on the explored part, and whether that bounds the whole family."""
-        request, exact = self.request, []
+        exact = []
 
         def explored(objective: Objective) -> FamilyModel:
             if (export := self.exports(objective)) not in self._used:
@@ -117,15 +134,18 @@ class OnDemandSynthesis:
             exact.append(is_exact)
             return model
 
-        models = export_models(request, explored, self.deadline)
-        problem, group = problem_of(request, models, self.deadline)
+        search = self._solved(explored)
+        has_mean = search.problem.mean or any(c.mean for c in search.problem.conditions)
+        return search, all(exact) and not has_mean
+
+    def _solved(self, export: Export) -> Solved:
+        models = export_models(self.request, export, self.deadline)
+        problem, group = problem_of(self.request, models, self.deadline)
         if (start := self._best[0] or self.start) is not None:
             problem = replace(
                 problem, start=read_start(start, models, problem, group, self.deadline)
             )
-        answer = self.answer(problem, self._share(_SEARCH_SHARE))
-        has_mean = problem.mean or any(condition.mean for condition in problem.conditions)
-        return Solved(models, problem, group, answer), all(exact) and not has_mean
+        return Solved(models, problem, group, self.answer(problem, self._share(_SEARCH_SHARE)))
 
     def _certified(self, candidate: Policy) -> Solved:
         """Solve the problem in which the candidate is the only policy, on its closed chain."""

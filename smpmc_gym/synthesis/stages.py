@@ -107,21 +107,22 @@ class Synthesis:
         except TooLargeError as error:
             raise too_large or error from None
         if solved is None:
-            raise too_large or self._undecided_in_export()
+            raise too_large or self._undecided_in_export() from None
         if policy is None:
             outcome = solved.answer.outcome
             raise refusal(
                 solved.problem, outcome, self.workers, self.deadline, _LEAST_SECONDS_FOR_CAUSE
-            )
+            ) from None
         self._check_in_real_play(policy, solved.models, solved.problem, solved.answer)
         return policy
 
     def _undecided_in_export(self) -> Undecided:
         size = f" ({self._exports[-1][1].words()})" if self._exports else ""
         advice = (
-            "Raise time_limit, vary less, name in ignore= what does not matter to the dynamics, "
-            "or give an agent as start=, so that only what is near its paths is explored"
+            "Raise time_limit, vary less, or name in ignore= what does not matter to the dynamics"
         )
+        if self.start is None:
+            advice += ". With an agent as start=, only what is near its paths is explored"
         return undecided(self.deadline, f"in export{size}", advice)
 
     def _policy(self, models: Models, problem: Problem, group: Ints, answer: Answer) -> Policy:

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import smpmc_gym as sg
+from smpmc_gym._deadline import OutOfTime
 from smpmc_gym.export import on_demand
 
 
@@ -55,6 +56,16 @@ def test_a_start_is_the_way_into_a_model_that_is_too_large(tmp_path):
     assert "too large" in policy.notes[0]
     policy.save(tmp_path / "policy.json")
     assert sg.load(tmp_path / "policy.json").certificate == certificate
+
+
+def test_a_start_becomes_a_tree_before_anything_around_it_is_explored(monkeypatch):
+    def no_time(*_):
+        raise OutOfTime
+
+    monkeypatch.setattr(on_demand.OnDemandExport, "widen", no_time)
+    family = dials(vary={"grip": [1.0, 0.5]}, max_states=60)
+    policy = sg.synthesize(family, start=lambda seen: 3 if seen[0] else 0)
+    assert policy.n_nodes <= 3 and policy.certificate.value >= -20 - 1e-6
 
 
 def test_where_no_chain_fits_the_error_is_that_of_the_whole_export():

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass, replace
 from enum import Enum
 from typing import Any
@@ -71,12 +71,16 @@ def graph_of(explorer: Explorer, edge: Edge, only: Collection[int] | None = None
 
     size = len(starts.target) + int(found.count_branches(order[places]).sum())
     owner = np.append(starts.state, owners(start) + 1)
-    observations = explorer.runner.scorer.observations
+    known, seen = explorer.runner.scorer.observations, np.array(nodes.observation)[kept]
+    listed: Iterable[int] = range(len(known.keys))
+    if only is not None:  # A search would have a row for each observation of the rest.
+        used, seen = np.unique(seen, return_inverse=True)
+        listed = used.tolist()
     return StateGraph(
-        np.append(NONE, np.array(nodes.observation)[kept]).astype(np.int32),
+        np.append(NONE, seen).astype(np.int32),
         replace(Choices.join(parts(), size), state=owner.astype(np.int32)),
         np.array([place for place, *_ in explorer.starts], np.int32),
-        dict(zip(observations.keys, observations.values, strict=True)),
+        {known.keys[number]: known.values[number] for number in listed},
         list(log.colors),
         list(explorer.timing.rows),
         explorer.timing.limit,
