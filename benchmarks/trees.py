@@ -1,37 +1,60 @@
-"""Time trees for Gymnasium's lakes and Taxi, beside dtPAYNT and CART: `python benchmarks/trees.py`.
+"""Find trees for Gymnasium, beside CART and dtPAYNT: `python benchmarks/trees.py [QUESTION ...]`.
 
 Our seconds cover the whole call of `synthesize`, export and certification included.
 """
 
 from __future__ import annotations
 
+import argparse
+import math
 import re
 import subprocess
 import sys
 import tempfile
 import time
 from pathlib import Path
+from statistics import median
+from unittest import mock
 
+import environments
 import gymnasium as gym
-import numpy as np
+import minigrid  # noqa: F401
+from cart import Cart
 from lakes import DISCOUNTED, lake
-from sklearn.tree import DecisionTreeClassifier
 
 import smpmc_gym as sg
+from smpmc_gym.solve.local.reshaping.base import load_editing_kernels
+from smpmc_gym.synthesis import stages
 
 PEER_SECONDS = 120
 DISCOUNT = DISCOUNTED.discount
+OTHER_SEEDS = range(1000, 1100)
+LARGE = {
+    "LavaCrossingS9N1": (lambda: environments.minigrid("LavaCrossingS9N1", 200), {"max_nodes": 31}),
+    "DoorKey-6x6": (lambda: environments.minigrid("DoorKey-6x6", 30), {"threshold": 0.9}),
+    "DoorKey-8x8": (lambda: environments.minigrid("DoorKey-8x8", 30), {"threshold": 0.9}),
+    "forklifts": (environments.forklifts, {}),
+    "inventories": (environments.inventories, {"objective": sg.Return(0.95)}),
+    "Taxi": (lambda: "Taxi-v4", {}),
+}
+"""By name: what makes the family, and the other arguments of `synthesize`."""
 
 
-def ours(name: str, *arguments: object, **options: object) -> None:
+def ours(name: str, *arguments: object, **options: object) -> tuple[sg.Policy | None, float]:
     started = time.perf_counter()
-    policy = sg.synthesize(*arguments, progress=False, **options)
+    try:
+        policy = sg.synthesize(*arguments, progress=False, **options)
+    except (sg.Infeasible, sg.Undecided) as error:
+        seconds = time.perf_counter() - started
+        print(f"{name}: {type(error).__name__} in {seconds:.2f} s", flush=True)
+        return None, seconds
     proved, seconds = policy.certificate, time.perf_counter() - started
     print(
         f"{name}: {proved.value:.9f} with {policy.n_nodes} nodes in {seconds:.2f} s "
         f"(optimal: {proved.optimal}, minimal: {proved.minimal})",
         flush=True,
     )
+    return policy, seconds
 
 
 def as_prism(env: gym.Env) -> str:
@@ -74,25 +97,60 @@ def dtpaynt(env: gym.Env, depth: int) -> None:
     print(f"  dtPAYNT: {value} in {time.perf_counter() - started:.1f} s")
 
 
-def cart() -> None:
-    """Fit scikit-learn's tree to an optimal table, on the states in which the taxi acts."""
-    table, taxi = sg.synthesize("Taxi-v4", tree=False), gym.make("Taxi-v4").unwrapped
-    rows = np.array([list(taxi.decode(state)) for state in range(500)])
-    states = np.flatnonzero(rows[:, 2] != rows[:, 3])
-    tree = DecisionTreeClassifier(random_state=0).fit(rows[states], [table(s) for s in states])
-    print(f"  CART on an optimal table: {tree.tree_.node_count} nodes")
-
-
-def main() -> None:
-    sg.synthesize("FrozenLake-v1", max_nodes=1)
+def lakes(*, with_peer: bool) -> None:
     for name in ("three rates", "three maps"):
         for nodes in (1, 3, 5, 7, 9):
             ours(f"{name}, {nodes} nodes", lake(name), max_nodes=nodes)
     for name, depth in (("8x8", 3), ("12x12", 2)):
         ours(f"{name}, depth {depth}", lake(name), DISCOUNTED, max_depth=depth)
-        dtpaynt(lake(name)[0].make().unwrapped, depth)
-    ours("Taxi", "Taxi-v4")
-    cart()
+        if with_peer:
+            dtpaynt(lake(name)[0].make().unwrapped, depth)
+
+
+def solved_elsewhere(name: str, policy: sg.Policy) -> int:
+    others = sg.EnvFamily(f"MiniGrid-{name}-v0", seeds=OTHER_SEEDS)
+    return sum(estimate.mean > 0 for estimate in sg.evaluate(policy, others, episodes=1))
+
+
+def large(name: str, seeds: int, max_nodes: int | None, *, with_peer: bool) -> None:
+    """Print each run, and the medians. CART must reach the threshold, or else that run's value."""
+    make, options = LARGE[name]
+    options = options | ({"max_nodes": max_nodes} if max_nodes else {})
+    runs, cart = [], None
+    for seed in range(seeds):
+        with mock.patch.object(stages, "answer_in_time", wraps=stages.answer_in_time) as engine:
+            policy, seconds = ours(f"{name}, seed {seed}", make(), seed=seed, **options)
+        if policy is None:
+            continue
+        run = {"value": policy.certificate.value, "nodes": policy.n_nodes, "seconds": seconds}
+        if f"MiniGrid-{name}-v0" in gym.registry:
+            run["other seeds solved"] = solved_elsewhere(name, policy)
+        if with_peer:
+            cart = cart or Cart(engine.call_args_list[0].args[0])
+            run["CART's nodes"] = cart.nodes(options.get("threshold", run["value"])) or math.inf
+            run["its table's value"] = cart.table.value
+        runs.append(run)
+    for key in runs[0] if runs else ():
+        figures = [run[key] for run in runs]
+        print(f"  {key}: {median(figures):.6g} ({min(figures):.6g} to {max(figures):.6g})")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("questions", nargs="*", help=f"of {['lakes', *LARGE]}; default: all")
+    parser.add_argument("--seeds", type=int, default=3, help="runs of each large question")
+    parser.add_argument("--max-nodes", type=int, help="a size for all large questions")
+    parser.add_argument("--no-peers", action="store_true")
+    args = parser.parse_args()
+    if unknown := set(args.questions) - {"lakes", *LARGE}:
+        parser.error(f"no such question: {sorted(unknown)}")
+    sg.synthesize("FrozenLake-v1", max_nodes=1)
+    load_editing_kernels()
+    for name in args.questions or ["lakes", *LARGE]:
+        if name == "lakes":
+            lakes(with_peer=not args.no_peers)
+        else:
+            large(name, args.seeds, args.max_nodes, with_peer=not args.no_peers)
 
 
 if __name__ == "__main__":
