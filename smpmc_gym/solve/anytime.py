@@ -49,12 +49,16 @@ def answer_in_time(
     full: bool,
     workers: Workers,
     progress: Progress,
+    reserve: float = 0.0,
 ) -> Answer:
-    """Return a certified policy, a proof that there is none, or `Verdict.UNKNOWN`."""
+    """Return a certified policy, a proof that there is none, or `Verdict.UNKNOWN`.
+
+    Once there is a policy, `reserve` seconds before the deadline are left to the caller.
+    """
     load_kernels(deadline, with_horizon=problem.has_horizon)
     progress.next_stage()
     with deadline.ended_by_ctrl_c(), suppress(OutOfTime):
-        anytime = _Anytime(problem, seed, full, deadline, progress)
+        anytime = _Anytime(problem, seed, full, deadline, progress, reserve)
         with closing(anytime.search):
             return anytime.run(workers)
     return Answer(Outcome(Verdict.UNKNOWN))
@@ -64,10 +68,16 @@ class _Anytime:
     """Certifies now and then, to learn how long that takes and to have a policy to fall back on."""
 
     def __init__(
-        self, problem: Problem, seed: int, full: bool, deadline: Deadline, progress: Progress
+        self,
+        problem: Problem,
+        seed: int,
+        full: bool,
+        deadline: Deadline,
+        progress: Progress,
+        reserve: float,
     ) -> None:
         self._problem, self._seed, self._full = problem, seed, full
-        self._deadline, self._progress = deadline, progress
+        self._deadline, self._progress, self._reserve = deadline, progress, reserve
         started = time.monotonic()
         self.search = Search(problem, seed, deadline=deadline)
         self._setup_seconds = time.monotonic() - started
@@ -103,7 +113,7 @@ class _Anytime:
         started, is_first = time.monotonic(), not self._cost
         self._certify(self.search.outcome(self._overtime(), Deadline(_FOR_BOUND)), Workers())
         self._cost = max(self._cost, time.monotonic() - started)
-        self._before_certifying.keep_ahead(1.5 * self._cost - _PLANNED_OVERTIME)
+        self._before_certifying.keep_ahead(1.5 * self._cost + self._reserve - _PLANNED_OVERTIME)
         spare = _SHARE_FOR_TIES * self._deadline.remaining
         if is_first and self._breaks_ties and self._affords_ties(spare) and spare < math.inf:
             self._before_ties.keep_ahead(spare)

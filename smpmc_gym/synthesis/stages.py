@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import time
 from dataclasses import dataclass, field, replace
 
@@ -11,7 +12,7 @@ from smpmc_gym._workers import Workers
 from smpmc_gym.constraints import Formula
 from smpmc_gym.errors import Undecided
 from smpmc_gym.export import FamilyModel, family_model
-from smpmc_gym.export.conformance.checks import check_policy
+from smpmc_gym.export.conformance.checks import SHARE_OF_THE_CALL, check_policy
 from smpmc_gym.export.family import new_job
 from smpmc_gym.export.on_demand import OnDemandExport
 from smpmc_gym.export.variant import TooLargeError
@@ -33,6 +34,7 @@ from smpmc_gym.synthesis.start import read_start
 
 _LEAST_SECONDS_FOR_CAUSE = 3.0
 _SECONDS_FOR_NOTES, _OVERTIME_FOR_NOTES = 10.0, 0.7
+_OVERTIME_FOR_PLAY = 0.5
 
 
 class _TooLarge(Exception):
@@ -153,7 +155,8 @@ class Synthesis:
         """Hold the policy's real episodes against each model that its certificate rests on."""
         assert answer.outcome.solution is not None
         worst = Space(problem.mdp).assignment(answer.outcome.solution.worst_variant)
-        seconds = (time.monotonic() - self.began) / len(models.exported)
+        affordable = (self.deadline.remaining + _OVERTIME_FOR_PLAY) / SHARE_OF_THE_CALL
+        seconds = min(time.monotonic() - self.began, affordable) / len(models.exported)
         # A formula may excuse the policy from some variants.
         has_formula = any(isinstance(c, Formula) for c in self.request.constraints)
         among = list(answer.values) if has_formula else None
@@ -161,6 +164,8 @@ class Synthesis:
             check_policy(part.model, policy, worst, seconds, among)
 
     def _answer(self, problem: Problem, deadline: Deadline | None = None) -> Answer:
+        """Within the call's own deadline, leave time for the check in real play."""
+        limit = time.monotonic() - self.began + self.deadline.remaining
         return answer_in_time(
             problem,
             deadline or self.deadline,
@@ -168,6 +173,7 @@ class Synthesis:
             full=self.certifies_all,
             workers=self.workers,
             progress=self.progress,
+            reserve=SHARE_OF_THE_CALL * limit if deadline is None and limit < math.inf else 0.0,
         )
 
     def _export(self, objective: Objective, deadline: Deadline | None = None) -> FamilyModel:

@@ -24,7 +24,7 @@ from smpmc_gym.export.standins.global_generators import sole_use
 from smpmc_gym.export.state.shared import shared_state_kept
 from smpmc_gym.policy.agent import Policy
 
-_SHARE_OF_THE_CALL = 0.05
+SHARE_OF_THE_CALL = 0.05
 _LEAST_STEPS, _LEAST_EPISODES, _PATIENCE = 600, 12, 0.25
 """Even a quick call plays so much, unless that takes more than so many seconds."""
 _FEW_VARIANTS, _MOST_VARIANTS = 4, 200
@@ -68,7 +68,7 @@ def check_player(
     chance, began = random.Random(0), time.monotonic()
     variants = model.sample_variants(_MOST_VARIANTS, chance) if among is None else among
     others = [other for other in variants if other != first]
-    few, budget = min(_FEW_VARIANTS, 1 + len(others)), _SHARE_OF_THE_CALL * seconds
+    few, budget = min(_FEW_VARIANTS, 1 + len(others)), SHARE_OF_THE_CALL * seconds
     deadline = Deadline(2 * (budget + _PATIENCE))
     with suppress(OutOfTime):
         for done, assignment in enumerate([first, *others]):
