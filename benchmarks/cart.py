@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from bisect import bisect_left
 from dataclasses import replace
 
@@ -17,7 +18,7 @@ TABLE_SECONDS = 20
 
 
 class Cart:
-    """Fits the rows that the table reaches, once all alike and once weighted by their visits."""
+    """Fits the rows that the table reaches, all alike or weighted by their visits."""
 
     def __init__(self, problem: Problem) -> None:
         problem = replace(problem, tree=False, max_nodes=None, threshold=None)
@@ -30,15 +31,11 @@ class Cart:
         visits = np.append(flow, 0.0)[self._rows.action_option].sum(axis=1)
         reached = visits > 0
         self._data = self._rows.features[reached], self._rows.decisions(policy)[0][reached]
-        self._weights = None, visits[reached]
+        self._visits = visits[reached]
 
-    def nodes(self, value: float) -> int | None:
-        """Return the size of the smaller fit that is worth as much, or None if neither is."""
-        sizes = (self._pruned(weights, value - 1e-6 * abs(value)) for weights in self._weights)
-        return min(filter(None, sizes), default=None)
-
-    def _pruned(self, weights: np.ndarray | None, value: float) -> int | None:
-        """Bisect the path of cost-complexity pruning."""
+    def nodes(self, value: float, *, weighted: bool) -> float:
+        """Bisect the path of cost-complexity pruning. Infinity means that no fit has the value."""
+        weights, value = self._visits if weighted else None, value - 1e-6 * abs(value)
 
         def fitted(alpha: float) -> DecisionTreeClassifier:
             tree = DecisionTreeClassifier(random_state=0, ccp_alpha=max(alpha, 0.0))
@@ -46,7 +43,7 @@ class Cart:
 
         alphas = fitted(0.0).cost_complexity_pruning_path(*self._data, weights).ccp_alphas
         passing = bisect_left(alphas, True, key=lambda a: not self._reaches(fitted(a), value))
-        return fitted(alphas[passing - 1]).tree_.node_count if passing else None
+        return fitted(alphas[passing - 1]).tree_.node_count if passing else math.inf
 
     def _reaches(self, tree: DecisionTreeClassifier, value: float) -> bool:
         rows, policy = self._rows, ~self._workspace.space.of_policy

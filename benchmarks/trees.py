@@ -6,7 +6,6 @@ Our seconds cover the whole call of `synthesize`, export and certification inclu
 from __future__ import annotations
 
 import argparse
-import math
 import re
 import subprocess
 import sys
@@ -127,7 +126,9 @@ def large(name: str, seeds: int, max_nodes: int | None, *, with_peer: bool) -> N
             run["other seeds solved"] = solved_elsewhere(name, policy)
         if with_peer:
             cart = cart or Cart(engine.call_args_list[0].args[0])
-            run["CART's nodes"] = cart.nodes(options.get("threshold", run["value"])) or math.inf
+            value = options.get("threshold", run["value"])
+            run["CART's nodes"] = cart.nodes(value, weighted=False)
+            run["weighted by visits"] = cart.nodes(value, weighted=True)
             run["its table's value"] = cart.table.value
         runs.append(run)
     for key in runs[0] if runs else ():
