@@ -94,15 +94,12 @@ class Part:
         return below.whole()
 
 
-class _Forked(Stop):
-    """The run has come to a new fork or draw, and these parts go on from it."""
-
-    def __init__(self, parts: list[Part]) -> None:
-        self.parts = parts
+class _Widened(Stop):
+    """The run has come to a new draw, and starts again with a row for each outcome."""
 
 
 class BatchScript(Script):
-    """Follows the forks and draws of a part, and ends the run at the first new one."""
+    """Follows the forks and draws of a part, and goes the first way at each new fork."""
 
     def __init__(
         self, part: Part, masks: Masks, most_branches: int, tables: dict[Any, Any]
@@ -110,7 +107,9 @@ class BatchScript(Script):
         super().__init__([], masks, lambda *_: 0, most_branches)
         self.tables = tables
         """The outcomes of the draws that have been listed."""
-        self._part = part
+        self.part = part
+        self.others: list[Part] = []
+        """The ways that it has not gone."""
         self._calls = 0
         self._sites: set[Hashable] = set()
         self.on_draw = self._leave_loops
@@ -118,35 +117,37 @@ class BatchScript(Script):
     def next_drawn(self) -> Drawn | None:
         """Count a call of a generator, and return its outcomes if the rows have them already."""
         self._calls += 1
-        if (drawn := self._part.drawn.get(self._calls)) is not None:
+        if (drawn := self.part.drawn.get(self._calls)) is not None:
             self._leave_loops(None)
         return drawn
 
     def widen(self, outcomes: Outcomes) -> NoReturn:
         """Go on with one row for each outcome of the draw that the run has come to."""
         self._leave_loops(None)
-        part, ends = self._part, np.cumsum(outcomes.sizes)
+        part, ends = self.part, np.cumsum(outcomes.sizes)
         if ends[-1] > MOST_ROWS and len(ends) > 1:
             halt(Split((ends - outcomes.sizes) // (MOST_ROWS // 2)))
         rows = np.repeat(np.arange(len(ends)), outcomes.sizes)
         which = (outcomes.first + outcomes.sizes - ends)[rows] + np.arange(len(rows))
         wide = part.take(rows)
         drawn = wide.drawn | {self._calls: Drawn(outcomes.values, which)}
-        halt(_Forked([replace(wide, chance=wide.chance * outcomes.chances[which], drawn=drawn)]))
+        self.part = replace(wide, chance=wide.chance * outcomes.chances[which], drawn=drawn)
+        halt(_Widened())
 
     def _decide(self, kind: Kind, labels: Sequence[Any], subject: Any = None) -> int:
         if self.stop is not None:
             raise self.stop
-        if self.position == len(self._part.options):
-            halt(_Forked(self._fork(kind, labels, subject)))
-        option, count = self._part.options[self.position]
+        if self.position == len(self.part.options):
+            self.part, *others = self._fork(kind, labels, subject)
+            self.others += reversed(others)
+        option, count = self.part.options[self.position]
         if count != len(labels):
             leave("a run did not repeat itself")
         self.position += 1
         return option
 
     def _fork(self, kind: Kind, labels: Sequence[Any], subject: Any) -> list[Part]:
-        part, count = self._part, len(labels)
+        part, count = self.part, len(labels)
         parts = [replace(part, options=(*part.options, (i, count))) for i in range(count)]
         if kind is Kind.GUESS:
             test, rows = object(), np.arange(len(part.origin))
@@ -168,7 +169,7 @@ class BatchScript(Script):
         is_loop = site in self._sites and any(
             loop.kind is LoopKind.WHILE for place in site for loop in loops_around(*place)
         )
-        if is_loop or len(self._part.options) + len(self._part.drawn) > MOST_FORKS:
+        if is_loop or len(self.part.options) + len(self.part.drawn) > MOST_FORKS:
             leave("a loop draws")
         self._sites.add(site)
 
@@ -212,25 +213,29 @@ class Driver:
                 part = part.take(np.flatnonzero(~gone))
             if not len(part.origin):
                 continue
+            script = BatchScript(part, masks, self._most_branches, self._tables)
+            again: list[Part] = []
             try:
-                yield self._run(function, part, masks)
+                yield self._run(function, script)
             except Split as split:
-                waiting += [part.take(rows) for rows in reversed(groups(split.labels))]
-            except _Forked as forked:
-                waiting += reversed(forked.parts)
-                for new, sign in ((part, -1), *((new, 1) for new in forked.parts)):
-                    branches += sign * np.bincount(new.origin, minlength=len(branches))
-                is_left |= branches > self._most_branches
+                again = [script.part.take(rows) for rows in reversed(groups(split.labels))]
+            except _Widened:
+                again = [script.part]
             except (Restart, OutOfTime):
                 raise
             except (Stop, Exception) as reason:
                 is_left[part.origin] = True
                 words = f"{type(reason).__name__}: {reason}"[:200]
                 self.reasons[words] = self.reasons.get(words, 0) + 1
+            waiting += script.others + again
+            if script.part is not part:
+                counts = np.bincount(part.origin, minlength=len(branches))
+                branches += np.bincount(script.part.origin, minlength=len(branches))
+                branches += (len(script.others) - 1) * counts
+                is_left |= branches > self._most_branches
 
-    def _run(self, function: Callable[[], Any], part: Part, masks: Masks) -> Leaf:
-        run = running.run = Run(part.origin)
-        script = BatchScript(part, masks, self._most_branches, self._tables)
+    def _run(self, function: Callable[[], Any], script: BatchScript) -> Leaf:
+        run = running.run = Run(script.part.origin)
         try:
             with np.errstate(divide="raise", over="raise", invalid="raise"):
                 result = script.run(function)
@@ -240,4 +245,4 @@ class Driver:
             self.calls += run.calls
             for array in run.locked:
                 array.flags.writeable = True
-        return Leaf(part, (part.options, *run.path), result)
+        return Leaf(script.part, (script.part.options, *run.path), result)

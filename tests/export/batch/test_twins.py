@@ -5,6 +5,8 @@ import functools
 import linecache
 from collections import defaultdict
 
+import numpy as np
+
 from smpmc_gym.export.batch.twins.install import Twins
 from smpmc_gym.export.batch.twins.rewriting import rewritten
 from tests.export.batch.harness import assert_faithful, assert_wide, batched, compiled
@@ -57,6 +59,18 @@ def test_an_operand_with_an_effect_runs_only_for_its_rows():
 
 def test_an_operand_that_fails_for_other_rows_splits_them():
     assert_wide(lambda n: (n < 2 and [5, 6][n] > 5, 6 // n if n else -1), ROWS, leaves=3)
+
+
+def test_a_character_of_a_map_is_compared_in_all_rows_at_once():
+    rows, walls = ["#.", "o#"], {"#", "o"}
+    cells = np.array([list(row) for row in rows], "c")
+
+    def f(n):
+        r, c = divmod(n, 2)
+        return rows[r][c] != "#", cells[r, c] == b"o", r > 0 and rows[r][c] in walls
+
+    assert_wide(f, ROWS)
+    assert None not in assert_faithful(lambda n: rows[n // 2][n % 2] == rows[n % 2][0], ROWS).rows
 
 
 def test_is_and_match_see_real_booleans():

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import enum
 import operator
 from collections import deque
 from typing import Any, NamedTuple
@@ -53,11 +54,20 @@ MAPPINGS = frozenset({dict, _GUARDED_DICT})
 """Containers whose look-ups change nothing, and run none of the user's code."""
 JOINERS = frozenset({type(np.r_), type(np.c_)})
 """Their subscripts are calls of a pure function."""
+_TEXT = frozenset({str, bytes, np.str_, np.bytes_})
 _BASIC = (int, slice, type(None), type(...))
 
 
+class Use(enum.Enum):
+    """Where the result of a subscript goes straight to."""
+
+    ANY = "anywhere"
+    SUBSCRIPT = "another subscript"
+    COMPARISON = "`==`, `!=` or `in`, as the left operand"
+
+
 class Choices(NamedTuple):
-    """What `grid[r]` is in `grid[r][c]`: a container for each row. It is never seen by the user."""
+    """What `grid[r]` is in `grid[r][c]` or in `grid[r] == "#"`. It is never seen by the user."""
 
     containers: list[Any]
     which: Indices
@@ -70,18 +80,18 @@ class Partly(NamedTuple):
     leading: tuple[Any, ...]
 
 
-def get_item(container: Any, index: Any, *, is_inner: bool = False) -> Any:
-    """Return `container[index]`. With `is_inner`, the result goes straight to another subscript."""
+def get_item(container: Any, index: Any, use: Use = Use.ANY) -> Any:
+    """Return `container[index]`."""
     container, index = _resolved(container, index)
     kind = type(container)
     if kind is Choices:
-        return _look_up(container, index, is_inner)
+        return _look_up(container, index, use)
     if kind is BatchArray or (kind is np.ndarray and has_stand_in(index)):
-        return _from_array(container, index, is_inner)
+        return _from_array(container, index, use)
     if kind in JOINERS and has_stand_in(index) and is_data(index):
         return tabulate(container.__getitem__, [index])
     if has_stand_in(index) and _is_key(container, index):
-        return _look_up(Choices([container], _zeros()), index, is_inner)
+        return _look_up(Choices([container], _zeros()), index, use)
     if is_speculating() and not (kind in SEQUENCES or kind in MAPPINGS or kind is np.ndarray):
         raise Unsafe
     return container[pinned(index) if issubclass(kind, dict) else index]
@@ -148,12 +158,16 @@ def _places(choices: Choices, index: Any) -> tuple[list[tuple[Any, Any]], Indice
     return [(choices.containers[at], key) for at, key in pairs], which
 
 
-def _look_up(choices: Choices, index: Any, is_inner: bool) -> Any:
+def _look_up(choices: Choices, index: Any, use: Use) -> Any:
     places, which = _places(choices, index)
     found = attempt(lambda: [container[key] for container, key in places])
-    if is_inner and len(found) > 1:
+    if len(found) > 1 and (use is Use.SUBSCRIPT or _is_compared_text(found, use)):
         return Choices(found, which)
     return join_entries(found, which)
+
+
+def _is_compared_text(found: list[Any], use: Use) -> bool:
+    return use is Use.COMPARISON and _TEXT.issuperset(map(type, found))
 
 
 def join_entries(found: list[Any], which: Indices) -> Any:
@@ -186,12 +200,12 @@ def _may_mix(container: Any, key: Any, value: Any) -> bool:
     return has_key and form(container[key]) == form(value)
 
 
-def _from_array(array: Any, index: Any, is_inner: bool) -> Any:
+def _from_array(array: Any, index: Any, use: Use) -> Any:
     parts, rank = _as_tuple(index), len(shape_of(array))
     if has_stand_in(index) and all(map(_is_integer, parts)):
         if len(parts) == rank:
-            return _entries(array, parts)
-        if is_inner and len(parts) < rank:
+            return _entries(array, parts, use)
+        if use is Use.SUBSCRIPT and len(parts) < rank:
             return Partly(array, parts)
         if type(array) is np.ndarray and is_array(array) and len(parts) < rank:
             return _slices(array, parts)
@@ -209,7 +223,7 @@ def _is_basic(index: Any) -> bool:
     return type(index) in _BASIC or _is_integer(index)
 
 
-def _entries(array: Any, index: tuple[Any, ...]) -> Any:
+def _entries(array: Any, index: tuple[Any, ...], use: Use) -> Any:
     at = tuple(map(data_of, index))
     if type(array) is BatchArray:
         at = (np.arange(len(array._data)), *at)
@@ -218,7 +232,8 @@ def _entries(array: Any, index: tuple[Any, ...]) -> Any:
         at = tuple(spread(part)[examples] for part in index)
         if array.dtype.names is not None:
             return array[pinned(index)]
-        return join(list(attempt(operator.getitem, array, at)), which)
+        found = list(attempt(operator.getitem, array, at))
+        return Choices(found, which) if _is_compared_text(found, use) else join(found, which)
     data = attempt(operator.getitem, data_of(array), at)
     return BatchNumber(data, data.dtype.type)
 

@@ -32,29 +32,32 @@ Later = Callable[[], Any]
 
 _HASHED = frozenset({set, frozenset, *MAPPINGS})
 _READ_ONLY_LOOK_UP = frozenset({*SEQUENCES, *_HASHED, *BATCHED, np.ndarray, Choices, Partly})
-_FAILED = object()
+FAILED = object()
 _ABSENT = object()
 
 
 def negation(value: Any) -> Any:
+    """Do as `not`."""
     return BatchNumber(value._data == 0, bool) if type(value) is BatchNumber else not value
 
 
 def both(first: Any, second: Later, use: Any = None) -> Any:
     """Do as `and`. `use` is the function that the result goes straight to, if that is known."""
-    if _is_mixed(first) and (value := _speculate(second)) is not _FAILED:
+    if is_mixed(first) and (value := speculate(second)) is not FAILED:
         return _select(first, value, first, use)
     return first and second()
 
 
 def either(first: Any, second: Later, use: Any = None) -> Any:
-    if _is_mixed(first) and (value := _speculate(second)) is not _FAILED:
+    """Do as `or`."""
+    if is_mixed(first) and (value := speculate(second)) is not FAILED:
         return _select(first, first, value, use)
     return first or second()
 
 
 def choose(test: Any, yes: Later, no: Later, use: Any = None) -> Any:
-    if _is_mixed(test) and (values := _speculate(lambda: (yes(), no()))) is not _FAILED:
+    """Do as `yes if test else no`."""
+    if is_mixed(test) and (values := speculate(lambda: (yes(), no()))) is not FAILED:
         return _select(test, values[0], values[1], use)
     return yes() if test else no()
 
@@ -63,8 +66,8 @@ def _select(test: BatchNumber, yes: Any, no: Any, use: Any) -> Any:
     """Numbers of two types need not split the rows if they are about to become one type."""
     is_converted = use is bool or use is float or use is int
     if is_converted and is_number(yes) and is_number(no) and kind_of(yes) is not kind_of(no):
-        converted = _speculate(lambda: [_convert(use, yes), _convert(use, no)])
-        yes, no = (yes, no) if converted is _FAILED else converted
+        converted = speculate(lambda: [_convert(use, yes), _convert(use, no)])
+        yes, no = (yes, no) if converted is FAILED else converted
     return select(test._data, yes, no)
 
 
@@ -78,24 +81,26 @@ def between(low: Any, first: str, middle: Any, second: str, high: Later) -> Any:
     return both(holds, lambda: getattr(operator, second)(plain(middle), high()))
 
 
-def _is_mixed(value: Any) -> bool:
+def is_mixed(value: Any) -> bool:
+    """Whether a value is true in some rows, and false in others."""
     return type(value) is BatchNumber and 0 < int(np.count_nonzero(value._data)) < len(value._data)
 
 
-def _speculate(operand: Later) -> Any:
+def speculate(operand: Later) -> Any:
+    """Evaluate for all rows what only some would. Return `FAILED` if that is not safe."""
     run = current_run()
     was_speculating, run.is_speculating = run.is_speculating, True
     try:
         return operand()
     except Exception:
-        return _FAILED
+        return FAILED
     finally:
         run.is_speculating = was_speculating
 
 
 def plain(value: Any) -> Any:
     """Pass on an operand. One that is evaluated on speculation must be plain data."""
-    if is_speculating() and not is_data(value):
+    if is_speculating() and not is_data(value) and type(value) is not Choices:
         raise Unsafe
     return value
 
@@ -130,13 +135,26 @@ def _is_stored(owner: Any, name: str) -> bool:
 
 def equal(first: Any, second: Any) -> Any:
     """Do as `==`, which on tuples and lists tests one entry after another."""
+    if type(first) is Choices:
+        return _of_texts(equal, first, second)
     is_pair = type(first) is type(second) and type(first) in (tuple, list)
     if is_pair and has_stand_in((first, second)) and (same := _same(first, second)) is not None:
         return BatchNumber(same, bool) if type(same) is np.ndarray else bool(same)
     return first == second
 
 
+def _of_texts(test: Callable[[Any, Any], Any], texts: Choices, other: Any) -> Any:
+    """Apply a test to the string that each row has."""
+    is_plain_set = type(other) in (set, frozenset) and is_data(tuple(other))
+    if has_stand_in(other) or not (is_plain_set or is_data(other)):
+        return test(join(*texts), other)
+    return join(attempt(lambda: [test(text, other) for text in texts.containers]), texts.which)
+
+
 def unequal(first: Any, second: Any) -> Any:
+    """Do as `!=`."""
+    if type(first) is Choices:
+        return _of_texts(unequal, first, second)
     is_pair = type(first) is type(second) and type(first) in (tuple, list)
     return negation(equal(first, second)) if is_pair else first != second
 
@@ -164,6 +182,8 @@ def _is_whole(value: Any) -> bool:
 def contains(item: Any, container: Any) -> Any:
     """Do as `item in container`."""
     kind = type(container)
+    if type(item) is Choices:
+        return _of_texts(contains, item, container)
     if kind in (list, tuple) and has_stand_in(container):
         matches = [_same(entry, item) for entry in container]
         return item in container if any(m is None for m in matches) else _any_of(matches)

@@ -6,7 +6,7 @@ import builtins
 import dis
 import functools
 import itertools
-from collections.abc import Callable, Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from types import CodeType, FunctionType, ModuleType
 from typing import Any
@@ -21,12 +21,13 @@ from smpmc_gym.export.batch.columns.subscripts import (
     SEQUENCES,
     Choices,
     Partly,
+    Use,
     get_item,
     real_container,
     set_item,
 )
 from smpmc_gym.export.batch.columns.values import BatchArray, has_stand_in, pinned
-from smpmc_gym.export.batch.twins import calls, conditions
+from smpmc_gym.export.batch.twins import calls, conditions, guarded
 from smpmc_gym.export.batch.twins.rewriting import rewritten
 
 _CONTAINERS = frozenset({*SEQUENCES, *MAPPINGS, *JOINERS, np.ndarray, BatchArray, Choices, Partly})
@@ -130,14 +131,14 @@ class _NumPy(ModuleType):
 class _Subscripted:
     """Takes a container's place in one subscript."""
 
-    __slots__ = ("_container", "_is_inner")
+    __slots__ = ("_container", "_use")
 
-    def __init__(self, container: Any, is_inner: bool) -> None:
+    def __init__(self, container: Any, use: Use) -> None:
         self._container = container
-        self._is_inner = is_inner
+        self._use = use
 
     def __getitem__(self, index: Any) -> Any:
-        return get_item(self._container, index, is_inner=self._is_inner)
+        return get_item(self._container, index, self._use)
 
     def __setitem__(self, index: Any, value: Any) -> None:
         set_item(self._container, index, value)
@@ -146,9 +147,9 @@ class _Subscripted:
         del real_container(self._container)[index]
 
 
-def _subscripted(is_inner: bool, container: Any) -> Any:
+def _subscripted(use: Use, container: Any) -> Any:
     if running.run is not None and type(container) in _CONTAINERS:
-        return _Subscripted(container, is_inner)
+        return _Subscripted(container, use)
     return conditions.readable(container)
 
 
@@ -170,10 +171,11 @@ def _has_fields(value: Any) -> bool:
     return not conditions.is_data(value)
 
 
-_HELPERS: dict[str, Callable[..., Any] | ModuleType] = {
+_HELPERS: dict[str, object] = {
     "callee": _callee,
-    "at": functools.partial(_subscripted, False),
-    "through": functools.partial(_subscripted, True),
+    "at": functools.partial(_subscripted, Use.ANY),
+    "through": functools.partial(_subscripted, Use.SUBSCRIPT),
+    "compared": functools.partial(_subscripted, Use.COMPARISON),
     "truth": bool,
     "not": conditions.negation,
     "and": conditions.both,
@@ -187,6 +189,15 @@ _HELPERS: dict[str, Callable[..., Any] | ModuleType] = {
     "plain": conditions.plain,
     "readable": conditions.readable,
     "holder": conditions.holder,
+    "mixed": conditions.is_mixed,
+    "test": guarded.guard_of,
+    "unless": guarded.unless,
+    "merged": guarded.merged,
+    "unset": guarded.UNSET,
+    "number": guarded.number,
+    "field": guarded.field,
+    "maybe": guarded.maybe,
+    "kept": guarded.kept,
     "real": pinned,
     "subject": _subject,
     "numpy": _NumPy("numpy"),
