@@ -91,11 +91,11 @@ def rates() -> sg.EnvFamily:
     return sg.EnvFamily("FrozenLake8x8-v1", vary={"success_rate": np.linspace(0.3, 0.9, 3000)})
 
 
-DISCOUNTED = sg.Return(0.95)
+DISCOUNTED, ENDLESS = sg.Return(0.95), sg.Return(horizon=None)
 CASES: dict[str, Callable[[], Figures]] = {
     "export: forklift": partial(export, envs.forklifts),
     "export: inventory": partial(export, envs.inventories, DISCOUNTED),
-    "export: lake of 10,000 cells": partial(export, partial(envs.lake, 100)),
+    "export: lake of 10,000 cells": partial(export, partial(envs.lake, 100), ENDLESS),
     "export: coins": partial(export, envs.coins),
     "export: dense table": partial(export, envs.dense_table),
     "export: 10^4 dials": partial(export, partial(envs.dials, 4)),

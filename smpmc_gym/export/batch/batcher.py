@@ -131,6 +131,7 @@ class Batcher:
 
         with self._twins.installed(list(runner.finder.own_code.items())) as all_have_twins:
             runner.schema.may_batch = all_have_twins
+            self._twins.adopt(type(runner.env.unwrapped).step)
             for action, is_left in enumerate(chunk.is_left.T if all_have_twins else ()):
                 if is_left.all():
                     continue

@@ -239,6 +239,8 @@ class Driver:
         try:
             with np.errstate(divide="raise", over="raise", invalid="raise"):
                 result = script.run(function)
+            for check in run.checks:
+                check()
         finally:
             running.run = None
             self.runs += 1

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from smpmc_gym.export.batch.columns.protocol import convert
+from smpmc_gym.export.batch.columns.records import TableList
 from smpmc_gym.export.batch.columns.rows import Array, leave
 from smpmc_gym.export.batch.columns.tables import attempt, join, variants
 from smpmc_gym.export.batch.columns.values import (
@@ -177,6 +178,8 @@ class _WithBlanks(Freezer):
     def value(self, value: Any, path: str) -> Frozen:
         if type(value) is BatchNumber:
             return self._blank(value, super().value(value._at(0), path))
+        if type(value) is TableList:
+            value.part_rows()
         if type(value) in (set, frozenset) and has_stand_in(list(value)):
             members = list(map(pinned, value))  # Their hashes have made the rows agree.
             if type(value) is frozenset:

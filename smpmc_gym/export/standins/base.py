@@ -42,6 +42,7 @@ _MIRRORS: list[tuple[Operator, ...]] = [
 ]
 _MIRRORED = {a: b for pair in _MIRRORS for a, b in zip(pair, reversed(pair), strict=True)}
 _SCALARS = (int, float, str, bytes, type(None), np.generic, enum.Enum)
+_COMMON_SCALARS = frozenset({int, float, bool, str, np.int64})
 
 
 class StandIn:
@@ -101,6 +102,8 @@ def is_stand_in(value: object) -> bool:
 def is_plain(value: Any) -> bool:
     """Whether a value can never change: a number, a string, or a tuple of such."""
     kind = type(value)
+    if kind is tuple and _COMMON_SCALARS.issuperset(map(type, value)):
+        return True
     if issubclass(kind, (tuple, frozenset)):
         return not issubclass(kind, StandIn) and all(map(is_plain, value))
     return issubclass(kind, _SCALARS)

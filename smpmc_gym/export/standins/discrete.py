@@ -18,16 +18,25 @@ from smpmc_gym.export.standins.laws import SUM_TOLERANCE
 from smpmc_gym.export.standins.probability import Probability
 from smpmc_gym.model.polynomials import Polynomial
 
+Weights = tuple[float, ...]
+
 _SEED_LIKE = 2**29
+_kept = functools.lru_cache(maxsize=256)
+"""A draw is made again for each of its outcomes."""
 
 
 def pick(weights: Sequence[float]) -> int:
     """Draw an index, in proportion to the weights."""
     if Polynomial in map(type, weights):
         return cuts.pick(weights)
-    possible = [i for i, weight in enumerate(weights) if weight > 0]
-    total = math.fsum(weights)
-    return possible[current().draw([weights[i] / total for i in possible])]
+    possible, chances = _support(tuple(weights))
+    return possible[current().draw(chances)]
+
+
+@_kept
+def _support(weights: Weights) -> tuple[list[int], Weights]:
+    possible, total = [i for i, weight in enumerate(weights) if weight > 0], math.fsum(weights)
+    return possible, tuple([weights[i] / total for i in possible])
 
 
 def pick_item(items: Sequence[Any], weights: Sequence[float]) -> int:
@@ -52,8 +61,8 @@ def below(count: int) -> int:
     return current().draw(_equal_chances(count))
 
 
-@functools.lru_cache(maxsize=64)
-def _equal_chances(count: int) -> tuple[float, ...]:
+@_kept
+def _equal_chances(count: int) -> Weights:
     return (1 / count,) * count
 
 
@@ -85,15 +94,15 @@ def probabilities(values: Any) -> list[float]:
     return chances
 
 
-def _until_negligible(chance_of: Callable[[int], float], first: int, mean: float) -> int:
-    """Draw from a law with no largest value, whose tail falls at least geometrically."""
+def _until_negligible(chance_of: Callable[[int], float], first: int, mean: float) -> Weights:
+    """List a law with no largest value, whose tail falls at least geometrically."""
     chances: list[float] = []
     for value in itertools.count(first):
         chances.append(chance_of(value))
         current().expect(len(chances))
         if value > mean and chances[-1] * (1 + mean) < NEGLIGIBLE:
             break
-    return first + pick(chances)
+    return tuple(chances)
 
 
 def binomial(n: int, p: Any) -> int:
@@ -104,16 +113,24 @@ def binomial(n: int, p: Any) -> int:
     current().expect(n)
     if p == 0 or q == 0:
         return n if q == 0 else 0
+    return pick(_binomial_chances(n, p, q))
+
+
+@_kept
+def _binomial_chances(n: int, p: float, q: float) -> Weights:
     logs = [
         math.log(math.comb(n, k)) + k * math.log(p) + (n - k) * math.log(q) for k in range(n + 1)
     ]
-    return pick(list(map(math.exp, logs)))
+    return tuple(map(math.exp, logs))
 
 
 def poisson(rate: float) -> int:
     """Draw a count with the mean `rate`."""
-    if rate == 0:
-        return 0
+    return pick(_poisson_chances(float(rate))) if rate else 0
+
+
+@_kept
+def _poisson_chances(rate: float) -> Weights:
     log = math.log(rate)
     return _until_negligible(lambda k: math.exp(k * log - rate - math.lgamma(k + 1)), 0, rate)
 
@@ -121,7 +138,7 @@ def poisson(rate: float) -> int:
 def geometric(p: float) -> int:
     """Draw the number of tries up to the first success."""
     p, q = probabilities([p, 1 - p])
-    return _until_negligible(lambda k: p * q ** (k - 1), 1, 1 / p)
+    return 1 + pick(_until_negligible(lambda k: p * q ** (k - 1), 1, 1 / p))
 
 
 def negative_binomial(n: float, p: float) -> int:
@@ -132,7 +149,7 @@ def negative_binomial(n: float, p: float) -> int:
         ways = math.lgamma(k + n) - math.lgamma(k + 1) - math.lgamma(n)
         return math.exp(ways + n * math.log(p) + k * math.log(q))
 
-    return _until_negligible(chance_of, 0, max(n, 1) * q / p) if q else 0
+    return pick(_until_negligible(chance_of, 0, max(n, 1) * q / p)) if q else 0
 
 
 def hypergeometric(good: int, bad: int, taken: int) -> int:

@@ -101,6 +101,8 @@ class Freezer:
             return (_tuple, *self._items(value, path))
         if kind is bool or issubclass(kind, _NUMPY_SCALARS):
             return (thaw_scalar, kind, value.item() if kind is not bool else value)
+        if is_named_tuple(value):
+            return (_named_tuple, kind, *self._items(value, path))
         if id(value) in self.seen:
             return (_again, self.seen[id(value)][0])
         if (frozen := self.special(value, path)) is not None:
@@ -210,6 +212,10 @@ def _tuple(thaw: Thawer, *items: Frozen) -> Any:
     return tuple(map(thaw, items)) if tuple in map(type, items) else items
 
 
+def _named_tuple(thaw: Thawer, kind: type[tuple[Any, ...]], *items: Frozen) -> Any:
+    return tuple.__new__(kind, _tuple(thaw, *items))
+
+
 def _list(thaw: Thawer, *items: Frozen) -> Any:
     made = thaw.note([])
     made += _tuple(thaw, *items)
@@ -276,7 +282,7 @@ def _reduced(thaw: Thawer, recipe: Frozen, kind: str, path: str) -> Any:
         halt(Unsaved(kind, path, f"a copy of it failed with: {error}"))
 
 
-WITH_FROZEN_PARTS = (_tuple, _list, _record, _reduced)
+WITH_FROZEN_PARTS = (_tuple, _named_tuple, _list, _record, _reduced)
 """The frozen forms whose parts are frozen values in turn, or fields that hold one."""
 
 
@@ -322,7 +328,7 @@ def _is_simple(value: Any) -> bool:
     """Whether freezing a value numbers no object, so that it can be thawed in any order."""
     if type(value) in AS_THEY_ARE:
         return True
-    if type(value) in (tuple, frozenset):
+    if type(value) in (tuple, frozenset) or is_named_tuple(value):
         return AS_THEY_ARE.issuperset(map(type, value)) or all(map(_is_simple, value))
     return is_plain(value) and not isinstance(value, tuple | frozenset)
 
@@ -331,6 +337,13 @@ def number_in(frozen: Frozen) -> int | float | None:
     """Return the number that a frozen value stands for, if it does."""
     value = frozen[2] if type(frozen) is tuple and frozen[0] is thaw_scalar else frozen
     return value if type(value) in (int, float) else None
+
+
+def is_named_tuple(value: Any) -> bool:
+    """Whether a value is of a tuple's subclass, and is nothing but its items."""
+    kind = type(value)
+    is_named = issubclass(kind, tuple) and hasattr(kind, "_fields") and not kind.__dictoffset__
+    return is_named and kind.__iter__ is tuple.__iter__
 
 
 def is_record(value: Any) -> bool:
@@ -342,7 +355,7 @@ def may_be_constant(frozen: Frozen) -> bool:
     """Whether a value is a scalar, or a tuple of such."""
     if type(frozen) is not tuple or frozen[0] in (thaw_scalar, _frozenset):
         return True
-    return frozen[0] is _tuple and all(map(may_be_constant, frozen[1:]))
+    return frozen[0] in (_tuple, _named_tuple) and all(map(may_be_constant, frozen[1:]))
 
 
 def parts(frozen: Frozen, path: str) -> Iterator[tuple[str, Hashable]]:

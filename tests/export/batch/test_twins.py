@@ -2,10 +2,12 @@
 
 import ast
 import functools
+import heapq
 import linecache
 from collections import defaultdict
 
 import numpy as np
+import pytest
 
 from smpmc_gym.export.batch.twins.install import Twins
 from smpmc_gym.export.batch.twins.rewriting import rewritten
@@ -71,6 +73,32 @@ def test_a_character_of_a_map_is_compared_in_all_rows_at_once():
 
     assert_wide(f, ROWS)
     assert None not in assert_faithful(lambda n: rows[n // 2][n % 2] == rows[n % 2][0], ROWS).rows
+
+
+def test_the_lists_of_a_table_are_read_in_all_rows_at_once():
+    table = {n: [(0.5, n + 1), (0.5, 2 * n)] for n in range(4)}
+
+    def f(n):
+        ways = table[n]
+        return [way[1] for way in ways], ways[n % 2][1], len(ways), type(ways) is list
+
+    assert_wide(f, ROWS)
+
+
+@pytest.mark.parametrize(
+    "use",
+    [
+        "ways.append(9)",
+        "table[1].append(9)",
+        "table[1].append(9); size = len(ways); table[1].pop()",
+        "heapq.heappush(ways, 9)",
+        "size = ways is table[1]",
+    ],
+)
+def test_a_list_of_a_table_keeps_its_identity(use):
+    lines = ["table, size = [[k, 5] for k in range(4)], 0", "ways = table[n]", use]
+    source = "def f(n):\n    " + "\n    ".join([*lines, "return size, list(ways), table"])
+    assert None not in assert_faithful(compiled(source, heapq=heapq), ROWS).rows
 
 
 def test_is_and_match_see_real_booleans():

@@ -7,7 +7,7 @@ and each group of rows is run again from the start.
 from __future__ import annotations
 
 import threading
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NoReturn, TypeAlias
 
@@ -54,6 +54,8 @@ class Run:
     """Whether the running operand is one that only some rows really evaluate."""
     locked: list[Array] = field(default_factory=list)
     """Real arrays that are read-only until the run ends, since copies stand for views of them."""
+    checks: list[Callable[[], None]] = field(default_factory=list)
+    """Are called when the run has returned, and may still split it."""
 
     @property
     def size(self) -> int:

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from smpmc_gym.export.batch.columns.arithmetic import as_array, cast, shape_of, with_rank
+from smpmc_gym.export.batch.columns.records import TableList, are_records
 from smpmc_gym.export.batch.columns.rows import (
     Array,
     Indices,
@@ -49,7 +50,7 @@ from smpmc_gym.export.state.locations import guarded
 
 _GUARDED_LIST = type(guarded([], lambda _: None, lambda: None))
 _GUARDED_DICT = type(guarded({}, lambda _: None, lambda: None))
-SEQUENCES = frozenset({list, tuple, deque, str, range, _GUARDED_LIST})
+SEQUENCES = frozenset({list, tuple, deque, str, range, TableList, _GUARDED_LIST})
 MAPPINGS = frozenset({dict, _GUARDED_DICT})
 """Containers whose look-ups change nothing, and run none of the user's code."""
 JOINERS = frozenset({type(np.r_), type(np.c_)})
@@ -171,7 +172,9 @@ def _is_compared_text(found: list[Any], use: Use) -> bool:
 
 
 def join_entries(found: list[Any], which: Indices) -> Any:
-    """Like `join`. Copies stand for the arrays of a table of directions."""
+    """Like `join`. Copies stand for the lists and arrays of a table."""
+    if len(found) > 1 and are_records(found):
+        return TableList(found, which)
     if len(found) == 1 or not all(type(entry) is np.ndarray and is_array(entry) for entry in found):
         return join(found, which)
     for array in found:

@@ -135,6 +135,8 @@ def join(values: Sequence[Any], which: Indices, *, are_new: bool = False) -> Any
         return values[0]
     if (data := _as_column(values)) is not None:
         return BatchNumber(data[which], type(values[0]))
+    if set(map(type, values)) == {tuple} and len(set(map(len, values))) == 1:
+        return tuple([join(parts, which, are_new=are_new) for parts in zip(*values, strict=True)])
     numbers: dict[object, int] = {}
     labels = [numbers.setdefault(form(value, are_new), len(numbers)) for value in values]
     if len(numbers) > 1:

@@ -16,6 +16,7 @@ import numpy as np
 from smpmc_gym.export.batch.columns.arithmetic import Function
 from smpmc_gym.export.batch.columns.arrays import call_numpy, made_batched
 from smpmc_gym.export.batch.columns.protocol import convert
+from smpmc_gym.export.batch.columns.records import TableList
 from smpmc_gym.export.batch.columns.rows import Unsafe, leave, running
 from smpmc_gym.export.batch.columns.subscripts import join_entries
 from smpmc_gym.export.batch.columns.tables import attempt, is_data, select, tabulate, variants
@@ -32,6 +33,7 @@ from smpmc_gym.export.batch.columns.values import (
 from smpmc_gym.export.batch.twins import draws
 from smpmc_gym.export.batch.twins.conditions import truths
 from smpmc_gym.export.standins.untracked import UntrackedValue
+from smpmc_gym.export.state.snapshot import is_named_tuple
 
 _ONLY_PASS_ON = frozenset(
     "builtins collections copy dataclasses itertools operator _operator _heapq _bisect".split()  # noqa: SIM905
@@ -67,7 +69,7 @@ def callee(function: Any, is_twin: Callable[[Any], bool]) -> Any:
     if kind in _NUMPY_CALLABLES or _is_numpys(function):
         return functools.partial(_call_numpy, function)
     if kind is BuiltinFunctionType and function.__module__ == "math":
-        return _pure(function)
+        return functools.partial(_call_math, function)
     if kind in (FunctionType, BuiltinFunctionType, type) and function.__module__ in _ONLY_PASS_ON:
         return _lenient(function)
     return functools.partial(_call_foreign, function)
@@ -81,7 +83,7 @@ def _is_numpys(function: Any) -> bool:
 
 def _method_of_builtin(method: BuiltinFunctionType) -> Function:
     kind, name = type(method.__self__), method.__name__
-    if kind in (list, deque) or (kind is dict and name in ("update", "copy")):
+    if kind in (list, deque, TableList) or (kind is dict and name in ("update", "copy")):
         return method
     if kind is dict and name == "get":
         return functools.partial(_get, method.__self__)
@@ -129,6 +131,11 @@ def _pure(function: Function) -> Function:
         return _lenient(function)(*arguments, **named)
 
     return call
+
+
+def _call_math(function: Function, /, *arguments: Any, **named: Any) -> Any:
+    """The `math` module takes a named tuple as it takes any other."""
+    return _pure(function)(*[tuple(x) if is_named_tuple(x) else x for x in arguments], **named)
 
 
 def _of_one(function: Function, batched: Function) -> Function:
@@ -195,14 +202,22 @@ def _map(function: Any, *iterables: Any, **named: Any) -> Any:
     return map(BUILTINS[function] if is_known else function, *iterables, **named)
 
 
+def _type(*arguments: Any, **named: Any) -> Any:
+    if len(arguments) == 1 and type(arguments[0]) is TableList:
+        return list
+    return _of_one(type, kind_of)(*arguments, **named)
+
+
 def _identity(value: Any) -> int:
+    if type(value) is TableList:
+        value.part_rows()
     return leave("the id of a number is used") if type(value) is BatchNumber else id(value)
 
 
 _OF_NUMPY = frozenset({*_MAKERS, np.asarray, np.asanyarray, np.arange, np.isscalar})
 BUILTINS: dict[Any, Function] = {
     **{kind: _of_one(kind, functools.partial(convert, kind)) for kind in (bool, int, float)},
-    type: _of_one(type, kind_of),
+    type: _type,
     abs: abs,
     len: _of_one(len, len),
     min: _extreme(min, operator.lt),

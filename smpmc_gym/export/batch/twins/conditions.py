@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 
 from smpmc_gym.export.batch.columns.protocol import convert
+from smpmc_gym.export.batch.columns.records import TableList
 from smpmc_gym.export.batch.columns.rows import Array, Unsafe, current_run, is_speculating, leave
 from smpmc_gym.export.batch.columns.subscripts import MAPPINGS, SEQUENCES, Choices, Partly
 from smpmc_gym.export.batch.columns.tables import attempt, is_data, join, select, variants
@@ -202,6 +203,9 @@ def _any_of(matches: Iterable[Any]) -> Any:
 
 def identical(first: Any, second: Any) -> bool:
     """Do as `is`, which asks no stand-in."""
+    for table_list in (x for x in (first, second) if type(x) is TableList):
+        if first is not None and second is not None:
+            table_list.part_rows()
     if kind_of(first) is not kind_of(second):
         return False
     if any(type(x) is BatchArray and not x._data.flags.writeable for x in (first, second)):

@@ -31,6 +31,8 @@ from smpmc_gym.export.batch.twins import calls, conditions, guarded
 from smpmc_gym.export.batch.twins.rewriting import rewritten
 
 _CONTAINERS = frozenset({*SEQUENCES, *MAPPINGS, *JOINERS, np.ndarray, BatchArray, Choices, Partly})
+_TOY_TEXT = "gymnasium.envs.toy_text."
+"""The environments that Gymnasium ships are written as a user's are."""
 _FOR_DATACLASSES = "__create_fn__"
 
 
@@ -63,7 +65,8 @@ class Twins:
 
     def _is_users(self, module: str | None) -> bool:
         if module not in self._users:
-            self._users[module] = is_users(module, self._packages)
+            is_toy = (module or "").startswith(_TOY_TEXT)
+            self._users[module] = is_toy or is_users(module, self._packages)
         return self._users[module]
 
     def _install(self, function: FunctionType, code: CodeType) -> bool:
