@@ -45,7 +45,8 @@ class Deadline:
     def _moment(self) -> float:
         if self._parent is None:
             return self._end
-        return min(self._end, self._parent._moment() + self._lag)
+        inherited = self._parent._moment() + self._lag
+        return inherited if inherited < self._end else self._end
 
     def postpone(self, seconds: float) -> None:
         """Move the moment back, with those that it was made from, unless Ctrl-C has come."""

@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
 
 from smpmc_gym.check.graph import Colors
 from smpmc_gym.check.horizon import Clock
 from smpmc_gym.check.meter import Meter
-from smpmc_gym.model.mdp import Ints
+from smpmc_gym.model.mdp import Bools, Ints
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,3 +30,8 @@ class Frame:
     scale: float
     """The size of a reward that matters."""
     meter: Meter
+
+    @cached_property
+    def any_start(self) -> Bools:
+        """The mask that lets a selection take each choice of the start."""
+        return np.ones(len(self.horizon), np.bool_)

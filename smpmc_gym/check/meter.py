@@ -42,8 +42,8 @@ class Meter:
         fuel[SPENT], fuel[LIMIT] = 0, _BLIND_WORK
         if size * _USUAL_PASSES < _BLIND_WORK:
             result = kernel(*arguments, fuel)
-            if fuel[SPENT] < _BLIND_WORK:
-                self.charge(int(fuel[SPENT]))
+            if (work := fuel.item(SPENT)) < _BLIND_WORK:
+                self.charge(work)
                 return result
         fuel[LIMIT] = 2**62
         result = self.deadline.watch(lambda: kernel(*arguments, fuel), self._cut_fuel)

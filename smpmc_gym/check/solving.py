@@ -44,8 +44,9 @@ class Solving:
         self.values, self.error, self.precision = guess, 0.0, EXACT
         self._frame, self._graph, self._size = frame, graph, size_of(graph)
         self._allowed, self._scheduler, self._steps = allowed, scheduler, steps
-        self._stay = np.full(len(scheduler), NONE, np.int32)
-        frame.meter.charge(CALL + 4 * self._size)
+        self._stay = np.empty(len(scheduler), np.int32)
+        self._stay.fill(NONE)
+        frame.meter.spent += CALL + 4 * self._size
         if steps != NONE:
             self._sweep()
         elif not self._is_decided_by_graph():

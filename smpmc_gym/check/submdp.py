@@ -48,7 +48,7 @@ class SubMDP:
         frame = self.frame
         if self._warm_start is None:
             self._warm_start = _WarmStart(self._scheduler.copy(), np.zeros(len(self._scheduler)))
-        starts = frame.horizon >= NONE if may_start is None else may_start
+        starts = frame.any_start if may_start is None else may_start
         fields, states, choices, kept = graph.select(
             self.graph, frame.colors, box, starts, self._warm_start.scheduler
         )
@@ -137,7 +137,8 @@ class SubMDP:
         return np.flatnonzero(np.bincount(colors.literal_parameter[colors.color_literal[entries]]))
 
     def _is_chain(self) -> bool:
-        return bool(np.diff(self.graph.choice_start).max() == 1)
+        starts = self.graph.choice_start
+        return len(self.graph.leak) < len(starts) and bool(np.diff(starts).max() == 1)
 
     def _solved(self, enough: float = math.inf) -> Solving:
         if self._solving is None:
@@ -153,7 +154,8 @@ class SubMDP:
             everything = np.ones(frame.colors.option_start[-1], np.bool_)
             parts = (self.restrict(everything, frame.horizon == h) for h in steps)
             return max(parts, key=SubMDP.bound)._solved()
-        allowed, source = np.ones(len(self.graph.leak), np.bool_), self._source
+        allowed, source = np.empty(len(self.graph.leak), np.bool_), self._source
+        allowed.fill(True)
         guess = (
             np.zeros(len(self._scheduler)) if source is None else source[0].values.take(source[1])
         )

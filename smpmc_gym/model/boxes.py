@@ -35,7 +35,7 @@ class Space:
 
     def kept(self, box: Box, parameter: int) -> Ints:
         """Return the options of a parameter that the box keeps."""
-        return np.flatnonzero(box[self.options(parameter)]) + self.start[parameter]
+        return box[self.options(parameter)].nonzero()[0] + self.start[parameter]
 
     def counts(self, box: Box) -> Ints:
         """Return how many options of each parameter the box keeps."""

@@ -139,7 +139,8 @@ class Refinement(Strategy[Region]):
         """Return the box without the parameter's best options, and the box with just those."""
         space = self.workspace.space
         options = space.kept(box, parameter)
-        best = options[score[options] <= score[options].min()]
+        scores = score[options]
+        best = options[scores <= min(scores.tolist())]
         best = best if len(best) < len(options) else best[:1]
         inside, outside = space.split(box, best)
         if len(twins := self.workspace.symmetry.twins(box, best)) == len(best):
@@ -168,7 +169,7 @@ class Refinement(Strategy[Region]):
             return None
         value = part.estimate_within(_OF_SLACK * (part.estimate() - cutoff))
         advice = part.advise(box)
-        touched = np.flatnonzero(advice.missed)
+        (touched,) = advice.missed.nonzero()
         score = (
             np.maximum(advice.loss[touched], 0) + 1e-9 * part.frame.scale * advice.missed[touched]
         )
@@ -177,7 +178,7 @@ class Refinement(Strategy[Region]):
             base,
             value,
             value if part.is_exact else math.inf,
-            np.flatnonzero(advice.used),
+            advice.used.nonzero()[0],
             touched,
             score,
         )
@@ -185,6 +186,10 @@ class Refinement(Strategy[Region]):
     def _score(self, views: dict[Witness, _View], cutoff: float) -> Floats:
         """Add up what each option costs the witnesses, as a share of what they have to spare."""
         score = np.zeros(len(self.workspace.rules.box))
+        if len(views) == 1 and not self.workspace.conditions:
+            (view,) = views.values()
+            score[view.touched] = view.score
+            return score
         prices = np.array([self.workspace.penalty.price(witness) for witness in views])
         spare = prices * [max(view.value - w.needs(cutoff), 0) for w, view in views.items()]
         if len(spare) > 1 and 0 < spare.max() < 1e300:
