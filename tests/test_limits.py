@@ -15,7 +15,6 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import gymnasium as gym
-import numpy as np
 import pytest
 
 import smpmc_gym as sg
@@ -35,9 +34,14 @@ def hard():
     return family
 
 
+def slow_lake(steps):
+    time.sleep(0.01)
+    return gym.make("FrozenLake-v1", max_episode_steps=steps)
+
+
 @pytest.fixture
 def slow_export():
-    return sg.EnvFamily("FrozenLake8x8-v1", vary={"success_rate": np.linspace(0.3, 0.9, 5000)})
+    return sg.EnvFamily(slow_lake, vary={"steps": range(1, 5001)})
 
 
 @pytest.fixture

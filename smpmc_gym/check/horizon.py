@@ -24,7 +24,9 @@ class Clock(NamedTuple):
 
 
 @inner
-def _worth(graph: Graph, clock: Clock, choice: int, step: int, later: Floats, skip: int) -> float:
+def _worth(
+    graph: Graph, clock: Clock, choice: np.uint32, step: int, later: Floats, skip: int
+) -> float:
     """Return what a choice is worth without its first `skip` branches."""
     total = graph.reward[choice]
     if len(clock.row) and clock.row[graph.origin[choice]] != NONE:
@@ -83,7 +85,7 @@ def _step_back(packed: _Packed, later: Floats, now: Floats, leaders: Indices) ->
             worth = constant[k] + probability[i] * later[target[i]]
             worth += probability[i + _ONE] * later[target[i + _ONE]]
             worth += probability[i + _TWO] * later[target[i + _TWO]]
-            leader = k if worth > best else leader
+            leader = np.uint64(k) if worth > best else leader
             best = worth if worth > best else best
         now[s] = best
         if best != later[s]:

@@ -23,7 +23,7 @@ from smpmc_gym.evaluation.setting import Setting
 from smpmc_gym.export import FamilyModel
 from smpmc_gym.export.conformance.checks import check_player
 from smpmc_gym.export.conformance.forecast import Belief
-from smpmc_gym.export.family import range_model
+from smpmc_gym.export.family import range_model, warn_about
 from smpmc_gym.export.on_demand import chain_model
 from smpmc_gym.model.mdp import ColoredMDP
 from smpmc_gym.model.objectives import Objective
@@ -105,6 +105,7 @@ def _over_ranges(
     began = time.monotonic()
     whole = range_model(setting.family, setting.objective, setting.features, workers=pool)
     model = whole.at(whole.family_at([]))
+    warn_about(model)
     controller = AgentController(agent, model, max_memory, has_masks)
     points = replace(setting, family=family_of(model.family))
     verification = _verification(points, model, controller, max_variants)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from functools import partial
 from itertools import islice
 from typing import Any, NamedTuple
@@ -12,6 +11,7 @@ import numpy as np
 
 from smpmc_gym._arguments import whole_number
 from smpmc_gym._deadline import Deadline
+from smpmc_gym._warnings import warn
 from smpmc_gym._workers import open_workers
 from smpmc_gym.envs.family import record_of
 from smpmc_gym.envs.record import Variant
@@ -124,9 +124,8 @@ def _estimate(variant: Variant, outcomes: np.ndarray) -> Estimate:
 
 def _warn_of_cut_offs(estimates: list[Estimate], max_steps: int) -> None:
     if cut_off := sum(estimate.cut_off for estimate in estimates):
-        warnings.warn(
+        warn(
             f"{counted(cut_off, 'episode')} had not ended after max_steps={max_steps:,} and got "
             f"cut off, so the means leave out the rest. The agent may be in a loop. Raise "
-            f"max_steps, or give the objective a horizon.",
-            stacklevel=3,
+            f"max_steps, or give the objective a horizon."
         )

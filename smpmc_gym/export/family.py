@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import functools
-import warnings
 from collections.abc import Callable
 from typing import TypeVar
 
 from smpmc_gym._arguments import whole_number
 from smpmc_gym._deadline import Deadline
+from smpmc_gym._warnings import warn
 from smpmc_gym._workers import Workers
 from smpmc_gym.envs.family import record_of
 from smpmc_gym.errors import ExportError
@@ -46,16 +46,19 @@ def family_model(
     deadline: Deadline | None = None,
     workers: Workers | None = None,
     progress: Callable[[str], None] | None = None,
+    warns: bool = True,
 ) -> FamilyModel:
     """Return the family's whole model. Raises `OutOfTime`."""
     job = new_job(family, objective, features, deadline or Deadline(), progress)
-    return checked(_whole_model(job, features, workers or Workers()), job.deadline)
+    model = checked(_whole_model(job, features, workers or Workers()), job.deadline)
+    if warns:
+        warn_about(model)
+    return model
 
 
 def checked(model: FamilyModel, deadline: Deadline) -> FamilyModel:
-    """Return a whole model after a short check in real play, and any warnings."""
+    """Return a whole model after a short check in real play."""
     check_model(model, _CHECK_STEPS, 0, deadline)
-    warn_about(model)
     return model
 
 
@@ -96,11 +99,10 @@ def check_export(
     seed, steps = whole_number("seed", seed, least=0), whole_number("steps", steps, least=1)
     if record_of(family).ranges:
         whole = range_model(family, objective)
-        check_model(whole.at(whole.family_at([])), steps, seed, Deadline())
-        return
-    job = new_job(family, objective, None, Deadline(), None)
-    model = _whole_model(job, None, Workers())
-    check_model(model, steps, seed, job.deadline)
+        model = whole.at(whole.family_at([]))
+    else:
+        model = _whole_model(new_job(family, objective, None, Deadline(), None), None, Workers())
+    check_model(model, steps, seed, Deadline())
     warn_about(model)
 
 
@@ -155,21 +157,19 @@ def over_groups(
         job.schema = StateSchema()
 
 
-def warn_about(model: FamilyModel) -> None:
-    """Warn of what a complete model shows to be odd about its family."""
-    family = model.family
-    if family.size > 1 and model.is_uniform:
-        warnings.warn(
+def warn_about(*models: FamilyModel) -> None:
+    """Warn of what is odd about a family, given the complete model of each objective asked for."""
+    family = models[0].family
+    if family.size > 1 and all(model.is_uniform for model in models):
+        warn(
             f"All {family.size:,} variants of {family.source.name} have the same model: varying "
-            f"{', '.join(family.options)} changes nothing.",
-            stacklevel=4,
+            f"{', '.join(family.options)} changes nothing."
         )
-    if counters := model.notes.episode_counters:
-        warnings.warn(
+    if counters := [name for model in models for name in model.notes.episode_counters]:
+        warn(
             f"{family.source.name} reads `{min(counters)}`, which changes from one episode to the "
             f"next. The model, and so the certificate, is of the first episode alone. To cover "
-            f"later ones, make it an argument and vary that.",
-            stacklevel=4,
+            f"later ones, make it an argument and vary that."
         )
 
 

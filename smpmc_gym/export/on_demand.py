@@ -62,6 +62,7 @@ def chain_model(
         with suppress(ExportError):
             model = OnDemandExport(small, features, workers).whole(may_give_up=False)
             assert model is not None
+            family.warn_about(model)
             return replace(model, family=job.family)
     return OnDemandExport(job, features, workers).followed(guide, features, Edge.MASKED)
 
@@ -106,6 +107,11 @@ class OnDemandExport:
                 )
         return None
 
+    @property
+    def is_empty(self) -> bool:
+        """Whether nothing is explored yet."""
+        return not self._full.models and all(w.explorer is None for w in self._witnesses)
+
     def words(self) -> str:
         """Say how far the whole export came."""
         return self._full.words()
@@ -143,9 +149,9 @@ class OnDemandExport:
         """Return a model of the witnesses, and whether it is exact. All others act as the first."""
         job = self._job
         ready = [w for w in self._witnesses if w.explorer is not None]
-        models = [*self._full.models, *(w.model(job.deadline, Edge.GUESSED) for w in ready)]
-        if not models:
+        if self.is_empty:
             raise OutOfTime
+        models = [*self._full.models, *(w.model(job.deadline, Edge.GUESSED) for w in ready)]
         known = {member for model in models for member in model.group.members}
         absent = tuple(m for group in self._full.groups for m in group.members if m not in known)
         description = models[0].description.join(

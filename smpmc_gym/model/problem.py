@@ -146,7 +146,7 @@ class Problem:
     @property
     def has_horizon(self) -> bool:
         """Whether the objective or a side condition has a limit on steps."""
-        return any(part.mdp.has_horizon for part in (self, *self.conditions))
+        return self.mdp.has_horizon or any(part.mdp.has_horizon for part in self.conditions)
 
 
 class Verdict(enum.StrEnum):

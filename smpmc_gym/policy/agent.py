@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import copy
 import html
-import warnings
 from collections.abc import Iterable
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from smpmc_gym._warnings import warn
 from smpmc_gym.model.objectives import Objective
 from smpmc_gym.model.tree import LEAF, Leaf, Tree
 from smpmc_gym.policy import text
@@ -145,11 +145,10 @@ class Policy(PolicyRecord):
     def _fall_back(self, observation: Any, table: Table, state: int) -> Leaf:
         if not self._warned:
             self._warned = True
-            warnings.warn(
+            warn(
                 f"The table has no entry for the observation {observation!r:.200}, which no "
                 f"variant of its family shows. On all such it takes the action "
-                f"{self.interface.action_names[table.fallback]}, with no guarantee.",
-                stacklevel=4,
+                f"{self.interface.action_names[table.fallback]}, with no guarantee."
             )
         return Leaf(table.fallback, state)
 

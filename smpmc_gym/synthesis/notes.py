@@ -2,12 +2,9 @@
 
 from __future__ import annotations
 
-import inspect
-import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from pathlib import Path
 
 import numpy as np
 
@@ -122,11 +119,3 @@ def failure_notes(
 
 def _is_rewarded(step: Step) -> bool:
     return step.reward > 0
-
-
-def warn(notes: tuple[str, ...]) -> None:
-    """Give one warning, at the line that called into the package."""
-    package, frame, level = Path(__file__).parents[1], inspect.currentframe(), 1
-    while frame is not None and package in Path(frame.f_code.co_filename).parents:
-        frame, level = frame.f_back, level + 1
-    warnings.warn(" ".join(notes), stacklevel=level)

@@ -130,6 +130,8 @@ class OnDemandSynthesis:
             if (export := self.exports(objective)) not in self._used:
                 self._used.append(export)
                 export.widen(self._first_guide, [], self._share(_EXPLORE_SHARE))
+            if export.is_empty:  # Even the first states take longer than a share of the time.
+                export.widen(self._first_guide, [], self._share(1 - _SEARCH_SHARE))
             model, is_exact = export.explored()
             exact.append(is_exact)
             return model

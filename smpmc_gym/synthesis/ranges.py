@@ -11,6 +11,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field, fields, replace
 
 from smpmc_gym._deadline import Deadline, OutOfTime
+from smpmc_gym._warnings import warn
 from smpmc_gym.check.compiling import load_kernels
 from smpmc_gym.envs.family import family_of, record_of
 from smpmc_gym.errors import Infeasible, Undecided
@@ -18,7 +19,7 @@ from smpmc_gym.evaluation.controller import AgentController
 from smpmc_gym.evaluation.product import product
 from smpmc_gym.evaluation.ranges import RangeValue, is_within_gap, range_value
 from smpmc_gym.export import FamilyModel
-from smpmc_gym.export.family import range_model
+from smpmc_gym.export.family import range_model, warn_about
 from smpmc_gym.export.ranges.model import ParametricModel, Point, with_points
 from smpmc_gym.model.equality import margin
 from smpmc_gym.model.objectives import Objective
@@ -27,7 +28,6 @@ from smpmc_gym.policy import Certificate, Policy
 from smpmc_gym.policy.certificate import ByVariant, variant_key
 from smpmc_gym.policy.table import Table
 from smpmc_gym.solve.anytime import Answer
-from smpmc_gym.synthesis.notes import warn
 from smpmc_gym.synthesis.refusals import undecided
 from smpmc_gym.synthesis.request import Request
 from smpmc_gym.synthesis.stages import Synthesis
@@ -82,6 +82,7 @@ class RangeSynthesis:
         except OutOfTime:
             advice = "A Range needs the whole model. Raise time_limit, or list some values"
             raise undecided(deadline, "in export", advice) from None
+        warn_about(*(model.at(model.family_at([])) for _, model in self._models))
         load_kernels(deadline)
         try:
             best = self._best(request, self._call.start)
@@ -97,7 +98,7 @@ class RangeSynthesis:
             raise undecided(deadline, when, "Raise time_limit, or ask for less")
         best = self._smallest(best)
         for notes in best.warnings:
-            warn(notes)
+            warn(" ".join(notes))
         return best.policy
 
     def model(self, objective: Objective, deadline: Deadline) -> ParametricModel:
@@ -240,6 +241,9 @@ class _AtPoints(Synthesis):
                     f"Range does not allow. Narrow the family itself, or list some values."
                 )
         return super()._answer(problem, deadline)
+
+    def _warn_about(self, models: list[FamilyModel]) -> None:
+        """A few points say nothing of what is odd about a whole range."""
 
     def _warn(self, notes: tuple[str, ...]) -> None:
         self.warnings.append(notes)

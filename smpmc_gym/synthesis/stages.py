@@ -8,12 +8,13 @@ from dataclasses import dataclass, field, replace
 
 from smpmc_gym._deadline import Deadline, OutOfTime
 from smpmc_gym._progress import Progress
+from smpmc_gym._warnings import warn
 from smpmc_gym._workers import Workers
 from smpmc_gym.constraints import Formula
 from smpmc_gym.errors import Undecided
 from smpmc_gym.export import FamilyModel, family_model
 from smpmc_gym.export.conformance.checks import SHARE_OF_THE_CALL, check_policy
-from smpmc_gym.export.family import new_job
+from smpmc_gym.export.family import new_job, warn_about
 from smpmc_gym.export.on_demand import OnDemandExport
 from smpmc_gym.export.variant import TooLargeError
 from smpmc_gym.model.boxes import Space
@@ -24,7 +25,7 @@ from smpmc_gym.policy import Policy
 from smpmc_gym.solve.anytime import Answer, answer_in_time
 from smpmc_gym.synthesis.causes import Diagnosis
 from smpmc_gym.synthesis.models import Models, export_models
-from smpmc_gym.synthesis.notes import Explained, explained, failure_notes, warn
+from smpmc_gym.synthesis.notes import Explained, explained, failure_notes
 from smpmc_gym.synthesis.on_demand import OnDemandSynthesis
 from smpmc_gym.synthesis.problem import problem_of, tightened
 from smpmc_gym.synthesis.refusals import refusal, undecided
@@ -60,6 +61,7 @@ class Synthesis:
         request, deadline = self.request, self.deadline
         try:
             models = export_models(request, self._whole_model, deadline)
+            self._warn_about([part.model for part in models.exported])
             problem, group = problem_of(request, models, deadline)
             if self.start is not None:
                 start = read_start(self.start, models, problem, group, deadline)
@@ -146,8 +148,11 @@ class Synthesis:
             self._warn(told.notes)
         return policy
 
+    def _warn_about(self, models: list[FamilyModel]) -> None:
+        warn_about(*models)
+
     def _warn(self, notes: tuple[str, ...]) -> None:
-        warn(notes)
+        warn(" ".join(notes))
 
     def _check_in_real_play(
         self, policy: Policy, models: Models, problem: Problem, answer: Answer
@@ -184,4 +189,5 @@ class Synthesis:
             deadline=deadline or self.deadline,
             workers=self.workers,
             progress=self.progress.say,
+            warns=False,
         )

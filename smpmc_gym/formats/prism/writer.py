@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -10,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from smpmc_gym._arguments import real_number
+from smpmc_gym._warnings import warn
 from smpmc_gym.envs.family import as_family, record_of
 from smpmc_gym.export import family_model
 from smpmc_gym.formats.prism.header import FORALL_NOTE, HEADER, is_exported
@@ -104,10 +104,9 @@ def _sign(mdp: ColoredMDP) -> int:
     rewards = np.append(mdp.reward, mdp.clock_reward)
     if rewards.min() >= 0 or rewards.max() <= 0:
         return -1 if rewards.min() < 0 else 1
-    warnings.warn(
+    warn(
         "The rewards have both signs. `solve` takes them, but Storm refuses them under [C], and "
-        "its optimistic value iteration, which PAYNT uses, can give wrong values for them.",
-        stacklevel=3,
+        "its optimistic value iteration, which PAYNT uses, can give wrong values for them."
     )
     # To pay for ever is plus infinity in PRISM, so what is paid must be a cost.
     return -1 if mdp.measure.maximize and _is_endless(mdp) else 1

@@ -7,12 +7,10 @@ initial state, and `assembly` writes out as arrays.
 
 from __future__ import annotations
 
-import gc
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 
 from smpmc_gym._deadline import Deadline
+from smpmc_gym._garbage import rarely_collected
 from smpmc_gym._text import read_text
 from smpmc_gym.errors import SketchError
 from smpmc_gym.formats.sketch.assembly import assemble
@@ -33,7 +31,7 @@ def read_sketch(folder: Path, deadline: Deadline, widen_ranges: bool = False) ->
     if not folder.is_dir():
         raise SketchError(f"{folder} is no folder. Name the one that holds {MODEL} and {PROPERTY}.")
     try:
-        with limited_by(deadline), _without_collector():
+        with limited_by(deadline), rarely_collected():
             return _read(folder, widen_ranges)
     except RecursionError:
         raise SketchError(
@@ -43,18 +41,6 @@ def read_sketch(folder: Path, deadline: Deadline, widen_ranges: bool = False) ->
         raise SketchError(f"{folder}: a number is too large for a double.") from None
     finally:
         forget_joins()
-
-
-@contextmanager
-def _without_collector() -> Iterator[None]:
-    """Reading makes millions of tuples and keeps them: looking for cycles would double its time."""
-    was_enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_enabled:
-            gc.enable()
 
 
 def _read(folder: Path, widen_ranges: bool) -> Sketch:

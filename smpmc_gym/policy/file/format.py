@@ -2,16 +2,14 @@
 
 from __future__ import annotations
 
-import gc
 import json
 import struct
 import zlib
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 
+from smpmc_gym._garbage import rarely_collected
 from smpmc_gym.errors import PolicyFileError
 from smpmc_gym.model.tree import Tree
 from smpmc_gym.policy.features import Features
@@ -36,7 +34,7 @@ def read_policy(path: PathLike, features: Features | None) -> PolicyRecord:
     """Read a file. Raises `PolicyFileError`, or `ValueError` if `features` is not the policy's."""
     file = as_path(path)
     try:
-        with _collector_paused():
+        with rarely_collected():
             document = read_document(file)
             policy = _read_policy(document)
     except OSError as error:
@@ -58,18 +56,6 @@ def write_policy(policy: PolicyRecord, path: PathLike) -> None:
     except ValueError as error:
         raise PolicyFileError(f"{path} is not written, as it would not load: {error}") from None
     write_text(path, text)
-
-
-@contextmanager
-def _collector_paused() -> Iterator[None]:
-    """JSON has no cycles, and looking for them takes most of the time on a large file."""
-    was_on = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_on:
-            gc.enable()
 
 
 def _policy_data(policy: PolicyRecord) -> dict[str, Any]:

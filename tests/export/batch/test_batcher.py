@@ -195,10 +195,8 @@ def test_a_small_model_makes_no_batch():
 
 
 def test_narrow_batches_cost_little():
-    cells = "S" + "F" * 398 + "G"
-    lake = sg.EnvFamily("FrozenLake-v1", desc=[cells[at : at + 20] for at in range(0, 400, 20)])
     with forcing.watched() as batchers:
-        family_model(lake)
+        family_model(Gems(5), DISCOUNTED)
     runs, replays = batchers[-1].driver.runs, batchers[-1]._runner.n_replays
     assert 0 < 8 * runs < 0.05 * replays
 
