@@ -107,7 +107,7 @@ CASES: dict[str, Callable[[], Figures]] = {
     "synthesize: forklift": partial(synthesis, envs.forklifts),
     "synthesize: inventory": partial(synthesis, envs.inventories, DISCOUNTED),
     "synthesize: coins": partial(synthesis, envs.coins),
-    "synthesize: dense table": partial(synthesis, envs.dense_table, threshold=0.0454),
+    "synthesize: dense table": partial(synthesis, envs.dense_table, threshold=0.045, tree=False),
     "synthesize: guarded clock": partial(synthesis, partial(sg.EnvFamily, envs.Lane)),
     "synthesize: deck": partial(synthesis, partial(sg.EnvFamily, envs.HigherOrLower)),
     "synthesize: DoorKey-6x6": partial(synthesis, minigrid("DoorKey-6x6", 30), threshold=0.85),

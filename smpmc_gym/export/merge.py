@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
 from smpmc_gym._deadline import Deadline
 from smpmc_gym.export.graph.choices import Choices, first_equal
@@ -173,11 +174,20 @@ def _variant_sets(
     first: Ints, kept: Ints, holder: Ints, holders: list[Sequence[Partial]]
 ) -> tuple[list[list[Partial]], Ints]:
     """Return the sets of variants that have some choice, and for each kept choice its set."""
+    if len(kept) == len(first):  # No two choices are equal, so each has just its own holder.
+        used, kind = _distinct(holder[kept])
+        return [list(holders[h]) for h in used], kind
     start, members = gather(offsets(np.bincount(first, minlength=len(first))), kept)
     members = holder[np.argsort(first, kind="stable")][members]
-    leaders, kind = np.unique(first_equal(start, [members], []), return_inverse=True)
-    sets = (members[start[leader] : start[leader + 1]].tolist() for leader in leaders.tolist())
+    leaders, kind = _distinct(first_equal(start, [members], []))
+    sets = (members[start[leader] : start[leader + 1]].tolist() for leader in leaders)
     return [[partial for h in some for partial in holders[h]] for some in sets], kind
+
+
+def _distinct(numbers: NDArray[np.integer]) -> tuple[list[int], Ints]:
+    """Like `np.unique` with the inverse, in a fraction of its memory where few are distinct."""
+    used = np.unique(numbers)
+    return used.tolist(), np.searchsorted(used, numbers).astype(np.int32)
 
 
 def _cover(partials: Iterable[Partial], sizes: list[int]) -> list[_Conditions]:
@@ -198,11 +208,11 @@ def _literals(
     boxes: list[_Conditions], box: Ints, colors: list[Color], color: Ints, sizes: list[int]
 ) -> dict[str, Any]:
     """Return the model's four arrays of colours. A choice has a box, and what its step has read."""
-    pairs, kind = np.unique(box.astype(np.int64) * len(colors) + color, return_inverse=True)
+    pairs, kind = _distinct(box.astype(np.int64) * len(colors) + color)
     first_option = offsets(np.array(sizes)).tolist()
     literals: dict[tuple[int, ...], int] = {}
     lists = []
-    for pair in pairs.tolist():
+    for pair in pairs:
         read = {p: _options(mask) for p, mask in colors[pair % len(colors)]}
         conditions = (boxes[pair // len(colors)] | read).items()
         sets = [tuple(sorted(first_option[p] + o for o in options)) for p, options in conditions]

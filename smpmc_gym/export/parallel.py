@@ -91,6 +91,7 @@ class FullExport:
                 self.current = self.current or GroupExport(self._job, group)
                 self.current.run(lambda explorer: explorer.explore(self._report), deadline)
                 self.models.append(self.current.model(self._job.deadline))
+                self.current.close()
                 self.current, self._most_waiting = None, 0
                 if time.monotonic() - start > _TASK_SECONDS:
                     break

@@ -170,6 +170,12 @@ class GroupExport:
             is_complete,
         )
 
+    def close(self) -> None:
+        """Free what was explored at once. The cycle collector would come too late for a merge."""
+        if self.explorer is not None:
+            del self.explorer.offer
+        self.explorer = None
+
     def _attempt(self, work: Callable[[Explorer], None], deadline: Deadline) -> Stop | None:
         """Return what has made the states so far void, if anything has."""
         active.hides_cards = self._schema.hides_cards

@@ -299,7 +299,7 @@ def test_reading_stops_at_the_deadline_within_one_expression(project):
     ("name", "nodes", "value"),
     [
         ("maze-steps", 3, -63.22486),
-        # By Storm's direct solver on each member. PAYNT's value iteration stops at 87098.11.
+        # As PAYNT 0.5 finds. The published 87098.11 is from an earlier version.
         ("jair-dpm-demo", None, 95627.15),
         # Knuth and Yao's die: each face has 1/6, just above the threshold, in 11/3 flips.
         ("dtmc-kydie", None, 11 / 3),
