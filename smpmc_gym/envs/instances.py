@@ -75,16 +75,16 @@ def _has_attributes(kind: type) -> bool:
     return kind.__dictoffset__ != 0 and not issubclass(kind, gym.Env | ModuleType | type)
 
 
-class Start(NamedTuple):
+class ResetArguments(NamedTuple):
     """The arguments of `reset` that belong to a variant."""
 
     seed: int | None = None
     options: dict[str, Any] | None = None
 
-    def under(self, outer: Start) -> Start:
+    def under(self, outer: ResetArguments) -> ResetArguments:
         """Return what reaches the environment when `outer` is wrapped around this."""
         options = (outer.options or {}) | (self.options or {})
-        return Start(outer.seed if self.seed is None else self.seed, options or None)
+        return ResetArguments(outer.seed if self.seed is None else self.seed, options or None)
 
     def wrap(self, env: gym.Env) -> gym.Env:
         """Return an environment that passes these arguments itself."""
@@ -92,7 +92,7 @@ class Start(NamedTuple):
         return env if self.seed is None else FixedLayout(env, self.seed)
 
 
-def without_start(env: gym.Env) -> tuple[gym.Env, Start]:
+def without_start(env: gym.Env) -> tuple[gym.Env, ResetArguments]:
     """Undo `Start.wrap`."""
     seed, options = None, None
     layer: Any = env
@@ -100,7 +100,7 @@ def without_start(env: gym.Env) -> tuple[gym.Env, Start]:
         layer, seed = layer.env, layer.layout
     if type(layer) is FixedOptions and not {"reset", "step"} & vars(layer).keys():
         layer, options = layer.env, layer.reset_options
-    return layer, Start(seed, options)
+    return layer, ResetArguments(seed, options)
 
 
 def own_copy(value: Any) -> Any:

@@ -15,7 +15,7 @@ import gymnasium as gym
 from gymnasium.envs.registration import EnvSpec, load_env_creator, parse_env_id
 
 from smpmc_gym.envs.copying import Snapshot
-from smpmc_gym.envs.instances import Start, own_copy
+from smpmc_gym.envs.instances import ResetArguments, own_copy
 from smpmc_gym.errors import ExportError
 
 _ARGUMENTS_OF_MAKE = ("max_episode_steps", "disable_env_checker")
@@ -52,10 +52,10 @@ class Source:
             raise _not_an_environment(env, f"{self.name} must return a gymnasium.Env")
         return env
 
-    def start(self, params: Mapping[str, Any]) -> Start:
+    def start(self, params: Mapping[str, Any]) -> ResetArguments:
         """Return what a variant passes to `reset`."""
         options = {name: params[name] for name in self.option_names}
-        return Start(params[self.seed_name] if self.seed_name else None, options or None)
+        return ResetArguments(params[self.seed_name] if self.seed_name else None, options or None)
 
 
 def as_source(env: Any, varied: Collection[str], kwargs: dict[str, Any]) -> Source:

@@ -14,7 +14,7 @@ import gymnasium as gym
 from smpmc_gym._deadline import Deadline, OutOfTime
 from smpmc_gym._garbage import rarely_collected
 from smpmc_gym.envs.copying import clone
-from smpmc_gym.envs.instances import Start, layers, without_start
+from smpmc_gym.envs.instances import ResetArguments, layers, without_start
 from smpmc_gym.errors import ExportError
 from smpmc_gym.export.batch.batcher import Batcher
 from smpmc_gym.export.graph.bisimulation import quotient
@@ -237,7 +237,7 @@ class GroupExport:
             self._notes = replace(self._notes, episode_counters=counters)
         return explorer
 
-    def _prepared(self, deadline: Deadline) -> tuple[gym.Env, list[Start]]:
+    def _prepared(self, deadline: Deadline) -> tuple[gym.Env, list[ResetArguments]]:
         """Return an environment for export alone, and the start of each of the group's members."""
         if self._chance is None:
             self._examine(deadline)

@@ -10,7 +10,7 @@ class CannotSave(Exception):
     """An adapter that ships has met a state that it cannot save. Export then finds the state."""
 
 
-class Rules(Protocol):
+class PlainSteps(Protocol):
     """The steps that draw nothing, pay nothing, end nothing, and change only what `save` gives."""
 
     def successors(self, saved: Any) -> Sequence[Hashable | None]:
@@ -31,7 +31,7 @@ class Adapter:
 
     _saved: Collection[str] = ()
     """The attributes that `save` stands for, if not all. Export finds the state in the others."""
-    _rules: Rules | None = None
+    _rules: PlainSteps | None = None
 
     def _prepare(self, env: Any) -> None:
         """Change an environment that export has made for itself, before it is watched."""

@@ -22,7 +22,7 @@ _AHEAD = [tuple(vector.tolist()) for vector in DIR_TO_VEC]
 _NOTHING, _WALL, _MOST_KINDS = 0, 1, 256
 
 
-class Setting(NamedTuple):
+class Scenery(NamedTuple):
     """What no step changes."""
 
     width: int
@@ -32,7 +32,7 @@ class Setting(NamedTuple):
     mission: str
 
 
-World = tuple[bytes, int, int, int, int, Setting]
+World = tuple[bytes, int, int, int, int, Scenery]
 """The kind of each cell, the agent's x, y and direction, and the kind that it carries."""
 
 
@@ -55,7 +55,7 @@ class Worlds:
             raise CannotSave
         cells = bytes([self._kind(t) if (k := known(id(t))) is None else k for t in grid.grid])
         view = int(env.agent_view_size), bool(env.see_through_walls)
-        setting = Setting(int(grid.width), int(grid.height), *view, env.mission)
+        setting = Scenery(int(grid.width), int(grid.height), *view, env.mission)
         x, y = map(int, env.agent_pos)
         return cells, x, y, int(env.agent_dir), self._kind(env.carrying), setting
 

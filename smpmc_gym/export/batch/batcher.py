@@ -12,7 +12,7 @@ import numpy as np
 
 from smpmc_gym.export.batch import pacing
 from smpmc_gym.export.batch.columns.rows import Array, Indices
-from smpmc_gym.export.batch.driver import Driver, Leaf, When
+from smpmc_gym.export.batch.driver import Driver, FinishedRun, When
 from smpmc_gym.export.batch.expansion import Chunk, Expansion, expansion_of
 from smpmc_gym.export.batch.pacing import Ledger, TooNarrow
 from smpmc_gym.export.batch.stacking import stacks
@@ -119,10 +119,10 @@ class Batcher:
         self.n_batched += int(np.count_nonzero(~is_left))
         return float(sum(np.count_nonzero(~is_left[leaf.part.origin, a]) for a, leaf in leaves))
 
-    def _run(self, chunk: Chunk, stacked: State, masks: Masks) -> list[tuple[int, Leaf]]:
+    def _run(self, chunk: Chunk, stacked: State, masks: Masks) -> list[tuple[int, FinishedRun]]:
         """Return the leaves of all actions, each with its action."""
         runner, budget = self._runner, self._work()
-        leaves: list[tuple[int, Leaf]] = []
+        leaves: list[tuple[int, FinishedRun]] = []
 
         def poll(waiting: int) -> None:
             runner.stepping.deadline.check()
@@ -140,7 +140,7 @@ class Batcher:
                 leaves += [(action, x) for x in self.driver.leaves(step, masks, is_left, poll)]
         return leaves
 
-    def _to_check(self, leaves: Sequence[tuple[int, Leaf]], is_left: Array) -> list[int]:
+    def _to_check(self, leaves: Sequence[tuple[int, FinishedRun]], is_left: Array) -> list[int]:
         """Return choices that take all the new paths between them, and one more."""
         count = len(self._runner.actions)
         chosen = {self._chance.choice(np.flatnonzero(~is_left).tolist())}

@@ -11,7 +11,15 @@ from typing import Any, NamedTuple, NoReturn
 import numpy as np
 
 from smpmc_gym._deadline import OutOfTime
-from smpmc_gym.export.batch.columns.rows import Array, Indices, Run, Split, groups, leave, running
+from smpmc_gym.export.batch.columns.rows import (
+    Array,
+    Indices,
+    RowsDisagree,
+    Run,
+    groups,
+    leave,
+    running,
+)
 from smpmc_gym.export.batch.columns.values import BatchNumber
 from smpmc_gym.export.replay import frames
 from smpmc_gym.export.replay.chances import Chance
@@ -126,7 +134,7 @@ class BatchScript(Script):
         self._leave_loops(None)
         part, ends = self.part, np.cumsum(outcomes.sizes)
         if ends[-1] > MOST_ROWS and len(ends) > 1:
-            halt(Split((ends - outcomes.sizes) // (MOST_ROWS // 2)))
+            halt(RowsDisagree((ends - outcomes.sizes) // (MOST_ROWS // 2)))
         rows = np.repeat(np.arange(len(ends)), outcomes.sizes)
         which = (outcomes.first + outcomes.sizes - ends)[rows] + np.arange(len(rows))
         wide = part.take(rows)
@@ -174,7 +182,7 @@ class BatchScript(Script):
         self._sites.add(site)
 
 
-class Leaf(NamedTuple):
+class FinishedRun(NamedTuple):
     """Rows that have run to the end together."""
 
     part: Part
@@ -199,7 +207,7 @@ class Driver:
         masks: Masks,
         is_left: Array,
         poll: Callable[[int], None],
-    ) -> Iterator[Leaf]:
+    ) -> Iterator[FinishedRun]:
         """Call `function` for the states, and set `is_left` for those that cannot be run.
 
         `poll` is told before each run how many parts are waiting, and may raise.
@@ -217,7 +225,7 @@ class Driver:
             again: list[Part] = []
             try:
                 yield self._run(function, script)
-            except Split as split:
+            except RowsDisagree as split:
                 again = [script.part.take(rows) for rows in reversed(groups(split.labels))]
             except _Widened:
                 again = [script.part]
@@ -234,7 +242,7 @@ class Driver:
                 branches += (len(script.others) - 1) * counts
                 is_left |= branches > self._most_branches
 
-    def _run(self, function: Callable[[], Any], script: BatchScript) -> Leaf:
+    def _run(self, function: Callable[[], Any], script: BatchScript) -> FinishedRun:
         run = running.run = Run(script.part.origin)
         try:
             with np.errstate(divide="raise", over="raise", invalid="raise"):
@@ -247,4 +255,4 @@ class Driver:
             self.calls += run.calls
             for array in run.locked:
                 array.flags.writeable = True
-        return Leaf(script.part, (script.part.options, *run.path), result)
+        return FinishedRun(script.part, (script.part.options, *run.path), result)

@@ -10,7 +10,7 @@ import numpy as np
 
 from smpmc_gym.export.batch.coefficients import Slots
 from smpmc_gym.export.batch.columns.rows import Array, Indices
-from smpmc_gym.export.batch.driver import Leaf, When
+from smpmc_gym.export.batch.driver import FinishedRun, When
 from smpmc_gym.export.batch.pooling import (
     Branches,
     Pool,
@@ -135,7 +135,7 @@ def _choices(
 
 
 def expansion_of(
-    leaves: Sequence[tuple[int, Leaf]], is_left: Array, runner: Runner
+    leaves: Sequence[tuple[int, FinishedRun]], is_left: Array, runner: Runner
 ) -> Expansion | None:
     """Sum up the leaves of each action, and set `is_left` where a guess matters."""
     if not leaves:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from smpmc_gym.export.batch.columns.rows import Array, Indices, distinct
-from smpmc_gym.export.batch.driver import Leaf
+from smpmc_gym.export.batch.driver import FinishedRun
 from smpmc_gym.export.batch.stacking import Sight, filled
 from smpmc_gym.export.batch.stepping import Stepped
 from smpmc_gym.export.state.snapshot import Frozen
@@ -76,7 +76,7 @@ def merged(choice: Indices, outcome: Indices, score: Array, chance: Array) -> Br
 
 
 def hang_on_guesses(
-    leaves: Sequence[tuple[int, Leaf]], outcomes: Sequence[Indices]
+    leaves: Sequence[tuple[int, FinishedRun]], outcomes: Sequence[Indices]
 ) -> Iterator[tuple[Indices, int]]:
     """Yield states, and an action, in which a test of untracked attributes makes a difference."""
     tests: dict[tuple[object, int], list[tuple[Array, ...]]] = {}

@@ -20,7 +20,7 @@ Belief: TypeAlias = dict[int, float]
 _KEPT_FORECASTS = 20_000
 
 
-class Sight(NamedTuple):
+class RealStep(NamedTuple):
     """What a call shows."""
 
     observation: int
@@ -32,20 +32,20 @@ class Sight(NamedTuple):
 class Forecast:
     """The chance of each sight, the states behind it, and how often it has come."""
 
-    def __init__(self, behind: dict[Sight, Belief], is_masked: bool) -> None:
+    def __init__(self, behind: dict[RealStep, Belief], is_masked: bool) -> None:
         self.behind = behind
         self.is_masked = is_masked
         self.chances = {sight: math.fsum(belief.values()) for sight, belief in behind.items()}
-        self.counts: Counter[Sight] = Counter()
+        self.counts: Counter[RealStep] = Counter()
 
-    def match(self, sight: Sight) -> Sight | None:
+    def match(self, sight: RealStep) -> RealStep | None:
         """Return the model's form of a sight. It may reach a score by other arithmetic."""
         if sight in self.behind:
             return sight
         alike = (other for other in self.behind if other.observation == sight.observation)
         return next((o for o in alike if math.isclose(o.score, sight.score, abs_tol=1e-12)), None)
 
-    def belief(self, seen: Sight) -> Belief:
+    def belief(self, seen: RealStep) -> Belief:
         """Return the belief after a sight."""
         return {state: p / self.chances[seen] for state, p in self.behind[seen].items() if p}
 
@@ -92,10 +92,10 @@ class VariantView:
         if (name := (*belief.items(), action, when)) not in self._forecasts:
             if len(self._forecasts) >= _KEPT_FORECASTS:
                 self._forecasts.clear()
-            behind: dict[Sight, Belief] = {}
+            behind: dict[RealStep, Belief] = {}
             for state, weight in belief.items():
                 for seen, score, target, chance in self._branches(state, action, time):
-                    sight = Sight(END if is_last else seen, 0.0 if is_averaged else score)
+                    sight = RealStep(END if is_last else seen, 0.0 if is_averaged else score)
                     states = behind.setdefault(sight, {})
                     states[target] = states.get(target, 0.0) + weight * chance
             self._forecasts[name] = Forecast(behind, self.is_masked(belief, action))

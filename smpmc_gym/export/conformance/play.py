@@ -17,7 +17,7 @@ from smpmc_gym.envs.copying import Snapshot, clone
 from smpmc_gym.envs.masks import allows, read_mask
 from smpmc_gym.errors import ExportError
 from smpmc_gym.export.conformance.copies import check_apart
-from smpmc_gym.export.conformance.forecast import Belief, Forecast, Sight, VariantView
+from smpmc_gym.export.conformance.forecast import Belief, Forecast, RealStep, VariantView
 from smpmc_gym.export.model import FamilyModel
 from smpmc_gym.export.setup import construct, wrappers
 from smpmc_gym.model.mdp import END, NONE, START
@@ -61,7 +61,7 @@ class RealPlay:
         observation, info = self._call(lambda: self.env.reset(seed=self._chance.randrange(2**31)))
         seen = self._number(observation, END, NONE)
         belief = self._hold(
-            self.view.forecast({START: 1.0}, NONE, NONE), Sight(seen, 0.0), END, NONE
+            self.view.forecast({START: 1.0}, NONE, NONE), RealStep(seen, 0.0), END, NONE
         )
         player.reset()
         before = self.steps
@@ -80,10 +80,10 @@ class RealPlay:
 
     def test_frequencies(self) -> None:
         """Count less mean is a martingale, so Freedman's inequality bounds it."""
-        tallies: dict[tuple[int, int, Sight], list[float]] = defaultdict(lambda: [0.0, 0.0, 0.0])
+        tallies: dict[tuple[int, int, RealStep], list[float]] = defaultdict(lambda: [0.0, 0.0, 0.0])
         for forecast, (seen, action) in self._used.items():
             total = forecast.counts.total()
-            pooled: dict[tuple[int, int, Sight], list[float]] = defaultdict(lambda: [0.0, 0.0])
+            pooled: dict[tuple[int, int, RealStep], list[float]] = defaultdict(lambda: [0.0, 0.0])
             for sight, chance in forecast.chances.items():
                 vague = sight._replace(observation=END if sight.observation == END else _ANY)
                 ending = vague._replace(score=math.inf)
@@ -113,7 +113,7 @@ class RealPlay:
         wrappers.prepare_for_play(env, self._model.objective.horizon)
         return env
 
-    def _step(self, seen: int, index: int, time: int) -> tuple[Any, Sight, dict[str, Any]]:
+    def _step(self, seen: int, index: int, time: int) -> tuple[Any, RealStep, dict[str, Any]]:
         model = self._model
         action = model.interface.actions[index]
         is_converted = model.notes.numpy_actions and type(action) is int
@@ -127,7 +127,7 @@ class RealPlay:
         score = 0.0 if model.notes.averaged_times >> time & 1 else score
         return (
             observation,
-            Sight(END if ends else self._number(observation, seen, index), score),
+            RealStep(END if ends else self._number(observation, seen, index), score),
             info,
         )
 
@@ -144,7 +144,7 @@ class RealPlay:
             self._fail(seen, action, f"gave {observation!r:.120}, which the model never shows")
         return number
 
-    def _hold(self, forecast: Forecast, sight: Sight, seen: int, action: int) -> Belief:
+    def _hold(self, forecast: Forecast, sight: RealStep, seen: int, action: int) -> Belief:
         """Return the belief after a sight, which the model must allow."""
         if (match := forecast.match(sight)) is None:
             allowed = "; or ".join(map(self._words, list(forecast.behind)[:4]))
@@ -163,7 +163,7 @@ class RealPlay:
             if mask is not None and not allows(mask, self.env.action_space, taken):
                 self._fail(seen, action, "is masked, although the model allows it")
 
-    def _words(self, sight: Sight) -> str:
+    def _words(self, sight: RealStep) -> str:
         if sight.score == math.inf:
             return "the end" if sight.observation == END else "no end"
         if sight.observation in (END, _ANY):

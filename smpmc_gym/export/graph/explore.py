@@ -6,7 +6,7 @@ import bisect
 import random
 from collections.abc import Callable, Sequence
 
-from smpmc_gym.envs.instances import Start
+from smpmc_gym.envs.instances import ResetArguments
 from smpmc_gym.export.graph.clock import Law, Timed, Timing
 from smpmc_gym.export.graph.limits import GrowthLimits
 from smpmc_gym.export.graph.log import Branch, ChoiceLog, Color, Nodes
@@ -36,7 +36,7 @@ class Explorer:
         self.nodes = Nodes()
         self.log = ChoiceLog(len(runner.actions))
         self.starts: list[tuple[int, Color, list[Branch]]] = []
-        """What `reset` does, each with the place of its `Start`."""
+        """What `reset` does, each with the place of its `ResetArguments`."""
         self.n_explored = 0
         """The states before this one have all their choices."""
         self.limits = GrowthLimits(runner, masks, max_states)
@@ -52,7 +52,7 @@ class Explorer:
         """Whether `explore` has come to its end."""
         return self.n_explored == len(self.nodes.states) > 0
 
-    def rehearse(self, start: Start) -> dict[str, set[int | None]]:
+    def rehearse(self, start: ResetArguments) -> dict[str, set[int | None]]:
         """Take a few steps, and return by how much they changed each attribute.
 
         They show most of what matters before a costly `reset` is run in every way.
@@ -72,7 +72,7 @@ class Explorer:
             state = following[-1] if following else None
         return changes
 
-    def begin(self, starts: Sequence[Start]) -> None:
+    def begin(self, starts: Sequence[ResetArguments]) -> None:
         """Find the states that `reset` gives."""
         for place in range(self._n_started, len(starts)):
             for masks, outcomes in self.runner.starts(starts[place], self._masks):
@@ -142,7 +142,7 @@ class Explorer:
             return self._masks
         return self._masks | {CLOCK: self.timing.times(depth)}
 
-    def episode_counters(self, start: Start) -> list[str]:
+    def episode_counters(self, start: ResetArguments) -> list[str]:
         """Return the numbers in the state that a second `reset` sets as no first one does."""
         store, nodes = self.runner.store, self.nodes
         firsts = [nodes.states[nodes.state[b[0]]] for *_, row in self.starts for b in row]

@@ -5,7 +5,7 @@ from __future__ import annotations
 import random
 from collections.abc import Collection, Hashable
 
-from smpmc_gym.envs.instances import Start
+from smpmc_gym.envs.instances import ResetArguments
 from smpmc_gym.export.replay import frames
 from smpmc_gym.export.replay.runner import Runner
 from smpmc_gym.export.replay.script import Masks, Stop, current, refuse
@@ -17,7 +17,9 @@ _Site = tuple[bool, Hashable]
 """Whether the generator has a constant seed, and the calls that lead to its draw."""
 
 
-def lays_out_once(runner: Runner, start: Start, masks: Masks, seeded: Collection[int]) -> bool:
+def lays_out_once(
+    runner: Runner, start: ResetArguments, masks: Masks, seeded: Collection[int]
+) -> bool:
     """Whether one of the scripted generators with these ids draws in the first `reset` alone.
 
     Every instance then has the same outcome in every episode, so that the draw is no chance.

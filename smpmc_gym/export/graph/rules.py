@@ -6,18 +6,20 @@ from collections.abc import Hashable, Iterable
 
 import numpy as np
 
-from smpmc_gym.export.adapters.base import Rules
+from smpmc_gym.export.adapters.base import PlainSteps
 from smpmc_gym.export.graph.choices import Choices
 from smpmc_gym.export.graph.log import ChoiceLog, Nodes
 from smpmc_gym.export.replay.runner import Beside
-from smpmc_gym.export.replay.scoring import Observations
+from smpmc_gym.export.replay.scoring import SeenObservations
 from smpmc_gym.export.state.store import State
 
 
 class RuleFollower:
     """Starts are left to replay, which so finds the time limit of each."""
 
-    def __init__(self, rules: Rules, nodes: Nodes, log: ChoiceLog, seen: Observations) -> None:
+    def __init__(
+        self, rules: PlainSteps, nodes: Nodes, log: ChoiceLog, seen: SeenObservations
+    ) -> None:
         self._rules, self._nodes, self._log, self._seen = rules, nodes, log, seen
         self._known: dict[State, dict[Hashable, int]] = {}
         """By the attributes that the adapter does not save, the node of each value that it does."""

@@ -12,9 +12,9 @@ import gymnasium as gym
 import numpy as np
 
 from smpmc_gym._deadline import Deadline
-from smpmc_gym.envs.instances import Start, layers, own_copy
+from smpmc_gym.envs.instances import ResetArguments, layers, own_copy
 from smpmc_gym.envs.masks import allows, read_mask
-from smpmc_gym.export.adapters.base import Adapter, CannotSave, Rules, saves_state
+from smpmc_gym.export.adapters.base import Adapter, CannotSave, PlainSteps, saves_state
 from smpmc_gym.export.adapters.registry import adapter_for
 from smpmc_gym.export.job import ExportJob
 from smpmc_gym.export.replay import exceptions
@@ -109,7 +109,7 @@ class Runner:
         self.has_clock = bool(self.schema.clocks)
 
     @property
-    def rules(self) -> Rules | None:
+    def rules(self) -> PlainSteps | None:
         """The adapter's rules, if no wrapper, mask or objective has a say in a step."""
         is_bare = self._shortcuts.bypass_all and not self.binds_masks
         applies = is_bare and self.has_clock and type(self._job.objective) is Return
@@ -125,7 +125,7 @@ class Runner:
         self.store.forget()
         self.resetting.deadline = self.stepping.deadline = deadline
 
-    def starts(self, start: Start, masks: Masks) -> list[Case]:
+    def starts(self, start: ResetArguments, masks: Masks) -> list[Case]:
         """Return all that `reset` can do."""
         return self.resetting.cases(functools.partial(self.reset, start), masks)
 
@@ -137,7 +137,7 @@ class Runner:
         return self.stepping.cases(functools.partial(self._replay, state, action), masks)
 
     def sample_start(
-        self, start: Start, masks: Masks, chance: random.Random, after: State | None = None
+        self, start: ResetArguments, masks: Masks, chance: random.Random, after: State | None = None
     ) -> Outcome:
         """Reset once, at random: as made, or `after` an earlier episode has begun."""
         return self.resetting.sample(functools.partial(self.reset, start, after), masks, chance)  # type: ignore[no-any-return]
@@ -154,7 +154,7 @@ class Runner:
         self.store.restore(self.store.initial)
         self.finder.audit()
 
-    def reset(self, start: Start, after: State | None = None) -> Outcome:
+    def reset(self, start: ResetArguments, after: State | None = None) -> Outcome:
         """Make one run of `reset`, under the active script."""
         self.store.restore(self.store.initial if after is None else after)
         if self._saver is not None:

@@ -32,7 +32,7 @@ class ObjectiveFailed(Exception):
     """Carries an error of the user's objective, which is no fault of the environment."""
 
 
-class Observations:
+class SeenObservations:
     """Numbers the observations as they occur, and keeps the first real one with each key."""
 
     def __init__(self, space: Space) -> None:
@@ -75,7 +75,7 @@ class Scorer:
     """Turns the result of a call into an observation's number, a score and an ending."""
 
     def __init__(self, objective: Objective, space: Space, features: FeatureReader | None) -> None:
-        self.observations = Observations(space)
+        self.observations = SeenObservations(space)
         self.objective = objective
         self._features = features or _unknown_features
 

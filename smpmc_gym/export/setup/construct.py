@@ -8,7 +8,7 @@ from typing import Any
 
 import gymnasium as gym
 
-from smpmc_gym.envs.instances import Start, layers
+from smpmc_gym.envs.instances import ResetArguments, layers
 from smpmc_gym.envs.parameters import Parameters
 from smpmc_gym.envs.record import FamilyRecord
 from smpmc_gym.errors import ExportError
@@ -36,7 +36,7 @@ def make(family: FamilyRecord, partial: Partial, used: set[int] | None = None) -
         raise _not_made(family, partial, error) from error
 
 
-def start_of(family: FamilyRecord, partial: Partial) -> Start:
+def start_of(family: FamilyRecord, partial: Partial) -> ResetArguments:
     """Return what a variant passes to `reset`."""
     return family.source.start(_params(family, partial, set()))
 

@@ -16,7 +16,7 @@ from smpmc_gym.policy.features import Features
 from smpmc_gym.policy.file.certificate import certificate_data, later_claims, read_certificate
 from smpmc_gym.policy.file.document import Field, check_limits, read_document
 from smpmc_gym.policy.file.objective import objective_data, read_objective
-from smpmc_gym.policy.file.rule import Counts, read_table, read_tree, table_data, tree_data
+from smpmc_gym.policy.file.rule import RuleLimits, read_table, read_tree, table_data, tree_data
 from smpmc_gym.policy.interface import Interface
 from smpmc_gym.policy.output import PathLike, as_path, write_text
 from smpmc_gym.policy.record import PolicyRecord
@@ -84,7 +84,7 @@ def _read_policy(document: Field) -> PolicyRecord:
     document["interface"].check_size(MAX_INTERFACE_MIB, but="feature_table")
     interface = Interface.from_data(document["interface"].value)
     memory = document["memory"].integer(1, MAX_MEMORY)
-    counts = Counts(len(interface.feature_names), len(interface.actions), memory)
+    counts = RuleLimits(len(interface.feature_names), len(interface.actions), memory)
     if ("tree" in document) == ("table" in document):
         raise ValueError("it must hold either a tree or a table.")
     is_tree = "tree" in document

@@ -16,7 +16,7 @@ MAX_NODES = 200_000
 MAX_DEPTH = 1_000
 
 
-class Counts(NamedTuple):
+class RuleLimits(NamedTuple):
     """How many of each there are for a rule to name."""
 
     features: int
@@ -35,7 +35,7 @@ def tree_data(tree: Tree) -> list[dict[str, int]]:
     return [node(index) for index in range(tree.n_nodes)]
 
 
-def read_tree(field: Field, counts: Counts) -> Tree:
+def read_tree(field: Field, counts: RuleLimits) -> Tree:
     rows = [_read_node(node, counts) for node in field.items(1, MAX_NODES)]
     _check_shape(rows)
     return Tree(*np.array(rows, np.int64).T.copy())
@@ -52,7 +52,7 @@ def table_data(table: Table) -> dict[str, Any]:
     }
 
 
-def read_table(field: Field, counts: Counts) -> Table:
+def read_table(field: Field, counts: RuleLimits) -> Table:
     rows = len(keys := _read_keys(field["observations"]))
     features = field["features"].integers(rows * counts.features)
     action = field["action"].integers(rows * counts.memory, 0, counts.actions - 1)
@@ -66,7 +66,7 @@ def read_table(field: Field, counts: Counts) -> Table:
     )
 
 
-def _read_node(node: Field, counts: Counts) -> list[int]:
+def _read_node(node: Field, counts: RuleLimits) -> list[int]:
     if "feature" not in node:
         action = node["action"].integer(0, counts.actions - 1)
         return [LEAF, 0, -1, -1, action, node["next_memory"].integer(0, counts.memory - 1)]

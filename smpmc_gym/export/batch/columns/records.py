@@ -7,7 +7,7 @@ from itertools import chain
 from operator import is_
 from typing import Any, NoReturn
 
-from smpmc_gym.export.batch.columns.rows import Indices, Split, current_run
+from smpmc_gym.export.batch.columns.rows import Indices, RowsDisagree, current_run
 from smpmc_gym.export.batch.columns.tables import join
 from smpmc_gym.export.replay.script import halt
 from smpmc_gym.export.standins.base import is_plain
@@ -39,7 +39,7 @@ class TableList(list[Any]):
 
     def part_rows(self, *_: object, **__: object) -> NoReturn:
         """Run the rows of each real list apart, with that list itself."""
-        halt(Split(self._which))
+        halt(RowsDisagree(self._which))
 
 
 def are_records(values: list[Any]) -> bool:

@@ -25,7 +25,7 @@ _FEW_ROWS = 48
 _MOST_ENTRIES = 2**21
 
 
-class Split(Stop):
+class RowsDisagree(Stop):
     """The rows disagree. Those with the same label belong together."""
 
     def __init__(self, labels: Array) -> None:
@@ -88,21 +88,21 @@ def make_room(entries: int) -> None:
     """Halve the rows if an array with so many entries in each would take too much memory."""
     size = current_run().size
     if size > 1 and size * entries > _MOST_ENTRIES:
-        halt(Split(np.arange(size) >= size // 2))
+        halt(RowsDisagree(np.arange(size) >= size // 2))
 
 
 def agree(values: Array) -> None:
     """Return only if all rows have the same value."""
     bits = _bits(values)
     if (bits != bits[0]).any():
-        halt(Split(distinct([values])[1]))
+        halt(RowsDisagree(distinct([values])[1]))
 
 
 def truth(values: Array) -> bool:
     """Return what all rows say, if they agree."""
     count = np.count_nonzero(values)
     if 0 < count < len(values):
-        halt(Split(values != 0))
+        halt(RowsDisagree(values != 0))
     if running.run is not None:
         running.run.path.append(count > 0)
     return bool(count)

@@ -67,7 +67,7 @@ class Use(enum.Enum):
     COMPARISON = "`==`, `!=` or `in`, as the left operand"
 
 
-class Choices(NamedTuple):
+class PickedRows(NamedTuple):
     """What `grid[r]` is in `grid[r][c]` or in `grid[r] == "#"`. It is never seen by the user."""
 
     containers: list[Any]
@@ -85,14 +85,14 @@ def get_item(container: Any, index: Any, use: Use = Use.ANY) -> Any:
     """Return `container[index]`."""
     container, index = _resolved(container, index)
     kind = type(container)
-    if kind is Choices:
+    if kind is PickedRows:
         return _look_up(container, index, use)
     if kind is BatchArray or (kind is np.ndarray and has_stand_in(index)):
         return _from_array(container, index, use)
     if kind in JOINERS and has_stand_in(index) and is_data(index):
         return tabulate(container.__getitem__, [index])
     if has_stand_in(index) and _is_key(container, index):
-        return _look_up(Choices([container], _zeros()), index, use)
+        return _look_up(PickedRows([container], _zeros()), index, use)
     if is_speculating() and not (kind in SEQUENCES or kind in MAPPINGS or kind is np.ndarray):
         raise Unsafe
     return container[pinned(index) if issubclass(kind, dict) else index]
@@ -103,10 +103,10 @@ def set_item(container: Any, index: Any, value: Any) -> None:
     kind = type(container)
     if kind is BatchArray:
         _into_array(container, index, value)
-    elif kind is Choices:
+    elif kind is PickedRows:
         _store(container, index, value)
     elif kind in (list, dict) and has_stand_in(index) and _is_key(container, index):
-        _store(Choices([container], _zeros()), index, value)
+        _store(PickedRows([container], _zeros()), index, value)
     elif kind is np.ndarray:
         container[pinned(index)] = pinned(value)
     elif issubclass(kind, dict):
@@ -119,13 +119,13 @@ def real_container(container: Any) -> Any:
     """Return the one container that an inner subscript gave in all rows."""
     if type(container) is Partly:
         return container.array[pinned(container.leading)]
-    return join(*container) if type(container) is Choices else container
+    return join(*container) if type(container) is PickedRows else container
 
 
 def _resolved(container: Any, index: Any) -> tuple[Any, Any]:
     if type(container) is Partly and all(map(_is_integer, _as_tuple(index))):
         return container.array, container.leading + _as_tuple(index)
-    if type(container) is Choices and all(_is_key(c, index) for c in container.containers):
+    if type(container) is PickedRows and all(_is_key(c, index) for c in container.containers):
         return container, index
     return real_container(container), index
 
@@ -150,7 +150,7 @@ def _zeros() -> Indices:
     return np.zeros(current_run().size, np.intp)
 
 
-def _places(choices: Choices, index: Any) -> tuple[list[tuple[Any, Any]], Indices]:
+def _places(choices: PickedRows, index: Any) -> tuple[list[tuple[Any, Any]], Indices]:
     """Return the different pairs of a container and a real index, and which each row has."""
     if len(choices.containers) == 1 and has_stand_in(index):
         keys, which = variants(index)
@@ -159,11 +159,11 @@ def _places(choices: Choices, index: Any) -> tuple[list[tuple[Any, Any]], Indice
     return [(choices.containers[at], key) for at, key in pairs], which
 
 
-def _look_up(choices: Choices, index: Any, use: Use) -> Any:
+def _look_up(choices: PickedRows, index: Any, use: Use) -> Any:
     places, which = _places(choices, index)
     found = attempt(lambda: [container[key] for container, key in places])
     if len(found) > 1 and (use is Use.SUBSCRIPT or _is_compared_text(found, use)):
-        return Choices(found, which)
+        return PickedRows(found, which)
     return join_entries(found, which)
 
 
@@ -182,7 +182,7 @@ def join_entries(found: list[Any], which: Indices) -> Any:
     return as_borrowed(join(found, which, are_new=True))
 
 
-def _store(choices: Choices, index: Any, value: Any) -> None:
+def _store(choices: PickedRows, index: Any, value: Any) -> None:
     places, which = _places(choices, index)
     if all(_may_mix(container, key, value) for container, key in places):
         for number, (container, key) in enumerate(places):
@@ -236,7 +236,7 @@ def _entries(array: Any, index: tuple[Any, ...], use: Use) -> Any:
         if array.dtype.names is not None:
             return array[pinned(index)]
         found = list(attempt(operator.getitem, array, at))
-        return Choices(found, which) if _is_compared_text(found, use) else join(found, which)
+        return PickedRows(found, which) if _is_compared_text(found, use) else join(found, which)
     data = attempt(operator.getitem, data_of(array), at)
     return BatchNumber(data, data.dtype.type)
 

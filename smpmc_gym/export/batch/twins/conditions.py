@@ -17,7 +17,7 @@ import numpy as np
 from smpmc_gym.export.batch.columns.protocol import convert
 from smpmc_gym.export.batch.columns.records import TableList
 from smpmc_gym.export.batch.columns.rows import Array, Unsafe, current_run, is_speculating, leave
-from smpmc_gym.export.batch.columns.subscripts import MAPPINGS, SEQUENCES, Choices, Partly
+from smpmc_gym.export.batch.columns.subscripts import MAPPINGS, SEQUENCES, Partly, PickedRows
 from smpmc_gym.export.batch.columns.tables import attempt, is_data, join, select, variants
 from smpmc_gym.export.batch.columns.values import (
     BATCHED,
@@ -32,7 +32,7 @@ from smpmc_gym.export.batch.columns.values import (
 Later = Callable[[], Any]
 
 _HASHED = frozenset({set, frozenset, *MAPPINGS})
-_READ_ONLY_LOOK_UP = frozenset({*SEQUENCES, *_HASHED, *BATCHED, np.ndarray, Choices, Partly})
+_READ_ONLY_LOOK_UP = frozenset({*SEQUENCES, *_HASHED, *BATCHED, np.ndarray, PickedRows, Partly})
 FAILED = object()
 _ABSENT = object()
 
@@ -101,7 +101,7 @@ def speculate(operand: Later) -> Any:
 
 def plain(value: Any) -> Any:
     """Pass on an operand. One that is evaluated on speculation must be plain data."""
-    if is_speculating() and not is_data(value) and type(value) is not Choices:
+    if is_speculating() and not is_data(value) and type(value) is not PickedRows:
         raise Unsafe
     return value
 
@@ -136,7 +136,7 @@ def _is_stored(owner: Any, name: str) -> bool:
 
 def equal(first: Any, second: Any) -> Any:
     """Do as `==`, which on tuples and lists tests one entry after another."""
-    if type(first) is Choices:
+    if type(first) is PickedRows:
         return _of_texts(equal, first, second)
     is_pair = type(first) is type(second) and type(first) in (tuple, list)
     if is_pair and has_stand_in((first, second)) and (same := _same(first, second)) is not None:
@@ -144,7 +144,7 @@ def equal(first: Any, second: Any) -> Any:
     return first == second
 
 
-def _of_texts(test: Callable[[Any, Any], Any], texts: Choices, other: Any) -> Any:
+def _of_texts(test: Callable[[Any, Any], Any], texts: PickedRows, other: Any) -> Any:
     """Apply a test to the string that each row has."""
     is_plain_set = type(other) in (set, frozenset) and is_data(tuple(other))
     if has_stand_in(other) or not (is_plain_set or is_data(other)):
@@ -154,7 +154,7 @@ def _of_texts(test: Callable[[Any, Any], Any], texts: Choices, other: Any) -> An
 
 def unequal(first: Any, second: Any) -> Any:
     """Do as `!=`."""
-    if type(first) is Choices:
+    if type(first) is PickedRows:
         return _of_texts(unequal, first, second)
     is_pair = type(first) is type(second) and type(first) in (tuple, list)
     return negation(equal(first, second)) if is_pair else first != second
@@ -183,7 +183,7 @@ def _is_whole(value: Any) -> bool:
 def contains(item: Any, container: Any) -> Any:
     """Do as `item in container`."""
     kind = type(container)
-    if type(item) is Choices:
+    if type(item) is PickedRows:
         return _of_texts(contains, item, container)
     if kind in (list, tuple) and has_stand_in(container):
         matches = [_same(entry, item) for entry in container]

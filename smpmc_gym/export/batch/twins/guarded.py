@@ -7,7 +7,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from smpmc_gym.export.batch.columns.rows import Array, Split, Unsafe, agree, current_run, distinct
+from smpmc_gym.export.batch.columns.rows import (
+    Array,
+    RowsDisagree,
+    Unsafe,
+    agree,
+    current_run,
+    distinct,
+)
 from smpmc_gym.export.batch.columns.tables import join, select
 from smpmc_gym.export.batch.columns.values import BatchNumber, is_number
 from smpmc_gym.export.batch.twins.conditions import FAILED, Later, holder, is_mixed, speculate
@@ -40,7 +47,7 @@ def unless(outer: Guard, inner: Guard) -> Guard:
 def merged(guard: BatchNumber, new: Later, old: Later) -> Any:
     """Return what an assignment leaves in its target."""
     if (values := speculate(lambda: (new(), old()))) is FAILED:
-        halt(Split(guard._data))
+        halt(RowsDisagree(guard._data))
     return values[0] if values[1] is UNSET else select(guard._data, *values)
 
 

@@ -19,8 +19,8 @@ from smpmc_gym.export.batch.columns.subscripts import (
     JOINERS,
     MAPPINGS,
     SEQUENCES,
-    Choices,
     Partly,
+    PickedRows,
     Use,
     get_item,
     real_container,
@@ -30,7 +30,9 @@ from smpmc_gym.export.batch.columns.values import BatchArray, has_stand_in, pinn
 from smpmc_gym.export.batch.twins import calls, conditions, guarded
 from smpmc_gym.export.batch.twins.rewriting import rewritten
 
-_CONTAINERS = frozenset({*SEQUENCES, *MAPPINGS, *JOINERS, np.ndarray, BatchArray, Choices, Partly})
+_CONTAINERS = frozenset(
+    {*SEQUENCES, *MAPPINGS, *JOINERS, np.ndarray, BatchArray, PickedRows, Partly}
+)
 _TOY_TEXT = "gymnasium.envs.toy_text."
 """The environments that Gymnasium ships are written as a user's are."""
 _FOR_DATACLASSES = "__create_fn__"

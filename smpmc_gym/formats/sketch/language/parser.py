@@ -9,6 +9,7 @@ from smpmc_gym.formats.sketch.language.expressions import Expression, arithmetic
 from smpmc_gym.formats.sketch.language.renaming import ModuleCopy
 from smpmc_gym.formats.sketch.language.syntax import (
     Command,
+    DeclaredVariable,
     Definition,
     Hole,
     Module,
@@ -16,7 +17,6 @@ from smpmc_gym.formats.sketch.language.syntax import (
     ParsedProgram,
     Reward,
     Update,
-    Variable,
 )
 from smpmc_gym.formats.sketch.language.tokens import Tokens, is_quoted
 from smpmc_gym.formats.sketch.polling import poll
@@ -149,7 +149,7 @@ class _Parser:
         self._tokens.expect("=")
         return old, self._tokens.name()
 
-    def _variable(self) -> Variable:
+    def _variable(self) -> DeclaredVariable:
         tokens, place, name = self._tokens, self._tokens.place, self._tokens.name()
         tokens.expect(":")
         bounds: tuple[Expression, ...] = ()
@@ -158,7 +158,7 @@ class _Parser:
             tokens.expect("]")
         initial = expression(tokens) if tokens.accept("init") else None
         tokens.expect(";")
-        return Variable(place, name, kind or "int", bounds, initial)
+        return DeclaredVariable(place, name, kind or "int", bounds, initial)
 
     def _command(self) -> Command:
         tokens, place = self._tokens, self._tokens.place

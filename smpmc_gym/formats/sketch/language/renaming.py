@@ -8,10 +8,10 @@ from dataclasses import dataclass
 from smpmc_gym.formats.sketch.language.expressions import Call, Expression
 from smpmc_gym.formats.sketch.language.syntax import (
     Command,
+    DeclaredVariable,
     Module,
     ParsedProgram,
     Update,
-    Variable,
 )
 from smpmc_gym.formats.sketch.language.tokens import Place
 
@@ -41,7 +41,7 @@ class _Renaming:
     new_names: Mapping[str, str]
     formulas: Mapping[str, Expression]
 
-    def variable(self, variable: Variable) -> Variable:
+    def variable(self, variable: DeclaredVariable) -> DeclaredVariable:
         return variable._replace(
             name=self._name(variable.name),
             bounds=tuple(map(self._expression, variable.bounds)),

@@ -38,7 +38,7 @@ class Hole(NamedTuple):
     options: tuple[OptionRange | tuple[Expression, str], ...]
 
 
-class Variable(NamedTuple):
+class DeclaredVariable(NamedTuple):
     """A state variable."""
 
     place: Place
@@ -69,7 +69,7 @@ class Module(NamedTuple):
     """Variables, and the commands that may change them."""
 
     name: str
-    variables: tuple[Variable, ...]
+    variables: tuple[DeclaredVariable, ...]
     commands: tuple[Command, ...]
 
 
@@ -92,7 +92,7 @@ class ParsedProgram:
     """"dtmc", "mdp" or "pomdp"."""
     definitions: list[Definition] = field(default_factory=list)
     holes: list[Hole] = field(default_factory=list)
-    globals: list[Variable] = field(default_factory=list)
+    globals: list[DeclaredVariable] = field(default_factory=list)
     modules: list[Module] = field(default_factory=list)
     observables: list[Definition] = field(default_factory=list)
     rewards: dict[str, list[Reward]] = field(default_factory=dict)
@@ -100,5 +100,5 @@ class ParsedProgram:
     """The condition between `init` and `endinit`."""
 
     @property
-    def variables(self) -> list[Variable]:
+    def variables(self) -> list[DeclaredVariable]:
         return self.globals + [variable for module in self.modules for variable in module.variables]

@@ -8,7 +8,7 @@ from functools import partial, reduce
 from itertools import product
 from typing import Any
 
-from smpmc_gym.formats.sketch.language.syntax import Definition, ParsedProgram, Variable
+from smpmc_gym.formats.sketch.language.syntax import DeclaredVariable, Definition, ParsedProgram
 from smpmc_gym.formats.sketch.language.tokens import Mistake
 from smpmc_gym.formats.sketch.operators import Number
 from smpmc_gym.formats.sketch.scope import BitField, Scope
@@ -93,7 +93,7 @@ def initial_state(
     return total_change([_initial(v, variables[v.name], scope) for v in program.variables])
 
 
-def _initial(declared: Variable, variable: StateVariable, scope: Scope) -> Term:
+def _initial(declared: DeclaredVariable, variable: StateVariable, scope: Scope) -> Term:
     with declared.place.blamed():
         value = variable.low if declared.bounds else constant(0)
         if declared.initial is not None:
