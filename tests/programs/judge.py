@@ -156,7 +156,8 @@ def _judge_answer(program, truth, exact, number):
     """Ask for the best table, a tree, or a table that just can or cannot reach a threshold."""
     sign = 1 if truth.maximize else -1
     best = (sign * exact).min(axis=0).max()
-    miss = [None, None, None, -1e-3, 1e-3][number % 5]
+    step = max(1e-3, 1e-5 * abs(best))  # At least ten margins of equality.
+    miss = [None, None, None, -step, step][number % 5]
     question = {"max_nodes": 3} if number % 5 == 2 else {"tree": False}
     if miss is not None and (program.GOAL != "reach" or 0 <= best + miss <= 1):
         question["threshold"] = sign * (best + miss)
