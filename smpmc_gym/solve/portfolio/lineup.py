@@ -35,7 +35,8 @@ def weights(workspace: Workspace, names: Collection[str] | None) -> dict[Kind, f
     if not question.tree:
         shares = {Refinement: 6, Climbing: 1.5, SmpmcTables: 2}
         if workspace.problem.rows is not None and workspace.space.uncontrollable:
-            shares[Reshaping] = 3
+            # A small tree often carries over to the variants that are no witness yet.
+            shares |= {Reshaping: 3, TreeBranching: 1.5}
     elif question.shrink:
         shares = {Refinement: 2, Climbing: 1, SmpmcTables: 1}
         shares |= {SmpmcTrees: 3, TreeBranching: 1, Distilling: 1, Reshaping: 4, Refitting: 4}
