@@ -34,6 +34,12 @@ FIELDS = ["instance", "tool", "verdict", "value", "nodes", "seconds"]
 FIELDS += ["load", "solve", "certify", "mebibytes", "note"]
 GRACE = 3.0
 ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+COMPILING = """
+from smpmc_gym.check.compiling import load_kernels
+from smpmc_gym.solve.local.reshaping.base import load_editing_kernels
+load_kernels()
+load_editing_kernels()
+"""
 
 
 def our_flags(row: dict[str, str]) -> list[str]:
@@ -173,8 +179,7 @@ def main() -> None:
     instances = read_rows(options.suite / "instances.csv")
     instances = [row for row in instances if re.search(options.match, row["instance"])]
     instances = instances[:: options.every]
-    compiling = "from smpmc_gym.check.compiling import load_kernels; load_kernels()"
-    subprocess.run([sys.executable, "-c", compiling], check=True)
+    subprocess.run([sys.executable, "-c", COMPILING], check=True)
     compileall.compile_dir(Path(smpmc_gym.__file__).parent, quiet=1)  # As installing it would.
     run_all(options, instances)
     results = read_rows(options.output)
