@@ -14,11 +14,13 @@ from typing import Any
 import gymnasium as gym
 from gymnasium.envs.registration import EnvSpec, load_env_creator, parse_env_id
 
+from smpmc_gym._arguments import whole_number
 from smpmc_gym.envs.copying import Snapshot
 from smpmc_gym.envs.instances import ResetArguments, own_copy
 from smpmc_gym.errors import ExportError
 
-_ARGUMENTS_OF_MAKE = ("max_episode_steps", "disable_env_checker")
+_TIME_LIMIT = "max_episode_steps"
+_ARGUMENTS_OF_MAKE = (_TIME_LIMIT, "disable_env_checker")
 _REGISTERED_BY = {"MiniGrid-": "minigrid", "BabyAI-": "minigrid", "smpmc/": "smpmc_gym.envs.worlds"}
 
 
@@ -34,6 +36,8 @@ class Source:
     seed_name: str | None = None
     option_names: tuple[str, ...] = ()
     """The parameters that go to `reset` as its `options`."""
+    adds_time_limit: bool = False
+    """Whether `max_episode_steps` goes to a `TimeLimit`, and not to the factory."""
 
     @property
     def start_names(self) -> set[str]:
@@ -47,10 +51,14 @@ class Source:
     def construct(self, params: Mapping[str, Any]) -> gym.Env:
         """Return what the factory makes of a variant's arguments."""
         given = {name: value for name, value in params.items() if name not in self.start_names}
-        env = self.factory(**own_copy(self.kwargs | given))
+        arguments = own_copy(self.kwargs | given)
+        steps = arguments.pop(_TIME_LIMIT) if self.adds_time_limit else None
+        env = self.factory(**arguments)
         if not isinstance(env, gym.Env):
             raise _not_an_environment(env, f"{self.name} must return a gymnasium.Env")
-        return env
+        if steps is None:
+            return env
+        return gym.wrappers.TimeLimit(env, whole_number(_TIME_LIMIT, steps, least=1))
 
     def start(self, params: Mapping[str, Any]) -> ResetArguments:
         """Return what a variant passes to `reset`."""
@@ -77,8 +85,9 @@ def as_source(env: Any, varied: Collection[str], kwargs: dict[str, Any]) -> Sour
             env, "env must be a Gymnasium id, an environment, a list of them or a function"
         )
     name = getattr(env, "__name__", type(env).__name__)
-    _check_names(name, env, names)
-    return Source(name, env, kwargs)
+    adds_limit = _TIME_LIMIT in names and not _takes(env, _TIME_LIMIT)
+    _check_names(name, env, [n for n in names if not (adds_limit and n == _TIME_LIMIT)])
+    return Source(name, env, kwargs, adds_time_limit=adds_limit)
 
 
 def _copies(env: gym.Env) -> Source:
@@ -152,16 +161,19 @@ def _creator(spec: EnvSpec) -> Any:
         return None
 
 
-def _check_names(owner: str, creator: Any, names: list[str]) -> None:
+def _takes(creator: Any, name: str) -> bool:
+    """What has no signature to read may take any argument."""
     try:
         parameters = inspect.signature(creator).parameters
     except (TypeError, ValueError):
-        return
-    if any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values()):
-        return
-    for name in names:
-        if name not in parameters:
-            close = difflib.get_close_matches(name, parameters, n=1)
-            hint = f" Did you mean {close[0]!r}?" if close else ""
-            known = ", ".join(parameters) or "none"
-            raise ValueError(f"{owner} takes no argument {name!r}.{hint} It takes: {known}.")
+        return True
+    return name in parameters or any(p.kind is p.VAR_KEYWORD for p in parameters.values())
+
+
+def _check_names(owner: str, creator: Any, names: list[str]) -> None:
+    for name in (name for name in names if not _takes(creator, name)):
+        parameters = inspect.signature(creator).parameters
+        close = difflib.get_close_matches(name, parameters, n=1)
+        hint = f" Did you mean {close[0]!r}?" if close else ""
+        known = ", ".join(parameters) or "none"
+        raise ValueError(f"{owner} takes no argument {name!r}.{hint} It takes: {known}.")

@@ -83,3 +83,13 @@ def test_a_seed_fixes_the_layout_and_leaves_the_chance_in_step():
 def test_wrong_arguments_name_the_fix(env, arguments, error, words):
     with pytest.raises(error, match=words):
         sg.EnvFamily(env, **arguments)
+
+
+def test_a_class_gets_a_time_limit_as_an_id_does():
+    def make(pay):
+        return Toy(lambda env, _: (0, pay, False))
+
+    family = sg.EnvFamily(make, vary={"max_episode_steps": [3, 5]}, pay=2)
+    assert sorted(sg.verify(lambda _: 0, family).values.values()) == [6, 10]
+    with pytest.raises(ValueError, match="max_episode_steps"):
+        sg.EnvFamily(make, max_episode_steps=0, pay=2)[0].make()

@@ -35,6 +35,7 @@ from smpmc_gym.export.state.locations import (
     WatchList,
     guarded,
 )
+from smpmc_gym.export.state.modules import ModuleVariables, Variables
 from smpmc_gym.export.state.references import is_code, is_foreign, is_inert, is_opaque, owned_by
 from smpmc_gym.export.state.schema import Ignored, Role, StateSchema
 from smpmc_gym.export.state.shared import class_data
@@ -84,6 +85,7 @@ class StateFinder:
         None says that it saves nothing, and no names that it saves all of the environment.
         """
         self.packages = packages_of(layers[0])
+        self._variables = ModuleVariables(self.packages)
         self._known |= {id(layer): (self.watcher.main, layer) for layer in layers}
         for kind in {kind for layer in layers for kind in type(layer).__mro__}:
             self.libraries.add(kind.__module__.partition(".")[0])
@@ -158,6 +160,8 @@ class StateFinder:
             self._walk_class(value)
         elif kind is FunctionType:
             self._walk_function(value)
+        elif kind is ModuleType:
+            self._walk_variables(self._variables.of_module(value))
         elif is_inert(value):
             return
         elif issubclass(kind, GENERATORS):
@@ -243,28 +247,18 @@ class StateFinder:
         self._walk_record(Record(vars(function), f"{function.__name__}."))
         self.operations |= bytecode.operations_in(function.__code__)
         self.never_dropped |= bytecode.tested_by_identity(function.__code__)
-        self._walk_scope(function.__globals__, *bytecode.names_in(function.__code__))
+        self._walk_variables(self._variables.of_function(function))
         self.own_code[function] = function.__code__
         lenient = bytecode.with_lenient_builtins(function.__code__, function.__globals__)
         self._swaps.add(
             function.__code__, lenient, functools.partial(setattr, function, "__code__")
         )
 
-    def _walk_scope(
-        self, scope: dict[str, Any], used: Iterable[str], assigned: frozenset[str]
-    ) -> None:
-        """Watch the module variables that some code names."""
-        for name in used:
-            value = scope.get(name)
-            is_fixed = type(value) in SCALARS and name not in assigned
-            if name not in scope or name[:2] == "__" or is_fixed:
-                continue
-            if type(value) is ModuleType:
-                if is_users(value.__name__, self.packages) and self._is_new(used, value.__name__):
-                    self._walk_scope(vars(value), used, assigned)
-            elif self._is_new(scope, name):
-                self._ignored.add_scope(f"{scope.get('__name__')}.")
-                self._walk_record(NamedRecord(scope, [name], f"{scope.get('__name__')}."))
+    def _walk_variables(self, variables: Variables) -> None:
+        for scope, name in variables:
+            self.watcher.compare_always(self._group)  # Code outside a guarded part may use it too.
+            self._ignored.add_scope(f"{scope.get('__name__')}.")
+            self._walk_record(NamedRecord(scope, [name], f"{scope.get('__name__')}."))
 
     def _is_new(self, owner: Any, name: str) -> bool:
         count = len(self._followed)
