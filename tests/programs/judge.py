@@ -81,7 +81,7 @@ class _Trial:
                         _judge_answer(program, self._truth, self._exact, self._number)
                 else:
                     _judge_answer(program, self._truth, self._exact, self._number)
-                for model in models[-1:]:  # It is the default path's, which need not run again.
+                for model in models[:1]:  # It is the default path's, which need not run again.
                     self.place, paths = DEFAULT, [path for path in paths if path != DEFAULT]
                     _judge_model(model, self._tables, self._exact)
         for self.place in paths:
