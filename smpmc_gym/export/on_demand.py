@@ -112,6 +112,12 @@ class OnDemandExport:
         """Whether nothing is explored yet."""
         return not self._full.models and all(w.explorer is None for w in self._witnesses)
 
+    @property
+    def has_a_large_part(self) -> bool:
+        """Whether the whole export was given up far into a variant."""
+        explorer = self._full.current.explorer if self._full.current else None
+        return explorer is not None and explorer.n_explored >= _LEAST_NEW_STATES
+
     def words(self) -> str:
         """Say how far the whole export came."""
         return self._full.words()

@@ -129,9 +129,7 @@ class OnDemandSynthesis:
         def explored(objective: Objective) -> FamilyModel:
             if (export := self.exports(objective)) not in self._used:
                 self._used.append(export)
-                export.widen(self._first_guide, [], self._share(_EXPLORE_SHARE))
-            if export.is_empty:  # Even the first states take longer than a share of the time.
-                export.widen(self._first_guide, [], self._share(1 - _SEARCH_SHARE))
+                self._begin(export)
             model, is_exact = export.explored()
             exact.append(is_exact)
             return model
@@ -139,6 +137,14 @@ class OnDemandSynthesis:
         search = self._solved(explored)
         has_mean = search.problem.mean or any(c.mean for c in search.problem.conditions)
         return search, all(exact) and not has_mean
+
+    def _begin(self, export: OnDemandExport) -> None:
+        """With no start to follow, what the whole export has left is enough for a first policy."""
+        has_enough = self.start is None and export.has_a_large_part
+        for share in (0.0 if has_enough else _EXPLORE_SHARE, 1 - _SEARCH_SHARE):
+            export.widen(self._first_guide, [], self._share(share))
+            if not export.is_empty:
+                return
 
     def _solved(self, export: Export) -> Solved:
         models = export_models(self.request, export, self.deadline)
