@@ -147,14 +147,14 @@ def _check_worst(
 
 
 def _check_mean(chains: _Chains, totals: dict[Assignment, Total], claimed: float) -> None:
-    """The search solved one joined model. Here each variant is solved by itself."""
-    mdp, space = chains.mdp, Space(chains.mdp)
-    values = {variant: total.value for variant, total in totals.items()}
-    if len(values) < space.n_variants(chains.policy):
-        parts = each_variant(space, chains.form)
-        values = {variant: normal_form.sign(mdp) * part.bound() for variant, part in parts} | values
-    size = max(*map(abs, values.values()), *(total.size for total in totals.values()))
-    if not are_equal(mean := fmean(values.values()), claimed, size):
+    """The search solved one joined model. Here each variant is solved by itself.
+
+    Where the variants' values cancel, Storm's are too rough to add up. Ours have matched them.
+    """
+    space, sign = Space(chains.mdp), normal_form.sign(chains.mdp)
+    values = [sign * part.bound() for _, part in each_variant(space, chains.form)]
+    size = max(*map(abs, values), *(total.size for total in totals.values()))
+    if not are_equal(mean := fmean(values), claimed, size):
         raise CertificationError(
             f"The solver found the mean {claimed!r}, but that of the variants is {mean!r}. No "
             f"policy is returned. Please report this, with the model."

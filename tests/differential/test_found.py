@@ -4,6 +4,7 @@ import gymnasium as gym
 import pytest
 
 import smpmc_gym as sg
+from tests.differential.trial import run_trial
 
 
 class Ladder(gym.Env):
@@ -31,3 +32,8 @@ def test_rare_exits_within_rare_exits_keep_the_value_of_every_variant(rungs):
     family = sg.EnvFamily(Ladder, vary={"prize": [0, 3, -3, -100]}, rungs=rungs)
     values = sg.synthesize(family).certificate.values
     assert [values[variant] for variant in family] == pytest.approx([0, 3, -3, -100])
+
+
+def test_a_mean_of_millions_that_cancel_is_certified():
+    """Storm's value of each variant is close enough, and their mean is not."""
+    assert run_trial(1667, None, {}).faults == []
