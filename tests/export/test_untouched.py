@@ -14,6 +14,7 @@ import pytest
 from gymnasium import spaces
 
 import smpmc_gym as sg
+from smpmc_gym.export.conformance.forecast import Forecast, RealStep
 from tests.export.solving import exported_value
 
 LENGTH = 12
@@ -291,3 +292,10 @@ def test_a_tuple_of_parameters_names_one_cell():
 
     family = sg.EnvFamily(ledge(__init__=build, pay=pay), vary={"hole": [(1, 2), (2, 0)]})
     assert value_of(family) == 1
+
+
+def test_real_play_keeps_every_state_whose_reward_differs_only_by_rounding():
+    forecast = Forecast({RealStep(0, 0.3): {1: 0.25}, RealStep(0, 0.1 + 0.2): {2: 0.75}}, False)
+    for reward in (0.3, 0.1 + 0.2):
+        assert forecast.belief(forecast.match(RealStep(0, reward))) == {1: 0.25, 2: 0.75}
+    assert forecast.match(RealStep(0, 0.31)) is None

@@ -33,7 +33,7 @@ class Forecast:
     """The chance of each sight, the states behind it, and how often it has come."""
 
     def __init__(self, behind: dict[RealStep, Belief], is_masked: bool) -> None:
-        self.behind = behind
+        self.behind = behind = _pooled(behind)
         self.is_masked = is_masked
         self.chances = {sight: math.fsum(belief.values()) for sight, belief in behind.items()}
         self.counts: Counter[RealStep] = Counter()
@@ -42,12 +42,28 @@ class Forecast:
         """Return the model's form of a sight. It may reach a score by other arithmetic."""
         if sight in self.behind:
             return sight
-        alike = (other for other in self.behind if other.observation == sight.observation)
-        return next((o for o in alike if math.isclose(o.score, sight.score, abs_tol=1e-12)), None)
+        return next((other for other in self.behind if _are_alike(other, sight)), None)
 
     def belief(self, seen: RealStep) -> Belief:
         """Return the belief after a sight."""
         return {state: p / self.chances[seen] for state, p in self.behind[seen].items() if p}
+
+
+def _are_alike(first: RealStep, second: RealStep) -> bool:
+    is_close = math.isclose(first.score, second.score, abs_tol=1e-12)
+    return is_close and first.observation == second.observation
+
+
+def _pooled(behind: dict[RealStep, Belief]) -> dict[RealStep, Belief]:
+    """Join the sights that only rounding parts: a real step may come from the states of any."""
+    pooled: dict[RealStep, Belief] = {}
+    leader = None
+    for sight in sorted(behind):
+        leader = leader if leader is not None and _are_alike(leader, sight) else sight
+        states = pooled.setdefault(leader, {})
+        for state, chance in behind[sight].items():
+            states[state] = states.get(state, 0.0) + chance
+    return pooled
 
 
 class VariantView:
