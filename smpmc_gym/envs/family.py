@@ -3,16 +3,21 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeAlias, cast
 
+import gymnasium as gym
 import numpy as np
+from gymnasium.envs.registration import EnvSpec
 
 from smpmc_gym._arguments import function, whole_number
 from smpmc_gym.envs.ranges import Range
 from smpmc_gym.envs.record import FamilyRecord, FewTrue, Variant
 from smpmc_gym.envs.sources import as_source
+
+EnvLike: TypeAlias = str | EnvSpec | gym.Env | Callable[..., gym.Env]
+"""One environment: its id or spec, itself, or a class or function that makes it."""
 
 _MOST_FILTERED = 2**25
 
@@ -39,7 +44,7 @@ class EnvFamily:
 
     def __init__(
         self,
-        env: Any,
+        env: EnvLike | Sequence[EnvLike | Variant],
         *,
         vary: Mapping[str, Iterable[Any] | Range] | None = None,
         vary_options: Mapping[str, Iterable[Any]] | None = None,
@@ -109,9 +114,13 @@ class EnvFamily:
         return f"EnvFamily({record.source.name}{counts})"
 
 
+FamilyLike: TypeAlias = EnvFamily | EnvLike | Sequence[EnvLike | Variant]
+"""What users may pass as a family: an `EnvFamily`, one environment, or a list of them."""
+
+
 def as_family(family: object) -> EnvFamily:
-    """Read a family, one environment, an id, a callable or a list of environments."""
-    return family if isinstance(family, EnvFamily) else EnvFamily(family)
+    """Return a `FamilyLike` as an `EnvFamily`. Anything else is a `TypeError`."""
+    return family if isinstance(family, EnvFamily) else EnvFamily(cast("EnvLike", family))
 
 
 def record_of(family: object) -> FamilyRecord:
