@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import functools
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any, TypeAlias, TypeVar
@@ -26,11 +26,12 @@ from smpmc_gym.export.job import ExportJob
 from smpmc_gym.export.model import FamilyModel, assemble
 from smpmc_gym.export.parallel import FullExport
 from smpmc_gym.export.ranges.listed import model_from_one_graph
+from smpmc_gym.export.ranges.model import ParametricModel
 from smpmc_gym.export.replay.script import TooManyStates
 from smpmc_gym.export.setup.spaces import Description
 from smpmc_gym.export.state.schema import StateSchema
 from smpmc_gym.export.variant import GroupExport, GroupModel, TooLargeError, exporting
-from smpmc_gym.model.objectives import Objective
+from smpmc_gym.model.objectives import Objective, Reach
 from smpmc_gym.policy.features import Features
 from smpmc_gym.policy.spaces import Key
 
@@ -54,7 +55,47 @@ def chain_model(
     workers: Workers,
 ) -> FamilyModel:
     """Return a model that is exact wherever an agent goes. Other actions may be masked."""
-    job = family.new_job(variants, objective, features, Deadline(), None)
+    return _chain_model(variants, objective, features, guide, workers, Deadline(), warns=True)
+
+
+def chain_models(
+    variants: object,
+    objectives: Sequence[Objective],
+    features: Features | None,
+    guide: Guide,
+    workers: Workers,
+    deadline: Deadline,
+) -> list[FamilyModel]:
+    """Return for each objective a model that is exact wherever an agent goes."""
+    return [_chain_model(variants, o, features, guide, workers, deadline) for o in objectives]
+
+
+def range_models(
+    variants: object,
+    objectives: Sequence[Objective],
+    features: Features | None,
+    *,
+    deadline: Deadline,
+    workers: Workers,
+    progress: Callable[[str], None] | None = None,
+) -> list[ParametricModel]:
+    """Return for each objective the model at every point of a family's ranges."""
+    export = functools.partial(
+        family.range_model, deadline=deadline, workers=workers, progress=progress
+    )
+    return [export(variants, objective, features) for objective in objectives]
+
+
+def _chain_model(
+    variants: object,
+    objective: Objective,
+    features: Features | None,
+    guide: Guide,
+    workers: Workers,
+    deadline: Deadline,
+    warns: bool = False,
+) -> FamilyModel:
+    job = family.new_job(variants, objective, features, deadline, None)
     if not workers.is_local or len(variant_groups(job.family, job.unread)) > _FEW_GROUPS:
         # Workers, and variants that share their graph, are only of use to a whole export.
         most = job.family.max_states if not workers.is_local else min(job.family.max_states, _SMALL)
@@ -62,9 +103,87 @@ def chain_model(
         with suppress(ExportError):
             model = OnDemandExport(small, features, workers).whole(may_give_up=False)
             assert model is not None
-            family.warn_about(model)
+            if warns:
+                family.warn_about(model)
             return replace(model, family=job.family)
     return OnDemandExport(job, features, workers).followed(guide, features, Edge.MASKED)
+
+
+class FamilyExport:
+    """All that has been explored of a family. Each result has one model for each objective."""
+
+    def __init__(
+        self,
+        variants: object,
+        objectives: Sequence[Objective],
+        features: Features | None,
+        *,
+        deadline: Deadline,
+        workers: Workers,
+        progress: Callable[[str], None] | None = None,
+    ) -> None:
+        self._objectives = list(objectives)
+        plain = [o if isinstance(o, Reach) else replace(o, discount=1.0) for o in objectives]
+        firsts = [plain.index(objective) for objective in plain]
+        self._channel = [sorted(set(firsts)).index(first) for first in firsts]
+        jobs = (
+            family.new_job(variants, objectives[first], features, deadline, progress)
+            for first in sorted(set(firsts))
+        )
+        self._parts = [OnDemandExport(job, features, workers) for job in jobs]
+        self._last = self._parts[0]
+
+    @property
+    def too_large(self) -> TooLargeError | None:
+        """Why the whole export was given up, if not for the time."""
+        return next((part.too_large for part in self._parts if part.too_large), None)
+
+    @property
+    def is_empty(self) -> bool:
+        """Whether some objective has nothing explored yet."""
+        return any(part.is_empty for part in self._parts)
+
+    @property
+    def has_a_large_part(self) -> bool:
+        """Whether the whole export was given up far into a variant."""
+        return all(part.has_a_large_part for part in self._parts)
+
+    def words(self) -> str:
+        """Say how far the whole export came."""
+        return self._last.words()
+
+    def whole(self, shares: Sequence[float] | None = None) -> list[FamilyModel] | None:
+        """Return the whole models, or None if they take more than a share of the time left."""
+        models = []
+        for self._last in self._parts:
+            model = self._last.whole(may_give_up=shares is not None, shares=shares or ())
+            if model is None:
+                return None
+            models.append(model)
+        return self._for_each_objective(models)
+
+    def followed(self, guide: Guide, features: Features | None, edge: Edge) -> list[FamilyModel]:
+        """Return models of every variant that are exact wherever an agent goes."""
+        return self._for_each_objective([p.followed(guide, features, edge) for p in self._parts])
+
+    def widen(self, guide: Guide, worst: Sequence[Assignment], deadline: Deadline) -> bool:
+        """Explore new witnesses from `worst`, or around an agent. Return whether there are any."""
+        has_grown = False
+        for count, part in enumerate(self._parts):
+            share = deadline.within(deadline.remaining / (len(self._parts) - count))
+            has_grown |= part.widen(guide, worst, share)
+        return has_grown
+
+    def explored(self) -> tuple[list[FamilyModel], bool]:
+        """Return models of the witnesses, and whether they are exact."""
+        models, exact = zip(*(part.explored() for part in self._parts), strict=True)
+        return self._for_each_objective(models), all(exact)
+
+    def _for_each_objective(self, models: Sequence[FamilyModel]) -> list[FamilyModel]:
+        return [
+            replace(models[at], objective=o, mdp=replace(models[at].mdp, measure=o._measure))
+            for o, at in zip(self._objectives, self._channel, strict=True)
+        ]
 
 
 class OnDemandExport:
@@ -78,13 +197,15 @@ class OnDemandExport:
         self._unread: frozenset[int] | None = None
         self._witnesses: list[GroupExport] = []
 
-    def whole(self, *, may_give_up: bool) -> FamilyModel | None:
+    def whole(
+        self, *, may_give_up: bool, shares: Sequence[float] = _SHARES_OF_THE_TIME
+    ) -> FamilyModel | None:
         """Return the whole model, or None if that would leave too little of the job's time."""
         job, deadline = self._job, self._job.deadline
         began, seconds = time.monotonic(), deadline.remaining
         if not self._full.groups and (model := self._from_one_graph(may_give_up)) is not None:
             return family.checked(model, deadline)
-        for share in _SHARES_OF_THE_TIME if may_give_up else (None,):
+        for share in shares if may_give_up else (None,):
             until = (
                 deadline
                 if share is None
