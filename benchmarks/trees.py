@@ -11,19 +11,19 @@ import subprocess
 import sys
 import tempfile
 import time
+from functools import partial
 from pathlib import Path
 from statistics import median
-from unittest import mock
 
 import environments
 import gymnasium as gym
 import minigrid  # noqa: F401
 from cart import Cart
 from lakes import DISCOUNTED, lake
+from problems import problem_of
 
 import smpmc_gym as sg
 from smpmc_gym.solve.local.reshaping.base import load_editing_kernels
-from smpmc_gym.synthesis import stages
 
 PEER_SECONDS = 120
 DISCOUNT = DISCOUNTED.discount
@@ -117,15 +117,14 @@ def large(name: str, seeds: int, max_nodes: int | None, *, with_peer: bool) -> N
     options = options | ({"max_nodes": max_nodes} if max_nodes else {})
     runs, cart = [], None
     for seed in range(seeds):
-        with mock.patch.object(stages, "answer_in_time", wraps=stages.answer_in_time) as engine:
-            policy, seconds = ours(f"{name}, seed {seed}", make(), seed=seed, **options)
+        policy, seconds = ours(f"{name}, seed {seed}", make(), seed=seed, **options)
         if policy is None:
             continue
         run = {"value": policy.certificate.value, "nodes": policy.n_nodes, "seconds": seconds}
         if f"MiniGrid-{name}-v0" in gym.registry:
             run["other seeds solved"] = solved_elsewhere(name, policy)
         if with_peer:
-            cart = cart or Cart(engine.call_args_list[0].args[0])
+            cart = cart or Cart(problem_of(partial(sg.synthesize, make(), **options)))
             value = options.get("threshold", run["value"])
             run["CART's nodes"] = cart.nodes(value, weighted=False)
             run["weighted by visits"] = cart.nodes(value, weighted=True)
