@@ -17,7 +17,7 @@ from concurrent import futures
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, Protocol, TypeAlias, TypeVar
 
 import cloudpickle
 
@@ -31,6 +31,16 @@ R = TypeVar("R")
 _POLL_SECONDS = 0.05
 _TRIES = 3
 _KEPT_PER_WORKER = 3
+
+
+class ClusterClient(Protocol):
+    """An object that hands out an executor, as Dask's `Client` does."""
+
+    def get_executor(self) -> futures.Executor: ...
+
+
+ExecutorLike: TypeAlias = futures.Executor | ClusterClient
+"""What a user may pass as `executor=`."""
 
 
 class Shared(Generic[S]):
@@ -166,7 +176,7 @@ class Workers:
 
 
 @contextmanager
-def open_workers(workers: int | None, executor: Any) -> Iterator[Workers]:
+def open_workers(workers: int | None, executor: ExecutorLike | None) -> Iterator[Workers]:
     """Read the `workers` and `executor` arguments. A user's executor is left open."""
     size = None if workers is None else whole_number("workers", workers, least=1)
     if executor is None:

@@ -8,8 +8,8 @@ from fractions import Fraction
 import numpy as np
 
 from smpmc_gym.model.boxes import Space
-from smpmc_gym.model.builder import Builder
 from smpmc_gym.model.mdp import END, NONE, Measure, Parameter
+from tests.builder import Builder
 
 KINDS = ("total", "discounted", "horizon", "probability", "must end")
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from dataclasses import replace
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -40,23 +39,7 @@ class Total(NamedTuple):
 
 def under(mdp: ColoredMDP, box: Box) -> ColoredMDP:
     """Return a model without the choices that the box rules out. States keep their numbers."""
-    choices = np.flatnonzero(enabled_choices(mdp, box))
-    branch_start, branch = gather(mdp.branch_start, choices)
-    color_start, entry = gather(mdp.color_start, choices)
-    return replace(
-        mdp,
-        choice_start=np.searchsorted(choices, mdp.choice_start).astype(np.int32),
-        branch_start=branch_start,
-        action=mdp.action[choices],
-        color_start=color_start,
-        color_literal=mdp.color_literal[entry],
-        target=mdp.target[branch],
-        probability=mdp.probability[branch],
-        reward=mdp.reward[branch],
-        horizon=mdp.horizon[choices[choices < len(mdp.horizon)]],
-        clock_row=None if mdp.clock_row is None else mdp.clock_row[branch],
-        masked=None if mdp.masked is None else mdp.masked[choices],
-    )
+    return mdp.take(np.flatnonzero(enabled_choices(mdp, box)))
 
 
 def chain_of(mdp: ColoredMDP, assignment: Box) -> Chain:
@@ -108,6 +91,57 @@ def storm_total(chain: Chain, must_end: bool, deadline: Deadline, precision: flo
     deadline.check()
     is_quick = len(chain.source) <= _QUICK_WORK and (chain.steps or 0) <= _LONG_HORIZON
     return solve() if is_quick and precision else deadline.watch(solve)
+
+
+def sparse_mdp(
+    start: Floats,
+    state: Ints,
+    action: Ints,
+    target: Ints,
+    probability: Floats,
+    reward: Floats,
+    discount: float = 1.0,
+) -> Any:
+    """Return stormpy's sparse MDP of a model that is given branch by branch, in any order.
+
+    The `n` states keep their numbers, and have a choice for each of their actions, in ascending
+    order. State `n` has the label "end", and stands for the target -1. State `n + 1` has the label
+    "init", and draws the start in a step of its own. A discount becomes a chance of ending. The one
+    reward model has the expected reward of each choice.
+
+    At "init", `Rmax=? [C<=101]` is the best total reward within 100 steps, and `Rmax=? [C]` that
+    with no limit. Storm refuses the second if a reward is negative, and may then answer
+    `Rmax=? [F "end"]` wrongly. For such a model, raise the bound on steps until the value settles.
+    """
+    import stormpy
+
+    end, init = len(start), len(start) + 1
+    # A state with no branch leads to the end, as the end itself does.
+    idle, starts = np.setdiff1d(np.arange(init), state), np.flatnonzero(start)
+    n_added = len(idle) + len(starts)
+    goes_on = np.append(np.full(len(state), discount), np.ones(n_added))
+    state = np.concatenate([state, idle, np.full(len(starts), init)]).astype(np.int64)
+    action = np.append(action, np.zeros(n_added, np.int64))
+    target = np.concatenate([np.where(target == END, end, target), np.full(len(idle), end), starts])
+    probability = np.concatenate([probability, np.ones(len(idle)), start[starts]])
+
+    width = int(action.max() - action.min()) + 1
+    keys, choice = np.unique(state * width + action - action.min(), return_inverse=True)
+    choices, targets, entries = _merged(
+        np.tile(choice, 2),
+        np.append(target, np.full(len(target), end)),
+        np.append(probability * goes_on, probability * (1 - goes_on)),
+    )
+    first_choices = np.searchsorted(keys // width, np.arange(init + 1)).tolist()
+    builder = stormpy.datastructures.SparseMatrixBuilder[float](
+        len(keys), init + 1, len(entries), True, True, init + 1
+    )
+    builder.add_next_values(choices.tolist(), targets.tolist(), entries.tolist(), first_choices)
+    pays = _sums(choice, probability * np.append(reward, np.zeros(n_added)), len(keys))
+    rewards = {"reward": stormpy.models.SparseRewardModel[float](None, pays.tolist())}
+    labels = _labels(init + 1, init=init, end=end)
+    parts = stormpy.models.SparseModelComponents[float](builder.build(), labels, rewards)
+    return stormpy.models.SparseMdp[float](parts)
 
 
 def _choices(mdp: ColoredMDP, assignment: Box) -> Ints:
@@ -183,16 +217,23 @@ def _to_storm(chain: Chain, exact: bool) -> Any:
         entries = [entry / sums[source] for source, entry in zip(sources, entries, strict=True)]
     builder = stormpy.datastructures.SparseMatrixBuilder[number](n, n, len(entries))
     builder.add_next_values(sources, chain.target.tolist(), entries)
-    labels = stormpy.models.StateLabeling(n)
-    for label, state in (("init", 0), ("end", n - 1)):
-        labels.add_label(label)
-        labels.add_label_to_state(label, state)
+    labels = _labels(n, init=0, end=n - 1)
     rewards = {
         name: stormpy.models.SparseRewardModel[number](numbers(vector))
         for name, vector in (("gain", chain.gain), ("loss", chain.loss), ("none", 0 * chain.gain))
     }
     parts = stormpy.models.SparseModelComponents[number](builder.build(), labels, rewards)
     return stormpy.models.SparseDtmc[number](parts)
+
+
+def _labels(n_states: int, **states: int) -> Any:
+    import stormpy
+
+    labels = stormpy.models.StateLabeling(n_states)
+    for label, state in states.items():
+        labels.add_label(label)
+        labels.add_label_to_state(label, state)
+    return labels
 
 
 def _total(model: Any, name: str, steps: int | None, precision: float) -> Any:

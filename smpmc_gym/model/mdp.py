@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, TypeAlias
 
@@ -122,6 +122,48 @@ class ColoredMDP:
             return 1.0
         sample = sizes[:: len(sizes) // 1000 + 1]
         return float(min(sizes.max(), 1000 * np.sort(sample)[(len(sample) - 1) // 2]))
+
+    def take(
+        self,
+        choices: Ints,
+        *,
+        states: tuple[Ints, Ints] | None = None,
+        branches: tuple[Ints, Ints] | None = None,
+    ) -> ColoredMDP:
+        """Return the model with just these choices, each with its colour, action, mask and horizon.
+
+        A choice may be taken more than once. Targets are copied as they are, so a caller that
+        gives `states` goes on to replace them.
+
+        Args:
+            choices: For each new choice, the one that it copies.
+            states: The new `choice_start`, and the state that each new one copies. By default all
+                states keep their numbers, and `choices` must be in ascending order.
+            branches: The new `branch_start`, and the branch that each new one copies. By default
+                each choice keeps all of its own.
+        """
+        if states is None:
+            choice_start = np.searchsorted(choices, self.choice_start).astype(np.int32)
+            observation = self.observation
+        else:
+            choice_start, observation = states[0], self.observation[states[1]]
+        branch_start, branch = branches or gather(self.branch_start, choices)
+        color_start, entry = gather(self.color_start, choices)
+        return replace(
+            self,
+            choice_start=choice_start,
+            observation=observation,
+            branch_start=branch_start,
+            action=self.action[choices],
+            color_start=color_start,
+            color_literal=self.color_literal[entry],
+            target=self.target[branch],
+            probability=self.probability[branch],
+            reward=self.reward[branch],
+            horizon=self.horizon[choices[: choice_start[START + 1]]],
+            clock_row=None if self.clock_row is None else self.clock_row[branch],
+            masked=None if self.masked is None else self.masked[choices],
+        )
 
 
 def offsets(counts: NDArray[Any]) -> Ints:

@@ -13,7 +13,6 @@ import numpy as np
 from smpmc_gym.model.admitted import Admitted
 from smpmc_gym.model.mdp import (
     NONE,
-    START,
     ColoredMDP,
     Floats,
     Ints,
@@ -141,23 +140,8 @@ class ParametricMDP:
         chance = values[first_value[number] + copy[choice]]
         chance = np.where(number > 0, np.minimum(chance, 1.0), mdp.probability[branch])
         is_kept = chance > 0
-        branch, choice, chance = branch[is_kept], choice[is_kept], chance[is_kept]
-        color_start, literals = gather(mdp.color_start, origin)
-        copied = replace(
-            mdp,
-            choice_start=first_copy[mdp.choice_start],
-            branch_start=offsets(np.bincount(choice, minlength=len(origin))),
-            action=mdp.action[origin],
-            color_start=color_start,
-            color_literal=mdp.color_literal[literals],
-            target=mdp.target[branch],
-            probability=chance,
-            reward=mdp.reward[branch],
-            horizon=mdp.horizon[origin[origin < mdp.choice_start[START + 1]]],
-            clock_row=None if mdp.clock_row is None else mdp.clock_row[branch],
-            masked=None if mdp.masked is None else mdp.masked[origin],
-        )
-        return copied, origin, copy
+        copied = mdp.take(origin, branches=(offsets(is_kept)[start], branch[is_kept]))
+        return replace(copied, probability=chance[is_kept]), origin, copy
 
 
 def piece_of(pieces: Sequence[Piece], value: float) -> int:

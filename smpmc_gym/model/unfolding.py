@@ -147,41 +147,27 @@ def _product(
     if (forks := moves[choice] > 1).any():
         picked[forks, 1] = rows.memory_option[row[owner[forks]], next_memory[forks]]
 
-    colored = _with_literals(mdp, parameters, choice, picked)
-    if rows.memory == 1:  # Nothing was copied, so the branches can be shared.
-        return colored
-    branch_start, branch = gather(mdp.branch_start, choice)
-    target = mdp.target[branch]
-    shift = np.where(keeps[branch], next_memory[owners(branch_start)], 0)
-    return replace(
-        colored,
-        choice_start=choice_start,
-        observation=mdp.observation[state],
-        branch_start=branch_start,
-        action=mdp.action[choice],
-        target=np.where(target == END, END, first_copy[target] + shift).astype(np.int32),
-        probability=mdp.probability[branch],
-        reward=mdp.reward[branch],
-        clock_row=None if mdp.clock_row is None else mdp.clock_row[branch],
-        masked=None if mdp.masked is None else mdp.masked[choice],
-    )
+    if rows.memory == 1:  # Nothing is copied, so the branches can be shared.
+        return _with_literals(mdp, parameters, picked)
+    copied = mdp.take(choice, states=(choice_start, state))
+    target = copied.target
+    shift = np.where(copies[target] > 1, next_memory[owners(copied.branch_start)], 0)
+    target = np.where(target == END, END, first_copy[target] + shift).astype(np.int32)
+    return _with_literals(replace(copied, target=target), parameters, picked)
 
 
-def _with_literals(
-    mdp: ColoredMDP, parameters: tuple[Parameter, ...], choice: Ints, picked: Ints
-) -> ColoredMDP:
-    """Give each new option a literal, and each copy of a choice those that it `picked`."""
+def _with_literals(mdp: ColoredMDP, parameters: tuple[Parameter, ...], picked: Ints) -> ColoredMDP:
+    """Give each new option a literal, and each choice those that it `picked`."""
     first_option, first_literal = mdp.option_start[-1], len(mdp.literal_start) - 1
     new = np.arange(sum(len(parameter.options) for parameter in parameters))
-    old_start, old = gather(mdp.color_start, choice)
     holder, column = np.nonzero(picked != NONE)
-    holders = np.concatenate([owners(old_start), holder])
+    holders = np.concatenate([owners(mdp.color_start), holder])
     added = picked[holder, column] - first_option + first_literal
-    literals = np.concatenate([mdp.color_literal[old], added])
+    literals = np.concatenate([mdp.color_literal, added])
     return replace(
         mdp,
         parameters=mdp.parameters + parameters,
-        color_start=offsets(np.bincount(holders, minlength=len(choice))),
+        color_start=offsets(np.bincount(holders, minlength=mdp.n_choices)),
         color_literal=literals[np.argsort(holders, kind="stable")].astype(np.int32),
         literal_start=np.append(mdp.literal_start, mdp.literal_start[-1] + 1 + new).astype(
             np.int32

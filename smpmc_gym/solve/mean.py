@@ -12,6 +12,7 @@ from smpmc_gym.model.boxes import Space
 from smpmc_gym.model.mdp import (
     END,
     NONE,
+    START,
     ColoredMDP,
     Floats,
     Ints,
@@ -43,19 +44,13 @@ def averaged(mdp: ColoredMDP, meter: Meter) -> ColoredMDP:
     probability = mdp.probability[branch]
     probability[: branch_start[n]] *= weights[of_branch[: branch_start[n]]]
     inside = np.searchsorted(nodes, of_branch * mdp.n_states + target) + 1
-    choice = choice[n - 1 :]
-    joined = replace(
-        _with_policy_colors(mdp, choice),
-        choice_start=offsets(np.append(1, counts)),
-        observation=np.append(NONE, mdp.observation[nodes % mdp.n_states]).astype(np.int32),
-        branch_start=np.append(0, branch_start[n:]).astype(np.int32),
-        action=mdp.action[choice],
-        target=np.where(target == END, END, inside).astype(np.int32),
-        probability=probability,
-        reward=mdp.reward[branch],
-        clock_row=None if mdp.clock_row is None else mdp.clock_row[branch],
-        masked=None if mdp.masked is None else mdp.masked[choice],
+    joined = mdp.take(
+        choice[n - 1 :],
+        states=(offsets(np.append(1, counts)), np.append(START, nodes % mdp.n_states)),
+        branches=(np.append(0, branch_start[n:]).astype(np.int32), branch),
     )
+    target = np.where(target == END, END, inside).astype(np.int32)
+    joined = _with_policy_colors(replace(joined, target=target, probability=probability))
     return _with_one_horizon(joined, mdp.horizon[starts][of_branch])
 
 
@@ -77,9 +72,9 @@ def _distinct_variants(mdp: ColoredMDP, meter: Meter) -> tuple[list[Ints], Float
     return copies, np.array(list(counts.values())) / n_variants
 
 
-def _with_policy_colors(mdp: ColoredMDP, choice: Ints) -> ColoredMDP:
-    start, entry = gather(mdp.color_start, choice)
-    literals = mdp.color_literal[entry]
+def _with_policy_colors(mdp: ColoredMDP) -> ColoredMDP:
+    """Drop from each colour the literals that name variants."""
+    start, literals = mdp.color_start, mdp.color_literal
     is_kept = Space(mdp).of_policy[mdp.literal_option[mdp.literal_start[literals]]]
     return replace(mdp, color_start=offsets(is_kept)[start], color_literal=literals[is_kept])
 

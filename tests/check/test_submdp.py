@@ -9,8 +9,8 @@ from smpmc_gym._deadline import Deadline, OutOfTime
 from smpmc_gym.check import normal_form, variant_value
 from smpmc_gym.check.meter import Meter
 from smpmc_gym.model.boxes import Space
-from smpmc_gym.model.builder import Builder
 from smpmc_gym.model.mdp import END, Measure, Parameter
+from tests.builder import Builder
 from tests.models import boxes, exact_value, random_chains
 
 

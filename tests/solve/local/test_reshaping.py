@@ -9,7 +9,6 @@ import pytest
 import smpmc_gym as sg
 from smpmc_gym._deadline import Deadline, OutOfTime
 from smpmc_gym._workers import Workers
-from smpmc_gym.model.builder import Builder
 from smpmc_gym.model.mdp import END, Measure, Parameter
 from smpmc_gym.model.problem import Problem
 from smpmc_gym.model.tree import Leaf, Split, Tree
@@ -24,6 +23,7 @@ from smpmc_gym.solve.local.reshaping.walker import Reshaping
 from smpmc_gym.solve.portfolio import lineup
 from smpmc_gym.solve.search import Search
 from smpmc_gym.solve.workspace import Workspace
+from tests.builder import Builder
 from tests.models import worst_value
 
 
