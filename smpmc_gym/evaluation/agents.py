@@ -1,10 +1,10 @@
-"""One way to ask any agent for an action: ours, Stable-Baselines3's, or a plain function."""
+"""What counts as an agent, and the one way to ask any of them for an action."""
 
 from __future__ import annotations
 
 import inspect
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Protocol, TypeAlias, cast
 
 import gymnasium as gym
 import numpy as np
@@ -16,11 +16,26 @@ from smpmc_gym.policy.agent import Policy
 MASK_ADVICE = "An agent is given the masks if its predict() takes the argument action_masks."
 
 
-class Actor:
-    """Asks an agent for its action as the agent's own library would."""
+class Predictor(Protocol):
+    """An agent with Stable-Baselines3's `predict`, which returns an action and the next state.
 
-    def __init__(self, agent: Any) -> None:
-        self.agent = agent
+    Beside the observation it gets those of `state`, `episode_start`, `deterministic` and
+    `action_masks` that its signature names.
+    """
+
+    @property
+    def predict(self) -> Callable[..., tuple[Any, Any]]: ...
+
+
+Agent: TypeAlias = Policy | Predictor | Callable[[Any], Any]
+"""A function maps an observation to an action. If it has `reset()`, that begins each episode."""
+
+
+class Actor:
+    """Asks an agent for its action, as the agent's own library would. It keeps no state."""
+
+    def __init__(self, agent: Agent) -> None:
+        self._agent: Any = agent
         self._keywords = _keywords_of(agent.predict) if hasattr(agent, "predict") else set()
         self._transforms = transforms_of(agent)
 
@@ -33,7 +48,7 @@ class Actor:
         self, observation: Any, state: Any, starts: bool, mask: Bools | None = None
     ) -> tuple[Any, Any]:
         """Return the action and the agent's next state. `starts` says that an episode does."""
-        agent = self.agent
+        agent = self._agent
         if isinstance(agent, Policy):
             action, state = agent._decide(observation, 0 if starts else state)
             return agent.interface.actions[action], state
@@ -51,14 +66,14 @@ class Actor:
         offered = {"state": state, "episode_start": np.array([starts]), "deterministic": True}
         if mask is not None:
             offered["action_masks"] = mask
-        elif self.takes_masks and comes_from(self.agent, "sb3_contrib"):
+        elif self.takes_masks and comes_from(self._agent, "sb3_contrib"):
             raise ValueError(
-                f"{type(self.agent).__name__} acts under action masks, but the environment has no "
+                f"{type(self._agent).__name__} acts under action masks, but the environment has no "
                 f'action_masks() and no info["action_mask"]. Wrap it as in training, or pass '
                 f"lambda obs: model.predict(obs, deterministic=True)[0]."
             )
         keywords = {name: value for name, value in offered.items() if name in self._keywords}
-        answer = self.agent.predict(observation, **keywords)
+        answer = self._agent.predict(observation, **keywords)
         if not isinstance(answer, tuple) or len(answer) != 2:
             raise TypeError(
                 f"predict() must return (action, state), not {answer!r:.80}. For an agent with no "
@@ -67,20 +82,20 @@ class Actor:
         return answer
 
 
-def as_agent(agent: Any) -> Any:
-    """Check the argument. `model.predict` stands for `model`."""
+def as_agent(agent: object) -> Agent:
+    """Check an `agent` argument. The method `model.predict` stands for `model`."""
     if inspect.ismethod(agent) and agent.__name__ == "predict":
-        return agent.__self__
+        return cast(Predictor, agent.__self__)
     if isinstance(agent, type) or not (hasattr(agent, "predict") or callable(agent)):
         raise TypeError(
             "agent must be a policy, an object with Stable-Baselines3's predict(), or a function "
             f"from observation to action, not {agent!r:.80}. For a saved policy, call load() first."
         )
-    return agent
+    return cast(Agent, agent)
 
 
 def checked_action(action: Any, space: gym.Space[Any]) -> Any:
-    """Networks answer with arrays, where an environment with discrete actions wants a number."""
+    """Check a discrete action, and return it as an int: networks answer with arrays."""
     if not isinstance(space, gym.spaces.Discrete):
         return action
     number = action.item() if getattr(action, "shape", None) in ((), (1,)) else action

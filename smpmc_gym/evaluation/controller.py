@@ -1,4 +1,9 @@
-"""Read a deterministic agent as a finite controller, by asking it."""
+"""Read a deterministic agent as a finite controller, by asking it.
+
+An agent's state may be anything that `predict` returns. The controller numbers those states as
+they appear, and asks the agent once for each observation, memory state and mask. The product with
+a model, export along the agent's chain and real play all read these same answers.
+"""
 
 from __future__ import annotations
 
@@ -7,15 +12,19 @@ import pickle
 import random
 from collections import deque
 from collections.abc import Hashable, Mapping
+from functools import cached_property
 from typing import Any, NamedTuple, Protocol
 
 import cloudpickle
 import numpy as np
 
-from smpmc_gym.evaluation.agents import Actor
+from smpmc_gym.evaluation.agents import Actor, Agent
 from smpmc_gym.export import FamilyModel
+from smpmc_gym.export.conformance.forecast import Belief
+from smpmc_gym.export.on_demand import Guide
 from smpmc_gym.export.setup.spaces import Description
 from smpmc_gym.model.mdp import Bools
+from smpmc_gym.model.tree import Leaf
 from smpmc_gym.policy.agent import Policy
 from smpmc_gym.policy.interface import Interface
 from smpmc_gym.policy.spaces import Key
@@ -55,13 +64,28 @@ class UniformController:
         return memory, self.start
 
 
+class _Question(NamedTuple):
+    seen: int | Key
+    """An observation's number in the model or, where there is no model yet, its key."""
+    memory: int
+    allowed: Allowed
+
+
 class AgentController:
-    """Numbers the states that an agent returns. Memory state 0 is the start of an episode."""
+    """Any deterministic agent as a `Controller`, as export's `Guide` and as real play's `Player`.
+
+    Memory state 0 is the start of an episode, and those of a `Policy` keep their numbers. With no
+    model, only `guide` can be used.
+    """
 
     start: Spread = ((0, 1.0),)
 
     def __init__(
-        self, agent: Any, model: FamilyModel | _Seen, max_memory: int, has_masks: bool = True
+        self,
+        agent: Agent,
+        model: FamilyModel | None = None,
+        max_memory: int = 2**31,
+        has_masks: bool = True,
     ) -> None:
         if not hasattr(agent, "predict") and hasattr(agent, "reset"):
             raise Unverifiable(
@@ -71,46 +95,85 @@ class AgentController:
             )
         self._actor = Actor(agent)
         self.takes_masks = has_masks and self._actor.takes_masks
-        self._interface = model.interface
+        self._model, self._max_memory = model, max_memory
+        self._description: Description | None = None
         self._is_ours = isinstance(agent, Policy)
-        self._observations = model.observations
-        self._actions = {_flat(action): i for i, action in enumerate(model.interface.actions)}
-        self._max_memory = max(max_memory, agent.memory) if self._is_ours else max_memory
         self._states: list[Any] = [None]
         self._numbers: dict[Hashable, int] = {}
         self._bytes = 0
-        self._answers: dict[tuple[int, int, Allowed], tuple[int, Spread]] = {}
+        self._observations: dict[int | Key, Any] = {}
+        self._answers: dict[_Question, Leaf] = {}
+        self._memory_in_play = 0
 
     def decide(self, observation: int, memory: int, allowed: Allowed = None) -> tuple[int, Spread]:
-        if (question := (observation, memory, allowed)) not in self._answers:
-            self._answers[question] = self._ask(*question)
-        return self._answers[question]
+        """Return the index of the action on one of the model's observations, and the next state."""
+        assert self._model is not None
+        question = _Question(observation, memory, allowed)
+        action, memory = self._answer(question, self._model.observations[observation])
+        return action, ((memory, 1.0),)
+
+    def guide(self, description: Description, key: Key, observation: Any, memory: int) -> Leaf:
+        """Decide on an observation that export has just found."""
+        self._description = description
+        return self._answer(_Question(key, memory, None), observation)
+
+    def reset(self) -> None:
+        """Begin an episode of real play."""
+        self._memory_in_play = 0
+
+    def act(self, observation: Any, belief: Belief) -> int:
+        """Take in real play the decision that was verified for the model's state."""
+        assert self._model is not None
+        seen = int(self._model.mdp.observation[next(iter(belief))])
+        action, ((self._memory_in_play, _),) = self.decide(seen, self._memory_in_play)
+        return action
 
     def recheck(self) -> None:
-        """Ask everything again in another order, which shows up chance and a hidden state."""
+        """Raise `Unverifiable` unless the agent repeats its answers when asked in another order.
+
+        That shows up chance, and a state that the agent hides.
+        """
         if self._is_ours or not self._answers:
             return
         questions = list(self._answers) * -(-_LEAST_RECHECKS // len(self._answers))
         random.Random(0).shuffle(questions)
         for question in questions:
-            if self._ask(*question) != self._answers[question]:
+            if self._ask(question) != self._answers[question]:
                 raise Unverifiable(
                     "verify needs a deterministic agent, and this one gave two answers to the "
-                    f"observation {self._observations[question[0]]!r:.200}. Use evaluate. If it "
-                    "has a memory, return that from predict() as its state."
+                    f"observation {self._observations[question.seen]!r:.200}. Use evaluate. If "
+                    "it has a memory, return that from predict() as its state."
                 )
 
-    def _ask(self, observation: int, memory: int, allowed: Allowed) -> tuple[int, Spread]:
-        # The agent may change what it is given.
-        seen, state = self._observations[observation], self._states[memory]
-        mask = None if allowed is None else self._mask(allowed)
-        action, state = self._actor(copy.deepcopy(seen), copy.deepcopy(state), memory == 0, mask)
+    @cached_property
+    def _interface(self) -> Interface:
+        if self._model is not None:
+            return self._model.interface
+        assert self._description is not None
+        return self._description.interface({}, None)
+
+    @cached_property
+    def _actions(self) -> dict[Hashable, int]:
+        return {_flat(action): index for index, action in enumerate(self._interface.actions)}
+
+    def _answer(self, question: _Question, observation: Any) -> Leaf:
+        if question not in self._answers:
+            self._observations[question.seen] = observation
+            self._answers[question] = self._ask(question)
+        return self._answers[question]
+
+    def _ask(self, question: _Question) -> Leaf:
+        seen, memory = self._observations[question.seen], question.memory
+        # The agent gets copies, since it may change them.
+        state = memory if self._is_ours else copy.deepcopy(self._states[memory])
+        mask = None if question.allowed is None else self._mask(question.allowed)
+        action, state = self._actor(copy.deepcopy(seen), state, memory == 0, mask)
         if (index := self._actions.get(_flat(action))) is None:
             raise ValueError(
                 f"The agent chose {action!r:.80} on the observation {seen!r:.200}. That is not "
                 f"one of the environment's {len(self._actions)} actions."
             )
-        return index, ((self._number(state), 1.0),)
+        return Leaf(index, state if self._is_ours else self._number(state))
 
     def _mask(self, allowed: tuple[int, ...]) -> Bools:
         """Return one entry for each value of each part of an action, as environments give it."""
@@ -133,32 +196,10 @@ class AgentController:
         return self._numbers[identity]
 
 
-class AgentGuide:
-    """An agent that is asked while its environment is explored, and so before there is a model."""
-
-    def __init__(self, agent: Any, max_memory: int, remembers: bool = True) -> None:
-        self._agent, self._max_memory, self._remembers = agent, max_memory, remembers
-        self._controller: AgentController | None = None
-        self._numbers: dict[Key, int] = {}
-        self._observations: list[Any] = []
-
-    def __call__(
-        self, description: Description, key: Key, observation: Any, memory: int
-    ) -> tuple[int, int]:
-        if self._controller is None:
-            seen = _Seen(description.interface({}, None), self._observations)
-            self._controller = AgentController(self._agent, seen, self._max_memory)
-        if (number := self._numbers.setdefault(key, len(self._numbers))) == len(self._observations):
-            self._observations.append(observation)
-        action, ((memory, _),) = self._controller.decide(number, memory)
-        return action, memory if self._remembers else 0
-
-
-class _Seen(NamedTuple):
-    """What a controller needs of a model."""
-
-    interface: Interface
-    observations: list[Any]
+def AgentGuide(agent: Agent, max_memory: int, remembers: bool = True) -> Guide:
+    """Return a controller's `guide`. Unless it `remembers`, it acts as at an episode's start."""
+    guide = AgentController(agent, None, max_memory).guide
+    return guide if remembers else lambda *question: (guide(*question).action, 0)
 
 
 def _identity(state: Any) -> Hashable:

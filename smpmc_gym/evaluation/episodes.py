@@ -1,7 +1,8 @@
-"""Episodes in the real environment, scored by an objective."""
+"""Play an agent in the real environment. Rollouts, learners and pictures all step by `moves`."""
 
 from __future__ import annotations
 
+import copy
 import random
 import sys
 from collections.abc import Callable, Iterator
@@ -19,7 +20,7 @@ from smpmc_gym.envs.record import Variant
 from smpmc_gym.evaluation.agents import MASK_ADVICE, Actor, checked_action
 from smpmc_gym.evaluation.setting import Setting
 from smpmc_gym.model.objectives import Step
-from smpmc_gym.policy.lazy_features import LazyFeatures
+from smpmc_gym.policy.features import LazyFeatures
 from smpmc_gym.policy.text import variant_words
 
 T = TypeVar("T")
@@ -60,28 +61,27 @@ class NumpyActions(gym.ActionWrapper):
         return np.int64(action) if type(action) is int else action
 
 
-def played_in(make: Callable[[], gym.Env], play: Callable[[gym.Env], T]) -> T:
-    """Call `play` on a new environment, and on another if that one needs `action.item()`."""
-    try:
-        with closing(make()) as env:
-            return play(env)
-    except (AttributeError, TypeError) as error:
-        if not str(error).startswith("'int' object"):
-            raise
-    with closing(NumpyActions(make())) as env:
-        return play(env)
-
-
-class PlayedStep(NamedTuple):
-    """One step of an episode."""
+class Move(NamedTuple):
+    """An action, and what `step` returned for it."""
 
     action: Any
+    observation: Any
     reward: float
-    ends: bool
+    terminated: bool
+    truncated: bool
+    info: dict[str, Any]
+
+    @property
+    def ends(self) -> bool:
+        return self.terminated or self.truncated
 
 
-def moves(env: gym.Env, actor: Actor, start: tuple[Any, dict[str, Any]]) -> Iterator[PlayedStep]:
-    """Play on from what `reset` returned, to the end of the episode."""
+def moves(env: gym.Env, actor: Actor, start: tuple[Any, dict[str, Any]]) -> Iterator[Move]:
+    """Yield each move of one episode, which goes on from what `reset` returned.
+
+    A step is taken only when its move is asked for, so the caller may look at the environment in
+    between, score the move by any objectives, or stop early.
+    """
     observation, info = start
     space, state, starts, ends = env.action_space, None, True, False
     while not ends:
@@ -90,10 +90,32 @@ def moves(env: gym.Env, actor: Actor, start: tuple[Any, dict[str, Any]]) -> Iter
         action = checked_action(action, space)
         observation, reward, terminated, truncated, info = env.step(action)
         starts, ends = False, terminated or truncated
-        yield PlayedStep(action, _scalar(reward), ends)
+        yield Move(action, observation, _scalar(reward), bool(terminated), bool(truncated), info)
 
 
-def seed_generators(env: gym.Env, seeds: np.random.Generator) -> None:
+def play_seeded(
+    make: Callable[[], gym.Env], seeds: np.random.Generator, play: Callable[[gym.Env], T]
+) -> T:
+    """Make an environment, seed all its chance, and return what `play` makes of it.
+
+    The global generators are seeded too, so call it within `global_generators_kept`. Where `step`
+    fails on an int, as `action.item()` does, it starts again with NumPy's integers as actions.
+    """
+
+    def attempt(env: gym.Env) -> T:
+        with closing(env):
+            _seed_generators(env, copy.deepcopy(seeds))
+            return play(env)
+
+    try:
+        return attempt(make())
+    except (AttributeError, TypeError) as error:
+        if not str(error).startswith("'int' object"):
+            raise
+    return attempt(NumpyActions(make()))
+
+
+def _seed_generators(env: gym.Env, seeds: np.random.Generator) -> None:
     """Seed the chance that `reset(seed=...)` leaves out, or each new copy would repeat the last."""
     kinds = np.random.Generator | np.random.RandomState | random.Random
     values = (value for layer in layers(env) for value in vars(layer).values())

@@ -15,14 +15,8 @@ from smpmc_gym._warnings import warn
 from smpmc_gym._workers import open_workers
 from smpmc_gym.envs.family import record_of
 from smpmc_gym.envs.record import Variant
-from smpmc_gym.evaluation.agents import Actor, as_agent
-from smpmc_gym.evaluation.episodes import (
-    Scored,
-    global_generators_kept,
-    moves,
-    played_in,
-    seed_generators,
-)
+from smpmc_gym.evaluation.agents import Actor, Agent, as_agent
+from smpmc_gym.evaluation.episodes import Scored, global_generators_kept, moves, play_seeded
 from smpmc_gym.evaluation.intervals import mean_interval
 from smpmc_gym.evaluation.reports import Estimate, Evaluation
 from smpmc_gym.evaluation.setting import Setting
@@ -32,9 +26,6 @@ from smpmc_gym.policy.features import Features
 from smpmc_gym.policy.text import counted
 
 _EPISODES_A_TASK = 250
-
-_Outcome = tuple[float, bool]
-"""An episode's value, and whether it was cut off."""
 
 
 class _Job(NamedTuple):
@@ -47,7 +38,7 @@ class _Job(NamedTuple):
 
 
 def evaluate(
-    agent: Any,
+    agent: Agent,
     family: object,
     objective: Objective | None = None,
     *,
@@ -73,6 +64,13 @@ def evaluate(
         max_variants: Of a larger family, a uniform sample of this size is played.
         workers: How many processes play.
         executor: A `concurrent.futures.Executor` or a Dask `Client` to play on.
+
+    Returns:
+        A report that yields an estimate for each variant. `.worst` is the worst of them.
+
+    Example:
+        report = evaluate(policy, family, episodes=200)
+        print(report.worst.mean, report.worst.low, report.worst.high)
     """
     agent = as_agent(agent)
     setting = Setting.of(agent, family, objective, features)
@@ -95,17 +93,14 @@ def evaluate(
 def _play(job: _Job, task: tuple[int, int]) -> np.ndarray:
     """Play some episodes of one variant. Their chance depends on the task and the seed alone."""
     variant, start = task
-
-    def play(env: gym.Env) -> np.ndarray:
-        seeds = np.random.default_rng([job.seed, variant, start])
-        resets = seeds.integers(2**32, size=min(_EPISODES_A_TASK, job.episodes - start)).tolist()
-        seed_generators(env, seeds)
-        return np.array([_episode(job, env, seed) for seed in resets])
-
-    return played_in(partial(Scored, job.variants[variant], job.setting), play)
+    seeds = np.random.default_rng([job.seed, variant, start])
+    resets = seeds.integers(2**32, size=min(_EPISODES_A_TASK, job.episodes - start)).tolist()
+    make = partial(Scored, job.variants[variant], job.setting)
+    return np.array(play_seeded(make, seeds, lambda env: [_episode(job, env, s) for s in resets]))
 
 
-def _episode(job: _Job, env: gym.Env, seed: int) -> _Outcome:
+def _episode(job: _Job, env: gym.Env, seed: int) -> tuple[float, bool]:
+    """Play one episode. Return its value, and whether it was cut off."""
     discount = job.setting.objective._measure.discount
     value, weight = 0.0, 1.0
     for move in islice(moves(env, job.actor, env.reset(seed=seed)), job.max_steps):

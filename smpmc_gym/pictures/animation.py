@@ -18,7 +18,7 @@ from PIL import Image, ImageDraw, ImageFont
 from smpmc_gym.envs.record import Variant
 from smpmc_gym.envs.worlds.drawing import as_pixels
 from smpmc_gym.evaluation.agents import Actor
-from smpmc_gym.evaluation.episodes import global_generators_kept, moves, played_in, seed_generators
+from smpmc_gym.evaluation.episodes import global_generators_kept, moves, play_seeded
 from smpmc_gym.pictures.canvas import INK, label
 from smpmc_gym.pictures.scene import NoPicture, is_minigrid, read_scene
 from smpmc_gym.policy.agent import Policy
@@ -51,7 +51,8 @@ class Animation:
 def film(policy: Policy, variant: Variant, seed: int, max_steps: int) -> Animation:
     """Play one episode, and return it with a caption under each frame."""
     with _no_screen(), global_generators_kept():
-        frames = played_in(variant.make, partial(_frames, policy, seed, max_steps))
+        play = partial(_frames, policy, seed, max_steps)
+        frames = play_seeded(variant.make, np.random.default_rng(seed), play)
     durations = [_STEP_MILLISECONDS] * (len(frames) - 1) + [_LAST_MILLISECONDS]
     buffer = io.BytesIO()
     frames[0].save(
@@ -61,7 +62,6 @@ def film(policy: Policy, variant: Variant, seed: int, max_steps: int) -> Animati
 
 
 def _frames(policy: Policy, seed: int, max_steps: int, env: gym.Env) -> list[Image.Image]:
-    seed_generators(env, np.random.default_rng(seed))
     start = env.reset(seed=seed)
     frames, total = [_frame(env, "start")], 0.0
     for move in islice(moves(env, Actor(policy), start), max_steps):

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterator
 from functools import partial
+from itertools import islice
 from typing import Any
 
 import gymnasium as gym
@@ -14,7 +14,8 @@ from matplotlib.lines import Line2D
 
 from smpmc_gym.envs.record import Variant
 from smpmc_gym.envs.worlds.drawing import FLOOR, GOAL, HAZARD, WALL, Tile
-from smpmc_gym.evaluation.episodes import global_generators_kept, played_in, seed_generators
+from smpmc_gym.evaluation.agents import Actor
+from smpmc_gym.evaluation.episodes import global_generators_kept, moves, play_seeded
 from smpmc_gym.pictures.canvas import COLORS, GREY, INK, Picture, add_legend, drawing, label
 from smpmc_gym.pictures.scene import (
     BLOCKED,
@@ -26,8 +27,8 @@ from smpmc_gym.pictures.scene import (
 )
 from smpmc_gym.policy.agent import Policy
 from smpmc_gym.policy.output import PathLike
+from smpmc_gym.policy.record import Table
 from smpmc_gym.policy.spaces import all_values, count_values
-from smpmc_gym.policy.table import Table
 from smpmc_gym.policy.text import LONGEST_VALUE, variant_words
 
 _EPISODES = 100
@@ -46,7 +47,7 @@ _HEADINGS |= zip(("east", "south", "west", "north"), _CLOCKWISE, strict=True)
 def draw_grid(policy: Policy, variant: Variant, path: PathLike | None) -> Picture:
     """Draw a policy on a variant's grid, and write it to `path` if there is one."""
     with global_generators_kept():
-        survey = played_in(variant.make, partial(_Survey, policy))
+        survey = play_seeded(variant.make, np.random.default_rng(0), partial(_Survey, policy))
     tiles, caption, rendering = survey.tiles, survey.caption, survey.rendering
     rows, columns = len(tiles), len(tiles[0])
     cell = min(0.7, 9 / max(rows, columns))
@@ -66,7 +67,7 @@ def draw_grid(policy: Policy, variant: Variant, path: PathLike | None) -> Pictur
 
 
 def _variant_title(variant: Variant) -> str:
-    """A whole map, or a long list of cells, says less than the picture does."""
+    """Name a variant, without the maps and long lists of cells that the picture shows anyway."""
     short = {
         n: v for n, v in variant.params.items() if len(variant_words({"": v})) <= LONGEST_VALUE
     }
@@ -83,7 +84,6 @@ class _Survey:
     def __init__(self, policy: Policy, env: gym.Env) -> None:
         self.policy, self.env = policy, env
         self.marks: dict[Place, set[tuple[int, _Heading]]] = defaultdict(set)
-        seed_generators(env, np.random.default_rng(0))
         env.reset(seed=0)
         self.rendering = own_rendering(env)
         self.tiles, self.caption = self._run()
@@ -127,28 +127,22 @@ class _Survey:
         return is_place and count_values(interface.observation_space) <= _MOST_CELLS
 
     def _ask_everywhere(self) -> str:
-        policy = self.policy
-        for observation in self._known(all_values(policy.interface.observation_space)):
-            row, column = policy.interface.features(observation)[:2]
-            self._mark((row, column), policy._decide(observation, 0).action)
+        rule, interface = self.policy.rule, self.policy.interface
+        for observation in all_values(interface.observation_space):
+            if not isinstance(rule, Table) or rule.entry(interface.key(observation), 0):
+                row, column = interface.features(observation)[:2]
+                self._mark(self.policy(observation), (row, column), self._facing())
         return "The action in each cell"
 
-    def _known(self, observations: list[Any]) -> Iterator[Any]:
-        rule, key = self.policy.rule, self.policy.interface.key
-        return (o for o in observations if not isinstance(rule, Table) or rule.entry(key(o), 0))
-
     def _play(self) -> str:
-        """A MiniGrid is laid out by its seed, so its episodes keep the one that is drawn."""
+        """Mark the actions of many episodes. A seed lays out a MiniGrid, so there it stays 0."""
         for episode in range(_EPISODES):
-            observation, state = self.env.reset(seed=0 if is_minigrid(self.env) else episode)[0], 0
-            for _ in range(_LONGEST_EPISODE):
-                action, state = self.policy._decide(observation, state)
-                self._mark(self._place(observation), action)
-                observation, _, terminated, truncated, _ = self.env.step(
-                    self.policy._action(action)
-                )
-                if terminated or truncated:
-                    break
+            start = self.env.reset(seed=0 if is_minigrid(self.env) else episode)
+            place, facing = self._place(start[0]), self._facing()
+            for move in islice(moves(self.env, Actor(self.policy), start), _LONGEST_EPISODE):
+                self._mark(move.action, place, facing)
+                if not move.ends:
+                    place, facing = self._place(move.observation), self._facing()
         return f"The actions taken in {_EPISODES} episodes"
 
     def _place(self, observation: Any) -> Place:
@@ -158,13 +152,15 @@ class _Survey:
         row, column = self._place_features() or (0, 0)
         return values[row], values[column]
 
-    def _mark(self, place: Place, action: int) -> None:
-        name = self.policy.interface.action_names[action].lower()
-        heading = _HEADINGS.get(name, (0, 0))
-        if is_minigrid(self.env):  # There, left and right are turns.
-            facing = self.env.get_wrapper_attr("agent_dir")
-            heading = _CLOCKWISE[facing] if name == "forward" else (0, 0)
-        self.marks[place].add((action, heading))
+    def _facing(self) -> _Heading | None:
+        """Return where a MiniGrid's agent looks. There, left and right are turns."""
+        return _CLOCKWISE[self.env.get_wrapper_attr("agent_dir")] if is_minigrid(self.env) else None
+
+    def _mark(self, action: Any, place: Place, facing: _Heading | None) -> None:
+        index = self.policy.interface.action_index(action)
+        name = self.policy.interface.action_names[index].lower()
+        headings = _HEADINGS if facing is None else {"forward": facing}
+        self.marks[place].add((index, headings.get(name, (0, 0))))
 
 
 def _draw_tiles(axes: Axes, tiles: list[list[Tile]], cell: float) -> None:

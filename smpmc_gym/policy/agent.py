@@ -21,8 +21,7 @@ from smpmc_gym.policy.features import Features, check_features
 from smpmc_gym.policy.file.format import read_policy, write_policy
 from smpmc_gym.policy.interface import Interface
 from smpmc_gym.policy.output import PathLike
-from smpmc_gym.policy.record import PolicyRecord, SavedObjective
-from smpmc_gym.policy.table import Table
+from smpmc_gym.policy.record import PolicyRecord, SavedObjective, Table
 
 _LINES_IN_A_NOTEBOOK = 200
 

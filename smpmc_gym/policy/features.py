@@ -18,9 +18,9 @@ from __future__ import annotations
 import numbers
 from abc import ABC, abstractmethod
 from bisect import bisect_left
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
@@ -163,6 +163,32 @@ class OwnFeatures(ABC):
 
     @abstractmethod
     def __call__(self, observation: Any) -> NamedFeatures: ...
+
+
+class LazyFeatures(Mapping[str, Any]):
+    """`step.features`, read on first use: most objectives need none, and they can be slow."""
+
+    def __init__(self, reader: Callable[[Any], NamedFeatures], observation: Any) -> None:
+        self._reader = reader
+        self._observation = observation
+
+    @cached_property
+    def _values(self) -> NamedFeatures:
+        return self._reader(self._observation)
+
+    def __getitem__(self, name: str) -> Any:
+        if name not in self._values:
+            raise KeyError(f"There is no feature {name!r}. There are {list(self._values)}.")
+        return self._values[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._values)
+
+    def __len__(self) -> int:
+        return len(self._values)
+
+    def __repr__(self) -> str:
+        return repr(self._values)
 
 
 def check_features(features: object) -> None:

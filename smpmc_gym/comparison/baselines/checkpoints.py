@@ -1,27 +1,63 @@
-"""Keep the best agent of a training run, as practitioners do, rather than the last."""
+"""What the learners share: the task that they train on, and the choice of their best agent."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from typing import Any
 
-from smpmc_gym.comparison.baselines.masking import shielded
+import gymnasium as gym
+from gymnasium.wrappers import TimeLimit, TransformReward
+
+from smpmc_gym.comparison.baselines.masking import Shield, shielded
+from smpmc_gym.envs.record import Variant
+from smpmc_gym.envs.training import FamilyEnv
+from smpmc_gym.evaluation.agents import Agent
+from smpmc_gym.evaluation.episodes import NumpyActions, Scored
 from smpmc_gym.evaluation.exact import verify_in
 from smpmc_gym.evaluation.setting import Setting
 
-CHECKPOINTS = 10
-
+_CHECKPOINTS = 10
 _MOST_VARIANTS = 100
+_LONGEST_EPISODE = 1_000
+_DISCOUNT_FOR_NONE = 0.99
+
+
+class TrainingEnv(FamilyEnv):
+    """The family with the objective as its reward. A learner in a loop gets a new start."""
+
+    def __init__(self, setting: Setting) -> None:
+        self._setting = setting
+        self._shield = Shield.of(setting)
+        super().__init__(setting.family)
+
+    def step(self, action: Any) -> tuple[Any, Any, bool, bool, dict[str, Any]]:
+        shield = self._shield
+        return super().step(action if shield is None else shield(action, self.action_masks()))
+
+    @property
+    def discount(self) -> float:
+        """The discount to learn with, below 1. Agents are still measured by the objective."""
+        discount = self._setting.objective._measure.discount
+        return discount if discount < 1 else _DISCOUNT_FOR_NONE
+
+    def _make(self, variant: Variant) -> gym.Env:
+        sign = 1 if self._setting.maximize else -1
+        scored: gym.Env = Scored(variant, self._setting)
+        scored = NumpyActions(scored) if self._setting.model().notes.numpy_actions else scored
+        return TimeLimit(TransformReward(scored, lambda r: sign * float(r)), _LONGEST_EPISODE)
 
 
 class Checkpoints:
-    """Rates an agent at even intervals, by its exact worst and mean value in training."""
+    """Keeps the best agent of a training run, as practitioners do, rather than the last.
+
+    It rates the agent at even intervals, by its exact worst and mean value over the family.
+    """
 
     def __init__(self, setting: Setting, steps: int, by_mean: bool = False) -> None:
         self.best: Any = None
         self.setting, self.steps = setting, steps
         self._by_mean = by_mean
-        self._interval = max(1, steps // CHECKPOINTS)
+        self._interval = max(1, steps // _CHECKPOINTS)
         self._due = self._interval
         self._best_rating: tuple[float, float] | None = None
 
@@ -32,7 +68,7 @@ class Checkpoints:
         self._due = steps_taken + self._interval
         return True
 
-    def offer(self, agent: Any, snapshot: Callable[[], Any]) -> None:
+    def offer(self, agent: Agent, snapshot: Callable[[], Any]) -> None:
         """Keep what `snapshot` returns if the agent is the best so far."""
         setting = self.setting
         result = verify_in(setting, shielded(agent, setting), _MOST_VARIANTS)

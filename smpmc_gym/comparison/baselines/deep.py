@@ -12,8 +12,7 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.wrappers import TransformAction, TransformObservation
 
-from smpmc_gym.comparison.baselines.checkpoints import Checkpoints
-from smpmc_gym.comparison.baselines.training_env import TrainingEnv
+from smpmc_gym.comparison.baselines.checkpoints import Checkpoints, TrainingEnv
 from smpmc_gym.export import FamilyModel
 
 _MOST_COMBINATIONS = 1024

@@ -9,7 +9,7 @@ import gymnasium as gym
 import numpy as np
 
 from smpmc_gym.envs.masks import allows
-from smpmc_gym.evaluation.agents import Actor
+from smpmc_gym.evaluation.agents import Actor, Agent
 from smpmc_gym.evaluation.setting import Setting
 from smpmc_gym.model.mdp import Bools
 
@@ -38,7 +38,7 @@ class Shield:
 class Shielded:
     """An agent behind a shield."""
 
-    def __init__(self, agent: Any, shield: Shield) -> None:
+    def __init__(self, agent: Agent, shield: Shield) -> None:
         self.agent, self._actor, self._shield = agent, Actor(agent), shield
 
     def predict(self, observation: Any, state: Any = None, *, action_masks: Bools) -> Any:
@@ -59,6 +59,6 @@ class UniformAmongAllowed:
         return allowed[np.random.randint(len(allowed))], None
 
 
-def shielded(agent: Any, setting: Setting) -> Any:
+def shielded(agent: Agent, setting: Setting) -> Agent:
     """Return the agent, behind a shield if it needs one."""
     return agent if (shield := Shield.of(setting)) is None else Shielded(agent, shield)

@@ -6,10 +6,12 @@ import copy
 import random
 from collections import Counter, defaultdict
 from collections.abc import Iterator
+from itertools import islice
 from typing import Any
 
-from smpmc_gym.comparison.baselines.checkpoints import Checkpoints
-from smpmc_gym.comparison.baselines.training_env import TrainingEnv
+from smpmc_gym.comparison.baselines.checkpoints import Checkpoints, TrainingEnv
+from smpmc_gym.evaluation.agents import Actor
+from smpmc_gym.evaluation.episodes import moves
 from smpmc_gym.policy.features import Values
 from smpmc_gym.policy.interface import Interface
 
@@ -34,27 +36,37 @@ class QTable:
         return self._action(row.index(max(row)))
 
     def learn(self, env: TrainingEnv, steps: int, seed: int) -> Iterator[int]:
-        """Yield the count of steps after each. Exploration falls with time, a rate with visits."""
-        chance, discount = random.Random(seed), env.discount
+        """Learn from episode after episode, and yield the count of steps after each step.
+
+        Exploration falls over the first half of `steps`, and an entry's rate with its visits.
+        """
+        chance, discount, features = random.Random(seed), env.discount, self._interface.features
         visits: Counter[tuple[Values, int]] = Counter()
-        state = self._interface.features(env.reset(seed=seed)[0])
-        for step in range(steps):
-            row = self._rows[state]
-            exploration = max(_LEAST_EXPLORATION, 1 - step / (_SHARE_OF_DECAY * steps))
-            action = _choose(row, exploration, chance)
-            observation, reward, terminated, truncated, _ = env.step(self._action(action))
-            after = self._interface.features(observation)
-            target = reward + (0.0 if terminated else discount * max(self._rows[after]))
-            visits[state, action] += 1
-            row[action] += (target - row[action]) / visits[state, action] ** _RATE_EXPONENT
-            state = self._interface.features(env.reset()[0]) if terminated or truncated else after
-            yield step + 1
+        taken = action = 0
+
+        def explore(_: Any) -> Any:
+            nonlocal action
+            exploration = max(_LEAST_EXPLORATION, 1 - taken / (_SHARE_OF_DECAY * steps))
+            action = _choose(self._rows[state], exploration, chance)
+            return self._action(action)
+
+        while True:
+            start = env.reset(seed=None if taken else seed)
+            state = features(start[0])
+            for move in moves(env, Actor(explore), start):
+                row, after = self._rows[state], features(move.observation)
+                future = 0.0 if move.terminated else discount * max(self._rows[after])
+                visits[state, action] += 1
+                error = move.reward + future - row[action]
+                row[action] += error / visits[state, action] ** _RATE_EXPONENT
+                state, taken = after, taken + 1
+                yield taken
 
     def snapshot(self) -> QTable:
         """Return a copy that further learning does not change."""
-        twin = QTable(self._interface)
-        twin._rows.update(copy.deepcopy(dict(self._rows)))
-        return twin
+        table = QTable(self._interface)
+        table._rows.update(copy.deepcopy(dict(self._rows)))
+        return table
 
     def _empty_row(self) -> list[float]:
         return [0.0] * len(self._interface.actions)
@@ -68,7 +80,7 @@ def train(checkpoints: Checkpoints, seed: int) -> QTable:
     setting, steps = checkpoints.setting, checkpoints.steps
     table = QTable(setting.model().interface)
     with TrainingEnv(setting) as env:
-        for taken in table.learn(env, steps, seed):
+        for taken in islice(table.learn(env, steps, seed), steps):
             if checkpoints.is_due(taken) or taken == steps:
                 checkpoints.offer(table, table.snapshot)
     return checkpoints.best

@@ -10,8 +10,7 @@ import numpy as np
 
 from smpmc_gym.model.tree import LEAF, Leaf, Tree
 from smpmc_gym.policy.interface import Interface
-from smpmc_gym.policy.record import PolicyRecord
-from smpmc_gym.policy.table import Table
+from smpmc_gym.policy.record import PolicyRecord, Table
 from smpmc_gym.policy.text import certificate_sentences
 
 _NESTED_AS_PRINTED = 8

@@ -20,9 +20,8 @@ from smpmc_gym.policy.code.outline import (
 )
 from smpmc_gym.policy.features import DIFFERENCE_DECIMALS, Feature
 from smpmc_gym.policy.interface import Interface
-from smpmc_gym.policy.record import PolicyRecord
+from smpmc_gym.policy.record import PolicyRecord, Table
 from smpmc_gym.policy.spaces import Group, Numbers, Space
-from smpmc_gym.policy.table import Table
 
 _NARROW_BITS = {"float16": 11, "float32": 24}
 

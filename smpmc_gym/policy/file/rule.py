@@ -9,8 +9,8 @@ import numpy as np
 
 from smpmc_gym.model.tree import LEAF, Tree
 from smpmc_gym.policy.file.document import Field
+from smpmc_gym.policy.record import Table
 from smpmc_gym.policy.spaces import Key
-from smpmc_gym.policy.table import Table
 
 MAX_NODES = 200_000
 MAX_DEPTH = 1_000
