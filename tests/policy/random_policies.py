@@ -11,8 +11,8 @@ from smpmc_gym.policy import Certificate, Policy
 from smpmc_gym.policy.certificate import ByVariant
 from smpmc_gym.policy.features import Feature, UserFeatures
 from smpmc_gym.policy.interface import Interface
+from smpmc_gym.policy.record import Table
 from smpmc_gym.policy.spaces import Group, Numbers, Text
-from smpmc_gym.policy.table import Table
 
 HOSTILE = (
     'say "hi" \'x\' """',

@@ -4,7 +4,7 @@ import pytest
 from smpmc_gym.model.objectives import Cost, Return
 from smpmc_gym.model.tree import Leaf, Split
 from smpmc_gym.policy import Policy
-from smpmc_gym.policy.table import Table
+from smpmc_gym.policy.record import Table
 from smpmc_gym.policy.text import certificate_sentences
 from tests.policy.random_policies import certificate, lake_interface, random_case, tree_policy
 

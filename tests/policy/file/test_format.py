@@ -4,6 +4,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import smpmc_gym as sg
@@ -21,6 +22,8 @@ VERSION_1 = Path(__file__).parents[1] / "version_1"
 SAVED = json.loads((VERSION_1 / "expected.json").read_text())
 VERSION_2 = VERSION_1.with_name("version_2")
 SAVED_2 = json.loads((VERSION_2 / "expected.json").read_text())
+# The release fc724b8 synthesized and saved these, and recorded each before it went to its file.
+RECORDED_2 = json.loads((VERSION_2 / "recorded.json").read_text())
 
 pytestmark = pytest.mark.filterwarnings("ignore:The table has no entry")
 
@@ -94,6 +97,36 @@ def test_version_2_opens_and_acts_as_it_did(name):
     assert [int(policy(seen)) for seen in expected["observations"]] == expected["actions"]
     found = vars(policy.certificate) | {"notes": policy.notes, "features": policy.feature_names}
     assert json.loads(json.dumps({key: found[key] for key in expected["has"]})) == expected["has"]
+
+
+@pytest.mark.parametrize("name", RECORDED_2)
+def test_version_2_opens_whole(name, path):
+    recorded, policy = RECORDED_2[name], sg.load(VERSION_2 / f"{name}.json")
+    policy.save(path)
+    for loaded in (policy, sg.load(path)):
+        for part, holder in (("policy", loaded), ("certificate", loaded.certificate)):
+            assert {key: repr(getattr(holder, key)) for key in recorded[part]} == recorded[part]
+        assert str(loaded).splitlines() == recorded["printed"]
+
+
+@pytest.mark.parametrize("name", RECORDED_2)
+def test_version_2_and_its_generated_python_play_the_recorded_episodes(name):
+    policy = sg.load(VERSION_2 / f"{name}.json")
+    exec(policy.to_python(), module := {})
+    for reset, act in ((policy.reset, policy), (module["reset"], module["act"])):
+        for episode in RECORDED_2[name]["episodes"]:
+            reset()
+            assert [[seen, np.asarray(act(seen)).tolist()] for seen, _ in episode] == episode
+
+
+def test_version_2_takes_its_feature_function_back():
+    def features(cell):
+        return {"is_low": cell >= 8, "col": cell % 4}
+
+    file = VERSION_2 / "own_features_reach_mean.json"
+    assert list(map(sg.load(file, features), range(16))) == list(map(sg.load(file), range(16)))
+    with pytest.raises(ValueError, match="not the function"):
+        sg.load(file, lambda cell: features(cell + 1))
 
 
 @pytest.mark.parametrize(
