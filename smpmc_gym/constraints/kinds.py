@@ -1,6 +1,6 @@
-"""The constraints that users write: on a second value, or on the decisions of a policy.
+"""The constraints that users write on the decisions of a policy.
 
-One on decisions holds at every observation that occurs, whether the policy reaches it or not.
+Each holds at every observation that occurs, whether the policy reaches it or not.
 An observation is named by itself, by a mapping of some features to values (which names all
 observations that have them), or by the name of a category.
 """
@@ -8,57 +8,15 @@ observations that have them), or by the name of a category.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, fields
-from typing import Any, ClassVar, Literal, TypeAlias
+from dataclasses import dataclass
+from typing import Any, TypeAlias
 
 from smpmc_gym._arguments import function, real_number
-from smpmc_gym.model.objectives import Objective, Reach
+from smpmc_gym.model.conditions import SideCondition, name_of, objective_words
+from smpmc_gym.model.objectives import Objective
 
 Features: TypeAlias = Mapping[str, Any]
 """As they print: a float is its value, and a string itself."""
-Over: TypeAlias = Literal["worst", "mean"]
-
-
-@dataclass(frozen=True, repr=False)
-class SideCondition:
-    """A limit on the value of a second objective. Use `AtLeast` or `AtMost`."""
-
-    objective: Objective
-    value: float
-    over: Over = "worst"
-    is_floor: ClassVar[bool]
-
-    def __post_init__(self) -> None:
-        if not isinstance(self.objective, Objective):
-            raise TypeError(
-                f"{type(self).__name__} takes Return(), Reach(...) or Cost(...) and then a value, "
-                f"not {self.objective!r}."
-            )
-        span = {"least": 0.0, "most": 1.0} if isinstance(self.objective, Reach) else {}
-        object.__setattr__(self, "value", real_number("value", self.value, **span))
-        read_over(self.over)
-
-    def __repr__(self) -> str:
-        over = ', over="mean"' if self.over == "mean" else ""
-        return f"{type(self).__name__}({_objective_words(self.objective)}, {self.value:.9g}{over})"
-
-
-class AtLeast(SideCondition):
-    """Keep an objective at or above a value: in every variant or, with `over="mean"`, on average.
-
-    The objective has its own horizon and discount. `certificate.constraints` has its proven value.
-    """
-
-    is_floor = True
-
-
-class AtMost(SideCondition):
-    """Keep an objective at or below a value: in every variant or, with `over="mean"`, on average.
-
-    `AtMost(Reach(crash), 0.01)` limits a risk. `certificate.constraints` has its proven value.
-    """
-
-    is_floor = False
 
 
 @dataclass(frozen=True)
@@ -73,7 +31,7 @@ class Forbid:
             function("where", self.where, example='lambda features: features["row"] == 0')
 
     def __repr__(self) -> str:
-        where = "" if self.where is None else f", where={_name(self.where)}"
+        where = "" if self.where is None else f", where={name_of(self.where)}"
         return f"Forbid({self.action!r}{where})"
 
 
@@ -116,7 +74,7 @@ class Budget:
             function("cost", self.cost, example="lambda features, action: action == 2")
 
     def __repr__(self) -> str:
-        return f"Budget({self.limit!r}, {_name(self.cost)})"
+        return f"Budget({self.limit!r}, {name_of(self.cost)})"
 
 
 @dataclass(frozen=True)
@@ -140,18 +98,11 @@ class Formula:
         function("build", self.build, example="lambda p: p.action(0) != p.action(1)")
 
     def __repr__(self) -> str:
-        return f"Formula({_name(self.build) if self.name is None else repr(self.name)})"
+        return f"Formula({name_of(self.build) if self.name is None else repr(self.name)})"
 
 
 DecisionConstraint: TypeAlias = Forbid | SameAction | DifferentAction | Budget | Formula
 AnyConstraint: TypeAlias = DecisionConstraint | SideCondition
-
-
-def read_over(over: object) -> Over:
-    """Check an `over` argument."""
-    if not isinstance(over, str) or over not in ("worst", "mean"):
-        raise ValueError(f'over must be "worst" or "mean", not {over!r}.')
-    return "mean" if over == "mean" else "worst"
 
 
 def as_constraints(constraints: Any) -> tuple[AnyConstraint, ...]:
@@ -164,7 +115,7 @@ def as_constraints(constraints: Any) -> tuple[AnyConstraint, ...]:
         if isinstance(constraint, Objective):
             raise TypeError(
                 f"An objective is no constraint until it has a limit. Write "
-                f"AtLeast({_objective_words(constraint)}, value) or AtMost(...)."
+                f"AtLeast({objective_words(constraint)}, value) or AtMost(...)."
             )
         if not isinstance(constraint, AnyConstraint):
             raise TypeError(
@@ -178,16 +129,3 @@ def names_of(constraints: Sequence[AnyConstraint]) -> list[str]:
     """Return a name for each constraint that tells it from the others."""
     reprs = [repr(constraint) for constraint in constraints]
     return [r if reprs.count(r) == 1 else f"constraints[{i}] = {r}" for i, r in enumerate(reprs)]
-
-
-def _objective_words(objective: Objective) -> str:
-    arguments = [
-        _name(value) if field.name in ("goal", "cost") else f"{field.name}={_name(value)}"
-        for field in fields(objective)
-        if (value := getattr(objective, field.name)) != field.default
-    ]
-    return f"{type(objective).__name__}({', '.join(arguments)})"
-
-
-def _name(value: object) -> str:
-    return getattr(value, "__name__", None) or repr(value)

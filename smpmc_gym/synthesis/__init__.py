@@ -9,9 +9,10 @@ from smpmc_gym._arguments import seconds, whole_number
 from smpmc_gym._deadline import Deadline
 from smpmc_gym._progress import Progress, ProgressArgument
 from smpmc_gym._workers import open_workers
-from smpmc_gym.constraints.kinds import AnyConstraint, Over, as_constraints
+from smpmc_gym.constraints.kinds import AnyConstraint, as_constraints
 from smpmc_gym.envs.family import record_of
 from smpmc_gym.evaluation.agents import as_agent
+from smpmc_gym.model.conditions import Over
 from smpmc_gym.model.objectives import Objective, as_objective
 from smpmc_gym.policy import Policy
 from smpmc_gym.policy.features import Features

@@ -8,9 +8,10 @@ from typing import Self
 import numpy as np
 
 from smpmc_gym._arguments import real_number, whole_number
-from smpmc_gym.constraints.kinds import AnyConstraint, Over, SideCondition, read_over
+from smpmc_gym.constraints.kinds import AnyConstraint
 from smpmc_gym.envs.family import EnvFamily, as_family
 from smpmc_gym.envs.training import FamilyEnv
+from smpmc_gym.model.conditions import Over, SideCondition, read_over
 from smpmc_gym.model.objectives import Objective, Reach
 from smpmc_gym.policy.features import Features, check_features
 

@@ -1,0 +1,103 @@
+"""Side conditions: limits that users set on the value of a second objective."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, fields
+from typing import Any, ClassVar, Literal, Self, TypeAlias
+
+from smpmc_gym._arguments import real_number
+from smpmc_gym.model.objectives import Objective, Reach
+
+Over: TypeAlias = Literal["worst", "mean"]
+
+
+@dataclass(frozen=True, repr=False)
+class SideCondition:
+    """A limit on the value of a second objective. Use `AtLeast` or `AtMost`."""
+
+    objective: Objective
+    value: float
+    over: Over = "worst"
+    is_floor: ClassVar[bool]
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.objective, Objective):
+            raise TypeError(
+                f"{type(self).__name__} takes Return(), Reach(...) or Cost(...) and then a value, "
+                f"not {self.objective!r}."
+            )
+        span = {"least": 0.0, "most": 1.0} if isinstance(self.objective, Reach) else {}
+        object.__setattr__(self, "value", real_number("value", self.value, **span))
+        read_over(self.over)
+
+    def __repr__(self) -> str:
+        over = ', over="mean"' if self.over == "mean" else ""
+        return f"{type(self).__name__}({objective_words(self.objective)}, {self.value:.9g}{over})"
+
+
+class AtLeast(SideCondition):
+    """Keep an objective at or above a value: in every variant or, with `over="mean"`, on average.
+
+    The objective has its own horizon and discount. `certificate.constraints` has its proven value.
+    """
+
+    is_floor = True
+
+
+class AtMost(SideCondition):
+    """Keep an objective at or below a value: in every variant or, with `over="mean"`, on average.
+
+    `AtMost(Reach(crash), 0.01)` limits a risk. `certificate.constraints` has its proven value.
+    """
+
+    is_floor = False
+
+
+class SideConditions(tuple[SideCondition, ...]):
+    """The side conditions that a policy carries, so that `verify` can check them again.
+
+    Their functions are often lambdas, which must not stop anyone from pickling the policy. If not
+    even cloudpickle can write them, the copy has none, like a policy that was read from a file.
+    """
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        import cloudpickle
+
+        try:
+            return _unpickled, (cloudpickle.dumps(tuple(self)),)
+        except Exception:
+            return SideConditions, ()
+
+    def __deepcopy__(self, memo: object) -> Self:
+        return self
+
+
+def _unpickled(data: bytes) -> SideConditions:
+    import cloudpickle
+
+    try:
+        return SideConditions(cloudpickle.loads(data))
+    except (ImportError, AttributeError):  # This process lacks the module of a function.
+        return SideConditions()
+
+
+def read_over(over: object) -> Over:
+    """Check an `over` argument."""
+    if not isinstance(over, str) or over not in ("worst", "mean"):
+        raise ValueError(f'over must be "worst" or "mean", not {over!r}.')
+    return "mean" if over == "mean" else "worst"
+
+
+def objective_words(objective: Objective) -> str:
+    """Write an objective as the call that makes it, with its functions by name."""
+    arguments = [
+        name_of(value) if field.name in ("goal", "cost") else f"{field.name}={name_of(value)}"
+        for field in fields(objective)
+        if (value := getattr(objective, field.name)) != field.default
+    ]
+    return f"{type(objective).__name__}({', '.join(arguments)})"
+
+
+def name_of(value: object) -> str:
+    """Return a function's name, or the `repr` of any other value."""
+    return getattr(value, "__name__", None) or repr(value)
