@@ -158,9 +158,9 @@ def over_groups(
 
 
 def warn_about(*models: FamilyModel) -> None:
-    """Warn of what is odd about a family, given the complete model of each objective asked for."""
+    """Warn of what is odd about a family, given the model of each objective asked for."""
     family = models[0].family
-    if family.size > 1 and all(model.is_uniform for model in models):
+    if family.size > 1 and all(model.is_whole and model.is_uniform for model in models):
         warn(
             f"All {family.size:,} variants of {family.source.name} have the same model: varying "
             f"{', '.join(family.options)} changes nothing."

@@ -43,6 +43,8 @@ class FamilyModel:
     """Whether variants were left open, so that some observations may occur in none."""
     is_uniform: bool
     """Whether all variants have the same model."""
+    is_whole: bool
+    """Whether all variants, and all their states, are in it."""
 
     @functools.cached_property
     def feature_values(self) -> NDArray[np.int64]:
@@ -96,6 +98,7 @@ def assemble(
         functools.reduce(PlayNotes.join, (model.notes for model in models)),
         bool(job.unread),
         merged.is_uniform,
+        all(model.is_complete and not model.borrowers for model in models),
     )
 
 

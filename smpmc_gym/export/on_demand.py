@@ -6,7 +6,9 @@ and of a large one some part. What holds for complete witnesses is a bound on th
 
 from __future__ import annotations
 
+import copy
 import functools
+import itertools
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
@@ -166,9 +168,12 @@ class FamilyExport:
         """Return models of every variant that are exact wherever an agent goes."""
         return self._for_each_objective([p.followed(guide, features, edge) for p in self._parts])
 
-    def widen(self, guide: Guide, worst: Sequence[Assignment], deadline: Deadline) -> bool:
-        """Explore new witnesses from `worst`, or around an agent. Return whether there are any."""
-        has_grown = False
+    def widen(self, guide: Guide, worst: Iterable[Assignment], deadline: Deadline) -> bool:
+        """Explore new witnesses from `worst`, or around an agent. Return whether there are any.
+
+        `worst` is read only as far as there is time.
+        """
+        has_grown, (worst,) = False, itertools.tee(worst, 1)
         for count, part in enumerate(self._parts):
             share = deadline.within(deadline.remaining / (len(self._parts) - count))
             has_grown |= part.widen(guide, worst, share)
@@ -257,10 +262,11 @@ class OnDemandExport:
     def widen(self, guide: Guide, worst: Iterable[Assignment], deadline: Deadline) -> bool:
         """Explore new witnesses from `worst`, or around an agent. Return whether there are any."""
         before = len(self._witnesses)
+        (worst,) = itertools.tee(copy.copy(worst), 1)
 
         def explore() -> None:
             with suppress(OutOfTime), exporting(deadline):
-                for witness in self._new_witnesses(worst):
+                for witness in self._new_witnesses(copy.copy(worst), deadline):
                     with suppress(TooLargeError):
                         witness.run(lambda explorer: explorer.explore(self._report), deadline)
                 unfinished = [w for w in self._witnesses if not _is_complete(w)]
@@ -317,15 +323,20 @@ class OnDemandExport:
     def _export_all(self, until: Deadline, may_give_up: bool) -> None:
         self._full.run(self._workers, until, gives_up_early=may_give_up)
 
-    def _new_witnesses(self, worst: Iterable[Assignment]) -> Iterator[GroupExport]:
+    def _new_witnesses(
+        self, worst: Iterable[Assignment], deadline: Deadline
+    ) -> Iterator[GroupExport]:
         """A variant alone is soon complete, where all of its group together would not be."""
         full, unread = self._full, self._job.unread
         groups = [*(model.group for model in full.models), *(w.group for w in self._witnesses)]
         known = {member for group in groups for member in group.members}
-        members = [tuple(None if i in unread else at for i, at in enumerate(a)) for a in worst]
-        if not known:
-            members.append(full.groups[0].members[0])
-        for member in dict.fromkeys(member for member in members if member not in known):
+        members = (tuple(None if i in unread else at for i, at in enumerate(a)) for a in worst)
+        for member in itertools.chain(members, () if known else full.groups[0].members[:1]):
+            if known:
+                deadline.check()
+            if member in known:
+                continue
+            known.add(member)
             group = VariantGroup((member,))
             is_begun = full.current is not None and full.current.group == group
             self._witnesses.append(full.current if is_begun else GroupExport(self._job, group))  # type: ignore[arg-type]
