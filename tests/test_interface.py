@@ -1,38 +1,49 @@
-"""The public names and signatures. `interface.txt` may only gain names and optional arguments."""
+"""A program that was written against a release keeps working. Never edit a release's pin."""
 
-import inspect
+import json
 import re
 import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 import smpmc_gym as sg
+from tests.released.surface import broken, signature_facts, surface
 
 HERE = Path(__file__).parent
 
 
-def signature(function):
-    parameters = inspect.signature(function).parameters.values()
-    return str(inspect.Signature([p.replace(annotation=p.empty) for p in parameters]))
+@pytest.fixture(scope="module")
+def facts():
+    return surface()
 
 
-def public_lines():
-    for name in sg.__all__:
-        public = getattr(sg, name)
-        if inspect.isclass(public) and issubclass(public, Exception):
-            yield f"{name}: {public.__base__.__name__}"
-            continue
-        is_made_by_us = name in ("Policy", "Variant")
-        yield name if is_made_by_us else name + signature(public)
-        for member, value in vars(public).items() if inspect.isclass(public) else ():
-            if not member.startswith("_") and (
-                inspect.isfunction(value) or type(value) is property
-            ):
-                yield f"{name}.{member}{'' if type(value) is property else signature(value)}"
+@pytest.mark.parametrize("release", ["84abf9e", "fc724b8"])
+def test_the_interface_of_a_release_still_holds(release, facts):
+    assert broken(json.loads((HERE / "released" / f"{release}.json").read_text()), facts) == []
 
 
-def test_the_public_names_and_signatures_are_as_pinned():
-    assert list(public_lines()) == (HERE / "interface.txt").read_text().splitlines()
+@pytest.mark.parametrize(
+    ("later", "is_compatible"),
+    [
+        (lambda a, b=1, *, c=2, d=3: None, True),
+        (lambda a, b=1, c=2, d=3: None, True),
+        (lambda a=0, b=1, *, c=2: None, True),
+        (lambda a, b, *, c=2: None, False),
+        (lambda a, b=1: None, False),
+        (lambda a, b=0, *, c=2: None, False),
+        (lambda a, *, b=1, c=2: None, False),
+        (lambda a, /, b=1, *, c=2: None, False),
+        (lambda a, d=3, b=1, *, c=2: None, False),
+        (lambda a, b=1, *, c=2, d: None, False),
+        (lambda x, b=1, *, c=2: None, False),
+    ],
+)
+def test_a_pin_allows_additions_and_nothing_else(later, is_compatible):
+    pinned = {"f": signature_facts(lambda a, b=1, *, c=2: None)}
+    assert (not broken(pinned, {"f": signature_facts(later), "g": []})) == is_compatible
+    assert broken(pinned, {}) == ["f"]
 
 
 def test_the_manual_lists_every_public_name():
