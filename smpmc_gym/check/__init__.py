@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING
 
+from smpmc_gym._deadline import Deadline
 from smpmc_gym.model.boxes import Space
 from smpmc_gym.model.mdp import ColoredMDP
 
@@ -40,12 +41,17 @@ def variant_value(mdp: ColoredMDP, assignment: Sequence[int]) -> float:
     return variant_values(mdp, [assignment])[0]
 
 
-def variant_values(mdp: ColoredMDP, assignments: Sequence[Sequence[int]]) -> list[float]:
-    """Return `variant_value` for each assignment, far faster than one at a time."""
+def variant_values(
+    mdp: ColoredMDP, assignments: Sequence[Sequence[int]], deadline: Deadline | None = None
+) -> list[float]:
+    """Return `variant_value` for each assignment, far faster than one at a time.
+
+    Raises `OutOfTime` at the deadline.
+    """
     from smpmc_gym.check import compiling, meter, normal_form
 
-    compiling.load_kernels(with_horizon=mdp.has_horizon)
-    space, form = Space(mdp), normal_form.values(mdp, meter.Meter())
+    compiling.load_kernels(deadline, with_horizon=mdp.has_horizon)
+    space, form = Space(mdp), normal_form.values(mdp, meter.Meter(deadline))
     wanted = [tuple(assignment) for assignment in assignments]
     if len(set(wanted)) == space.n_variants(space.everything()):
         parts = each_variant(space, form)

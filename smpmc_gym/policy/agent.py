@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from smpmc_gym._warnings import warn
+from smpmc_gym.model.conditions import SideCondition, SideConditions
 from smpmc_gym.model.objectives import Objective
 from smpmc_gym.model.tree import LEAF, Leaf, Tree
 from smpmc_gym.policy import text
@@ -33,6 +34,9 @@ class Policy(PolicyRecord):
     read it in the environment's words.
     """
 
+    side_conditions = SideConditions()
+    """The `AtLeast` and `AtMost` that it was made to meet. A file holds no code, so it has none."""
+
     def __init__(
         self,
         rule: Tree | Table,
@@ -41,8 +45,10 @@ class Policy(PolicyRecord):
         objective: Objective | SavedObjective,
         certificate: Certificate,
         notes: Iterable[str] = (),
+        side_conditions: Iterable[SideCondition] = (),
     ) -> None:
         super().__init__(rule, interface, int(memory), objective, certificate, tuple(notes))
+        self.side_conditions = SideConditions(side_conditions)
         self._state = 0
         self._warned = False
 

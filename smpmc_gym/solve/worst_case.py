@@ -120,7 +120,7 @@ class Verifier:
 def worst_case(mdp: ColoredMDP, deadline: Deadline) -> tuple[float, tuple[int, ...]]:
     """Return the value and the assignment of the worst variant in a family of chains."""
     load_kernels(deadline, with_horizon=mdp.has_horizon)
-    worst = _worst(mdp, normal_form.values(mdp, Meter(deadline)))
+    worst = worst_in(mdp, normal_form.values(mdp, Meter(deadline)))
     return normal_form.sign(mdp) * worst.value + 0.0, Space(mdp).assignment(worst.variant)
 
 
@@ -140,7 +140,8 @@ def endless_gain(mdp: ColoredMDP, deadline: Deadline) -> tuple[int, ...] | None:
     return space.assignment(verifier.worst.variant) if verifier.worst.value < 0 else None
 
 
-def _worst(mdp: ColoredMDP, chains: SubMDP) -> Worst:
+def worst_in(mdp: ColoredMDP, chains: SubMDP) -> Worst:
+    """Return the variant with the lowest value in `chains`, which is a normal form of `mdp`."""
     space = Space(mdp)
     variant = space.random_variant(space.everything(), np.random.default_rng(0))
     first = Worst(chains.restrict(variant).bound(), variant)

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+import smpmc_gym as sg
 from smpmc_gym.model.tree import Leaf, Split
 from smpmc_gym.policy.spaces import Numbers
 from tests.policy.random_policies import (
@@ -89,3 +90,13 @@ def test_an_array_action_is_a_copy():
     policy(0)[:] = 7
     assert policy(0).tolist() == [0, 1]
     assert policy.predict(np.array([0, 15]))[0].tolist() == [[0, 1], [1, 0]]
+
+
+def test_side_conditions_with_lambdas_survive_a_pickle_but_not_a_file(tmp_path):
+    plain, risk = tree_policy(DOWN_THEN_RIGHT), sg.AtMost(sg.Reach(lambda step: step == 7), 0.1)
+    parts = plain.rule, plain.interface, plain.memory, plain.objective, plain.certificate
+    policy = sg.Policy(*parts, side_conditions=[risk])
+    (copied,) = pickle.loads(pickle.dumps(policy)).side_conditions
+    assert copied.value == 0.1 and copied.objective.goal(7) and not copied.objective.goal(8)
+    policy.save(tmp_path / "policy.json")
+    assert sg.load(tmp_path / "policy.json").side_conditions == plain.side_conditions == ()
