@@ -1,7 +1,10 @@
 """Copy an environment that exists, so that the copy acts as it does and leaves it alone.
 
 `deepcopy` will not do: it makes an `EzPickle` environment anew, leaves closures and bound methods
-pointing at the original, parts a view from its array, and copies constants that `is` tests.
+pointing at the original, parts a view from its array, and copies constants that `is` tests. So
+the environment is pickled, with recipes of our own for those, and whatever its code reaches by
+name is shared with the copy. Real play runs in such copies. They use none of export's saving and
+restoring, so that a fault there cannot hide itself.
 """
 
 from __future__ import annotations
@@ -20,7 +23,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from smpmc_gym.envs import user_code
+from smpmc_gym.envs import kinds, user_code
 from smpmc_gym.envs.instances import layers, packages_of
 from smpmc_gym.errors import ExportError
 
@@ -53,13 +56,14 @@ def clone(env: gym.Env) -> gym.Env:
 
 
 def _shared_with_copies(env: gym.Env) -> dict[int, Any]:
+    """Return, by id, what the environment's code reaches by name, and so no copy can replace."""
     packages, own = packages_of(env), set(map(id, layers(env)))
     first_pass = _Copier(env, {})
-    named = [value for value in first_pass.references if isinstance(value, type)]
+    named: list[object] = [v for v in first_pass.references if isinstance(v, type | ModuleType)]
     for function in first_pass.functions:  # Those that name a layer are pointed at its copy.
-        for scope, name in user_code.named_variables(function, packages):
-            if id(scope[name]) not in own or scope is not function.__globals__:
-                named.append(scope[name])
+        for variable in user_code.VariableFinder(packages).of_function(function):
+            if id(variable.value) not in own or variable.scope is not function.__globals__:
+                named.append(variable)
     shared = user_code.reached_by_name(named, packages, stop=own)
     if own & shared.keys():
         raise _uncopyable(env, "its code reaches it through a variable of a module or a class")
@@ -93,7 +97,7 @@ class _Copier(pickle.Pickler):
 
     def persistent_id(self, value: Any) -> int | None:
         kind = type(value)
-        if kind in user_code.SCALARS:
+        if kind in kinds.SCALARS:
             return None
         if kind is _Shared:
             value = value.value
@@ -118,7 +122,7 @@ class _Copier(pickle.Pickler):
         if hasattr(kind, "cache_parameters") or hasattr(kind, "cache_info"):
             return _cached, (value.__wrapped__, value.cache_parameters())
         if kind is CellType or self._is_its_attributes(value):
-            return _blank, (kind,), user_code.attributes(value), None, None, _fill
+            return kinds.blank, (kind,), kinds.attributes(value), None, None, _fill
         try:
             recipe = value.__reduce_ex__(4)
         except Exception:  # A window, a lock or a file. Export refuses a step that depends on it.
@@ -126,9 +130,9 @@ class _Copier(pickle.Pickler):
         return (_itself, (_Shared(value),)) if isinstance(recipe, str) else recipe
 
     def _is_its_attributes(self, value: object) -> bool:
-        """An object's own way to be pickled may leave things out."""
+        """Whether to copy an object by its attributes. Its own recipe may leave things out."""
         is_ours = user_code.is_users(type(value).__module__, self._packages)
-        return (is_ours or isinstance(value, gym.Env)) and user_code.is_plain_object(value)
+        return (is_ours or isinstance(value, gym.Env)) and kinds.kind_of(value) is kinds.OBJECT
 
     def _function(self, function: FunctionType) -> Any:
         self.functions.append(function)
@@ -155,13 +159,9 @@ def _itself(value: object) -> object:
     return value
 
 
-def _blank(kind: type) -> object:
-    return CellType() if kind is CellType else object.__new__(kind)
-
-
 def _fill(owner: Any, fields: dict[str, object]) -> None:
     for name, value in fields.items():
-        user_code.put_attribute(owner, name, value)
+        kinds.put_attribute(owner, name, value)
 
 
 def _view(base: Any, shape: Any, dtype: Any, offset: int, strides: Any) -> object:
@@ -185,4 +185,4 @@ def _fill_function(function: FunctionType, fields: tuple[Any, Any, dict[str, Any
     function.__defaults__, function.__kwdefaults__, function.__dict__ = fields
 
 
-_REBUILDERS = (_itself, _blank, _fill, _view, _proxy, _cached, _function, _fill_function)
+_REBUILDERS = (_itself, kinds.blank, _fill, _view, _proxy, _cached, _function, _fill_function)

@@ -11,6 +11,8 @@ from typing import Any, NamedTuple
 import gymnasium as gym
 import numpy as np
 
+from smpmc_gym.envs.kinds import GENERATOR, kind_of
+
 
 def layers(env: gym.Env) -> list[gym.Env]:
     """Return the wrappers from the outside in, and then the environment itself."""
@@ -64,10 +66,9 @@ def generators_in(env: gym.Env) -> Iterator[Any]:
     waiting: list[tuple[Any, int]] = [(layer, 0) for layer in layers(env)]
     while waiting:
         value, depth = waiting.pop()
-        kind = type(value)
-        if issubclass(kind, np.random.Generator | np.random.RandomState | random.Random):
+        if kind_of(value) is GENERATOR:
             yield value
-        elif depth == 0 or (depth < 3 and _has_attributes(kind)):
+        elif depth == 0 or (depth < 3 and _has_attributes(type(value))):
             waiting += [(part, depth + 1) for part in vars(value).values()]
 
 
@@ -93,7 +94,7 @@ class ResetArguments(NamedTuple):
 
 
 def without_start(env: gym.Env) -> tuple[gym.Env, ResetArguments]:
-    """Undo `Start.wrap`."""
+    """Undo `ResetArguments.wrap`: return the inner environment, and the arguments."""
     seed, options = None, None
     layer: Any = env
     if type(layer) is FixedLayout and not {"reset", "step"} & vars(layer).keys():

@@ -1,34 +1,35 @@
-"""Tell the user's code from libraries, and list what that code reaches by name."""
+"""Tell the user's code from libraries, and list what that code reaches by name.
+
+A function names the variables of its own module. It may also come by any other module, through a
+variable, an `import` in its body or an attribute of some object. Which module an expression gives
+cannot be read from the code, so every attribute name of every function is tried on every module of
+the user's that is met. That may find too many variables, which only costs time.
+"""
 
 from __future__ import annotations
 
 import dis
 import functools
 import importlib.metadata
+import importlib.util
 import sys
 import sysconfig
-from collections import deque
 from collections.abc import Collection, Iterable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass
 from pathlib import Path
-from types import (
-    BuiltinFunctionType,
-    CellType,
-    CodeType,
-    FunctionType,
-    MethodType,
-    MethodWrapperType,
-    ModuleType,
-    SimpleNamespace,
-)
+from types import CellType, CodeType, FunctionType, ModuleType, SimpleNamespace
 from typing import Any
 
-import numpy as np
+import gymnasium as gym
+
+from smpmc_gym.envs import kinds
+from smpmc_gym.envs.instances import layers, packages_of
 
 INSTALLED = tuple({sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")})
-SCALARS = frozenset({int, float, bool, str, bytes, type(None)})
 
 _NEVER_FOLLOWED = ("gymnasium.", "minigrid.", "smpmc_gym.export.", "smpmc_gym.envs.parameters.")
-_HEAP_TYPE, _IMMUTABLE_TYPE = 1 << 9, 1 << 8
+_FIND_OWN_MODULE = frozenset({"modules", "globals", "import_module"})
 
 
 def is_users(module: str | None, packages: Collection[str] = ()) -> bool:
@@ -65,60 +66,6 @@ def _recorded_in(folder: Path) -> frozenset[str]:
     return frozenset(line.partition(",")[0].partition("/")[0] for line in lines)
 
 
-def is_plain_object(value: object) -> bool:
-    """Whether all of an object's classes are written in Python, so that its attributes are all."""
-    for kind in type(value).__mro__[:-1]:
-        if kind.__flags__ & (_HEAP_TYPE | _IMMUTABLE_TYPE) != _HEAP_TYPE:
-            return False
-    return hasattr(type(value), "__slots__") or hasattr(value, "__dict__")
-
-
-def slot_names(value: object) -> list[str]:
-    """Return the attributes that an object keeps outside its `__dict__`."""
-    if type(value) is CellType:
-        return ["cell_contents"]
-    if not hasattr(type(value), "__slots__"):
-        return []
-    kinds = [kind for kind in type(value).__mro__ if vars(kind).get("__slots__")]
-    members = [item for kind in kinds for item in vars(kind).items()]
-    return [name for name, member in members if type(member).__name__ == "member_descriptor"]
-
-
-def attributes(value: object) -> dict[str, Any]:
-    """Return an object's own attributes, slots included."""
-    found = dict(getattr(value, "__dict__", ()))
-    for name in slot_names(value):
-        try:
-            found[name] = object.__getattribute__(value, name)
-        except (AttributeError, ValueError):
-            continue  # It is not set yet.
-    return found
-
-
-def put_attribute(owner: object, name: str, value: object) -> None:
-    """Set an attribute without running the code of a property or of `__setattr__`."""
-    if hasattr(type(owner), name) and name in slot_names(owner):
-        object.__setattr__(owner, name, value)
-    else:
-        vars(owner)[name] = value
-
-
-def callees(value: object) -> list[Any] | None:
-    """Return what a method, a property or a partial call leads to, and None for other values."""
-    kind = type(value)
-    if issubclass(kind, MethodType | BuiltinFunctionType | MethodWrapperType):
-        return [getattr(value, name, None) for name in ("__self__", "__func__")]
-    if isinstance(value, functools.partial | functools.partialmethod):
-        return [value.func, *value.args, *value.keywords.values()]
-    if isinstance(value, property):
-        return [value.fget, value.fset]
-    if isinstance(value, functools.cached_property):
-        return [value.func]
-    if issubclass(kind, staticmethod | classmethod) or hasattr(kind, "cache_info"):
-        return [value.__wrapped__]  # type: ignore[attr-defined]
-    return None
-
-
 def nested_code(code: CodeType) -> Iterator[CodeType]:
     """Yield some code, and that of the functions and comprehensions inside it."""
     yield code
@@ -134,55 +81,136 @@ def global_names(code: CodeType) -> frozenset[str]:
     return frozenset(step.argval for step in steps if step.opname.endswith("_GLOBAL"))
 
 
-def named_variables(
-    function: FunctionType, packages: Collection[str]
-) -> Iterator[tuple[dict[str, Any], str]]:
-    """Yield the module variables that a function may use, also as `module.name`."""
-    scope, code = function.__globals__, function.__code__
-    if not is_users(scope.get("__name__"), packages):
-        return
-    dotted = {name for inner in nested_code(code) for name in inner.co_names}
-    waiting, seen = [(scope, sorted(global_names(code)))], set()
-    while waiting:
-        scope, names = waiting.pop()
+@functools.lru_cache(maxsize=1024)
+def names_in(code: CodeType) -> tuple[tuple[str, ...], frozenset[str]]:
+    """Return the global and attribute names that code uses, and those of them that it assigns."""
+    steps = [step for inner in nested_code(code) for step in dis.get_instructions(inner)]
+    used = dict.fromkeys(name for inner in nested_code(code) for name in inner.co_names)
+    stores = ("STORE_GLOBAL", "STORE_ATTR")
+    return tuple(used), frozenset(step.argval for step in steps if step.opname in stores)
+
+
+@functools.lru_cache(maxsize=1024)
+def _imports_in(code: CodeType) -> list[str]:
+    """Return the modules that some code imports, each with its leading dots."""
+    found = []
+    for inner in nested_code(code):
+        steps = [step for step in dis.get_instructions(inner) if step.opname != "EXTENDED_ARG"]
+        # An import is preceded by its level, and by the names that it takes.
+        found += [
+            "." * steps[at - 2].argval + step.argval
+            for at, step in enumerate(steps)
+            if step.opname == "IMPORT_NAME"
+        ]
+    return found
+
+
+def _imported_by(code: CodeType, package: str | None) -> Iterator[ModuleType]:
+    for name in _imports_in(code):
+        with suppress(ImportError, ValueError):
+            parts = importlib.util.resolve_name(name, package).split(".")
+            paths = (".".join(parts[: count + 1]) for count in range(len(parts)))
+            yield from (sys.modules[path] for path in paths if sys.modules.get(path))
+
+
+@dataclass(frozen=True, eq=False)
+class ModuleVariable:
+    """A name in a module's namespace."""
+
+    scope: dict[str, Any]
+    name: str
+
+    @property
+    def value(self) -> Any:
+        return self.scope[self.name]
+
+
+class VariableFinder:
+    """Is shown functions and modules as a walk meets them, and yields each variable once.
+
+    With `skips_constants`, it leaves out the numbers and strings that no function assigns.
+    """
+
+    def __init__(self, packages: Collection[str], *, skips_constants: bool = False) -> None:
+        self._packages = packages
+        self._skips_constants = skips_constants
+        self._modules: list[ModuleType] = []
+        self._attributes: dict[str, None] = {}
+        self._assigned: set[str] = set()
+        self._found: set[tuple[int, str]] = set()
+
+    def of_function(self, function: FunctionType) -> Iterator[ModuleVariable]:
+        """Yield the variables that one more function brings."""
+        code, scope = function.__code__, function.__globals__
+        if not is_users(scope.get("__name__"), self._packages):
+            return
+        used, assigned = names_in(code)
+        self._attributes |= dict.fromkeys(used)
+        self._assigned |= assigned
+        for module in list(self._modules):
+            yield from self._named(vars(module), used)
+        own = used if _FIND_OWN_MODULE.intersection(used) else sorted(global_names(code))
+        yield from self._named(scope, own)
+        for module in _imported_by(code, scope.get("__package__")):
+            yield from self.of_module(module)
+
+    def of_module(self, module: ModuleType) -> Iterator[ModuleVariable]:
+        """Yield the variables that one more module brings."""
+        if module not in self._modules and is_users(module.__name__, self._packages):
+            self._modules.append(module)
+            yield from self._named(vars(module), list(self._attributes))
+
+    def _named(self, scope: dict[str, Any], names: Iterable[str]) -> Iterator[ModuleVariable]:
         for name in (name for name in names if name in scope and name[:2] != "__"):
-            if type(module := scope[name]) is not ModuleType:
-                yield scope, name
-            elif module not in seen and is_users(module.__name__, packages):
-                seen.add(module)
-                waiting.append((vars(module), sorted(dotted)))
+            is_constant = type(value := scope[name]) in kinds.SCALARS and name not in self._assigned
+            if is_constant and self._skips_constants:
+                continue
+            if type(value) is ModuleType:
+                yield from self.of_module(value)
+            elif (id(scope), name) not in self._found:
+                self._found.add((id(scope), name))
+                yield ModuleVariable(scope, name)
 
 
 def reached_by_name(
     roots: Iterable[object], packages: Collection[str], stop: Collection[int] = ()
 ) -> dict[int, Any]:
-    """Return, by id, the roots and all that they hold or name. Objects in `stop` are not opened."""
-    found: dict[int, Any] = {}
-    waiting = list(roots)
-    while waiting:
-        value = waiting.pop()
-        if type(value) not in SCALARS and id(value) not in found:
-            found[id(value)] = value
-            waiting += () if id(value) in stop else _held_or_named(value, packages)
-    return found
+    """Return, by id, the roots and all that they hold or name, each `ModuleVariable` included.
 
+    The objects whose ids are in `stop` are not opened.
+    """
+    finder = VariableFinder(packages)
 
-def _held_or_named(value: Any, packages: Collection[str]) -> Iterable[object]:
-    kind = type(value)
-    if kind is FunctionType:
-        named = [scope[name] for scope, name in named_variables(value, packages)]
-        return [*named, value.__closure__, value.__defaults__, value.__kwdefaults__, vars(value)]
-    if issubclass(kind, type):
-        if not is_users(value.__module__, packages):
+    def children(value: Any) -> Iterable[object]:
+        if id(value) in stop:
             return ()
+        if type(value) is ModuleVariable:
+            return [value.value]
+        if type(value) is ModuleType:
+            return finder.of_module(value)
+        named = finder.of_function(value) if type(value) is FunctionType else ()
+        return [*named, *_held(value, packages)]
+
+    return {id(value): value for value in kinds.reachable(roots, children)}
+
+
+def code_in(env: gym.Env) -> list[object]:
+    """Return the classes of an environment's layers, and the code and modules that those hold."""
+    packages, code = packages_of(env), (kinds.CLASS, kinds.FUNCTION, kinds.MODULE)
+    held = kinds.reachable(layers(env), lambda value: _held(value, packages))
+    return [*map(type, layers(env)), *(value for value in held if kinds.kind_of(value) in code)]
+
+
+def shows_attributes(cls: type, packages: Collection[str]) -> bool:
+    """Whether the attributes of a class's objects are the user's, and no library's own affair."""
+    return cls in (CellType, SimpleNamespace) or is_users(cls.__module__, packages)
+
+
+def _held(value: Any, packages: Collection[str]) -> Iterable[object]:
+    kind = kinds.kind_of(value)
+    if kind is kinds.CLASS and is_users(value.__module__, packages):
         members = vars(value).items()
         return [*value.__bases__, *(v for n, v in members if n[:2] != "__" or callable(v))]
-    if issubclass(kind, np.ndarray):
-        return [value.base, *(value.flat if value.dtype == object else ())]
-    if issubclass(kind, dict):
-        return [*dict.keys(value), *dict.values(value)]
-    if issubclass(kind, list | tuple | set | frozenset | deque):
-        return value
-    if kind in (CellType, SimpleNamespace) or is_users(kind.__module__, packages):
-        return [kind, *attributes(value).values()]
-    return () if kind.__module__.startswith("smpmc_gym.") else callees(value) or ()
+    if kind not in (kinds.CLASS, kinds.MODULE) and shows_attributes(type(value), packages):
+        return [type(value), *kinds.attributes(value).values(), *kind.children(value)]
+    return kind.children(value)

@@ -14,14 +14,13 @@ import numpy as np
 
 from smpmc_gym._deadline import Deadline, OutOfTime
 from smpmc_gym._garbage import rarely_collected
-from smpmc_gym.envs.instances import layers, packages_of
 from smpmc_gym.envs.record import Assignment
 from smpmc_gym.export.conformance.forecast import Belief
 from smpmc_gym.export.conformance.play import Player, RealPlay
 from smpmc_gym.export.conformance.steering import Steering
 from smpmc_gym.export.model import FamilyModel
 from smpmc_gym.export.standins.global_generators import sole_use
-from smpmc_gym.export.state.shared import shared_state_kept
+from smpmc_gym.export.state.locations import shared_state_kept
 from smpmc_gym.policy.agent import Policy
 
 SHARE_OF_THE_CALL = 0.05
@@ -103,8 +102,7 @@ def _playing(
         random.seed(chance.randrange(2**32))
         np.random.seed(chance.randrange(2**32))
         play = RealPlay(model, assignment, chance.randrange(2**32))
-        roots = [model.family.source.factory, *map(type, layers(play.env))]
-        with shared_state_kept(roots, packages_of(play.env)):
+        with shared_state_kept(play.env, model.family.source.factory):
             yield play
         play.test_frequencies()
 

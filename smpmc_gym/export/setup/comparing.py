@@ -3,21 +3,19 @@
 from __future__ import annotations
 
 import pickle
-from collections import deque
 from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass, field
-from types import FunctionType, SimpleNamespace
+from types import CellType, FunctionType
 from typing import Any, TypeAlias
 
 import gymnasium as gym
 import numpy as np
 
+from smpmc_gym.envs import kinds
 from smpmc_gym.envs.instances import layers
 from smpmc_gym.envs.parameters import Parameters, UndecidedParameter
-from smpmc_gym.envs.user_code import attributes, callees, is_plain_object, put_attribute
 from smpmc_gym.export.replay.script import Stop
 from smpmc_gym.export.standins.base import is_plain, is_stand_in
-from smpmc_gym.export.standins.generators import GENERATORS
 from smpmc_gym.export.standins.global_generators import state_of
 from smpmc_gym.export.state.discovery import UNSEEN
 from smpmc_gym.export.state.references import is_inert
@@ -47,15 +45,15 @@ def compare(first: gym.Env, second: gym.Env) -> Differences:
     ]
     while waiting:
         one, other, address, assignable = waiting.pop()
-        if issubclass(type(one), GENERATORS) and issubclass(type(other), GENERATORS):
+        if kinds.kind_of(one) is kinds.kind_of(other) is kinds.GENERATOR:
             if type(one) is type(other) and state_of(one) == state_of(other) is not None:
                 found.seeded.add(address)
             continue
-        parts, others = parts_of(one), parts_of(other)
+        parts, others = _parts_of(one), _parts_of(other)
         if parts is None or others is None or _name(one) != _name(other):
             found.differing |= set() if _are_equal(one, other) else {assignable}
             continue
-        is_assignable = type(one) in (list, dict) or _has_attributes(one)
+        is_assignable = type(one) in (list, dict) or kinds.kind_of(one) is kinds.OBJECT
         if parts.keys() != others.keys():
             found.differing.add(assignable)
             continue
@@ -71,27 +69,23 @@ def compare(first: gym.Env, second: gym.Env) -> Differences:
     return found
 
 
-def parts_of(value: Any) -> Mapping[Hashable, Any] | None:
+def _parts_of(value: Any) -> Mapping[Hashable, Any] | None:
     """Return what a value holds, by name or key. None if it is to be compared whole."""
-    kind = type(value)
-    if is_stand_in(value) or issubclass(kind, UndecidedParameter | Parameters | gym.Space):
+    cls, kind = type(value), kinds.kind_of(value)
+    if is_stand_in(value) or issubclass(cls, UndecidedParameter | Parameters | gym.Space):
         return None
-    if kind is FunctionType:
-        return dict(enumerate((*(value.__closure__ or ()), value.__defaults__, vars(value))))
-    if is_inert(value):
+    if kind is not kinds.FUNCTION and is_inert(value):
         return None
-    if issubclass(kind, dict):
+    if kind is kinds.DICT:
         return value if all(map(is_plain, value)) else dict(enumerate(value.items()))
-    if issubclass(kind, list | tuple | deque):
-        return dict(enumerate(value))
-    if kind is np.ndarray and value.dtype == object:
+    if cls is np.ndarray and value.dtype == object:
         return dict(enumerate(value.flat))
-    if (held := callees(value)) is not None:
-        return dict(enumerate(held))
-    if not _has_attributes(value):
+    if kind.is_ordered:
+        return dict(enumerate(kind.children(value)))
+    if kind is not kinds.OBJECT:
         return None
     unseen = UNSEEN | {"_np_random"} if isinstance(value, gym.Env) else ()
-    return {name: part for name, part in attributes(value).items() if name not in unseen}
+    return {name: part for name, part in kinds.attributes(value).items() if name not in unseen}
 
 
 def value_at(env: gym.Env, address: Address) -> Any:
@@ -105,7 +99,7 @@ def assign(env: gym.Env, address: Address, value: object) -> None:
     if type(holder) in (list, dict):
         holder[address[-1]] = value
     else:
-        put_attribute(holder, str(address[-1]), value)
+        kinds.put_attribute(holder, str(address[-1]), value)
 
 
 def path_of(env: gym.Env, address: Address) -> str:
@@ -122,25 +116,21 @@ def _along(env: gym.Env, address: Address) -> Iterator[Any]:
     value = layers(env)[address[0]]  # type: ignore[call-overload]
     yield value
     for key in address[1:]:
-        value = (parts_of(value) or {})[key]
+        value = (_parts_of(value) or {})[key]
         yield value
 
 
-def _has_attributes(value: Any) -> bool:
-    return type(value).__name__ == "cell" or _is_named(value)
-
-
 def _is_named(value: Any) -> bool:
-    return type(value) is SimpleNamespace or is_plain_object(value)
+    return kinds.kind_of(value) is kinds.OBJECT and type(value) is not CellType
 
 
 def _name(value: Any) -> str:
-    """A function may define its classes anew at each call."""
+    """Name a value's class. Classes cannot be compared, as a factory may define them anew."""
     return value.__qualname__ if type(value) is FunctionType else type(value).__qualname__
 
 
 def _same_data(one: Any, other: Any) -> bool:
-    """A shortcut for large tables."""
+    """Whether two containers are plainly equal, so that a large table need not be walked."""
     try:
         return type(one) is type(other) and type(one) in (list, dict, tuple) and one == other
     except (Stop, Exception):

@@ -7,7 +7,6 @@ then differs gets a stand-in, which shows whether it is read before `reset` has 
 
 from __future__ import annotations
 
-import enum
 import random
 import time
 from collections.abc import Callable, Iterator
@@ -17,21 +16,19 @@ from typing import Any, NoReturn
 import gymnasium as gym
 
 from smpmc_gym._deadline import Deadline
-from smpmc_gym.envs import user_code
+from smpmc_gym.envs import kinds, user_code
 from smpmc_gym.envs.instances import generators_in, layers, packages_of, reseed
 from smpmc_gym.export.replay.script import Fork, Refusal, Route, Script, Stop, active
 from smpmc_gym.export.setup.comparing import Address, assign, compare, path_of, value_at
 from smpmc_gym.export.standins import global_generators
-from smpmc_gym.export.standins.generators import GENERATORS
-from smpmc_gym.export.standins.untracked import UntrackedValue
+from smpmc_gym.export.standins.untracked import UntrackedValue, is_singleton
 from smpmc_gym.export.state.schema import Ignored
 
 _MOST_BRANCHES = 100_000
 _LONGEST_RUN = 10_000
 _LABEL = "as made: "
 
-Variables = list[tuple[dict[str, Any], str]]
-"""Some variables, each as its module's namespace and its name."""
+Variables = list[user_code.ModuleVariable]
 
 
 class ConstructorChance:
@@ -89,7 +86,7 @@ class ConstructorChance:
             _refuse("")
         if self._is_ignored(path := path_of(env, address)):
             return
-        if not _is_singleton(value_at(env, address)):
+        if not is_singleton(value_at(env, address)):
             self._hidden.setdefault(_LABEL + path, set()).add(address)
         elif address in self._after_reset():  # No stand-in would see a test with `is`.
             _refuse(path)
@@ -136,9 +133,10 @@ class ConstructorChance:
 
     def _scripted_make(self, named: Variables, route: Route) -> gym.Env | None:
         with ExitStack() as undo, suppress(Stop, Exception):
-            for scope, name in named:
-                undo.callback(scope.__setitem__, name, scope[name])
-                scope[name] = global_generators.replacement_for(scope[name]) or scope[name]
+            for variable in named:
+                scope, name, real = variable.scope, variable.name, variable.value
+                undo.callback(scope.__setitem__, name, real)
+                scope[name] = global_generators.replacement_for(real) or real
             return _run(self._make, route)  # type: ignore[no-any-return]
         return None
 
@@ -163,27 +161,21 @@ def _run(function: Callable[[], Any], route: Route) -> Any:
 
 def named_generators(env: gym.Env, factory: object) -> Variables:
     """Return the module variables of the user's code that are generators, or draw from one."""
-    packages = packages_of(env)
-    reached = user_code.reached_by_name([factory, *map(type, layers(env))], packages).values()
-    functions = [value for value in reached if type(value).__name__ == "function"]
-    named = {
-        (id(s), n): (s, n) for f in functions for s, n in user_code.named_variables(f, packages)
-    }
-    return [(s, n) for s, n in named.values() if issubclass(type(_source(s[n])), GENERATORS)]
+    reached = user_code.reached_by_name([factory, *map(type, layers(env))], packages_of(env))
+    named = [value for value in reached.values() if type(value) is user_code.ModuleVariable]
+    return [variable for variable in named if kinds.kind_of(_source(variable)) is kinds.GENERATOR]
 
 
-def _source(value: Any) -> Any:
-    return (user_code.callees(value) or [value])[0]
+def _source(variable: user_code.ModuleVariable) -> Any:
+    """Return a variable's value or, if that is a method, the object that it is bound to."""
+    value = variable.value
+    return next(iter(kinds.CALL.children(value))) if kinds.kind_of(value) is kinds.CALL else value
 
 
 def trace(named: Variables) -> list[object]:
     """Return something that changes when a constructor draws from a generator around it."""
-    states = [global_generators.state_of(_source(scope[name])) for scope, name in named]
+    states = [global_generators.state_of(_source(variable)) for variable in named]
     return [global_generators.trace(), *states]
-
-
-def _is_singleton(value: object) -> bool:
-    return value is None or isinstance(value, bool | enum.Enum)
 
 
 def _refuse(path: str) -> NoReturn:

@@ -1,7 +1,14 @@
 """Find everything that an environment can change: in itself, its wrappers, classes and modules.
 
-What exists before the first step keeps its identity, and is watched. `Watcher.moving` lists the
-places that were seen to change; their values are the state.
+The walk starts at the layers, and opens each object as `envs.kinds` says. What it meets exists
+before the first step, so it keeps its identity and is watched: `Watcher.moving` lists the places
+that were seen to change, and their values are the state. On the way, generators are replaced by
+scripted ones, and objects that cannot be looked into by tripwires.
+
+Comparing everything after every step would cost too much. So a large table is guarded, and only
+the parts that a step takes from it are walked and compared. A container that changes and has one
+name only is saved by value, and not watched at all. Whenever such a shortcut turns out not to
+hold, the schema learns that, and the export starts again.
 """
 
 from __future__ import annotations
@@ -9,17 +16,18 @@ from __future__ import annotations
 import enum
 import functools
 import weakref
-from collections import deque
 from collections.abc import Callable, Collection, Iterable
-from types import CodeType, FunctionType, ModuleType, SimpleNamespace
+from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
+from smpmc_gym.envs import kinds
 from smpmc_gym.envs.instances import packages_of
+from smpmc_gym.envs.kinds import SCALARS, kind_of
 from smpmc_gym.envs.parameters import UndecidedParameter
-from smpmc_gym.envs.user_code import SCALARS, callees, is_plain_object, is_users, slot_names
+from smpmc_gym.envs.user_code import ModuleVariable, VariableFinder, is_users
 from smpmc_gym.export.replay import bytecode
 from smpmc_gym.export.replay.script import Unsaved, halt, refuse
 from smpmc_gym.export.standins.base import is_stand_in
@@ -32,14 +40,13 @@ from smpmc_gym.export.state.locations import (
     NamedRecord,
     Record,
     Swaps,
-    WatchList,
+    class_record,
     guarded,
+    records_of,
 )
-from smpmc_gym.export.state.modules import ModuleVariables, Variables
 from smpmc_gym.export.state.references import is_code, is_foreign, is_inert, is_opaque, owned_by
 from smpmc_gym.export.state.schema import Ignored, Role, StateSchema
-from smpmc_gym.export.state.shared import class_data
-from smpmc_gym.export.state.watcher import Watcher, learn
+from smpmc_gym.export.state.watcher import Watcher, WatchList, learn
 
 UNSEEN = frozenset(
     "spec _cached_spec _saved_kwargs _ezpickle_args _ezpickle_kwargs _np_random_seed".split()  # noqa: SIM905
@@ -76,7 +83,6 @@ class StateFinder:
         self._private: dict[int, str] = {}
         self.packages: Collection[str] = ()
         self._waiting: list[tuple[Any, str]] = []
-        self._followed: set[tuple[int, str]] = set()
         self._guards: list[tuple[Any, Any]] = []
 
     def add_layers(self, layers: list[gym.Env], saved: Collection[str] | None) -> None:
@@ -85,7 +91,7 @@ class StateFinder:
         None says that it saves nothing, and no names that it saves all of the environment.
         """
         self.packages = packages_of(layers[0])
-        self._variables = ModuleVariables(self.packages)
+        self._variables = VariableFinder(self.packages, skips_constants=True)
         self._known |= {id(layer): (self.watcher.main, layer) for layer in layers}
         for kind in {kind for layer in layers for kind in type(layer).__mro__}:
             self.libraries.add(kind.__module__.partition(".")[0])
@@ -145,42 +151,39 @@ class StateFinder:
         self._waiting += [(value, path) for value in values if type(value) not in SCALARS]
 
     def _walk(self, value: Any, path: str) -> None:
-        kind = type(value)
+        """Watch the places of one object, and queue what it holds."""
+        cls, kind = type(value), kind_of(value)
         if _is_ours(value):
-            self._visit([value.__repr__.__self__] if kind in weakref.ProxyTypes else (), path)
-        elif issubclass(kind, np.generic):
-            self._visit([value.base], path)  # A row of a structured array is a view.
-        elif issubclass(kind, enum.Enum) and is_users(kind.__module__, self.packages):
-            self._walk_object(value, f"{kind.__name__}.{value.name}.")
-        elif issubclass(kind, list | dict | set | deque | np.ndarray):
+            self._visit([value.__repr__.__self__] if cls in weakref.ProxyTypes else (), path)
+        elif issubclass(cls, enum.Enum) and is_users(cls.__module__, self.packages):
+            self._walk_object(value, f"{cls.__name__}.{value.name}.")
+        elif kind is kinds.ARRAY:
+            self._walk_array(value, path)
+        elif kind.is_data:
             self._walk_container(value, path)
-        elif issubclass(kind, tuple | frozenset):
-            self._visit(value, path)
-        elif issubclass(kind, type):
+        elif kind is kinds.CLASS:
             self._walk_class(value)
-        elif kind is FunctionType:
+        elif kind is kinds.FUNCTION:
             self._walk_function(value)
-        elif kind is ModuleType:
+        elif cls is ModuleType:
             self._walk_variables(self._variables.of_module(value))
         elif is_inert(value):
             return
-        elif issubclass(kind, GENERATORS):
+        elif kind is kinds.GENERATOR:
             self.generators.append((path, value, state_of(value)))
-        elif issubclass(kind, gym.Space):
+        elif issubclass(cls, gym.Space):
             self._script_generator(value)
             self.watcher.add(Record(vars(value), f"{path}."), self._group)
             spaces = getattr(value, "spaces", ())
             self._visit(spaces.values() if isinstance(spaces, dict) else spaces, path)
-        elif kind is weakref.ref:
-            self._visit([value()], path)
-        elif (held := callees(value)) is not None:
-            self._visit(held, path)
-        elif id(value) in self.replaced:  # It has another name, which no tripwire can take.
-            learn(self._schema.touched, kind)
-        elif kind is SimpleNamespace or is_plain_object(value):
+        elif id(value) in self.replaced and kind is not kinds.CALL:
+            learn(self._schema.touched, cls)  # It has another name, which no tripwire can take.
+        elif kind is kinds.OBJECT:
             self._walk_object(value, f"{path}.")
         elif is_opaque(value):
             self._save_whole(value, path)
+        else:
+            self._walk_container(value, path)
 
     def _save_whole(self, value: Any, path: str) -> None:
         """An object of compiled code, such as an iterator, cannot be watched, only copied."""
@@ -189,24 +192,29 @@ class StateFinder:
         learn(self._schema.by_value, path)
 
     def _walk_container(self, container: Any, path: str) -> None:
-        if isinstance(container, np.ndarray):
-            self._walk_array(container, path)
-            return
-        parts = container.values() if isinstance(container, dict) else container
-        if type(container) in (list, dict) and not SCALARS.issuperset(map(type, parts)):
-            keys = container if type(container) is dict else range(len(container))
-            for key in [key for key in keys if type(container[key]) is not tuple]:
-                self._replace(container[key], functools.partial(container.__setitem__, key))
-        self.watcher.add(Contents(container, path), self._group)
-        self._visit(parts, path)
-        if isinstance(container, dict):
-            self._visit(container, path)
-        if type(container) not in CONTAINERS and hasattr(container, "__dict__"):
+        """Walk an object as its kind says. One of a subclass may have attributes as well."""
+        cls, kind = type(container), kind_of(container)
+        if cls in (list, dict):
+            self._replace_items(container)
+        self._visit(kind.children(container), path)
+        if kind.saver is not None:
+            self.watcher.add(Contents(container, path), self._group)
+        is_subclass = kind.saver is not None and cls not in CONTAINERS
+        if is_subclass or is_users(cls.__module__, self.packages):
             self._walk_object(container, f"{path}.")
 
+    def _replace_items(self, container: Any) -> None:
+        is_dict = type(container) is dict
+        if not SCALARS.issuperset(map(type, container.values() if is_dict else container)):
+            for key, item in list(container.items() if is_dict else enumerate(container)):
+                if type(item) is not tuple:
+                    self._replace(item, functools.partial(container.__setitem__, key))
+
     def _walk_array(self, array: Any, path: str) -> None:
-        self._visit(array.flat if array.dtype == object else (), path)
-        self._visit([array.base] if isinstance(array.base, np.ndarray) else (), path)
+        """Watch an array. A large one is made read-only, so that no step need compare it."""
+        held = kinds.ARRAY.children(array)
+        # Memory that is lent by compiled code, as by a mapped file, is seen through the array.
+        self._visit([p for p in held if p is not array.base or isinstance(p, np.ndarray)], path)
         if array.nbytes < _LARGE_ARRAY_BYTES or not self._may_guard(path):
             self.watcher.add(Contents(array, path), self._group)
             return
@@ -215,22 +223,20 @@ class StateFinder:
             self._swaps.add(True, False, functools.partial(_set_writeable, array))
 
     def _walk_object(self, value: Any, prefix: str, unseen: frozenset[str] = frozenset()) -> None:
-        if isinstance(value, gym.Env) and not isinstance(value, gym.Wrapper):
-            self._script_generator(value)
+        if isinstance(value, gym.Env):
+            unseen |= UNSEEN
+            if not isinstance(value, gym.Wrapper):
+                self._script_generator(value)
         self._visit([type(value)], prefix)
-        if hasattr(value, "__dict__"):
-            unseen |= UNSEEN if isinstance(value, gym.Env) else frozenset()
-            self._walk_record(Record(vars(value), prefix, unseen))
-        if names := slot_names(value):
-            self._walk_record(NamedRecord(value, names, prefix))
+        for record in records_of(value, prefix, unseen):
+            self._walk_record(record)
 
-    def _walk_class(self, kind: type) -> None:
-        if not is_users(kind.__module__, self.packages):
+    def _walk_class(self, cls: type) -> None:
+        if not is_users(cls.__module__, self.packages):
             return
-        self._visit(kind.__bases__, "")
-        self._visit([v for v in vars(kind).values() if is_code(v)], kind.__name__)
-        if data := class_data(kind):
-            self._walk_record(NamedRecord(kind, data, f"{kind.__name__}."))
+        self._visit(cls.__bases__, "")
+        self._visit([member for member in vars(cls).values() if is_code(member)], cls.__name__)
+        self._walk_record(class_record(cls))
 
     def _walk_function(self, function: FunctionType) -> None:
         if not is_users(function.__globals__.get("__name__"), self.packages):
@@ -239,7 +245,7 @@ class StateFinder:
             function.__code__.co_freevars, function.__closure__ or (), strict=True
         ):
             # From Python 3.14, annotations close over the namespace of their class.
-            if name != "__classdict__" and self._is_new(cell, ""):
+            if name != "__classdict__" and id(cell) not in self._known:
                 self._known[id(cell)] = self._group, cell
                 self._walk_record(NamedRecord(cell, ["cell_contents"], f"{name}."))
         defaults = [*(function.__defaults__ or ()), *(function.__kwdefaults__ or {}).values()]
@@ -254,16 +260,12 @@ class StateFinder:
             function.__code__, lenient, functools.partial(setattr, function, "__code__")
         )
 
-    def _walk_variables(self, variables: Variables) -> None:
-        for scope, name in variables:
+    def _walk_variables(self, variables: Iterable[ModuleVariable]) -> None:
+        for variable in variables:
+            prefix = f"{variable.scope.get('__name__')}."
             self.watcher.compare_always(self._group)  # Code outside a guarded part may use it too.
-            self._ignored.add_scope(f"{scope.get('__name__')}.")
-            self._walk_record(NamedRecord(scope, [name], f"{scope.get('__name__')}."))
-
-    def _is_new(self, owner: Any, name: str) -> bool:
-        count = len(self._followed)
-        self._followed.add((id(owner), name))
-        return len(self._followed) > count
+            self._ignored.add_scope(prefix)
+            self._walk_record(NamedRecord(variable.scope, [variable.name], prefix))
 
     def _walk_record(self, record: Record) -> None:
         for name, value in list(record.base.items()):
@@ -295,7 +297,7 @@ class StateFinder:
         kind, schema = type(value), self._schema
         if kind in schema.touched or not schema.has_tripwires or id(value) in self._known:
             return None
-        if issubclass(kind, (gym.Space, weakref.ref, *GENERATORS)):
+        if issubclass(kind, (gym.Space, *GENERATORS)):
             return None
         if not (is_opaque(value) or is_foreign(value, self.libraries)):
             return None
@@ -308,13 +310,13 @@ class StateFinder:
     def _take_by_value(self, value: Any, path: str) -> bool:
         if path not in self._schema.by_value or path in self._schema.in_place:
             return False
-        owned = list(owned_by(value))
+        owned = [part for part in owned_by(value) if type(part) is not Tripwire]
         if any(id(part) in self._known or id(part) in self._private for part in owned):
             learn(self._schema.in_place, path)
-        if any(_is_ours(part) or is_plain_object(part) or is_code(part) for part in owned):
+        if any(_is_ours(part) or kind_of(part) is kinds.OBJECT or is_code(part) for part in owned):
             learn(self._schema.in_place, path)
         self._private |= dict.fromkeys(map(id, owned), path)
-        self.watcher.members += [Contents(part, path) for part in owned if type(part) in CONTAINERS]
+        self.watcher.members += [Contents(part, path) for part in owned if _is_container(part)]
         return True
 
     def _may_guard(self, path: str) -> bool:
@@ -356,6 +358,10 @@ def _is_ours(value: Any) -> bool:
     """Such a value must not even be asked for its class."""
     kind = type(value)
     return kind in weakref.ProxyTypes or is_stand_in(value) or issubclass(kind, UndecidedParameter)
+
+
+def _is_container(value: Any) -> bool:
+    return kind_of(value).is_data and kind_of(value).saver is not None
 
 
 def _set_writeable(array: Any, is_writeable: bool) -> None:

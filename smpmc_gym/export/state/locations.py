@@ -1,16 +1,22 @@
-"""The places where an environment can change, and quick ways to see that one has."""
+"""The places where an environment can change. Each remembers what it held, and can go back.
+
+A `Record` has the attributes of one object, a `Slot` is one of those, and `Contents` has the items
+of a container. What a place held when it was found is its `base`.
+"""
 
 from __future__ import annotations
 
 import contextlib
-from collections import deque
-from collections.abc import Callable, Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from itertools import chain, compress, repeat
 from operator import is_not
-from types import CellType
 from typing import Any
 
-import numpy as np
+import gymnasium as gym
+
+from smpmc_gym.envs import kinds, user_code
+from smpmc_gym.envs.instances import packages_of
+from smpmc_gym.envs.kinds import kind_of, slot_names
 
 MISSING = object()
 
@@ -27,15 +33,18 @@ class Record:
         self.base = dict(self.read())
 
     def read(self) -> Mapping[str, Any]:
+        """Return the attributes as they are now."""
         return self.fields
 
     def write(self, name: str, value: Any) -> None:
+        """Set an attribute, or delete it if `value` is `MISSING`."""
         if value is MISSING:
             self.fields.pop(name, None)
         else:
             self.fields[name] = value
 
     def changed_names(self) -> list[str]:
+        """Return the attributes that were added, deleted or given another object."""
         now, base = self.read(), self.base
         if list(now)[: len(base)] == list(base):  # The usual case, at the speed of C.
             differs = map(is_not, now.values(), chain(base.values(), repeat(MISSING)))
@@ -46,7 +55,12 @@ class Record:
             if now.get(name, MISSING) is not base.get(name, MISSING)
         ]
 
+    def changed(self) -> bool:
+        """Whether any attribute differs from `base`."""
+        return bool(self.changed_names())
+
     def undo(self) -> None:
+        """Put `base` back."""
         for name in self.changed_names():
             self.write(name, self.base.get(name, MISSING))
 
@@ -57,7 +71,7 @@ class NamedRecord(Record):
     def __init__(self, owner: Any, names: Iterable[str], prefix: str) -> None:
         self.owner = owner
         self._names = list(names)
-        super().__init__({}, prefix)
+        super().__init__(owner if type(owner) is dict else {}, prefix)
 
     def read(self) -> Mapping[str, Any]:
         return {name: v for name in self._names if (v := self._get(name)) is not MISSING}
@@ -79,11 +93,9 @@ class NamedRecord(Record):
 
     def write(self, name: str, value: Any) -> None:
         owner = self.owner
-        setter: Any = type if isinstance(owner, type | CellType) else object
+        setter: Any = type if isinstance(owner, type) else object
         if type(owner) is dict:
-            Record.write(Record(owner, ""), name, value)
-        elif type(owner) is CellType:
-            delattr(owner, name) if value is MISSING else setattr(owner, name, value)
+            super().write(name, value)
         elif value is MISSING:
             with contextlib.suppress(AttributeError):
                 setter.__delattr__(owner, name)
@@ -91,33 +103,8 @@ class NamedRecord(Record):
             setter.__setattr__(owner, name, value)
 
 
-class BusyRecord:
-    """A record of which some attributes are known to change, so that only the rest are compared."""
-
-    def __init__(self, record: Record) -> None:
-        self.record = record
-        self._moving = set(record.unseen)
-        self.add(None)
-
-    def add(self, name: str | None) -> None:
-        """Stop comparing an attribute."""
-        self._moving |= {name} if name else set()
-        self._known = self._moving | self.record.base.keys()
-        self._names = [name for name in self.record.base if name not in self._moving]
-        self._values = [self.record.base[name] for name in self._names]
-
-    def newly_changed(self) -> list[str]:
-        """Return the attributes that have changed, but for those that were added."""
-        now = self.record.read()
-        if self._known.issuperset(now) and not any(
-            map(is_not, map(now.get, self._names, repeat(MISSING)), self._values)
-        ):
-            return []
-        return [name for name in self.record.changed_names() if name not in self._moving]
-
-
 class Slot:
-    """One attribute."""
+    """One attribute of a record. It is got and set as `Contents` is."""
 
     __slots__ = ("base", "name", "path", "record")
 
@@ -135,134 +122,80 @@ class Slot:
 
 
 class Contents:
-    """What is in a list, set, deque, dict or array that keeps its identity."""
+    """What is in a container that keeps its identity, as its kind saves it."""
 
-    __slots__ = ("base", "container", "path")
+    __slots__ = ("_saver", "base", "container", "path")
 
     def __init__(self, container: Any, path: str) -> None:
+        saver = kind_of(container).saver
+        assert saver is not None
+        self._saver = saver
         self.container = container
         self.path = path
         self.base = self.get()
 
     def get(self) -> Any:
-        container = self.container
-        if isinstance(container, np.ndarray):
-            return np.array(container)
-        if isinstance(container, dict):
-            return dict(container.items())
-        return set(container) if isinstance(container, set) else list(container)
+        return self._saver.save(self.container)
 
     def set(self, contents: Any) -> None:
-        container = self.container
-        if isinstance(container, np.ndarray):
-            container[...] = contents
-            return
-        container.clear()
-        if isinstance(container, list | deque):
-            container.extend(contents)
-        elif isinstance(container, set):
-            container.update(contents)
-        else:
-            for key, value in contents.items():
-                container[key] = value
+        self._saver.restore(self.container, contents)
 
     def changed(self) -> bool:
-        now, base = self.container, self.base
-        if isinstance(now, np.ndarray):
-            return now.tobytes() != base.tobytes()
-        if isinstance(now, set):
-            return now != base
-        if isinstance(now, dict):
-            now, base = [*now, *now.values()], [*base, *base.values()]
-        return len(now) != len(base) or any(map(is_not, now, base))
+        return self._saver.differ(self.container, self.base)
 
     def undo(self) -> None:
         if self.changed():
             self.set(self.base)
 
 
-class WatchList:
-    """Places that have not changed so far, compared all at once."""
-
-    def __init__(self) -> None:
-        self.members: list[Record | Contents] = []
-        self._views: list[Any] = []
-        self._lengths: list[int] = []
-        self._items: list[Any] = []
-        self._arrays: list[tuple[Any, bytes]] = []
-        self._sets: list[tuple[set[Any], set[Any]]] = []
-        self._named: list[tuple[Mapping[str, Any], str, Any]] = []
-        self._cells: list[tuple[CellType, Any]] = []
-        self._others: list[Record | Contents] = []
-
-    def add(self, member: Record | Contents) -> None:
-        self.members.append(member)
-        live = member.fields if isinstance(member, Record) else member.container
-        if isinstance(live, np.ndarray):
-            self._arrays.append((live, np.asarray(member.base).tobytes()))
-        elif isinstance(member, NamedRecord) and member.views() is not None:
-            self._named += member.views() or ()
-        elif isinstance(member, NamedRecord) and type(member.owner) is CellType and member.base:
-            self._cells.append((member.owner, member.base["cell_contents"]))
-        elif isinstance(member, NamedRecord):
-            self._others.append(member)
-        elif isinstance(live, set):
-            self._sets.append((live, set(member.base)))
-        elif isinstance(live, dict):
-            self._watch(live.values(), member.base.values())
-            if isinstance(member, Contents):
-                self._watch(live.keys(), member.base)
-        else:
-            self._watch(live, member.base)
-
-    def _watch(self, view: Any, base: Any) -> None:
-        self._views.append(view)
-        self._lengths.append(len(base))
-        self._items += base
-
-    def remove(self, unwanted: Collection[Record | Contents]) -> None:
-        """Stop comparing some members."""
-        members = self.members
-        self.__init__()  # type: ignore[misc]
-        for member in members:
-            if member not in unwanted:
-                self.add(member)
-
-    def take_changed(self) -> list[Record | Contents]:
-        """Remove the members that have changed, and return them."""
-        if not self.any_changed():
-            return []
-        self.remove(changed := [member for member in self.members if has_changed(member)])
-        return changed
-
-    def any_changed(self) -> bool:
-        """Whether a member differs from what it was."""
-        if list(map(len, self._views)) != self._lengths:
-            return True
-        if True in map(is_not, chain.from_iterable(self._views), self._items):
-            return True
-        # This runs after every step, and plain loops are the quickest way through short lists.
-        for array, data in self._arrays:
-            if array.tobytes() != data:
-                return True
-        for live, members in self._sets:
-            if live != members:
-                return True
-        for fields, name, value in self._named:
-            if fields.get(name, MISSING) is not value:
-                return True
-        try:
-            for cell, value in self._cells:
-                if cell.cell_contents is not value:
-                    return True
-        except ValueError:  # It has been emptied.
-            return True
-        return bool(self._others) and any(map(has_changed, self._others))
+def records_of(
+    value: Any, prefix: str = "", unseen: frozenset[str] = frozenset()
+) -> Iterator[Record]:
+    """Yield the places of an object's attributes: those in its `__dict__`, and its slots."""
+    if hasattr(value, "__dict__"):
+        yield Record(vars(value), prefix, unseen)
+    if names := slot_names(value):
+        yield NamedRecord(value, names, prefix)
 
 
-def has_changed(member: Record | Contents) -> bool:
-    """Whether a place differs from what it was when the export began."""
-    return bool(member.changed_names()) if isinstance(member, Record) else member.changed()
+def class_record(cls: type) -> NamedRecord:
+    """Return the place of a class's attributes that are neither methods nor Python's own."""
+    data = (name for name, value in vars(cls).items() if not hasattr(type(value), "__get__"))
+    names = [name for name in data if name[:2] != "__" and name != "_abc_impl"]
+    return NamedRecord(cls, names, f"{cls.__name__}.")
+
+
+def places_in(value: Any) -> Iterator[Record | Contents]:
+    """Yield the places of one object: its contents if it has any, and its attributes."""
+    if kind_of(value).saver is not None:
+        yield Contents(value, "")
+    yield from records_of(value)
+
+
+@contextlib.contextmanager
+def shared_state_kept(env: gym.Env, factory: object) -> Iterator[None]:
+    """Undo at the end all changes to the modules, classes and closures that an environment uses."""
+    packages = packages_of(env)
+    with contextlib.ExitStack() as undo:
+        for value in user_code.reached_by_name(
+            [factory, *user_code.code_in(env)], packages
+        ).values():
+            for place in _shared_places_in(value, packages):
+                undo.callback(place.undo)
+        yield
+
+
+def _shared_places_in(value: Any, packages: Collection[str]) -> Iterator[Record | Contents]:
+    kind = kind_of(value)
+    if type(value) is user_code.ModuleVariable:
+        yield NamedRecord(value.scope, [value.name], "")
+    elif kind is kinds.CLASS:
+        if user_code.is_users(value.__module__, packages):
+            yield class_record(value)
+    elif user_code.shows_attributes(type(value), packages):
+        yield from records_of(value)
+    if kind.saver is not None and (kind is not kinds.ARRAY or value.flags.writeable):
+        yield Contents(value, "")
 
 
 class Swaps:

@@ -6,16 +6,17 @@ than the step, so it is frozen once, and after that only compared.
 
 from __future__ import annotations
 
-from collections import OrderedDict, deque
+from collections import OrderedDict
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from smpmc_gym.envs.user_code import is_plain_object, slot_names
-from smpmc_gym.export.standins.untracked import UntrackedValue
-from smpmc_gym.export.state.locations import Contents, Record, WatchList
+from smpmc_gym.envs.kinds import OBJECT, kind_of, slot_names
+from smpmc_gym.export.standins.untracked import CONTAINERS, UntrackedValue
+from smpmc_gym.export.state.locations import places_in
 from smpmc_gym.export.state.snapshot import Frozen, Interned
+from smpmc_gym.export.state.watcher import WatchList
 
 _MANY_OBJECTS, _MANY_ITEMS, _MANY_BYTES = 5, 32, 256
 _KEPT_OBJECTS = 200_000
@@ -36,8 +37,8 @@ class Resident:
         self._notes = self._read_notes()
         self._watched = WatchList()
         for part in objects:
-            is_container = isinstance(part, list | dict | set | np.ndarray)
-            self._watched.add(Contents(part, "") if is_container else Record(vars(part), ""))
+            for place in places_in(part):
+                self._watched.add(place)
 
     def is_unchanged(self) -> bool:
         """Whether it is still as it was thawed."""
@@ -101,10 +102,10 @@ def is_large(objects: Sequence[Any]) -> bool:
 def _is_long(part: Any) -> bool:
     if type(part) is np.ndarray:
         return part.nbytes >= _MANY_BYTES
-    return type(part) in (list, dict, set, deque) and len(part) >= _MANY_ITEMS
+    return type(part) in CONTAINERS and len(part) >= _MANY_ITEMS
 
 
 def _is_comparable(part: Any) -> bool:
     if type(part) in (list, dict, set, np.ndarray):
         return True
-    return is_plain_object(part) and not slot_names(part) and hasattr(part, "__dict__")
+    return kind_of(part) is OBJECT and not slot_names(part) and hasattr(part, "__dict__")

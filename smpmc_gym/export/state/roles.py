@@ -10,7 +10,7 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from smpmc_gym.envs.user_code import is_plain_object
+from smpmc_gym.envs.kinds import OBJECT, kind_of
 from smpmc_gym.export.replay.script import (
     CLOCK,
     AttributeMatters,
@@ -34,10 +34,9 @@ from smpmc_gym.export.standins.global_generators import state_of
 from smpmc_gym.export.standins.parameter import Column, LazyNumber
 from smpmc_gym.export.standins.probability import Probability, stand_in
 from smpmc_gym.export.standins.untracked import CONTAINERS, UntrackedValue
-from smpmc_gym.export.state import droppable, snapshot
+from smpmc_gym.export.state import references, snapshot
 from smpmc_gym.export.state.discovery import StateFinder
 from smpmc_gym.export.state.ignored import IgnoredValue, thaw_ignored
-from smpmc_gym.export.state.references import is_foreign
 from smpmc_gym.export.state.residents import Resident
 from smpmc_gym.export.state.schema import SLOPES, Ignored, Role, StateSchema, entries_of
 from smpmc_gym.export.state.snapshot import Freezer, Frozen, Same, Thawer
@@ -104,7 +103,7 @@ class StateFreezer(Freezer):
             return self.value(value, path)
         if self._context.ignored(path):
             return (thaw_ignored, IgnoredValue(value, self._context.finder))
-        if self.moment is Moment.BEFORE or not droppable.is_droppable(value):
+        if self.moment is Moment.BEFORE or not references.is_droppable(value):
             return self.value(value, path)
         if role is None:
             if not path or path[0] == ".":  # It belongs to a local variable.
@@ -144,7 +143,7 @@ class StateFreezer(Freezer):
         if type(value) is UnknownSeed:
             refuse(f"keeps np_random_seed in `{path}`. Draw from self.np_random")
         frozen = self._generator(value) or self._foreign(value) or super().special(value, path)
-        if frozen is None and is_plain_object(value) and not issubclass(type(value), io.IOBase):
+        if frozen is None and kind_of(value) is OBJECT and not issubclass(type(value), io.IOBase):
             self._context.own_classes.add(type(value))
         return frozen
 
@@ -167,7 +166,9 @@ class StateFreezer(Freezer):
         context = self._context
         if type(value) in context.schema.touched or not context.schema.has_tripwires:
             return None
-        if not (is_plain_object(value) and is_foreign(value, context.finder.libraries)):
+        if kind_of(value) is not OBJECT or not references.is_foreign(
+            value, context.finder.libraries
+        ):
             return None
         return self.tripwire(value, _Touch(context, type(value)))
 
@@ -234,7 +235,7 @@ class StateFreezer(Freezer):
         tail = len(entries) - self._context.schema.tails[older]
         return snapshot.list_of(
             self._drop(entry, older)
-            if i < tail and droppable.is_droppable(entry)
+            if i < tail and references.is_droppable(entry)
             else self.value(entry, path)
             for i, entry in enumerate(entries)
         )
@@ -245,17 +246,17 @@ class StateFreezer(Freezer):
                 self._note_name(value, path)
             return (_dropped, path, value.is_scalar, value.private, value.singletons)
         if type(value) not in CONTAINERS and type(value) is not tuple:
-            return (_dropped, path, droppable.is_scalar(value), True, False)
+            return (_dropped, path, references.is_scalar(value), True, False)
         if self._context.finder.holds(value) or id(value) in self.seen:
             return self.value(value, path)
         self._note_name(value, path)
         is_private = self._claim(value, path)
-        parts = [value, *droppable.parts_of(value)] if is_private else []
+        parts = [value, *references.shareable_parts(value)] if is_private else []
         if "MATCH_MAPPING" in self._context.finder.operations:  # Its test asks no stand-in.
             if isinstance(value, dict):
                 halt(AttributeMatters([path]))
             is_private &= not any(isinstance(part, dict) for part in parts)
-        return (_dropped, path, False, is_private, any(map(droppable.gives_singletons, parts)))
+        return (_dropped, path, False, is_private, any(map(references.gives_singletons, parts)))
 
     def _note_name(self, container: Any, path: str) -> None:
         """Two names for one container get two stand-ins, which `is` would tell apart."""
@@ -273,7 +274,7 @@ class StateFreezer(Freezer):
             if type(container) is np.ndarray:
                 halt(AttributeMatters([path]))
             return False
-        for part in droppable.parts_of(container):
+        for part in references.shareable_parts(container):
             if (
                 type(part) not in CONTAINERS
                 or id(part) in self.seen

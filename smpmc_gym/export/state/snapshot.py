@@ -1,7 +1,9 @@
 """Turn the values in an environment into hashable ones, and back.
 
 A frozen value is a scalar, or a tuple whose first item is the function that thaws it. Two names
-for one list, array or object stay two names for one.
+for one list, array or object stay two names for one: objects are numbered as they are met, and the
+second name is frozen as that number. Common types have a form of their own, which is quick and
+which batches can stack. Any other is frozen as `pickle`'s recipe for it.
 """
 
 from __future__ import annotations
@@ -11,17 +13,17 @@ import sys
 import weakref
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
-from types import CellType, FunctionType, MethodType
+from types import FunctionType, MethodType
 from typing import Any, NoReturn
 
 import numpy as np
 
-from smpmc_gym.envs.user_code import attributes, is_plain_object, put_attribute
+from smpmc_gym.envs.kinds import OBJECT, attributes, blank, kind_of, put_attribute
 from smpmc_gym.export.replay.script import Unsaved, halt, refuse
 from smpmc_gym.export.standins.base import is_plain
 from smpmc_gym.export.standins.generators import GENERATORS
 from smpmc_gym.export.standins.tripwire import Tripwire, parts_of
-from smpmc_gym.export.state.references import is_inert
+from smpmc_gym.export.state.references import is_inert, is_record
 
 Frozen = Any
 
@@ -139,9 +141,7 @@ class Freezer:
         if kind is FunctionType:
             parts = (value.__closure__, value.__defaults__, value.__kwdefaults__, vars(value))
             return (_function, value.__code__, Same(value.__globals__), self.value(parts, path))
-        if kind is CellType:
-            return (_cell, *self._fields(attributes(value), path))
-        if is_plain_object(value):
+        if kind_of(value) is OBJECT:
             return (_record, kind, *self._fields(attributes(value), path))
         try:
             recipe = _reduce(value)
@@ -237,16 +237,9 @@ def thaw_dict(thaw: Thawer, keys: Frozen, values: Frozen) -> Any:
 
 
 def _record(thaw: Thawer, kind: type | None, *fields: tuple[str, Frozen]) -> Any:
-    made = thaw.note({} if kind is None else _blank(kind))
+    made = thaw.note({} if kind is None else blank(kind))
     for name, frozen in fields:
         (dict.__setitem__ if kind is None else put_attribute)(made, name, thaw(frozen))  # type: ignore[operator]
-    return made
-
-
-def _cell(thaw: Thawer, *fields: tuple[str, Frozen]) -> Any:
-    made = thaw.note(CellType())
-    for _, frozen in fields:
-        made.cell_contents = thaw(frozen)
     return made
 
 
@@ -320,10 +313,6 @@ def _itself(held: Same) -> Any:
     return held.value
 
 
-def _blank(kind: type) -> Any:
-    return object.__new__(kind)
-
-
 def _is_simple(value: Any) -> bool:
     """Whether freezing a value numbers no object, so that it can be thawed in any order."""
     if type(value) in AS_THEY_ARE:
@@ -344,11 +333,6 @@ def is_named_tuple(value: Any) -> bool:
     kind = type(value)
     is_named = issubclass(kind, tuple) and hasattr(kind, "_fields") and not kind.__dictoffset__
     return is_named and kind.__iter__ is tuple.__iter__
-
-
-def is_record(value: Any) -> bool:
-    """Whether a dict's entries are like attributes, each with a path of its own."""
-    return type(value) is dict and bool(value) and all(type(key) is str for key in value)
 
 
 def may_be_constant(frozen: Frozen) -> bool:

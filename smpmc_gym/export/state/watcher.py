@@ -2,21 +2,130 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable, Mapping
+from itertools import chain, repeat
+from operator import is_not
+from types import CellType
 from typing import Any, NoReturn, TypeVar
 
+from smpmc_gym.envs import kinds
 from smpmc_gym.export.replay.script import Restart, halt
-from smpmc_gym.export.state.locations import (
-    BusyRecord,
-    Contents,
-    Record,
-    Slot,
-    WatchList,
-    has_changed,
-)
+from smpmc_gym.export.state.locations import MISSING, Contents, NamedRecord, Record, Slot
 from smpmc_gym.export.state.schema import StateSchema
 
 T = TypeVar("T")
+
+
+class WatchList:
+    """Places that have not changed so far, compared all at once."""
+
+    def __init__(self) -> None:
+        self.members: list[Record | Contents] = []
+        self._views: list[Any] = []
+        self._lengths: list[int] = []
+        self._items: list[Any] = []
+        self._arrays: list[tuple[Any, bytes]] = []
+        self._sets: list[tuple[set[Any], set[Any]]] = []
+        self._named: list[tuple[Mapping[str, Any], str, Any]] = []
+        self._cells: list[tuple[CellType, Any]] = []
+        self._others: list[Record | Contents] = []
+
+    def add(self, member: Record | Contents) -> None:
+        self.members.append(member)
+        if isinstance(member, Contents):
+            self._add_contents(member)
+        elif not isinstance(member, NamedRecord):
+            self._watch(member.fields.values(), member.base.values())
+        elif (views := member.views()) is not None:
+            self._named += views
+        elif type(member.owner) is CellType and member.base:
+            self._cells.append((member.owner, member.base["cell_contents"]))
+        else:
+            self._others.append(member)
+
+    def _add_contents(self, member: Contents) -> None:
+        """Common kinds are compared in bulk, and any other by its own `Saver`."""
+        live, base, kind = member.container, member.base, kinds.kind_of(member.container)
+        if kind is kinds.SEQUENCE:
+            self._watch(live, base)
+        elif kind is kinds.DICT:
+            self._watch(live.values(), base.values())
+            self._watch(live.keys(), base)
+        elif kind is kinds.ARRAY:
+            self._arrays.append((live, base.tobytes()))
+        elif kind is kinds.SET:
+            self._sets.append((live, base))
+        else:
+            self._others.append(member)
+
+    def _watch(self, view: Any, base: Any) -> None:
+        self._views.append(view)
+        self._lengths.append(len(base))
+        self._items += base
+
+    def remove(self, unwanted: Collection[Record | Contents]) -> None:
+        """Stop comparing some members."""
+        members = self.members
+        self.__init__()  # type: ignore[misc]
+        for member in members:
+            if member not in unwanted:
+                self.add(member)
+
+    def take_changed(self) -> list[Record | Contents]:
+        """Remove the members that have changed, and return them."""
+        if not self.any_changed():
+            return []
+        self.remove(changed := [member for member in self.members if member.changed()])
+        return changed
+
+    def any_changed(self) -> bool:
+        """Whether a member differs from what it was."""
+        if list(map(len, self._views)) != self._lengths:
+            return True
+        if True in map(is_not, chain.from_iterable(self._views), self._items):
+            return True
+        # This runs after every step, and plain loops are the quickest way through short lists.
+        for array, data in self._arrays:
+            if array.tobytes() != data:
+                return True
+        for live, members in self._sets:
+            if live != members:
+                return True
+        for fields, name, value in self._named:
+            if fields.get(name, MISSING) is not value:
+                return True
+        try:
+            for cell, value in self._cells:
+                if cell.cell_contents is not value:
+                    return True
+        except ValueError:  # It has been emptied.
+            return True
+        return bool(self._others) and any(member.changed() for member in self._others)
+
+
+class BusyRecord:
+    """A record of which some attributes are known to change, so that only the rest are compared."""
+
+    def __init__(self, record: Record) -> None:
+        self.record = record
+        self._moving = set(record.unseen)
+        self.add(None)
+
+    def add(self, name: str | None) -> None:
+        """Stop comparing an attribute."""
+        self._moving |= {name} if name else set()
+        self._known = self._moving | self.record.base.keys()
+        self._names = [name for name in self.record.base if name not in self._moving]
+        self._values = [self.record.base[name] for name in self._names]
+
+    def newly_changed(self) -> list[str]:
+        """Return the attributes that have changed, but for those that were added."""
+        now = self.record.read()
+        if self._known.issuperset(now) and not any(
+            map(is_not, map(now.get, self._names, repeat(MISSING)), self._values)
+        ):
+            return []
+        return [name for name in self.record.changed_names() if name not in self._moving]
 
 
 class Watcher:
@@ -53,7 +162,7 @@ class Watcher:
     def has_missed_a_change(self) -> bool:
         """Compare all places, even those that no run is known to have reached."""
         watched = {*self._busy, *self.moving}
-        return any(has_changed(member) for member in self.members if member not in watched)
+        return any(member.changed() for member in self.members if member not in watched)
 
     def number_of(self, place: Slot | Contents) -> tuple[int, str | None] | None:
         """Return what names a place in any like environment, if it was found before any run."""

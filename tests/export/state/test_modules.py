@@ -6,6 +6,7 @@ import sys
 import pytest
 
 import smpmc_gym as sg
+from smpmc_gym.export.state.locations import shared_state_kept
 from tests.export.batch import forcing
 from tests.export.solving import exported_value
 
@@ -81,3 +82,21 @@ def test_a_variable_that_only_shares_an_attribute_s_name_is_left_alone(package):
     with forcing.watched() as batchers:
         assert exported_value(sg.EnvFamily(world.Corridor, max_episode_steps=21)) == 12
     assert world.at not in batchers[-1]._runner.finder.own_code
+
+
+@pytest.mark.parametrize(
+    ("keep", "find"),
+    [
+        ("self.shelf = named", "holder = self.shelf"),
+        ("self.find = lambda: named", "holder = self.find()"),
+        ("pass", "import shelves.store as holder"),
+    ],
+)
+def test_real_play_puts_a_module_back_however_it_is_reached(package, keep, find):
+    world = package(CORRIDOR.format(keep=keep, find=find))
+    world.named.count, world.named.log = 7, [7]
+    env = world.Corridor()
+    with shared_state_kept(env, world.Corridor):
+        env.reset()
+        assert (world.named.count, world.named.log) == (0, [])
+    assert (world.named.count, world.named.log) == (7, [7])
