@@ -5,7 +5,7 @@ from __future__ import annotations
 import dis
 import traceback
 from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, suppress
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
 from types import FunctionType
@@ -18,6 +18,7 @@ from smpmc_gym.envs.instances import layers, packages_of
 from smpmc_gym.envs.sources import Source
 from smpmc_gym.errors import ExportError
 from smpmc_gym.export.replay import bytecode, frames
+from smpmc_gym.export.replay.patches import Patches
 from smpmc_gym.export.replay.script import Refusal
 from smpmc_gym.export.standins import probability
 from smpmc_gym.model.polynomials import Polynomial, Variable
@@ -27,7 +28,10 @@ _MOST_LINES = 3
 
 @dataclass
 class PolynomialSource(Source):
-    """`example` has the arguments of a real variant, and `kinds` the type of each variable."""
+    """Makes environments whose ranged arguments are stand-ins.
+
+    `example` has the arguments of a real variant, and `kinds` the type of each variable.
+    """
 
     example: dict[str, Any] = field(default_factory=dict)
     kinds: dict[str, type] = field(default_factory=dict)
@@ -67,12 +71,11 @@ class PolynomialSource(Source):
         return [probability.line_words([line]) for line in dict.fromkeys(lines)][:_MOST_LINES]
 
     def _construct_leniently(self, params: Mapping[str, Any]) -> gym.Env:
-        """Let `float(argument)` pass the stand-in on, as it does in a step."""
-        with ExitStack() as undo:
+        """Make the environment with `float(argument)` passing the stand-in on, as in a step."""
+        with Patches() as patches:
             for function in self._functions:
-                code = function.__code__
-                undo.callback(setattr, function, "__code__", code)
-                function.__code__ = bytecode.with_lenient_builtins(code, function.__globals__)
+                code = bytecode.with_lenient_builtins(function.__code__, function.__globals__)
+                patches.set(function, "__code__", code)
             return super().construct(params)
 
     @cached_property

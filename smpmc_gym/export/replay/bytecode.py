@@ -1,4 +1,9 @@
-"""The user's own code: what it can reach by name, and a twin of it that is gentler on stand-ins."""
+"""Read the user's functions for the names that they use, and give them lenient built-ins.
+
+Python demands a real number of `float(x)` or `len(x)`. That would refuse `float(rng.random()) < p`,
+and keep a counter in the state only because `info` has `int(self.steps)`. So while export runs, the
+user's functions call lenient versions of such built-ins, which pass a stand-in on.
+"""
 
 from __future__ import annotations
 
@@ -12,6 +17,7 @@ from typing import Any
 
 from smpmc_gym.envs.user_code import nested_code
 from smpmc_gym.export.replay.frames import has_handler
+from smpmc_gym.export.replay.patches import with_globals_replaced
 from smpmc_gym.export.replay.script import active
 from smpmc_gym.export.standins.cards import Hidden, HiddenArray, HiddenText
 from smpmc_gym.export.standins.draw import Draw
@@ -51,46 +57,40 @@ def tested_by_identity(code: CodeType) -> frozenset[str]:
 
 @functools.lru_cache(maxsize=1024)
 def operations_in(code: CodeType) -> frozenset[str]:
+    """Return the names of the instructions in some code."""
     return frozenset(s.opname for inner in nested_code(code) for s in dis.get_instructions(inner))
 
 
 def with_lenient_builtins(code: CodeType, scope: dict[str, Any]) -> CodeType:
-    """Return code whose calls of `float`, `len` and the like pass a stand-in on.
+    """Return code whose calls of built-ins are lenient. `scope` has the globals that hide some."""
+    return _lenient_code(code, code.co_filename, frozenset(_LENIENT.keys() - scope.keys()))
 
-    Python demands a real number of `float(x)`, which would refuse `float(rng.random()) < p`, and
-    keep a counter only because `info` has `int(self.steps)`. Other uses of the names stay.
-    """
-    return _lenient(code, code.co_filename, frozenset(_LENIENT.keys() - scope.keys()))
+
+def lenient(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Return the lenient version of a built-in, or the function itself if there is none."""
+    is_builtin = getattr(builtins, function.__name__, None) is function
+    return _LENIENT.get(function.__name__, function) if is_builtin else function
 
 
 @functools.lru_cache(maxsize=1024)
-def _lenient(code: CodeType, file: str, builtin: frozenset[str]) -> CodeType:
+def _lenient_code(code: CodeType, file: str, names: frozenset[str]) -> CodeType:
     """`file` tells apart code objects that Python takes for equal."""
-    body, names = bytearray(code.co_code), list(code.co_names)
-    steps = list(dis.get_instructions(code))
-    for step, following in itertools.pairwise(steps):
-        # The low bit of the argument is set where the global starts a call.
-        is_called = step.opname == "LOAD_GLOBAL" and step.arg is not None and step.arg & 1
-        is_bare = following.opname not in ("LOAD_ATTR", "LOAD_METHOD")
-        if is_called and is_bare and step.argval in builtin and len(names) < 128:
-            if (name := f"<{step.argval}>") not in names:
-                names.append(name)
-            body[step.offset + 1] = names.index(name) << 1 | 1
-    constants = [_lenient(c, file, builtin) if type(c) is CodeType else c for c in code.co_consts]
-    return code.replace(co_code=bytes(body), co_names=tuple(names), co_consts=tuple(constants))
+    return with_globals_replaced(
+        code, lambda use: _LENIENT[use.name] if use.is_called and use.name in names else None
+    )
 
 
 @functools.cache
 def reads_this_python() -> bool:
     """Whether all that export looks for in bytecode is found in a sample. Each release moves it."""
     sample = _sample.__code__
-    twin = FunctionType(with_lenient_builtins(sample, {}), {})
+    patched = FunctionType(with_lenient_builtins(sample, {}), {})
     return (
         tested_by_identity(sample) == {"first", "second"}
         and names_in(sample)[1] == {"same"}
         and {"IS_OP", "MATCH_MAPPING"} <= operations_in(sample)
         and has_handler(sample)
-        and twin(Draw.__new__(Draw), None) is float
+        and patched(Draw.__new__(Draw), None) is float
     )
 
 
@@ -126,7 +126,7 @@ def _print(*arguments: Any, **named: Any) -> None:
 
 
 def _has_attribute(owner: Any, name: str) -> bool:
-    """A stand-in has the methods of all that it might stand for."""
+    """Do as `hasattr`. An untracked value has the methods of all that it might stand for."""
     return hasattr(owner._settle() if type(owner) is UntrackedValue else owner, name)
 
 
@@ -134,6 +134,11 @@ def _number(real: Any) -> dict[type, Callable[[Any], Any]]:
     return {UntrackedValue: UntrackedValue.summary, LazyNumber: lambda value: value._map(real)}
 
 
+_DISGUISED = (
+    *(Draw, DrawArray, Probability, UntrackedValue, Tripwire),
+    *(LazyNumber, LazyTuple, Hidden, HiddenArray, HiddenText),
+)
+"""The stand-ins whose `__class__` is that of the real value."""
 _LENIENT: dict[str, Callable[..., Any]] = {
     "float": _Lenient(float, _number(float) | {Draw: Draw.item, Probability: Probability.item}),
     "int": _Lenient(int, _number(int)),
@@ -143,27 +148,8 @@ _LENIENT: dict[str, Callable[..., Any]] = {
         for f in (list, tuple, dict, set, sum)
     },
     **{f.__name__: _Lenient(f, {UntrackedValue: UntrackedValue._element}) for f in (max, min)},
-    "type": _Lenient(
-        type,
-        dict.fromkeys(
-            (
-                Draw,
-                DrawArray,
-                UntrackedValue,
-                LazyNumber,
-                LazyTuple,
-                Probability,
-                Tripwire,
-                Hidden,
-                HiddenArray,
-                HiddenText,
-            ),
-            lambda x: x.__class__,
-        ),
-    ),
+    "type": _Lenient(type, dict.fromkeys(_DISGUISED, lambda value: value.__class__)),
     "callable": _Lenient(callable, {UntrackedValue: UntrackedValue._settle}),
     "hasattr": _has_attribute,
     "print": _print,
 }
-# No source can spell these names. They stay, as another thread may be running a twin.
-vars(builtins).update({f"<{name}>": function for name, function in _LENIENT.items()})

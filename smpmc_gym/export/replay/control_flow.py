@@ -1,4 +1,8 @@
-"""Read a function's bytecode for its loops, and for the variables that it may still read."""
+"""Read a function's bytecode for its loops, and for the variables that it may still read.
+
+A loop is the span of a backward jump. A variable is live at its head if some way on from there
+reads it before assigning it, which a search over the jumps decides. `loops.py` compares only those.
+"""
 
 from __future__ import annotations
 
@@ -14,7 +18,7 @@ Instructions = list[dis.Instruction]
 _JUMPS = frozenset(dis.hasjrel + dis.hasjabs)
 _NO_WAY_ON = ("RETURN_", "RAISE_", "RERAISE", "JUMP_FORWARD", "JUMP_BACKWARD")
 _SUSPENDS = inspect.CO_GENERATOR | inspect.CO_COROUTINE | inspect.CO_ASYNC_GENERATOR
-_BUILDS_A_VALUE = ("LOAD_", "PUSH_NULL", "BINARY_", "PRECALL", "CALL", "EXTENDED_ARG")
+_BUILDS_A_VALUE = ("LOAD_", "PUSH_NULL", "BINARY_", "PRECALL", "CALL", "EXTENDED_ARG", "NOP")
 
 
 class LoopKind(Enum):

@@ -1,7 +1,11 @@
-"""Notice the errors that a stand-in causes, also where the environment catches them.
+"""Notice the errors that export causes in the user's code, and say what their cause is.
 
-Compiled code that checks a type raises without calling the stand-in, so nothing else would show
-that the run took a way which the real value does not take.
+Compiled code that checks a type raises without calling the stand-in. If the environment catches
+that error, nothing else would show that the run took a way which the real value does not take.
+
+Such an error says only in words what it has met. This module alone reads those words, and gives
+the rest of export a `Cause`. A wrong one costs an attempt and never exactness, since export
+then only does without one of its devices.
 """
 
 from __future__ import annotations
@@ -12,6 +16,7 @@ import re
 import traceback
 from collections import deque
 from collections.abc import Callable, Collection, Iterator
+from enum import Enum
 from types import CodeType, FrameType, TracebackType
 from typing import Any
 
@@ -19,11 +24,30 @@ from smpmc_gym.export.replay import control_flow, frames
 from smpmc_gym.export.replay.script import current
 from smpmc_gym.export.standins.base import is_stand_in
 
-_STAND_IN_CLASS = re.compile(
-    r"\b(UntrackedValue|Lazy(Number|Tuple)|Draw(Array)?|EitherBool|Hidden(Array|Text)?|"
-    r"OpenParameter|Probability|Tripwire|UnknownSeed)\b"
-)
 _DEEPEST_LOOK = 3
+
+
+class Cause(Enum):
+    """A device of export that can make sound code raise. Its value is the trace that it leaves."""
+
+    READ_ONLY_ARRAY = r"read-only"
+    BYPASSED_TIME_LIMIT = r"\b_elapsed_steps\b"
+    PYTHON_ACTION = r"^'int' object"
+    HIDDEN_CARD = r"\bHidden(Array|Text)?\b"
+    TRIPWIRE = r"\bTripwire\b"
+    DRAW = r"\bDraw(Array)?\b"
+    OTHER_STAND_IN = (
+        r"\b(UntrackedValue|Lazy(Number|Tuple)|EitherBool|OpenParameter|Probability|UnknownSeed)\b"
+    )
+
+
+_STAND_INS = frozenset({Cause.HIDDEN_CARD, Cause.TRIPWIRE, Cause.DRAW, Cause.OTHER_STAND_IN})
+
+
+def causes_of(error: BaseException) -> set[Cause]:
+    """Return the devices of export that an error points to."""
+    text = str(error)
+    return {cause for cause in Cause if re.search(cause.value, text)}
 
 
 def watched(function: Callable[[], Any], report: Callable[[Exception], None]) -> Any:
@@ -45,7 +69,8 @@ def watched(function: Callable[[], Any], report: Callable[[Exception], None]) ->
 
 
 def names_a_stand_in(error: BaseException) -> bool:
-    return _STAND_IN_CLASS.search(str(error)) is not None
+    """Whether an error is about the class of a stand-in."""
+    return not _STAND_INS.isdisjoint(causes_of(error))
 
 
 def may_be_ours(error: Exception, stand_ins: Collection[str]) -> bool:

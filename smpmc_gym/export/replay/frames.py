@@ -28,7 +28,7 @@ def is_ours(code: CodeType) -> bool:
 
 @functools.lru_cache(maxsize=1024)
 def has_handler(code: CodeType) -> bool:
-    """From Python 3.12, comprehensions and generators have a table of exceptions too."""
+    """Whether code has a `try` or a `with`. From 3.12, a table of exceptions is no sign of one."""
     return any(step.opname == "PUSH_EXC_INFO" for step in dis.get_instructions(code))
 
 

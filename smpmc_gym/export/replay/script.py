@@ -1,7 +1,8 @@
-"""One run of `step` or `reset`, with each of its forks decided by us.
+"""One run of `step` or `reset`, with each of its forks decided by us, and the ways to stop it.
 
 Stand-ins for chance, parameters, the clock and dropped attributes all fork through the script
-that is active in their thread.
+that is active in their thread. A script follows a *route*, the options taken at the forks of an
+earlier run, and goes on from its end. Running again with each other option visits the whole tree.
 """
 
 from __future__ import annotations
@@ -123,14 +124,17 @@ class Script:
         return result
 
     def draw(self, probabilities: Sequence[float]) -> int:
+        """Fork by chance, and return the index of this run's outcome."""
         return self._decide(Kind.CHANCE, probabilities) if len(probabilities) > 1 else 0
 
     def narrow(self, parameter: int, masks: Sequence[int]) -> int:
+        """Fork on groups of a parameter's options, and return the index of this run's."""
         option = self._decide(Kind.PARAMETER, masks, parameter)
         self.masks[parameter] = masks[option]
         return option
 
     def guess(self, paths: Collection[str]) -> bool:
+        """Fork on a test of untracked attributes, and return this run's answer."""
         self.guessed.append(paths)
         if len(self.guessed) > _MOST_GUESSES:
             halt(AttributeMatters(paths))
@@ -139,7 +143,7 @@ class Script:
     def expect(self, ways: float) -> None:
         """Refuse at once a draw that is known to have too many outcomes."""
         if ways > self.most_branches:
-            halt(TooManyBranches(self.most_branches))
+            halt(too_many_branches(self.most_branches))
 
     def _decide(self, kind: Kind, labels: Sequence[Any], subject: Any = None) -> int:
         if self.stop is not None:
@@ -147,35 +151,13 @@ class Script:
         if self.position < len(self.route):
             fork, option = self.route[self.position]
             if fork.labels is not labels and fork.labels != labels:
-                halt(Diverged())
+                halt(diverged())
         else:
             fork = Fork(kind, labels, subject)
             option = self._extend(self, fork)
             self.route.append((fork, option))
         self.position += 1
         return option
-
-
-class TooManyBranches(Refusal):
-    """The draws of one call have too many outcomes."""
-
-    def __init__(self, limit: int) -> None:
-        super().__init__(
-            f"has draws that can fall in over {limit:,} ways in one call. Draw each card or "
-            f"cell only when it is needed, write an adapter, or raise max_branches in EnvFamily. "
-            f"With seeds=, reset is exported for those seeds, and the guarantee is for them alone"
-        )
-
-
-class Unsaved(Refusal):
-    """A run uses an object whose state export cannot see."""
-
-    def __init__(self, kind: str, path: str, reason: str) -> None:
-        super().__init__(
-            f"keeps in `{path}` a {kind}, whose state cannot be saved ({reason}). Keep the state "
-            f'in plain Python or NumPy, or if this is none, pass ignore=["{path}"] to EnvFamily',
-            path,
-        )
 
 
 class TooLarge(Refusal):
@@ -190,15 +172,41 @@ class KeepsGrowing(TooManyStates):
     """One attribute takes so many values that it probably has no last one."""
 
 
+def too_many_branches(limit: int) -> Refusal:
+    """Return the refusal of a call whose draws have too many outcomes."""
+    return Refusal(
+        f"has draws that can fall in over {limit:,} ways in one call. Draw each card or "
+        f"cell only when it is needed, write an adapter, or raise max_branches in EnvFamily. "
+        f"With seeds=, reset is exported for those seeds, and the guarantee is for them alone"
+    )
+
+
+def unsaved(kind: str, path: str, reason: str) -> Refusal:
+    """Return the refusal of an object whose state export cannot see."""
+    return Refusal(
+        f"keeps in `{path}` a {kind}, whose state cannot be saved ({reason}). Keep the state "
+        f'in plain Python or NumPy, or if this is none, pass ignore=["{path}"] to EnvFamily',
+        path,
+    )
+
+
+def diverged() -> Refusal:
+    """Return the refusal of a run that did not follow the route of an earlier one."""
+    return Refusal(
+        "did two different things from the same state with the same draws. It depends on "
+        "something outside its attributes, such as the time, a file or a generator in "
+        "compiled code. Draw from self.np_random"
+    )
+
+
 class Diverged(Refusal):
-    """A run did not follow the route that an earlier one had taken."""
+    """Use `diverged`."""
 
     def __init__(self) -> None:
-        super().__init__(
-            "did two different things from the same state with the same draws. It depends on "
-            "something outside its attributes, such as the time, a file or a generator in "
-            "compiled code. Draw from self.np_random"
-        )
+        super().__init__(str(diverged()))
+
+
+TooManyBranches, Unsaved = too_many_branches, unsaved
 
 
 class _Active(threading.local):

@@ -41,6 +41,8 @@ _MIRRORS: list[tuple[Operator, ...]] = [
     *[(np.less, np.greater), (np.less_equal, np.greater_equal), (np.equal,), (np.not_equal,)],
 ]
 _MIRRORED = {a: b for pair in _MIRRORS for a, b in zip(pair, reversed(pair), strict=True)}
+BINARY_NAMES = [side + name for name in (*_BINARY, "matmul") for side in ("", "r")]
+"""The special methods of all binary operators, without their underscores."""
 _SCALARS = (int, float, str, bytes, type(None), np.generic, enum.Enum)
 _COMMON_SCALARS = frozenset({int, float, bool, str, np.int64})
 
@@ -95,7 +97,7 @@ class StandIn:
 
 
 def is_stand_in(value: object) -> bool:
-    # `isinstance` would ask for `__class__`, which a stand-in takes as a use of its value.
+    """Whether a value is a stand-in. `isinstance` would ask for `__class__`, which is a use."""
     return issubclass(type(value), StandIn)
 
 

@@ -1,4 +1,9 @@
-"""Fork a draw whose chances are polynomials: against thresholds, or among weighted outcomes."""
+"""Fork a draw whose chances are polynomials: against thresholds, or among weighted outcomes.
+
+Thresholds cut a uniform draw's interval, and the chance of a piece is the difference of its ends.
+That is one polynomial only while the cuts keep their order over the whole range. Where two of them
+cross, the range is divided at that point, and each part is exported by itself.
+"""
 
 from __future__ import annotations
 
@@ -10,12 +15,12 @@ from typing import Any, NoReturn, TypeAlias
 
 from smpmc_gym.export.replay.chances import HIGHEST_DEGREE, Chance, Division, names_of
 from smpmc_gym.export.replay.script import current, halt, refuse
+from smpmc_gym.export.standins.laws import SUM_TOLERANCE
 from smpmc_gym.export.standins.probability import ADVICE, entries_of, running_line, term_of
 from smpmc_gym.model.polynomials import Polynomial, Term, add, at_center, extremes, subtract
 
 Ends: TypeAlias = tuple[Term, Term]
 
-_SUM_TOLERANCE = 1e-6
 
 
 def split(ends: Ends, bounds: Any, scale: float, shift: float) -> Ends:
@@ -62,7 +67,7 @@ def _is_before(first: Term, second: Term) -> bool:
 
 
 def refuse_other_draw(bounds: Any, ends: Ends | None) -> NoReturn:
-    """Only under the uniform law is the chance of being below a polynomial a polynomial."""
+    """Refuse a draw that is not uniform: its chance of being below a polynomial is none."""
     names = next(
         filter(None, map(names_of, [*map(term_of, entries_of(bounds)), *(ends or ())])), ""
     )
@@ -79,7 +84,7 @@ def distribution(values: Any) -> list[Any]:
     for term in terms:
         if not extremes(term)[0] >= 0:
             _refuse_negative(term if isinstance(term, Polynomial) else total)
-    if isinstance(total, Polynomial) or not abs(total - 1) <= _SUM_TOLERANCE:
+    if isinstance(total, Polynomial) or not abs(total - 1) <= SUM_TOLERANCE:
         refuse(
             f"has invalid probabilities: they do not sum to 1 over the whole range{running_line()}"
         )

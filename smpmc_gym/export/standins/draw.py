@@ -20,30 +20,19 @@ from numpy.typing import DTypeLike, NDArray
 
 from smpmc_gym.export.replay.script import current, refuse
 from smpmc_gym.export.standins import cuts, laws
-from smpmc_gym.export.standins.base import (
-    OPERATOR_OF,
-    Inputs,
-    Operator,
-    settled,
-)
+from smpmc_gym.export.standins.base import OPERATOR_OF, Inputs, Operator, settled
 from smpmc_gym.export.standins.draw_array import (
     ADVICE,
     ARRAYS,
     DrawEntry,
+    EitherBool,
     array_of,
     as_dtype,
     entrywise,
     object_array,
 )
-from smpmc_gym.export.standins.either_bool import EitherBool
-from smpmc_gym.export.standins.laws import (
-    UNIFORM,
-    Law,
-    check_sums,
-    fault_as_sums,
-)
+from smpmc_gym.export.standins.laws import UNIFORM, Law, Operation, apply_all
 from smpmc_gym.export.standins.probability import holds_probability, sample_of
-from smpmc_gym.export.standins.rounding import Operation, apply_all, rounded_cuts
 from smpmc_gym.model.polynomials import at_center
 
 _NUMBERS = (float, int, np.bool_, numbers.Real, Decimal)
@@ -157,14 +146,14 @@ class Draw(DrawEntry):
         elif hasattr(bounds, "dtype") and bounds.dtype.char in "ef" and self.__class__ is float:
             draw = self._as(bounds.dtype.type)
         data = np.asarray(bounds, float).tobytes()
-        if may_be_sums and fault_as_sums(data) and self._is_untouched():
-            check_sums(data)
+        if may_be_sums and laws.fault_as_sums(data) and self._is_untouched():
+            laws.check_sums(data)
         if polynomials is not None or x.ends is not None:
             draw._split_over_ranges(bounds if polynomials is None else polynomials)
             return
         scale, shift = draw._scale, draw._shift
         if draw._rounded:
-            data = rounded_cuts(x.low, x.high, scale, shift, draw._kind, draw._rounded, data)
+            data = laws.rounded_cuts(x.low, x.high, scale, shift, draw._kind, draw._rounded, data)
             scale, shift = 1.0, 0.0
         self._fork(scale, shift, data)
 
@@ -333,5 +322,5 @@ def continuous(
 
 
 def _single_uniform(x: float) -> np.float32:
-    """NumPy draws a uniform `float32` as a multiple of 2 ** -24."""
+    """Round down to a multiple of 2 ** -24, as NumPy draws a uniform `float32`."""
     return np.float32(math.floor(x * 2**24) / 2**24)

@@ -213,7 +213,7 @@ class _RandomStateDraws(_NumPyDraws):
 
 
 class _PythonDraws:
-    """`random.Random` builds its other draws on these."""
+    """The draws of `random.Random` on which it builds its others."""
 
     def seed(self, a: Any = None, version: int = 2) -> None:
         _seed(self, a)
@@ -282,7 +282,7 @@ def _method(name: str, real: Any, draws: object) -> Callable[..., Any]:
 
 
 def _is_seeded(generator: object, method: str, arguments: Any, named: dict[str, Any]) -> bool:
-    """In a `reset` with a seed, a generator draws for real once it has been given one."""
+    """Whether this `reset` has seeded a generator, which from then on draws for real."""
     seeded = current().seeded
     assert seeded is not None
     if method == "seed":
@@ -300,7 +300,7 @@ def _settled_but_probabilities(value: Any) -> Any:
 
 
 def _copy(generator: Any, memo: object) -> Any:
-    """The copy of a real one would repeat its draws. A copy that never draws does no harm."""
+    """Return a copy that refuses to draw, since that of a real generator repeats its draws."""
     return generator if active.script is None else Tripwire(_refuse_a_copy)
 
 
@@ -344,12 +344,15 @@ SCRIPTED: dict[type, Any] = {kind: new_scripted(kind) for kind in GENERATORS}
 """They keep no state, so one of each kind serves for all that a state holds."""
 
 
-def scripted_twin(value: Any, twins: Callable[[type], Any] = SCRIPTED.get) -> Any:
+def scripted_for(value: Any, of_kind: Callable[[type], Any] = SCRIPTED.get) -> Any:
     """Return what takes the place of a generator or of one of its methods, or else None."""
     kind = type(value)
     if kind in GENERATORS or kind in SCRIPTED_KINDS or kind is random.SystemRandom:
-        return twins(next(real for real in GENERATORS if issubclass(kind, real)))
+        return of_kind(next(real for real in GENERATORS if issubclass(kind, real)))
     if kind.__name__ in ("method", "builtin_function_or_method"):
-        twin = scripted_twin(value.__self__, twins)
-        return twin and getattr(twin, value.__name__)
+        scripted = scripted_for(value.__self__, of_kind)
+        return scripted and getattr(scripted, value.__name__)
     return None
+
+
+scripted_twin = scripted_for

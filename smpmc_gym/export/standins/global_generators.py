@@ -1,4 +1,9 @@
-"""Chance that an environment finds around it: the global generators, new ones, and entropy."""
+"""Script the chance that an environment finds around it: global generators, new ones, and entropy.
+
+During an export, the functions of `random` and `np.random` are patched with ones that fork inside a
+run, and are the real ones anywhere else. A draw that goes round them moves a real generator, which
+`trace` shows.
+"""
 
 from __future__ import annotations
 
@@ -18,6 +23,7 @@ from gymnasium.utils import seeding
 
 from smpmc_gym._deadline import Deadline
 from smpmc_gym.envs.instances import global_states
+from smpmc_gym.export.replay.patches import Patches, patching
 from smpmc_gym.export.replay.script import active, current, refuse, unscripted
 from smpmc_gym.export.standins.base import settled
 from smpmc_gym.export.standins.generators import (
@@ -28,11 +34,9 @@ from smpmc_gym.export.standins.generators import (
     UnknownSeed,
     is_unknown_seed,
     new_scripted,
-    scripted_twin,
+    scripted_for,
 )
 
-_lock = threading.RLock()
-_POLL_SECONDS = 0.05
 _REAL_SAMPLE = Box.sample
 
 
@@ -47,35 +51,24 @@ _drawing_threads: set[int] = set()
 
 @contextmanager
 def sole_use(deadline: Deadline) -> Iterator[None]:
-    """Wait for other threads' exports, and leave the global generators as they were.
-
-    Exports take turns, since environments may share class attributes and module variables.
-    """
-    lock = _lock
-    while not lock.acquire(timeout=_POLL_SECONDS):
-        deadline.check()
-    states = random.getstate(), np.random.get_state()
-    try:
-        yield
-    finally:
-        random.setstate(states[0])
-        np.random.set_state(states[1])
-        lock.release()
+    """Enter `patching`, and in the end put the global generators back in their states."""
+    with patching(deadline):
+        states = random.getstate(), np.random.get_state()
+        try:
+            yield
+        finally:
+            random.setstate(states[0])
+            np.random.set_state(states[1])
 
 
 @contextmanager
 def sole_export(deadline: Deadline) -> Iterator[None]:
     """Like `sole_use`, and script the chance that this thread's runs find around them."""
-    with sole_use(deadline):
-        originals = [(owner, name, getattr(owner, name)) for owner, name, _ in _REPLACEMENTS]
+    with sole_use(deadline), Patches() as patches:
         _drawing_threads.clear()
-        try:
-            for owner, name, replacement in _REPLACEMENTS:
-                setattr(owner, name, replacement)
-            yield
-        finally:
-            for owner, name, original in originals:
-                setattr(owner, name, original)
+        for owner, name, replacement in _REPLACEMENTS:
+            patches.set(owner, name, replacement)
+        yield
 
 
 def trace() -> dict[str, object]:
@@ -111,7 +104,7 @@ def replacement_for(value: Any) -> Any:
     """Return what takes the place of a generator, or of a function that `from ... import` took."""
     if id(value) in _BY_ORIGINAL:
         return _BY_ORIGINAL[id(value)]
-    return None if type(value) in SCRIPTED_KINDS else scripted_twin(value, new_scripted)
+    return None if type(value) in SCRIPTED_KINDS else scripted_for(value, new_scripted)
 
 
 def _in_runs(real: Callable[..., Any], scripted: Callable[..., Any]) -> Callable[..., Any]:
@@ -125,7 +118,7 @@ def _in_runs(real: Callable[..., Any], scripted: Callable[..., Any]) -> Callable
 
 
 def _unless_seeded(real: Callable[..., Any], scripted: Callable[[], Any]) -> Callable[..., Any]:
-    """A generator with a given seed is no chance: it draws the same in every run."""
+    """Wrap a maker of generators. One with a given seed stays real: it draws alike in every run."""
 
     def make(*arguments: Any, **named: Any) -> Any:
         seeds = [s for s in (*arguments, *named.values()) if s is not None]
@@ -146,12 +139,12 @@ def _unless_seeded(real: Callable[..., Any], scripted: Callable[[], Any]) -> Cal
 
 
 def _anonymous(kind: type) -> Any:
-    """Only in a `reset` with a seed can it be seeded later, and so differ from others."""
+    """Return a scripted generator. It is a new one only where `reset` may still seed it."""
     return SCRIPTED[kind] if current().seeded is None else new_scripted(kind)
 
 
 def _is_the_time(seed: Any) -> bool:
-    """Such a seed is chance, though it may be the same throughout a short export."""
+    """Whether a seed is the time. That is chance, though a short export may not see it change."""
     return type(seed) in (int, float) and any(
         (time.time() - 2) * unit <= seed <= (time.time() + 2) * unit for unit in (1, 1e3, 1e6, 1e9)
     )
@@ -162,13 +155,13 @@ def _class_unless_seeded(real: type) -> type:
 
     class Maker(type):
         def __call__(cls, *arguments: Any, **named: Any) -> Any:
-            return (make if cls is twin else super().__call__)(*arguments, **named)
+            return (make if cls is made else super().__call__)(*arguments, **named)
 
         def __instancecheck__(cls, value: object) -> bool:
-            return issubclass(type(value), real if cls is twin else cls)
+            return issubclass(type(value), real if cls is made else cls)
 
-    twin = Maker(real.__name__, (real,), {})
-    return twin
+    made = Maker(real.__name__, (real,), {})
+    return made
 
 
 def _watched_entropy(real: Callable[[int], bytes]) -> Callable[[int], bytes]:
@@ -185,7 +178,7 @@ def _watched_entropy(real: Callable[[int], bytes]) -> Callable[[int], bytes]:
 
 
 def _sample_box(box: Box, mask: None = None, probability: None = None) -> Any:
-    """Gymnasium rounds a continuous draw in an array of floats, where no stand-in fits."""
+    """Do as `Box.sample`, which itself rounds a draw in an array where no stand-in fits."""
     if type(box.np_random) is np.random.Generator:  # This run has seeded it.
         return _REAL_SAMPLE(box)
     if box.dtype is None or box.dtype.kind == "f" or not box.is_bounded():
@@ -195,13 +188,13 @@ def _sample_box(box: Box, mask: None = None, probability: None = None) -> Any:
 
 
 def _replacements() -> Iterator[tuple[Any, str, Any]]:
-    twins: dict[type, Any] = {kind: new_scripted(kind) for kind in GENERATORS}
+    own: dict[type, Any] = {kind: new_scripted(kind) for kind in GENERATORS}
     for module in (random, np.random):
         for name in module.__all__:
             real = getattr(module, name)
-            if (scripted := scripted_twin(real, twins.__getitem__)) is not None:
+            if (scripted := scripted_for(real, own.__getitem__)) is not None:
                 yield module, name, _in_runs(real, scripted)
-    legacy, generator = twins[np.random.RandomState], SCRIPTED[np.random.Generator]
+    legacy, generator = own[np.random.RandomState], SCRIPTED[np.random.Generator]
     for name, method in (("seed", "seed"), ("ranf", "random"), ("sample", "random")):
         yield np.random, name, _in_runs(getattr(np.random, name), getattr(legacy, method))
     yield np.random, "default_rng", _unless_seeded(np.random.default_rng, lambda: generator)
@@ -214,13 +207,5 @@ def _replacements() -> Iterator[tuple[Any, str, Any]]:
     yield random, "_urandom", _watched_entropy(os.urandom)
 
 
-def _new_lock() -> None:
-    """A forked worker must not wait for a thread that only its parent has."""
-    global _lock
-    _lock = threading.RLock()
-
-
 _REPLACEMENTS = list(_replacements())
 _BY_ORIGINAL = {id(getattr(owner, name)): new for owner, name, new in _REPLACEMENTS}
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_new_lock)

@@ -1,21 +1,30 @@
-"""The continuous laws of chance, and the pieces into which comparisons cut a draw."""
+"""The continuous laws of chance, and the pieces into which comparisons cut a draw.
+
+A draw is `scale * x + shift`, with `x` in an interval. A comparison with `b` cuts the interval at
+`(b - shift) / scale`, and each piece has its share of the law's mass. In floats narrower than
+doubles, rounding moves the cut, which is then found by bisection on the real operations.
+"""
 
 from __future__ import annotations
 
 import functools
 import itertools
 import math
+import operator
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from smpmc_gym.export.replay import frames
 from smpmc_gym.export.replay.script import refuse
+from smpmc_gym.export.standins.base import Operator
 
 SUM_TOLERANCE = 1e-6
 _SLIVER = 4 * np.finfo(float).eps
 """Cuts this close, relative to their size, are one cut that rounding has split."""
+_BISECTIONS = 80
 _FAR = 40.0
 """No normal or exponential draw in doubles goes beyond this many of its units."""
 
@@ -58,6 +67,55 @@ def pieces(
     masses = [law.mass(*piece) for piece in ends]
     total = math.fsum(masses)
     return ends, tuple(mass / total for mass in masses)
+
+
+@dataclass(frozen=True, slots=True)
+class Operation:
+    """A monotone function of a number, with its other argument if it has one."""
+
+    function: Operator
+    other: Any = None
+    reflected: bool = False
+    other_type: type | None = None
+    """Tells apart arguments that are equal, and yet round differently."""
+
+    def __call__(self, value: Any) -> Any:
+        if self.other is None:
+            return self.function(value)
+        return self.function(*((self.other, value) if self.reflected else (value, self.other)))
+
+
+def apply_all(operations: tuple[Operation, ...], value: Any) -> Any:
+    """Apply some operations to a value, one after another."""
+    for operation in operations:
+        value = operation(value)
+    return value
+
+
+@functools.lru_cache(maxsize=256)
+def rounded_cuts(
+    low: float,
+    high: float,
+    scale: float,
+    shift: float,
+    kind: type,
+    rounded: tuple[Operation, ...],
+    bounds: bytes,
+) -> bytes:
+    """Return each `x` at which the rounded value comes to equal a bound, or ceases to."""
+
+    def cut(compare: Operator, bound: float) -> float:
+        def side(x: float) -> bool:
+            return compare(float(apply_all(rounded, kind(scale * x + shift))), bound)
+
+        start, end, first = low, high, side(low)
+        for _ in range(_BISECTIONS if first != side(high) else 0):
+            middle = (start + end) / 2
+            start, end = (middle, end) if side(middle) == first else (start, middle)
+        return bound if math.isnan(bound) else end
+
+    values = np.frombuffer(bounds).tolist()
+    return np.array([cut(c, b) for b in values for c in (operator.lt, operator.le)]).tobytes()
 
 
 def check_sums(bounds: bytes) -> None:

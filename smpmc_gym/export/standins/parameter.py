@@ -1,4 +1,9 @@
-"""Stand-ins for values that depend on a parameter or on the clock, and fork only when tested."""
+"""Stand-ins for values that depend on a parameter or on the clock, and fork only when tested.
+
+Such a value has one real value for each option of its parameter, and arithmetic works on all of
+them. A test groups the options that are still possible by their answer, and forks on the groups.
+So one run serves all the options that it cannot tell apart.
+"""
 
 from __future__ import annotations
 
@@ -6,7 +11,7 @@ import copy
 import math
 import operator
 from collections import deque
-from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NoReturn, Self
@@ -23,7 +28,7 @@ from smpmc_gym.export.replay.script import (
     current,
     halt,
 )
-from smpmc_gym.export.standins.base import Inputs, Operator, StandIn, is_plain, settled
+from smpmc_gym.export.standins.base import BINARY_NAMES, Inputs, Operator, StandIn, is_plain, settled
 
 _SIMPLE = frozenset({bool, int, float, type, np.bool_, np.int64, np.float32, np.float64})
 
@@ -146,7 +151,7 @@ class _LazyValue(StandIn):
     def __array_function__(
         self, function: Operator, types: object, arguments: Inputs, named: dict[str, Any]
     ) -> Any:
-        """As an array, a Python number would no longer yield to the dtype of the others."""
+        """Call with real values. As an array, a Python number would not yield to other dtypes."""
         return function(*_decided(arguments), **dict(zip(named, _decided(named.values()))))  # noqa: B905
 
     def _ask(self, function: Operator) -> Any:
@@ -231,7 +236,12 @@ for _number in (int, float, operator.index, math.floor, math.ceil, math.trunc):
 
 
 class MustList(Stop):
-    """These parameters are used outside `Parameters`, so each option needs its own export."""
+    """Parameters are used outside `Parameters`, so each option needs its own export."""
+
+    def __init__(self, parameters: Collection[int] = ()) -> None:
+        super().__init__(parameters)
+        self.parameters = frozenset(parameters)
+        """Which they are. With none, it may be any."""
 
 
 class OpenParameter(UndecidedParameter):
@@ -277,8 +287,7 @@ class OpenParameter(UndecidedParameter):
 
 _USES = "bool int float index hash len iter contains getitem call format str eq ne lt le gt ge neg"
 _USES += " pos abs invert round floor ceil trunc reversed"
-_OPERATORS = "add sub mul truediv floordiv mod divmod pow matmul and or xor lshift rshift"
-for _name in (*_USES.split(), *_OPERATORS.split(), *(f"r{op}" for op in _OPERATORS.split())):
+for _name in (*_USES.split(), *BINARY_NAMES):
     setattr(OpenParameter, f"__{_name}__", OpenParameter._used)
 
 

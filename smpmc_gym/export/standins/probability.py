@@ -265,7 +265,10 @@ def _changes_sign(term: Term) -> bool:
 
 @functools.lru_cache(maxsize=1024)
 def _demand_one_sign(difference: Term) -> None:
-    """With coefficients of one sign, it can be 0 only at the border, and then also at a corner."""
+    """Refuse a difference that changes sign, and divide the range where it is 0.
+
+    With coefficients of one sign, it can be 0 only at the border, and then also at a corner.
+    """
     if not isinstance(difference, Polynomial):
         return
     if _changes_sign(difference):

@@ -9,12 +9,12 @@ from collections.abc import Callable
 from typing import Any, NoReturn
 
 from smpmc_gym.export.replay.script import active
+from smpmc_gym.export.standins.base import BINARY_NAMES
 
 _USES = (
     "bool int float index hash len iter next reversed contains getitem setitem delitem call enter "
     "exit format str repr eq ne lt le gt ge neg pos abs invert setattr delattr buffer fspath"
 )
-_OPERATORS = "add sub mul matmul truediv floordiv mod pow and or xor lshift rshift"
 
 
 class Tripwire:
@@ -43,5 +43,5 @@ def _forwarding(name: str) -> Callable[..., Any]:
     return lambda wire, *arguments, **named: getattr(_used(wire), name)(*arguments, **named)
 
 
-for _name in (*_USES.split(), *(side + op for op in _OPERATORS.split() for side in ("", "r"))):
+for _name in (*_USES.split(), *BINARY_NAMES):
     setattr(Tripwire, f"__{_name}__", _forwarding(f"__{_name}__"))

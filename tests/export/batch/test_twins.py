@@ -9,8 +9,7 @@ from collections import defaultdict
 import numpy as np
 import pytest
 
-from smpmc_gym.export.batch.twins.install import Twins
-from smpmc_gym.export.batch.twins.rewriting import rewritten
+from smpmc_gym.export.batch.twins.install import Twins, rewritten
 from tests.export.batch.harness import assert_faithful, assert_wide, batched, compiled
 
 ROWS = [(n,) for n in range(4)]

@@ -1,13 +1,15 @@
-"""What a twin calls in place of a function: a version that keeps the rows together, if any."""
+"""Choose what a twin calls in place of each function, so that the rows stay together if they can.
+
+The user's own functions get twins, and take stand-ins. NumPy and some built-ins have versions that
+work on columns. Any other function is given real values, which splits the run where rows differ.
+"""
 
 from __future__ import annotations
 
-import builtins
 import functools
 import operator
 import sys
 from collections import deque
-from collections.abc import Callable
 from types import BuiltinFunctionType, FunctionType, GeneratorType, MethodType
 from typing import Any
 
@@ -29,9 +31,10 @@ from smpmc_gym.export.batch.columns.values import (
     is_number,
     kind_of,
     pinned,
+    spread,
 )
 from smpmc_gym.export.batch.twins import draws
-from smpmc_gym.export.batch.twins.conditions import truths
+from smpmc_gym.export.replay.bytecode import lenient
 from smpmc_gym.export.standins.untracked import UntrackedValue
 from smpmc_gym.export.state.snapshot import is_named_tuple
 
@@ -45,11 +48,17 @@ _MAKERS = frozenset(
 )
 """Their result is a new array, into which the environment may write columns."""
 _NUMPY_CALLABLES = (np.ufunc, type(np.sum))
+_MEMOIZED = type(functools.cache(len))
 _ITERABLES = (list, tuple, deque, GeneratorType, BatchArray)
 
 
-def callee(function: Any, is_twin: Callable[[Any], bool]) -> Any:
-    """`is_twin` says whether a function or a class is the user's, and so can take stand-ins."""
+def takes_stand_ins(called: Any) -> bool:
+    """Whether a function or a class is the user's. Installed twins put their own answer here."""
+    return False
+
+
+def callee(function: Any) -> Any:
+    """Return what to call in place of `function`."""
     if (run := running.run) is None:
         return function
     kind = type(function)
@@ -64,14 +73,16 @@ def callee(function: Any, is_twin: Callable[[Any], bool]) -> Any:
     if kind is MethodType and type(function.__self__) is UntrackedValue:
         return functools.partial(_call_untracked, function)
     inner = function.__func__ if kind is MethodType else function
-    if (type(inner) is FunctionType or issubclass(kind, type)) and is_twin(inner):
+    if (type(inner) is FunctionType or issubclass(kind, type)) and takes_stand_ins(inner):
         return function
+    if type(inner) is _MEMOIZED:
+        return functools.partial(_call_memoized, function)
     if kind in _NUMPY_CALLABLES or _is_numpys(function):
         return functools.partial(_call_numpy, function)
     if kind is BuiltinFunctionType and function.__module__ == "math":
         return functools.partial(_call_math, function)
     if kind in (FunctionType, BuiltinFunctionType, type) and function.__module__ in _ONLY_PASS_ON:
-        return _lenient(function)
+        return lenient(function)
     return functools.partial(_call_foreign, function)
 
 
@@ -93,12 +104,26 @@ def _method_of_builtin(method: BuiltinFunctionType) -> Function:
 
 
 def _call_foreign(function: Function, /, *arguments: Any, **named: Any) -> Any:
-    """Code that has no twin might test a stand-in with `is`, or keep it, as a cache does."""
+    """Call with real arguments. Code that has no twin might test a stand-in with `is`."""
     return function(*pinned(arguments), **{name: pinned(x) for name, x in named.items()})
 
 
+def _call_memoized(function: Any, /, *arguments: Any, **named: Any) -> Any:
+    """Call a function with a cache from outside the run, so that it makes no stand-in to keep."""
+    arguments, named = pinned(arguments), {name: pinned(x) for name, x in named.items()}
+    run, running.run = running.run, None
+    try:
+        result = function(*arguments, **named)
+    finally:
+        running.run = run
+    if has_stand_in(result):  # It has read one from an attribute.
+        function.cache_clear()
+        leave("a function with a cache reads the state")
+    return result
+
+
 def _call_untracked(method: Function, /, *arguments: Any, **named: Any) -> Any:
-    """An untracked container keeps no more of its entries than their types."""
+    """Call with the first row's arguments: an untracked container notes only their types."""
     return method(*[in_row(x, 0) if has_stand_in(x) else x for x in arguments], **named)
 
 
@@ -118,23 +143,17 @@ def _get(table: Any, key: Any, default: Any = None) -> Any:
     return join_entries(attempt(lambda: [table.get(real, default) for real in keys]), which)
 
 
-def _lenient(function: Any) -> Function:
-    """Return what plain replay calls in place of a built-in."""
-    is_builtin = getattr(builtins, function.__name__, None) is function
-    return getattr(builtins, f"<{function.__name__}>", function) if is_builtin else function
-
-
 def _pure(function: Function) -> Function:
     def call(*arguments: Any, **named: Any) -> Any:
         if has_stand_in((arguments, named)) and is_data((arguments, named)):
             return tabulate(function, arguments, named)
-        return _lenient(function)(*arguments, **named)
+        return lenient(function)(*arguments, **named)
 
     return call
 
 
 def _call_math(function: Function, /, *arguments: Any, **named: Any) -> Any:
-    """The `math` module takes a named tuple as it takes any other."""
+    """Call a function of `math`, to which a named tuple is a tuple like any other."""
     return _pure(function)(*[tuple(x) if is_named_tuple(x) else x for x in arguments], **named)
 
 
@@ -144,7 +163,7 @@ def _of_one(function: Function, batched: Function) -> Function:
     def call(*arguments: Any, **named: Any) -> Any:
         if len(arguments) == 1 and not named and type(arguments[0]) in BATCHED:
             return batched(arguments[0])
-        return _lenient(function)(*arguments, **named)
+        return lenient(function)(*arguments, **named)
 
     return call
 
@@ -152,7 +171,7 @@ def _of_one(function: Function, batched: Function) -> Function:
 def _extreme(function: Function, beats: Function) -> Function:
     def call(*arguments: Any, **named: Any) -> Any:
         if named or not arguments or (len(arguments) == 1 and type(arguments[0]) not in _ITERABLES):
-            return _lenient(function)(*arguments, **named)
+            return lenient(function)(*arguments, **named)
         items = list(arguments[0]) if len(arguments) == 1 else arguments
         if BatchNumber not in map(type, items) or not all(map(is_number, items)):
             return function(items)
@@ -173,19 +192,19 @@ def _quantifier(function: Function, combine: Function) -> Function:
         if type(items) is BatchArray and items._data.ndim == 2:
             return BatchNumber(combine(items._data, axis=1), bool)
         if type(items) in (list, tuple) and has_stand_in(items) and all(map(is_number, items)):
-            return BatchNumber(combine(truths(items), axis=0), bool)
+            return BatchNumber(combine([spread(item) != 0 for item in items], axis=0), bool)
         return function(items)
 
     return call
 
 
 def _sum(items: Any, /, *start: Any, **named: Any) -> Any:
-    """From Python 3.12, a sum of real floats is more precise than adding them up."""
+    """Do as `sum`, which from Python 3.12 is more precise on floats than adding them up."""
     if sys.version_info >= (3, 12) and type(items) in _ITERABLES:
         items = list(items)
         if float in map(kind_of, [*items, *start, *named.values()]):
             return _pure(sum)(items, *start, **named)
-    return _lenient(sum)(items, *start, **named)
+    return lenient(sum)(items, *start, **named)
 
 
 def _sorted(items: Any, /, **named: Any) -> Any:
@@ -194,7 +213,7 @@ def _sorted(items: Any, /, **named: Any) -> Any:
 
 
 def _has_attribute(owner: Any, name: str) -> bool:
-    return _lenient(hasattr)(in_row(owner, 0) if type(owner) in BATCHED else owner, name)
+    return lenient(hasattr)(in_row(owner, 0) if type(owner) in BATCHED else owner, name)
 
 
 def _map(function: Any, *iterables: Any, **named: Any) -> Any:

@@ -1,7 +1,8 @@
-"""Tests that Python would answer part by part, answered for all rows at once.
+"""The helpers for tests, and for what is done under a test, in all rows of a batch at once.
 
 `a and b` evaluates `b` only where `a` holds. Where the rows disagree on `a`, `b` is evaluated for
-all of them, as long as it only reads plain data. If it does more, or fails, the run splits on `a`.
+all of them, on *speculation*, as long as it only reads plain data. If it does more, or fails, the
+run splits on `a`. Conditional expressions, guarded assignments and filters work in the same way.
 """
 
 from __future__ import annotations
@@ -10,13 +11,22 @@ import functools
 import operator
 from collections.abc import Callable, Iterable
 from types import MemberDescriptorType, ModuleType
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from smpmc_gym.export.batch.columns.protocol import convert
 from smpmc_gym.export.batch.columns.records import TableList
-from smpmc_gym.export.batch.columns.rows import Array, Unsafe, current_run, is_speculating, leave
+from smpmc_gym.export.batch.columns.rows import (
+    Array,
+    RowsDisagree,
+    Unsafe,
+    agree,
+    current_run,
+    distinct,
+    is_speculating,
+    leave,
+)
 from smpmc_gym.export.batch.columns.subscripts import MAPPINGS, SEQUENCES, Partly, PickedRows
 from smpmc_gym.export.batch.columns.tables import attempt, is_data, join, select, variants
 from smpmc_gym.export.batch.columns.values import (
@@ -26,14 +36,20 @@ from smpmc_gym.export.batch.columns.values import (
     has_stand_in,
     is_number,
     kind_of,
-    spread,
 )
+from smpmc_gym.export.replay.script import halt
 
 Later = Callable[[], Any]
+"""An operand that Python might skip."""
+Guard = bool | BatchNumber
+"""In which rows something is done. It is a column only if the rows disagree."""
+
+UNSET = object()
+"""Is in a variable that every row is about to set."""
 
 _HASHED = frozenset({set, frozenset, *MAPPINGS})
 _READ_ONLY_LOOK_UP = frozenset({*SEQUENCES, *_HASHED, *BATCHED, np.ndarray, PickedRows, Partly})
-FAILED = object()
+_FAILED = object()
 _ABSENT = object()
 
 
@@ -44,31 +60,31 @@ def negation(value: Any) -> Any:
 
 def both(first: Any, second: Later, use: Any = None) -> Any:
     """Do as `and`. `use` is the function that the result goes straight to, if that is known."""
-    if is_mixed(first) and (value := speculate(second)) is not FAILED:
+    if is_mixed(first) and (value := _speculate(second)) is not _FAILED:
         return _select(first, value, first, use)
     return first and second()
 
 
 def either(first: Any, second: Later, use: Any = None) -> Any:
     """Do as `or`."""
-    if is_mixed(first) and (value := speculate(second)) is not FAILED:
+    if is_mixed(first) and (value := _speculate(second)) is not _FAILED:
         return _select(first, first, value, use)
     return first or second()
 
 
 def choose(test: Any, yes: Later, no: Later, use: Any = None) -> Any:
     """Do as `yes if test else no`."""
-    if is_mixed(test) and (values := speculate(lambda: (yes(), no()))) is not FAILED:
+    if is_mixed(test) and (values := _speculate(lambda: (yes(), no()))) is not _FAILED:
         return _select(test, values[0], values[1], use)
     return yes() if test else no()
 
 
 def _select(test: BatchNumber, yes: Any, no: Any, use: Any) -> Any:
-    """Numbers of two types need not split the rows if they are about to become one type."""
+    """Pick a value in each row. Numbers that `use` will convert need not be of one type."""
     is_converted = use is bool or use is float or use is int
     if is_converted and is_number(yes) and is_number(no) and kind_of(yes) is not kind_of(no):
-        converted = speculate(lambda: [_convert(use, yes), _convert(use, no)])
-        yes, no = (yes, no) if converted is FAILED else converted
+        converted = _speculate(lambda: [_convert(use, yes), _convert(use, no)])
+        yes, no = (yes, no) if converted is _FAILED else converted
     return select(test._data, yes, no)
 
 
@@ -87,14 +103,14 @@ def is_mixed(value: Any) -> bool:
     return type(value) is BatchNumber and 0 < int(np.count_nonzero(value._data)) < len(value._data)
 
 
-def speculate(operand: Later) -> Any:
-    """Evaluate for all rows what only some would. Return `FAILED` if that is not safe."""
+def _speculate(operand: Later) -> Any:
+    """Evaluate for all rows what only some would. Return `_FAILED` if that is not safe."""
     run = current_run()
     was_speculating, run.is_speculating = run.is_speculating, True
     try:
         return operand()
     except Exception:
-        return FAILED
+        return _FAILED
     finally:
         run.is_speculating = was_speculating
 
@@ -107,14 +123,14 @@ def plain(value: Any) -> Any:
 
 
 def readable(container: Any) -> Any:
-    """The same for a container, of which only some entries are read."""
+    """Pass on a container. On speculation, looking into it must have no effect."""
     if is_speculating() and type(container) not in _READ_ONLY_LOOK_UP:
         raise Unsafe
     return container
 
 
 def holder(owner: Any, name: str) -> Any:
-    """The same for an object whose attribute is read, which must run no code."""
+    """Pass on an object. On speculation, reading its attribute must run no code."""
     if is_speculating() and not _is_stored(owner, name):
         raise Unsafe
     return owner
@@ -176,7 +192,7 @@ def _same(first: Any, second: Any) -> Any:
 
 
 def _is_whole(value: Any) -> bool:
-    """A NaN in a container is equal to itself, so floats are left to the real operator."""
+    """Whether a value is a number but no float: in a container, a NaN is equal to itself."""
     return is_number(value) and not issubclass(kind_of(value), float | np.floating)
 
 
@@ -217,6 +233,64 @@ def identical(first: Any, second: Any) -> bool:
     return bool(first) == bool(second)
 
 
-def truths(values: Iterable[Any]) -> Array:
-    """Return the truth of some numbers, as [numbers, rows]."""
-    return np.array([spread(value) != 0 for value in values])
+class Item(NamedTuple):
+    """What a comprehension yields in the `rows` that are true, or with None in all."""
+
+    value: Any
+    rows: Array | None
+
+
+def guard_of(test: Any) -> Guard:
+    """Return the truth of a value."""
+    return BatchNumber(test._data != 0, bool) if is_mixed(test) else bool(test)
+
+
+def unless(outer: Guard, inner: Guard) -> Guard:
+    """Return where `outer` holds and `inner`, which implies it, does not."""
+    return guard_of(outer ^ inner)  # type: ignore[operator]
+
+
+def merged(guard: BatchNumber, new: Later, old: Later) -> Any:
+    """Return what an assignment leaves in its target."""
+    if (values := _speculate(lambda: (new(), old()))) is _FAILED:
+        halt(RowsDisagree(guard._data))
+    return values[0] if values[1] is UNSET else select(guard._data, *values)
+
+
+def number(value: Any) -> Any:
+    """Pass on what `+=` and its like would not change in place."""
+    if not is_number(value):
+        raise Unsafe
+    return value
+
+
+def field(owner: Any, name: str) -> Any:
+    """Read an attribute that can be set to the same again with no effect."""
+    kind = type(owner)
+    is_slot = type(getattr(kind, name, None)) is MemberDescriptorType
+    if kind.__setattr__ is not object.__setattr__ or not (is_slot or name in vars(owner)):
+        raise Unsafe
+    return getattr(holder(owner, name), name)
+
+
+def maybe(test: Any, value: Later) -> Item | None:
+    """Do as one round of a comprehension with a filter."""
+    if is_mixed(test) and (found := _speculate(value)) is not _FAILED:
+        return Item(found, test._data != 0)
+    return Item(value(), None) if test else None
+
+
+def kept(rounds: list[Item | None]) -> list[Any]:
+    """Return the comprehension's list. The rows must agree only on its length."""
+    items = [item for item in rounds if item is not None]
+    if all(item.rows is None for item in items):
+        return [item.value for item in items]
+    everywhere = np.ones(current_run().size, bool)
+    is_kept = np.array([everywhere if item.rows is None else item.rows for item in items])
+    agree(lengths := is_kept.sum(axis=0))
+    current_run().path.append(int(lengths[0]))
+    found = []
+    for sources in np.argsort(~is_kept, axis=0, kind="stable")[: lengths[0]]:
+        examples, which = distinct([sources])
+        found.append(join([items[at].value for at in sources[examples].tolist()], which))
+    return found

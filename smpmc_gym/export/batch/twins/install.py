@@ -1,38 +1,37 @@
-"""Put twins in place of the user's functions while batches run, and give them their helpers."""
+"""Make twins of the user's functions, and put them in place while batches run.
+
+A *twin* is a function's code, compiled again from its source as `syntax.py` rewrites it. The source
+is trusted only if, unchanged, it compiles to the very code that is running. Without it, the code is
+only given other built-ins and another NumPy, which keeps fewer rows together.
+"""
 
 from __future__ import annotations
+import __future__
 
+import ast
+import bisect
 import builtins
 import dis
 import functools
 import itertools
+import linecache
+import warnings
 from collections.abc import Collection, Iterable, Iterator
-from contextlib import ExitStack, contextmanager
-from types import CodeType, FunctionType, ModuleType
+from contextlib import contextmanager
+from types import BuiltinFunctionType, CodeType, FunctionType, ModuleType
 from typing import Any
 
 import numpy as np
 
 from smpmc_gym.envs.user_code import is_users, nested_code
-from smpmc_gym.export.batch.columns.rows import leave, running
-from smpmc_gym.export.batch.columns.subscripts import (
-    JOINERS,
-    MAPPINGS,
-    SEQUENCES,
-    Partly,
-    PickedRows,
-    Use,
-    get_item,
-    real_container,
-    set_item,
-)
-from smpmc_gym.export.batch.columns.values import BatchArray, has_stand_in, pinned
-from smpmc_gym.export.batch.twins import calls, conditions, guarded
-from smpmc_gym.export.batch.twins.rewriting import rewritten
+from smpmc_gym.export.batch.twins import calls
+from smpmc_gym.export.batch.twins.helpers import HELPERS
+from smpmc_gym.export.batch.twins.syntax import HELPER, LATER, Rewriter
+from smpmc_gym.export.replay.bytecode import lenient
+from smpmc_gym.export.replay.patches import GlobalUse, Patches, with_globals_replaced
 
-_CONTAINERS = frozenset(
-    {*SEQUENCES, *MAPPINGS, *JOINERS, np.ndarray, BatchArray, PickedRows, Partly}
-)
+_FUTURE = __future__.annotations.compiler_flag
+_MAY_IMPORT = (ast.Import, ast.ImportFrom, ast.Try, ast.If, ast.With)
 _TOY_TEXT = "gymnasium.envs.toy_text."
 """The environments that Gymnasium ships are written as a user's are."""
 _FOR_DATACLASSES = "__create_fn__"
@@ -46,14 +45,13 @@ class Twins:
         self._of_code: dict[int, tuple[CodeType, CodeType | None]] = {}
         self._made: set[int] = set()
         self._users: dict[str | None, bool] = {}
-        self._undo = ExitStack()
+        self._patches = Patches()
 
     @contextmanager
     def installed(self, functions: Iterable[tuple[FunctionType, CodeType]]) -> Iterator[bool]:
         """Swap the code of functions, each given with its own. Yield whether all have a twin."""
-        global _is_twin
-        with self._undo:
-            _is_twin = self.adopt
+        with Patches() as self._patches:
+            self._patches.set(calls, "takes_stand_ins", self.adopt)
             yield all([self._install(function, code) for function, code in functions])  # noqa: C419
 
     def adopt(self, called: Any) -> bool:
@@ -74,26 +72,92 @@ class Twins:
     def _install(self, function: FunctionType, code: CodeType) -> bool:
         if id(code) not in self._of_code:
             scope = function.__globals__
-            twin = rewritten(code, scope) or _renamed(code, scope)
+            twin = rewritten(code, scope) or _without_source(code, scope)
             self._of_code[id(code)] = code, twin
             self._made.update(map(id, nested_code(twin)) if twin else ())
         if (twin := self._of_code[id(code)][1]) is not None:
-            self._undo.callback(setattr, function, "__code__", function.__code__)
-            function.__code__ = twin
+            self._patches.set(function, "__code__", twin)
         return twin is not None
 
 
-def _is_twin(called: Any) -> bool:
-    return False
+def rewritten(code: CodeType, scope: dict[str, Any]) -> CodeType | None:
+    """Return the twin of a function's code, or None if its source is lost or has changed."""
+    source = "".join(linecache.getlines(code.co_filename, scope))
+    statement = bisect.bisect_left(_last_lines(source), code.co_firstlineno)
+    # A module's imports change how it is compiled. A notebook compiles each statement by itself.
+    for with_imports in (True, False):
+        twins = _twins(source, code.co_filename, statement, with_imports, code.co_flags & _FUTURE)
+        if (twin := twins.get(code)) is not None and twin.co_freevars == code.co_freevars:
+            return twin
+    return None
 
 
-def _renamed(code: CodeType, scope: dict[str, Any]) -> CodeType | None:
-    """Without its source, code can only be given other built-ins and another NumPy."""
+def _statements(source: str) -> list[ast.stmt]:
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            return ast.parse(source).body
+    except (SyntaxError, ValueError, RecursionError):
+        return []
+
+
+@functools.lru_cache(maxsize=32)
+def _last_lines(source: str) -> list[int]:
+    return [statement.end_lineno or 0 for statement in _statements(source)]
+
+
+@functools.lru_cache(maxsize=256)
+def _twins(
+    source: str, file: str, statement: int, with_imports: bool, flags: int
+) -> dict[CodeType, CodeType]:
+    """Map the functions in one statement of a module to their twins."""
+    body = [
+        node
+        for at, node in enumerate(_statements(source))
+        if at == statement or (with_imports and isinstance(node, _MAY_IMPORT))
+    ]
+    tree = ast.Module(body, [])
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            before = compile(tree, file, "exec", flags, dont_inherit=True)
+            tree = ast.fix_missing_locations(Rewriter().visit(tree))
+            after = _with_helpers(compile(tree, file, "exec", flags, dont_inherit=True))
+    except (SyntaxError, ValueError, RecursionError):
+        return {}
+    originals, twins = _by_place(before), _by_place(after)
+    return {
+        original: twin
+        for place, codes in originals.items()
+        if len(twins.get(place, ())) == len(codes)
+        for original, twin in zip(codes, twins[place], strict=True)
+    }
+
+
+def _by_place(module: CodeType) -> dict[tuple[str, int], list[CodeType]]:
+    found: dict[tuple[str, int], list[CodeType]] = {}
+    for code in nested_code(module):
+        if code.co_varnames[:1] != (LATER,):
+            found.setdefault((code.co_qualname, code.co_firstlineno), []).append(code)
+    return found
+
+
+def _with_helpers(code: CodeType) -> CodeType:
+    """Return code with the helpers themselves in place of the constants that name them."""
+
+    def linked(constant: object) -> object:
+        if type(constant) is str and constant.startswith(HELPER):
+            return HELPERS[constant.removeprefix(HELPER)]
+        return _with_helpers(constant) if type(constant) is CodeType else constant
+
+    return code.replace(co_consts=tuple(map(linked, code.co_consts)))
+
+
+def _without_source(code: CodeType, scope: dict[str, Any]) -> CodeType | None:
+    """Return a twin made from bytecode, or None if the code could tell a stand-in by `is`."""
     if _FOR_DATACLASSES in code.co_qualname:
         return code
     if any(map(_tests_identity, nested_code(code))):
         return None
-    return _with_names(code, scope)
+    return with_globals_replaced(code, functools.partial(_replacement, scope))
 
 
 def _tests_identity(code: CodeType) -> bool:
@@ -105,24 +169,14 @@ def _tests_identity(code: CodeType) -> bool:
     )
 
 
-def _with_names(code: CodeType, scope: dict[str, Any]) -> CodeType:
-    body, names = bytearray(code.co_code), list(code.co_names)
-    for step, following in itertools.pairwise(dis.get_instructions(code)):
-        if step.opname != "LOAD_GLOBAL" or step.arg is None or len(names) >= 128:
-            continue
-        is_owner = following.opname in ("LOAD_ATTR", "LOAD_METHOD")
-        if is_owner and scope.get(step.argval) is np:
-            name = "<numpy>"
-        elif step.arg & 1 and not is_owner and step.argval not in scope:  # It starts a call.
-            name = f"<batched {step.argval}>"
-            name = name if hasattr(builtins, name) else f"<{step.argval}>"
-        else:
-            continue
-        if hasattr(builtins, name):
-            names += [name] * (name not in names)
-            body[step.offset + 1] = names.index(name) << 1 | step.arg & 1
-    constants = [_with_names(c, scope) if type(c) is CodeType else c for c in code.co_consts]
-    return code.replace(co_code=bytes(body), co_names=tuple(names), co_consts=tuple(constants))
+def _replacement(scope: dict[str, Any], use: GlobalUse) -> object:
+    if use.name in scope:
+        return _NUMPY if use.is_owner and scope[use.name] is np else None
+    real = getattr(builtins, use.name, None)
+    if not use.is_called or type(real) not in (type, BuiltinFunctionType):
+        return None
+    other = calls.BUILTINS.get(real) or lenient(real)
+    return None if other is real else other
 
 
 class _NumPy(ModuleType):
@@ -130,83 +184,8 @@ class _NumPy(ModuleType):
 
     def __getattr__(self, name: str) -> Any:
         member = getattr(np, name)
-        return _callee(member) if name in ("array", "asarray", "zeros", "ones", "full") else member
+        is_maker = name in ("array", "asarray", "zeros", "ones", "full")
+        return calls.callee(member) if is_maker else member
 
 
-class _Subscripted:
-    """Takes a container's place in one subscript."""
-
-    __slots__ = ("_container", "_use")
-
-    def __init__(self, container: Any, use: Use) -> None:
-        self._container = container
-        self._use = use
-
-    def __getitem__(self, index: Any) -> Any:
-        return get_item(self._container, index, self._use)
-
-    def __setitem__(self, index: Any, value: Any) -> None:
-        set_item(self._container, index, value)
-
-    def __delitem__(self, index: Any) -> None:
-        del real_container(self._container)[index]
-
-
-def _subscripted(use: Use, container: Any) -> Any:
-    if running.run is not None and type(container) in _CONTAINERS:
-        return _Subscripted(container, use)
-    return conditions.readable(container)
-
-
-def _callee(function: Any) -> Any:
-    return calls.callee(function, _is_twin)
-
-
-def _subject(value: Any) -> Any:
-    """Return the real subject of a `match`, whose patterns may look at all that it holds."""
-    value = pinned(value)
-    if running.run is not None and (has_stand_in(value) or _has_fields(value)):
-        leave("`match` looks into a list, a dict or an object")
-    return value
-
-
-def _has_fields(value: Any) -> bool:
-    if type(value) in (tuple, list):
-        return any(map(_has_fields, value))
-    return not conditions.is_data(value)
-
-
-_HELPERS: dict[str, object] = {
-    "callee": _callee,
-    "at": functools.partial(_subscripted, Use.ANY),
-    "through": functools.partial(_subscripted, Use.SUBSCRIPT),
-    "compared": functools.partial(_subscripted, Use.COMPARISON),
-    "truth": bool,
-    "not": conditions.negation,
-    "and": conditions.both,
-    "or": conditions.either,
-    "if": conditions.choose,
-    "between": conditions.between,
-    "eq": conditions.equal,
-    "ne": conditions.unequal,
-    "in": conditions.contains,
-    "is": conditions.identical,
-    "plain": conditions.plain,
-    "readable": conditions.readable,
-    "holder": conditions.holder,
-    "mixed": conditions.is_mixed,
-    "test": guarded.guard_of,
-    "unless": guarded.unless,
-    "merged": guarded.merged,
-    "unset": guarded.UNSET,
-    "number": guarded.number,
-    "field": guarded.field,
-    "maybe": guarded.maybe,
-    "kept": guarded.kept,
-    "real": pinned,
-    "subject": _subject,
-    "numpy": _NumPy("numpy"),
-    **{f"batched {real.__name__}": batched for real, batched in calls.BUILTINS.items()},
-}
-# They stay, as another thread may be running a twin.
-vars(builtins).update({f"<{name}>": helper for name, helper in _HELPERS.items()})
+_NUMPY = _NumPy("numpy")
