@@ -234,7 +234,9 @@ def _run(key: str, payload: bytes | None, call: bytes, _mark: str) -> bytes | No
         kept.move_to_end(key)
         function, item = pickle.loads(call)
         return cloudpickle.dumps((True, function(kept[key], item)))
-    except Exception as error:
+    except (KeyboardInterrupt, SystemExit):
+        raise
+    except BaseException as error:  # Export's signals to its caller are no `Exception`.
         return cloudpickle.dumps((False, error))
 
 

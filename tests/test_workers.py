@@ -12,6 +12,7 @@ from distributed import Client, LocalCluster
 import smpmc_gym as sg
 from smpmc_gym._deadline import Deadline
 from smpmc_gym._workers import Shared, Workers, open_workers
+from smpmc_gym.export.standins.parameter import MustList
 from tests.lakes import random_maps, three_maps, three_rates, worst_values
 
 
@@ -126,3 +127,13 @@ def test_a_shared_value_is_not_sent_with_every_task(monkeypatch):
 def test_a_tasks_own_error_reaches_the_caller():
     with open_workers(2, None) as workers, pytest.raises(ZeroDivisionError):
         workers.map(divmod, 1, [1, 0], Deadline())
+
+
+def test_a_stop_of_export_comes_back_from_the_worker():
+    def ask_for_listing(_, parameter):
+        raise MustList([parameter, os.getpid()])
+
+    with open_workers(2, None) as workers, pytest.raises(MustList) as raised:
+        workers.map(ask_for_listing, None, [0], Deadline())
+    assert 0 in raised.value.parameters
+    assert os.getpid() not in raised.value.parameters

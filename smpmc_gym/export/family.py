@@ -24,11 +24,13 @@ from smpmc_gym.export.ranges.model import (
     refuse_if_not_made,
     whole_ranges,
 )
+from smpmc_gym.export.replay.scoring import NeedsFeatures
 from smpmc_gym.export.replay.script import Refusal
 from smpmc_gym.export.setup import construct, wrappers
 from smpmc_gym.export.setup.spaces import Description, describe
+from smpmc_gym.export.standins.parameter import MustList
 from smpmc_gym.export.state.schema import StateSchema
-from smpmc_gym.export.variant import FeaturesNeeded, TooLargeError, exporting
+from smpmc_gym.export.variant import TooLargeError, exporting
 from smpmc_gym.model.objectives import Objective, Return, as_objective
 from smpmc_gym.policy.features import Features, check_features, reader_of
 from smpmc_gym.policy.interface import Interface
@@ -143,11 +145,11 @@ def over_groups(
     while True:
         try:
             return work(variant_groups(job.family, job.unread))
-        except FeaturesNeeded:
+        except NeedsFeatures:
             job.features = _interface(job, features, workers).named_features
             continue
-        except construct.Unlisted as unlisted:
-            job.unread -= unlisted.args[0] or job.unread
+        except MustList as unlisted:
+            job.unread -= unlisted.parameters or job.unread
         except ExportError as error:
             # A state of one variant is also tried in the others, where it may make no sense.
             is_listable = job.unread and job.family.size <= job.family.max_variants

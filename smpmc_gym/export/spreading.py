@@ -20,12 +20,12 @@ from smpmc_gym.export.groups import VariantGroup
 from smpmc_gym.export.job import ExportJob
 from smpmc_gym.export.replay.branches import Case
 from smpmc_gym.export.replay.runner import MASKED
-from smpmc_gym.export.replay.scoring import Score
+from smpmc_gym.export.replay.scoring import NeedsFeatures, Score
 from smpmc_gym.export.replay.script import Masks
 from smpmc_gym.export.state.portable import Courier, NotPortable
 from smpmc_gym.export.state.schema import StateSchema
 from smpmc_gym.export.state.store import State
-from smpmc_gym.export.variant import FeaturesNeeded, GroupExport, exporting
+from smpmc_gym.export.variant import GroupExport, exporting
 
 _REPLAYS_PER_TASK = 2_000
 _LEAST_REPLAYS = 3_000
@@ -179,7 +179,7 @@ class _Replayer:
         """Return None if the caller must do it."""
         self.export = self.export or GroupExport(self.job, self.group)
         results: list[_Replayed] = []
-        with suppress(NotPortable, ExportError, FeaturesNeeded), exporting(self.job.deadline):
+        with suppress(NotPortable, ExportError, NeedsFeatures), exporting(self.job.deadline):
             self.export.run(functools.partial(self._replay, data, results), self.job.deadline)
             return results[-1]
         return None

@@ -1,4 +1,10 @@
-"""Explore the variants that share one `step`, starting again whenever more is learned of it."""
+"""Explore the variants that share one `step`, starting again whenever more is learned of it.
+
+An attempt assumes the most that is convenient: attributes do not matter, counters are clocks, decks
+may stay face down. A run that shows an assumption to be false raises a `Stop` that says which.
+`_learn` then takes that assumption out of the `StateSchema`, and the next attempt begins.
+An error in the user's code is reported only once no assumption is left that could have caused it.
+"""
 
 from __future__ import annotations
 
@@ -18,25 +24,25 @@ from smpmc_gym.envs.instances import ResetArguments, layers, without_start
 from smpmc_gym.errors import ExportError
 from smpmc_gym.export.batch.batcher import Batcher
 from smpmc_gym.export.graph.bisimulation import quotient
-from smpmc_gym.export.graph.clock import ClockTooShort, Timing
+from smpmc_gym.export.graph.clock import Timing
 from smpmc_gym.export.graph.explore import Explorer
 from smpmc_gym.export.graph.layouts import lays_out_once
 from smpmc_gym.export.graph.result import Edge, StateGraph, graph_of
 from smpmc_gym.export.groups import VariantGroup, open_options
 from smpmc_gym.export.job import ExportJob
 from smpmc_gym.export.replay import bytecode, exceptions
-from smpmc_gym.export.replay.chances import Division
 from smpmc_gym.export.replay.runner import Failed, Runner
-from smpmc_gym.export.replay.scoring import NeedsFeatures, ObjectiveFailed
+from smpmc_gym.export.replay.scoring import ObjectiveFailed
 from smpmc_gym.export.replay.script import (
     CLOCK_SPANS,
     AttributeMatters,
-    ClockMatters,
+    Device,
     Refusal,
     Restart,
     Stop,
     TooLarge,
     TooManyStates,
+    Unfit,
     active,
     refuse,
 )
@@ -46,7 +52,6 @@ from smpmc_gym.export.setup.construct import Partial
 from smpmc_gym.export.setup.constructor_chance import ConstructorChance, named_generators, trace
 from smpmc_gym.export.setup.spaces import Description
 from smpmc_gym.export.standins import global_generators
-from smpmc_gym.export.standins.cards import CannotHide
 from smpmc_gym.export.standins.parameter import MustList
 from smpmc_gym.export.state.schema import Ignored, StateSchema
 
@@ -56,15 +61,6 @@ _DRAW_ADVICE = (
     ". A Draw stands for a continuous draw, which is exact only where it is scaled, shifted, "
     "rounded or compared with constants"
 )
-_INSTRUCTIVE = (Restart, AttributeMatters, CannotHide, ClockMatters, ClockTooShort, Failed, Refusal)
-
-
-class FeaturesNeeded(Exception):
-    """Carries `NeedsFeatures` to the caller, as an error that a worker can return."""
-
-
-class DivisionNeeded(Exception):
-    """Likewise for `Division`."""
 
 
 class TooLargeError(ExportError):
@@ -104,7 +100,7 @@ class GroupModel:
 
 
 class GroupExport:
-    """Keeps its exploration between calls of `run`, each of which must be under `exporting`."""
+    """Explores one group. It goes on with each call of `run`, which must be under `exporting`."""
 
     def __init__(self, job: ExportJob, group: VariantGroup) -> None:
         self.group = group
@@ -140,9 +136,9 @@ class GroupExport:
         except Failed as failure:
             self._report(failure)
         except MustList:
-            raise construct.Unlisted(self._used) from None
+            raise MustList(self._used) from None
         if self._used:
-            raise construct.Unlisted(self._used)
+            raise MustList(self._used)
         self._job.schema, self._job.is_first = self._schema, False
 
     @contextmanager
@@ -188,7 +184,7 @@ class GroupExport:
                 self._check(explorer)
                 raise
             self._check(explorer)
-        except _INSTRUCTIVE as stop:
+        except (Restart, AttributeMatters, Unfit, Failed, Refusal) as stop:
             if isinstance(stop, TooManyStates) and not self._may_mend(stop):
                 raise
             return stop
@@ -256,6 +252,7 @@ class GroupExport:
         return env, [own.under(start) for start in starts]
 
     def _examine(self, deadline: Deadline) -> None:
+        """Make the environment twice, to learn whether it is shared and what its maker draws."""
         if not bytecode.reads_this_python():
             refuse("cannot be exported under this Python, whose bytecode is new. Use an older one")
         job, first = self._job, self._make()
@@ -285,15 +282,10 @@ class GroupExport:
 
     def _learn(self, stop: Stop) -> None:
         """Change the schema so that the next attempt gets further, or raise `stop`."""
-        schema = self._schema
         if isinstance(stop, AttributeMatters):
-            schema.promote(self._not_revealed(list(stop.paths)))
-        elif isinstance(stop, ClockTooShort) and schema.clock_span < CLOCK_SPANS[-1]:
-            schema.clock_span = CLOCK_SPANS[-1]
-        elif isinstance(stop, ClockMatters | ClockTooShort):
-            schema.keep(schema.clocks)
-        elif isinstance(stop, CannotHide):
-            schema.hides_cards = False
+            self._schema.promote(self._not_revealed(list(stop.paths)))
+        elif isinstance(stop, Unfit):
+            self._do_without(stop.device)
         elif isinstance(stop, Failed):
             is_ours = stop.guessed or exceptions.names_a_stand_in(stop.error)
             self._failure = None if is_ours else stop
@@ -304,7 +296,7 @@ class GroupExport:
             self._mend(stop)
 
     def _not_revealed(self, paths: list[str]) -> list[str]:
-        """Take stand-ins for what the constructor draws first, as they are the likelier cause."""
+        """Return the paths to keep. What the constructor drew is likelier, and is tried first."""
         if self._chance is None or not (labels := sorted({*paths} & {*self._chance.labels})):
             return paths
         self._chance.reveal(labels)
@@ -318,6 +310,7 @@ class GroupExport:
         return is_new and self._runner is not None and self._runner.ignored.is_meant(path)
 
     def _mend(self, refusal: Refusal) -> None:
+        """Change the schema where it may be to blame for a refusal, or else raise that."""
         if self._failure is not None and isinstance(refusal, TooLarge):
             raise self._failure from None
         if self._is_meant(refusal.path):
@@ -328,33 +321,44 @@ class GroupExport:
             raise refusal
         self._schema.keep(self._schema.clocks)
 
-    def _take_back_a_stand_in(self, failed: Failed) -> bool:
-        """Take back what may have caused an error, the likeliest first. False: it is the user's."""
-        schema, text = self._schema, str(failed.error)
-        named = exceptions.named(failed.error, schema.stand_ins)
-        labels = self._chance.labels if self._chance else []
-        if "read-only" in text and "*" not in schema.unguarded:
-            schema.unguarded.add("*")
-        elif "_elapsed_steps" in text and not schema.keeps_wrappers:
-            schema.keeps_wrappers = True
-        elif text.startswith("'int' object") and not schema.numpy_actions:
-            schema.numpy_actions = True
-        elif "Hidden" in text and schema.hides_cards:
-            schema.hides_cards = False
-        elif "Tripwire" in text and schema.has_tripwires:
-            schema.has_tripwires = False
-        elif suspects := failed.guessed or named or schema.clocks or schema.stand_ins or labels[:1]:
-            schema.keep(self._not_revealed(suspects))
-        elif isinstance(failed.error, TypeError | ValueError) and schema.hides_cards:
-            schema.hides_cards = False
-        elif isinstance(failed.error, TypeError) and schema.has_tripwires:
-            schema.has_tripwires = False
-        else:
-            return False
+    def _do_without(self, device: Device) -> bool:
+        """Turn a device of export off for the next attempts. Return whether it was on."""
+        schema = self._schema
+        match device:
+            case Device.READ_ONLY_ARRAY if "*" not in schema.unguarded:
+                schema.unguarded.add("*")
+            case Device.BYPASSED_TIME_LIMIT if not schema.keeps_wrappers:
+                schema.keeps_wrappers = True
+            case Device.PYTHON_ACTION if not schema.numpy_actions:
+                schema.numpy_actions = True
+            case Device.HIDDEN_CARD if schema.hides_cards:
+                schema.hides_cards = False
+            case Device.TRIPWIRE if schema.has_tripwires:
+                schema.has_tripwires = False
+            case Device.SHORT_CLOCK if schema.clock_span < CLOCK_SPANS[-1]:
+                schema.clock_span = CLOCK_SPANS[-1]
+            case Device.CLOCK | Device.SHORT_CLOCK if schema.clocks:
+                schema.keep(schema.clocks)
+            case _:
+                return False
         return True
 
+    def _take_back_a_stand_in(self, failed: Failed) -> bool:
+        """Take back what may have caused an error, the likeliest first. False: it is the user's."""
+        schema, error = self._schema, failed.error
+        if any(map(self._do_without, exceptions.suspected_devices(error))):
+            return True
+        named = exceptions.named(error, schema.stand_ins)
+        labels = self._chance.labels if self._chance else []
+        if suspects := failed.guessed or named or schema.clocks or schema.stand_ins or labels[:1]:
+            schema.keep(self._not_revealed(suspects))
+            return True
+        if isinstance(error, TypeError | ValueError) and self._do_without(Device.HIDDEN_CARD):
+            return True
+        return isinstance(error, TypeError) and self._do_without(Device.TRIPWIRE)
+
     def _list_if_to_blame(self, failed: Failed) -> None:
-        """With no attribute left to suspect, the stand-in of a parameter may be the cause."""
+        """Raise `MustList` if, with no attribute left to suspect, a parameter may be the cause."""
         family, partial = self._job.family, self.group.members[0]
         may_list = None in partial and math.prod(family.shape) <= family.max_variants
         if may_list and isinstance(failed.error, TypeError):
@@ -365,20 +369,19 @@ class GroupExport:
         if isinstance(error := failure.error, ObjectiveFailed):
             raise error.__cause__ or error from None
         text = f"{self.name} raised {type(error).__name__} {failure.place}: {error}"
-        raise ExportError(text + _DRAW_ADVICE * ("Draw" in str(error))) from error
+        advice = _DRAW_ADVICE if exceptions.names_a_draw(error) else ""
+        raise ExportError(text + advice) from error
 
 
 @contextmanager
 def exporting(deadline: Deadline) -> Iterator[None]:
-    """A variant is made many times, and its warnings would come as often, or raise as errors."""
+    """Enter the context of all exports: patches are in, and warnings are off.
+
+    A variant is made many times, and its warnings would come as often, or raise as errors.
+    """
     with global_generators.sole_export(deadline), rarely_collected(), warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        try:
-            yield
-        except NeedsFeatures:
-            raise FeaturesNeeded from None
-        except Division as division:
-            raise DivisionNeeded(*division.args) from None
+        yield
 
 
 def _real_chance(runner: Runner) -> dict[str, object]:
@@ -389,7 +392,7 @@ def _real_chance(runner: Runner) -> dict[str, object]:
 
 
 def _refuse_unscripted_draws(before: dict[str, object], runner: Runner) -> None:
-    """A real generator that has moved was taken for determinism somewhere."""
+    """Refuse if a real generator has moved, since its draw was taken for determinism."""
     first = {f"the generator `{path}`": state for path, _, state in runner.finder.generators}
     now = {name: state for name, state in _real_chance(runner).items() if state is not None}
     drawn = [name for name, state in now.items() if (first | before)[name] not in (state, None)]

@@ -29,7 +29,7 @@ from smpmc_gym.export.batch.columns.values import (
 )
 from smpmc_gym.export.batch.stacking import Blank, Large, Sight, has_blank
 from smpmc_gym.export.batch.twins.conditions import either
-from smpmc_gym.export.batch.twins.rewriting import rewritten
+from smpmc_gym.export.batch.twins.install import rewritten
 from smpmc_gym.export.replay.runner import Runner
 from smpmc_gym.export.replay.scoring import fingerprint_of
 from smpmc_gym.export.standins.base import is_stand_in

@@ -10,7 +10,7 @@ import numpy as np
 
 from smpmc_gym.export.graph.log import Branch
 from smpmc_gym.export.replay.scoring import Score
-from smpmc_gym.export.replay.script import ClockMatters, Stop
+from smpmc_gym.export.replay.script import Device, Unfit
 from smpmc_gym.export.standins.parameter import Column
 from smpmc_gym.model.mdp import END, NONE, Floats, Ints
 
@@ -18,10 +18,6 @@ Law: TypeAlias = dict[tuple[int, Score], float]
 """The chance of each target and score."""
 Timed: TypeAlias = tuple[int, Law]
 """A law, and the mask of the times at which it holds."""
-
-
-class ClockTooShort(Stop):
-    """The environment does not end within the span of the clock."""
 
 
 class Timing:
@@ -60,7 +56,7 @@ class Timing:
     def branches(self, laws: list[Timed], times: int) -> list[Branch]:
         """Return the branches of a choice that follows these laws, for all times at once."""
         if sum(mask for mask, _ in laws) != times:
-            raise ClockMatters  # Which parameters a step reads depends on the time.
+            raise Unfit(Device.CLOCK)  # Which parameters a step reads depends on the time.
         laws.sort(key=lambda timed: first_time(timed[0]))
         targets = _targets(laws[0][1])
         change = next((t for t in laws[1:] if not _alike(_targets(t[1]), targets)), None)
@@ -72,7 +68,7 @@ class Timing:
                 self.averaged |= 0 if _alike(_scores(other), _scores(law)) else mask
             return [(target, chance, score, NONE) for (target, score), chance in law.items()]  # type: ignore[misc]
         if not self._rewards_may_vary:
-            raise ClockMatters
+            raise Unfit(Device.CLOCK)
         last = None if change is None else self._last_pay(laws.pop()[1])
         if all(other == law for _, other in laws):
             first = first_time(times)
@@ -88,7 +84,7 @@ class Timing:
     def finish(self) -> None:
         """With no limit found, nothing is known of the times beyond the clock's span."""
         if self.limit is None or self.limit > self._span:
-            raise ClockTooShort
+            raise Unfit(Device.SHORT_CLOCK)
 
     def _settle_limit(self, targets: dict[int, float], change: Timed | None) -> None:
         """Where a step leads may change only once: to a sure end, at the same time everywhere."""
@@ -96,11 +92,11 @@ class Timing:
             return
         limit = self._horizon if change is None else first_time(change[0]) + 1
         if change is not None and set(_targets(change[1])) != {END} and limit != self._horizon:
-            raise ClockMatters
+            raise Unfit(Device.CLOCK)
         if self.is_settled and limit != self.limit:
-            raise ClockMatters
+            raise Unfit(Device.CLOCK)
         if limit is None or limit > self._span:
-            raise ClockTooShort
+            raise Unfit(Device.SHORT_CLOCK)
         self.limit, self.is_settled = limit, True
 
     def _last_pay(self, law: Law) -> float:
@@ -177,9 +173,9 @@ def _at(score: Score, times: Ints) -> Floats:
     try:
         values = np.array([score.values[time] for time in times.tolist()], float)
     except TypeError:
-        raise ClockMatters from None
+        raise Unfit(Device.CLOCK) from None
     if not np.isfinite(values).all():
-        raise ClockMatters
+        raise Unfit(Device.CLOCK)
     return values
 
 

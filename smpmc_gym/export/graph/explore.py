@@ -13,7 +13,7 @@ from smpmc_gym.export.graph.log import Branch, ChoiceLog, Color, Nodes
 from smpmc_gym.export.graph.rules import RuleFollower
 from smpmc_gym.export.replay.branches import Case
 from smpmc_gym.export.replay.runner import MASKED, Failed, Runner
-from smpmc_gym.export.replay.script import CLOCK, ClockMatters, Masks, Stop
+from smpmc_gym.export.replay.script import CLOCK, Device, Masks, Stop, Unfit
 from smpmc_gym.export.state.snapshot import number_in
 from smpmc_gym.export.state.store import State
 from smpmc_gym.model.mdp import END, NONE
@@ -176,7 +176,7 @@ class Explorer:
         for color, timed in by_color.items():
             masked = [MASKED in case.outcomes for case in timed]
             if any(masked) != all(masked):
-                raise ClockMatters
+                raise Unfit(Device.CLOCK)
             laws: list[Timed] = [(c.masks[CLOCK], self._law(c.outcomes, depth)) for c in timed]
             branches = _RULED_OUT if masked[0] else self.timing.branches(laws, times)
             self.log.add(state, action, color, masked[0], branches)

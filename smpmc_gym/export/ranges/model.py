@@ -20,10 +20,11 @@ from smpmc_gym.export.model import FamilyModel, assemble, parameters_of
 from smpmc_gym.export.parallel import FullExport
 from smpmc_gym.export.ranges.bundles import bundled
 from smpmc_gym.export.ranges.source import PolynomialSource
+from smpmc_gym.export.replay.chances import Division
 from smpmc_gym.export.replay.script import Refusal, Stop
 from smpmc_gym.export.standins.probability import ADVICE, RETURNED
 from smpmc_gym.export.state.schema import StateSchema
-from smpmc_gym.export.variant import DivisionNeeded, GroupModel, exporting
+from smpmc_gym.export.variant import GroupModel, exporting
 from smpmc_gym.model.mdp import ColoredMDP
 from smpmc_gym.model.parametric import ParametricMDP, Piece, piece_of
 from smpmc_gym.model.polynomials import Polynomial, Variable
@@ -106,7 +107,7 @@ def parametric_model(
         try:
             full.run(workers, job.deadline)
             break
-        except DivisionNeeded as division:
+        except Division as division:
             pieces = _divided(job.family, pieces, *division.args)
         except ExportError as error:
             if f"{RETURNED}. " not in str(error):
@@ -148,7 +149,7 @@ def family_of_pieces(family: FamilyRecord, pieces: Pieces) -> FamilyRecord:
 def refuse_if_not_made(ranged: FamilyRecord, deadline: Deadline) -> None:
     """Raise the error that names a `Range` which a constructor cannot take, if there is one."""
     family = family_of_pieces(ranged, whole_ranges(ranged))
-    with suppress(DivisionNeeded), exporting(deadline):
+    with suppress(Division), exporting(deadline):
         try:
             with suppress(Exception):
                 family.source.construct(family.variant(next(family.assignments())).params)

@@ -16,7 +16,6 @@ from smpmc_gym.export.replay.loops import Counts, Cut, LoopWatcher, Snapshot
 from smpmc_gym.export.replay.script import (
     NEGLIGIBLE,
     AttributeMatters,
-    Diverged,
     Fork,
     Kind,
     Masks,
@@ -24,9 +23,10 @@ from smpmc_gym.export.replay.script import (
     Route,
     Script,
     Stop,
-    TooManyBranches,
+    diverged,
     halt,
     refuse,
+    too_many_branches,
 )
 
 _LONGEST_RUN = 10_000
@@ -93,7 +93,7 @@ class BranchExplorer:
                 raise AttributeMatters(script.guessed[-1]) from None
             raise
         if script.position < len(route):
-            raise Diverged
+            raise diverged()
         return result
 
     def _leaf(self, function: Callable[[], Any], route: Route, masks: Masks, decide: Any) -> Any:
@@ -125,7 +125,7 @@ class BranchExplorer:
                 node = fork
             else:
                 return node, forks
-        raise TooManyBranches(self._most_branches)
+        raise too_many_branches(self._most_branches)
 
     def _refuse_if_hopeless(self, function: Callable[[], Hashable], masks: Masks) -> None:
         """The product of the widths along a random route has the number of leaves as its mean."""
@@ -142,7 +142,7 @@ class BranchExplorer:
             estimates.append(math.prod(len(fork.labels) for fork, _ in route))
         self._watcher.counts = counts
         if statistics.median_low(estimates) > 4 * self._most_branches:
-            raise TooManyBranches(self._most_branches)
+            raise too_many_branches(self._most_branches)
 
     def _poll(self, script: Script) -> None:
         if script.position > _LONGEST_RUN:
@@ -187,7 +187,7 @@ class BranchExplorer:
             return False
         route = before + way_round * int(rounds)
         try:
-            leaf = self._leaf(function, route, masks, lambda *_: halt(Diverged()))
+            leaf = self._leaf(function, route, masks, lambda *_: halt(diverged()))
         except OutOfTime:
             raise
         except (Stop, Exception):  # Such as the error of a loop that gives up.

@@ -1,4 +1,4 @@
-"""Read the user's functions for the names that they use, and give them lenient built-ins.
+"""Read the user's functions for what a stand-in would miss, and give them lenient built-ins.
 
 Python demands a real number of `float(x)` or `len(x)`. That would refuse `float(rng.random()) < p`,
 and keep a counter in the state only because `info` has `int(self.steps)`. So while export runs, the
@@ -15,7 +15,7 @@ from collections.abc import Callable
 from types import CodeType, FunctionType
 from typing import Any
 
-from smpmc_gym.envs.user_code import nested_code
+from smpmc_gym.envs.user_code import names_in, nested_code
 from smpmc_gym.export.replay.frames import has_handler
 from smpmc_gym.export.replay.patches import with_globals_replaced
 from smpmc_gym.export.replay.script import active
@@ -26,15 +26,6 @@ from smpmc_gym.export.standins.parameter import LazyNumber, LazyTuple
 from smpmc_gym.export.standins.probability import Probability
 from smpmc_gym.export.standins.tripwire import Tripwire
 from smpmc_gym.export.standins.untracked import UntrackedValue
-
-
-@functools.lru_cache(maxsize=1024)
-def names_in(code: CodeType) -> tuple[tuple[str, ...], frozenset[str]]:
-    """Return the global and attribute names that code uses, and those of them that it assigns."""
-    steps = [step for inner in nested_code(code) for step in dis.get_instructions(inner)]
-    used = dict.fromkeys(name for inner in nested_code(code) for name in inner.co_names)
-    stores = ("STORE_GLOBAL", "STORE_ATTR")
-    return tuple(used), frozenset(step.argval for step in steps if step.opname in stores)
 
 
 @functools.lru_cache(maxsize=1024)

@@ -4,8 +4,8 @@ Compiled code that checks a type raises without calling the stand-in. If the env
 that error, nothing else would show that the run took a way which the real value does not take.
 
 Such an error says only in words what it has met. This module alone reads those words, and gives
-the rest of export a `Cause`. A wrong one costs an attempt and never exactness, since export
-then only does without one of its devices.
+the rest of export a `Device` to suspect. A wrong one costs an attempt and never exactness,
+since export then only does without it.
 """
 
 from __future__ import annotations
@@ -16,38 +16,32 @@ import re
 import traceback
 from collections import deque
 from collections.abc import Callable, Collection, Iterator
-from enum import Enum
 from types import CodeType, FrameType, TracebackType
 from typing import Any
 
 from smpmc_gym.export.replay import control_flow, frames
-from smpmc_gym.export.replay.script import current
+from smpmc_gym.export.replay.script import Device, current
 from smpmc_gym.export.standins.base import is_stand_in
 
 _DEEPEST_LOOK = 3
+_HIDDEN_CARD, _TRIPWIRE, _DRAW = r"\bHidden(Array|Text)?\b", r"\bTripwire\b", r"\bDraw(Array)?\b"
+_OTHERS = (
+    r"\b(UntrackedValue|Lazy(Number|Tuple)|EitherBool|OpenParameter|Probability|UnknownSeed)\b"
+)
+_STAND_IN = re.compile(f"{_HIDDEN_CARD}|{_TRIPWIRE}|{_DRAW}|{_OTHERS}")
+_WORDS = {
+    Device.READ_ONLY_ARRAY: "read-only",
+    Device.BYPASSED_TIME_LIMIT: "_elapsed_steps",
+    Device.PYTHON_ACTION: "^'int' object",
+    Device.HIDDEN_CARD: _HIDDEN_CARD,
+    Device.TRIPWIRE: _TRIPWIRE,
+}
+"""What Python or NumPy says where a device of export makes sound code raise."""
 
 
-class Cause(Enum):
-    """A device of export that can make sound code raise. Its value is the trace that it leaves."""
-
-    READ_ONLY_ARRAY = r"read-only"
-    BYPASSED_TIME_LIMIT = r"\b_elapsed_steps\b"
-    PYTHON_ACTION = r"^'int' object"
-    HIDDEN_CARD = r"\bHidden(Array|Text)?\b"
-    TRIPWIRE = r"\bTripwire\b"
-    DRAW = r"\bDraw(Array)?\b"
-    OTHER_STAND_IN = (
-        r"\b(UntrackedValue|Lazy(Number|Tuple)|EitherBool|OpenParameter|Probability|UnknownSeed)\b"
-    )
-
-
-_STAND_INS = frozenset({Cause.HIDDEN_CARD, Cause.TRIPWIRE, Cause.DRAW, Cause.OTHER_STAND_IN})
-
-
-def causes_of(error: BaseException) -> set[Cause]:
-    """Return the devices of export that an error points to."""
-    text = str(error)
-    return {cause for cause in Cause if re.search(cause.value, text)}
+def suspected_devices(error: BaseException) -> list[Device]:
+    """Return the devices of export that an error points to, the likeliest first."""
+    return [device for device, words in _WORDS.items() if re.search(words, str(error))]
 
 
 def watched(function: Callable[[], Any], report: Callable[[Exception], None]) -> Any:
@@ -70,7 +64,12 @@ def watched(function: Callable[[], Any], report: Callable[[Exception], None]) ->
 
 def names_a_stand_in(error: BaseException) -> bool:
     """Whether an error is about the class of a stand-in."""
-    return not _STAND_INS.isdisjoint(causes_of(error))
+    return _STAND_IN.search(str(error)) is not None
+
+
+def names_a_draw(error: BaseException) -> bool:
+    """Whether an error is about the stand-in of a continuous draw."""
+    return re.search(_DRAW, str(error)) is not None
 
 
 def may_be_ours(error: Exception, stand_ins: Collection[str]) -> bool:

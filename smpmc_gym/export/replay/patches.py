@@ -53,7 +53,8 @@ class Patches:
 
     def put_in(self) -> None:
         """Write each replacement that is not in."""
-        _context.patches[self] = None
+        if not self._n_in:
+            _context.patches[self] = None
         self.are_in = True
         for patch in self._patches[self._n_in :]:
             self._n_in += 1  # First, so that no interrupt comes between a write and its record.
@@ -112,11 +113,15 @@ def patching(deadline: Deadline) -> Iterator[None]:
 
 
 def _take_all_out() -> None:
-    if _context.patches:
+    """Take out all of this context's patches, the latest first, and only then raise a mishap."""
+    mishap: BaseException | None = None
+    while _context.patches:
         try:
-            _context.patches.popitem()[0].take_out()
-        finally:
-            _take_all_out()
+            next(reversed(_context.patches)).take_out()
+        except (KeyboardInterrupt, Exception) as error:
+            mishap = mishap or error
+    if mishap is not None:
+        raise mishap
 
 
 def _new_lock() -> None:

@@ -41,6 +41,18 @@ class Refusal(Stop):
         """The attribute that is to blame, if one is."""
 
 
+class TooLarge(Refusal):
+    """The states are too many, which keeping more attributes would only make worse."""
+
+
+class TooManyStates(TooLarge):
+    """The states may well be finite, but they are more than `max_states`."""
+
+
+class KeepsGrowing(TooManyStates):
+    """One attribute takes so many values that it probably has no last one."""
+
+
 class Restart(Stop):
     """Something was learned about the attributes, so the states so far are void."""
 
@@ -53,8 +65,24 @@ class AttributeMatters(Stop):
         self.paths = paths
 
 
-class ClockMatters(Stop):
-    """What happens depends on the time in a way that a horizon and rewards cannot say."""
+class Device(Enum):
+    """A convenience of export that does not fit every environment, and that it can do without."""
+
+    READ_ONLY_ARRAY = "large arrays are locked, so that they need not be compared"
+    BYPASSED_TIME_LIMIT = "the horizon takes the place of the `TimeLimit` wrapper"
+    PYTHON_ACTION = "actions are Python's integers, and not NumPy's"
+    HIDDEN_CARD = "the cards of a shuffled deck stay face down"
+    TRIPWIRE = "other libraries' objects are left out of the state until they are used"
+    CLOCK = "a count of steps stands for all times at once"
+    SHORT_CLOCK = "the environment's own time limit is looked for among the first steps only"
+
+
+class Unfit(Stop):
+    """A device of export does not fit this environment, so the next attempt must do without it."""
+
+    def __init__(self, device: Device) -> None:
+        super().__init__(device)
+        self.device = device
 
 
 class Kind(Enum):
@@ -160,18 +188,6 @@ class Script:
         return option
 
 
-class TooLarge(Refusal):
-    """The states are too many, which keeping more attributes would only make worse."""
-
-
-class TooManyStates(TooLarge):
-    """The states may well be finite, but they are more than `max_states`."""
-
-
-class KeepsGrowing(TooManyStates):
-    """One attribute takes so many values that it probably has no last one."""
-
-
 def too_many_branches(limit: int) -> Refusal:
     """Return the refusal of a call whose draws have too many outcomes."""
     return Refusal(
@@ -197,16 +213,6 @@ def diverged() -> Refusal:
         "something outside its attributes, such as the time, a file or a generator in "
         "compiled code. Draw from self.np_random"
     )
-
-
-class Diverged(Refusal):
-    """Use `diverged`."""
-
-    def __init__(self) -> None:
-        super().__init__(str(diverged()))
-
-
-TooManyBranches, Unsaved = too_many_branches, unsaved
 
 
 class _Active(threading.local):

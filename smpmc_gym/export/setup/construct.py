@@ -19,10 +19,6 @@ Partial = tuple[int | None, ...]
 """An option of each listed parameter, and None for those that are left open."""
 
 
-class Unlisted(Exception):
-    """Carries to the caller the parameters that turned out to need listing."""
-
-
 def make(family: FamilyRecord, partial: Partial, used: set[int] | None = None) -> gym.Env:
     """Return what the factory makes. `used` collects the open parameters that it looks at."""
     params = _params(family, partial, set() if used is None else used)

@@ -17,15 +17,11 @@ from typing import Any, NoReturn
 import numpy as np
 
 from smpmc_gym.export.replay import frames
-from smpmc_gym.export.replay.script import Stop, active, current, halt
+from smpmc_gym.export.replay.script import Device, Unfit, active, current, halt
 from smpmc_gym.export.standins.base import Operator, StandIn, settled
 
 _FEW_ORDERS = 720
 _FACE_DOWN = object()
-
-
-class CannotHide(Stop):
-    """A shuffled deck is used in a way that needs its real cards."""
 
 
 class Card:
@@ -148,7 +144,7 @@ class HiddenArray(_Turning):
         return self
 
     def _write(self, *_: object) -> NoReturn:
-        halt(CannotHide())
+        halt(Unfit(Device.HIDDEN_CARD))
 
 
 def hidden_list(items: Sequence[Any]) -> list[Any] | None:
@@ -196,7 +192,8 @@ def take_the_place_of(array: Any, hidden: HiddenArray) -> None:
         if frame.f_lasti == offset and script.stop is unreleased:
             script.stop = None
 
-    script.stop = unreleased = CannotHide(weakref.ref(array, on_release))
+    script.stop = unreleased = Unfit(Device.HIDDEN_CARD)
+    unreleased.args += (weakref.ref(array, on_release),)  # A reference that is gone calls nothing.
     if array.base is not None:
         raise unreleased
 

@@ -22,7 +22,6 @@ from smpmc_gym.model.polynomials import Polynomial, Term, add, at_center, extrem
 Ends: TypeAlias = tuple[Term, Term]
 
 
-
 def split(ends: Ends, bounds: Any, scale: float, shift: float) -> Ends:
     """Fork a uniform `x`, so that `scale * x + shift` is on one side of each bound everywhere."""
     terms = tuple(map(term_of, entries_of(bounds)))

@@ -11,7 +11,7 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from smpmc_gym.export.replay.script import active, current, halt, refuse, unscripted
+from smpmc_gym.export.replay.script import Device, Unfit, active, current, halt, refuse, unscripted
 from smpmc_gym.export.standins import cards, cuts, discrete
 from smpmc_gym.export.standins.base import settled
 from smpmc_gym.export.standins.draw import Draw, continuous
@@ -150,7 +150,7 @@ class _NumPyDraws:
 
     def shuffle(self, x: Any, axis: int = 0) -> None:
         if type(x) is cards.HiddenArray:
-            halt(cards.CannotHide())
+            halt(Unfit(Device.HIDDEN_CARD))
         elif (array := cards.hidden_array(x)) is not None:
             cards.take_the_place_of(x, array)
         elif isinstance(x, np.ndarray):
@@ -353,6 +353,3 @@ def scripted_for(value: Any, of_kind: Callable[[type], Any] = SCRIPTED.get) -> A
         scripted = scripted_for(value.__self__, of_kind)
         return scripted and getattr(scripted, value.__name__)
     return None
-
-
-scripted_twin = scripted_for

@@ -22,13 +22,21 @@ from smpmc_gym.envs.parameters import UndecidedParameter
 from smpmc_gym.export.replay.script import (
     CLOCK,
     CLOCK_SPANS,
-    ClockMatters,
+    Device,
     Stop,
+    Unfit,
     active,
     current,
     halt,
 )
-from smpmc_gym.export.standins.base import BINARY_NAMES, Inputs, Operator, StandIn, is_plain, settled
+from smpmc_gym.export.standins.base import (
+    BINARY_NAMES,
+    Inputs,
+    Operator,
+    StandIn,
+    is_plain,
+    settled,
+)
 
 _SIMPLE = frozenset({bool, int, float, type, np.bool_, np.int64, np.float32, np.float64})
 
@@ -80,7 +88,7 @@ class Column:
             self._last = allowed, [value for value, _ in groups], [mask for _, mask in groups]
         _, values, masks = self._last
         if self.parameter == CLOCK and len(masks) > CLOCK_SPANS[0]:
-            halt(ClockMatters())
+            halt(Unfit(Device.CLOCK))
         value = values[script.narrow(self.parameter, masks) if len(masks) > 1 else 0]
         if type(value) is _Failure:
             raise value.kind(value.text)

@@ -29,7 +29,8 @@ from smpmc_gym.envs.kinds import SCALARS, kind_of
 from smpmc_gym.envs.parameters import UndecidedParameter
 from smpmc_gym.envs.user_code import ModuleVariable, VariableFinder, is_users
 from smpmc_gym.export.replay import bytecode
-from smpmc_gym.export.replay.script import Unsaved, halt, refuse
+from smpmc_gym.export.replay.patches import Patches
+from smpmc_gym.export.replay.script import halt, refuse, unsaved
 from smpmc_gym.export.standins.base import is_stand_in
 from smpmc_gym.export.standins.generators import GENERATORS, SCRIPTED
 from smpmc_gym.export.standins.global_generators import replacement_for, state_of
@@ -39,7 +40,6 @@ from smpmc_gym.export.state.locations import (
     Contents,
     NamedRecord,
     Record,
-    Swaps,
     class_record,
     guarded,
     records_of,
@@ -76,7 +76,7 @@ class StateFinder:
         """The objects that keep their identity, as far as they were found before any run."""
         self._schema = schema
         self._ignored = ignored
-        self._swaps = Swaps()
+        self._swaps = Patches()
         self._group = self.watcher.main
         self._parts: dict[int, WatchList] = {}
         self._known: dict[int, tuple[WatchList, Any]] = {}
@@ -188,7 +188,7 @@ class StateFinder:
     def _save_whole(self, value: Any, path: str) -> None:
         """An object of compiled code, such as an iterator, cannot be watched, only copied."""
         if not self._schema.may_go_by_value(path):
-            halt(Unsaved(type(value).__name__, path, "it is in compiled code, and shared"))
+            halt(unsaved(type(value).__name__, path, "it is in compiled code, and shared"))
         learn(self._schema.by_value, path)
 
     def _walk_container(self, container: Any, path: str) -> None:
@@ -256,9 +256,7 @@ class StateFinder:
         self._walk_variables(self._variables.of_function(function))
         self.own_code[function] = function.__code__
         lenient = bytecode.with_lenient_builtins(function.__code__, function.__globals__)
-        self._swaps.add(
-            function.__code__, lenient, functools.partial(setattr, function, "__code__")
-        )
+        self._swaps.set(function, "__code__", lenient)
 
     def _walk_variables(self, variables: Iterable[ModuleVariable]) -> None:
         for variable in variables:

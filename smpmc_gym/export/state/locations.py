@@ -198,29 +198,6 @@ def _shared_places_in(value: Any, packages: Collection[str]) -> Iterator[Record 
         yield Contents(value, "")
 
 
-class Swaps:
-    """Objects that stand in for others, and can be taken out and put in again."""
-
-    def __init__(self) -> None:
-        self.are_in = True
-        self._swaps: list[tuple[Any, Any, Callable[[Any], None]]] = []
-
-    def add(self, original: Any, replacement: Any, write: Callable[[Any], None]) -> None:
-        """Put one in. `write` stores a value where the original is."""
-        write(replacement)
-        self._swaps.append((original, replacement, write))
-
-    def take_out(self) -> None:
-        for original, _, write in reversed(self._swaps):
-            write(original)
-        self.are_in = False
-
-    def put_in(self) -> None:
-        for _, replacement, write in self._swaps:
-            write(replacement)
-        self.are_in = True
-
-
 def guarded(container: Any, reach: Callable[[Any], None], change: Callable[[], None]) -> Any:
     """Return a copy of a large list or dict that reports its use, so that it need not be compared.
 

@@ -14,8 +14,9 @@ from smpmc_gym.envs.kinds import OBJECT, kind_of
 from smpmc_gym.export.replay.script import (
     CLOCK,
     AttributeMatters,
-    ClockMatters,
+    Device,
     Restart,
+    Unfit,
     current,
     halt,
     refuse,
@@ -28,7 +29,7 @@ from smpmc_gym.export.standins.generators import (
     GENERATORS,
     SCRIPTED_KINDS,
     UnknownSeed,
-    scripted_twin,
+    scripted_for,
 )
 from smpmc_gym.export.standins.global_generators import state_of
 from smpmc_gym.export.standins.parameter import Column, LazyNumber
@@ -153,7 +154,7 @@ class StateFreezer(Freezer):
             return object()  # Its progress is hidden, so it is like nothing that came before.
         if self.moment is Moment.MIDWAY and type(value) in GENERATORS:
             return state_of(value)
-        if (twin := scripted_twin(value)) is None or self.moment is Moment.BEFORE:
+        if (twin := scripted_for(value)) is None or self.moment is Moment.BEFORE:
             return None
         is_scripted = type(getattr(value, "__self__", value)) in SCRIPTED_KINDS
         if not is_scripted and current().seeded is None:
@@ -188,7 +189,7 @@ class StateFreezer(Freezer):
         if type(value) is Probability:
             return (_probability, value.polynomial, value.__class__)
         if value.column.parameter == CLOCK and not midway:
-            halt(ClockMatters())
+            halt(Unfit(Device.CLOCK))
         return (_lazy, type(value), value.column)
 
     def _cards(self, value: Any, path: str) -> Frozen:

@@ -19,7 +19,7 @@ from typing import Any, NoReturn
 import numpy as np
 
 from smpmc_gym.envs.kinds import OBJECT, attributes, blank, kind_of, put_attribute
-from smpmc_gym.export.replay.script import Unsaved, halt, refuse
+from smpmc_gym.export.replay.script import halt, refuse, unsaved
 from smpmc_gym.export.standins.base import is_plain
 from smpmc_gym.export.standins.generators import GENERATORS
 from smpmc_gym.export.standins.tripwire import Tripwire, parts_of
@@ -272,7 +272,7 @@ def _reduced(thaw: Thawer, recipe: Frozen, kind: str, path: str) -> Any:
     try:
         return thaw.later(lambda: copy._reconstruct(None, None, *thaw(recipe)))  # type: ignore[attr-defined]
     except Exception as error:
-        halt(Unsaved(kind, path, f"a copy of it failed with: {error}"))
+        halt(unsaved(kind, path, f"a copy of it failed with: {error}"))
 
 
 WITH_FROZEN_PARTS = (_tuple, _named_tuple, _list, _record, _reduced)
@@ -302,7 +302,7 @@ class _Unsavable:
     reason: str
 
     def __call__(self) -> NoReturn:
-        halt(Unsaved(self.kind, self.path, self.reason))
+        halt(unsaved(self.kind, self.path, self.reason))
 
 
 def _tripwire(thaw: Thawer, trip: Callable[[], NoReturn]) -> Any:

@@ -172,7 +172,7 @@ def _tests_identity(code: CodeType) -> bool:
 def _replacement(scope: dict[str, Any], use: GlobalUse) -> object:
     if use.name in scope:
         return _NUMPY if use.is_owner and scope[use.name] is np else None
-    real = getattr(builtins, use.name, None)
+    real: Any = getattr(builtins, use.name, None)
     if not use.is_called or type(real) not in (type, BuiltinFunctionType):
         return None
     other = calls.BUILTINS.get(real) or lenient(real)

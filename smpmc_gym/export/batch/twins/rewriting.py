@@ -1,5 +1,0 @@
-"""Where `rewritten` was."""
-
-from smpmc_gym.export.batch.twins.install import rewritten
-
-__all__ = ["rewritten"]
