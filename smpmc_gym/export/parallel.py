@@ -10,7 +10,6 @@ from smpmc_gym._workers import Workers
 from smpmc_gym.export.graph.explore import Explorer
 from smpmc_gym.export.groups import VariantGroup
 from smpmc_gym.export.job import ExportJob
-from smpmc_gym.export.spreading import explore_with
 from smpmc_gym.export.variant import GroupExport, GroupModel, exporting
 
 _TASK_SECONDS = 0.5
@@ -19,7 +18,10 @@ _NEARLY_ALL = 0.7
 
 
 class FullExport:
-    """What it has done stays in `models` and `current` when `run` ends with an error."""
+    """Explores each of some groups to its end.
+
+    What it has done stays in `models` and `current` when `run` ends with an error.
+    """
 
     def __init__(self, job: ExportJob, groups: list[VariantGroup]) -> None:
         self.models: list[GroupModel] = []
@@ -38,33 +40,10 @@ class FullExport:
 
     def run(self, workers: Workers, deadline: Deadline, *, gives_up_early: bool = False) -> None:
         """Export the groups that are left. Raises `OutOfTime`, if asked as soon as it is sure."""
-        if not workers.is_local and sum(len(group.members) for group in self.groups) == 1:
-            self._report(None)
-            self.current = self.current or GroupExport(self._job, self.groups[0])
-            explore_with(workers, self.current, self._job, deadline, self._report)
-            self.models, self.current = [self.current.model(self._job.deadline)], None
-            return
-        if workers.is_local:
-            began, first = time.monotonic(), len(self.models)
-            while left := len(self.groups) - len(self.models):
-                seconds, done = time.monotonic() - began, len(self.models) - first
-                is_late = done and seconds > 1 and seconds / done * left > 2 * deadline.remaining
-                if gives_up_early and is_late:
-                    raise OutOfTime
-                self._report(None)
-                self._export_some(deadline)
-            return
-        self.groups = _divided(self.groups, workers.size)
-        size = -(-len(self.groups) // (_TASKS_PER_WORKER * workers.size))
-        while waiting := _without(self.groups, self.models):
-            self._report(None)
-            size = min(size, -(-len(waiting) // (2 * workers.size)))
-            shares = [waiting[start : start + size] for start in range(0, len(waiting), size)]
-            job = replace(self._job, deadline=deadline)
-            parts = workers.map(
-                _export_share, job, shares[: _TASKS_AT_ONCE * workers.size], deadline
-            )
-            self.models += [model for part in parts for model in part]
+        if workers.is_local or sum(len(group.members) for group in self.groups) == 1:
+            self._run_here(deadline, gives_up_early)
+        else:
+            self._run_on(workers, deadline)
 
     def words(self) -> str:
         """Say how far it has come, and how fast."""
@@ -82,6 +61,29 @@ class FullExport:
         rate = states / max(time.monotonic() - self._began, 1e-9)
         parts += [f"{states:,} states at {rate:,.0f} a second", *waiting] if states else []
         return ", ".join(parts) or "the first state"
+
+    def _run_here(self, deadline: Deadline, gives_up_early: bool) -> None:
+        began, first = time.monotonic(), len(self.models)
+        while left := len(self.groups) - len(self.models):
+            seconds, done = time.monotonic() - began, len(self.models) - first
+            is_late = done and seconds > 1 and seconds / done * left > 2 * deadline.remaining
+            if gives_up_early and is_late:
+                raise OutOfTime
+            self._report(None)
+            self._export_some(deadline)
+
+    def _run_on(self, workers: Workers, deadline: Deadline) -> None:
+        self.groups = _divided(self.groups, workers.size)
+        size = -(-len(self.groups) // (_TASKS_PER_WORKER * workers.size))
+        while waiting := _without(self.groups, self.models):
+            self._report(None)
+            size = min(size, -(-len(waiting) // (2 * workers.size)))
+            shares = [waiting[start : start + size] for start in range(0, len(waiting), size)]
+            job = replace(self._job, deadline=deadline)
+            parts = workers.map(
+                _export_share, job, shares[: _TASKS_AT_ONCE * workers.size], deadline
+            )
+            self.models += [model for part in parts for model in part]
 
     def _export_some(self, deadline: Deadline) -> None:
         """Export groups for a short time, and at least one."""
@@ -117,7 +119,7 @@ def _export_share(job: ExportJob, groups: list[VariantGroup]) -> list[GroupModel
 
 
 def _divided(groups: list[VariantGroup], n_workers: int) -> list[VariantGroup]:
-    """Where groups are few, workers share out their starts, and may find the same states."""
+    """Divide few groups by their starts, so that each worker has one. They may share states."""
     parts = -(-n_workers // len(groups))
     members = (group.members[i::parts] for group in groups for i in range(parts))
     return [VariantGroup(some) for some in members if some]

@@ -1,8 +1,6 @@
-import enum
 import gc
 import random
 from concurrent.futures import ThreadPoolExecutor
-from types import SimpleNamespace
 
 import gymnasium as gym
 import pytest
@@ -10,8 +8,7 @@ import pytest
 import smpmc_gym as sg
 from smpmc_gym._deadline import Deadline, OutOfTime
 from smpmc_gym._workers import open_workers
-from smpmc_gym.export import family_model, parallel, spreading
-from smpmc_gym.export.graph import explore
+from smpmc_gym.export import family_model, parallel
 from tests.export import everyday
 from tests.export.solving import best_value, exported_value
 from tests.export.toys import lottery, toy
@@ -100,48 +97,3 @@ def test_exports_leave_no_objects_behind():
         return len(gc.get_objects())
 
     assert -count_after(3) + count_after(30) < 30
-
-
-class Lamp(enum.Enum):
-    OFF, ON = 0, 1
-
-
-class Cellar(gym.Env):
-    """State in an object, a large list, an enum and a counter, and a shelf that changes late."""
-
-    observation_space, action_space = gym.spaces.Discrete(6), gym.spaces.Discrete(3)
-
-    def __init__(self):
-        self.walker, self.shelf = SimpleNamespace(at=0), SimpleNamespace(is_empty=False)
-
-    def reset(self, *, seed=None, options=None):
-        super().reset(seed=seed)
-        self.walker.at, self.shelf.is_empty, self.steps = 0, False, 0
-        self.lamps = [Lamp.OFF] * 40
-        return 0, {}
-
-    def step(self, action):
-        self.steps += 1
-        at = self.walker.at = (self.walker.at + int(self.np_random.integers(action + 1))) % 6
-        if action == 0:
-            self.lamps[at] = Lamp.ON
-        is_lit = self.lamps[5] is Lamp.ON and not self.shelf.is_empty
-        if is_lit and at == 3:
-            self.shelf.is_empty = True
-        reward = 1 - self.steps / 50 if is_lit and at == 3 else 0
-        return at, reward, False, self.steps >= 12, {}
-
-
-def test_workers_share_the_replays_of_one_variant(monkeypatch):
-    monkeypatch.setattr(explore, "_STATES_PER_REPORT", 5)
-    monkeypatch.setattr(spreading, "_LEAST_REPLAYS", 1)
-    taken, take = [], spreading._Spreader._take
-    monkeypatch.setattr(
-        spreading._Spreader, "_take", lambda *a: taken.append(take(*a)) or taken[-1]
-    )
-    with open_workers(2, None) as workers:
-        spread = family_model(Cellar, workers=workers).mdp
-    alone = family_model(Cellar).mdp
-    assert len(taken) > 5 and all(taken[-5:])
-    assert (spread.n_states, len(spread.target)) == (alone.n_states, len(alone.target))
-    assert best_value(spread) == pytest.approx(best_value(alone), rel=1e-12)

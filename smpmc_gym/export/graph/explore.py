@@ -116,18 +116,12 @@ class Explorer:
         self._follower.expand(list(dict.fromkeys(states[:_STATES_PER_REPORT])))
         return min(len(states), _STATES_PER_REPORT)
 
-    def expand(self, state: int, action: int, cases: list[Case] | None = None) -> None:
-        """Add the choices of one action in one state, unless they are known.
-
-        `cases` are those that a worker has replayed.
-        """
+    def expand(self, state: int, action: int) -> None:
+        """Add the choices of one action in one state, unless they are known."""
         if self.log.has(state, action):
             return
         depth = self.nodes.depth[state]
-        if cases is None:
-            cases, times = self._cases(self.nodes.states[state], action, depth)
-        else:
-            times = self.masks_at(depth).get(CLOCK)
+        cases, times = self._cases(self.nodes.states[state], action, depth)
         if times is not None:
             self.add_timeless(state, action, cases, times)
             return

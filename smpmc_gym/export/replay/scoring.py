@@ -56,19 +56,14 @@ class SeenObservations:
                 f"space: {error}. Correct the space"
             )
         if (number := self.numbers.get(key)) is None:
-            number = self.add(key, _copy(observation))
+            number = self.numbers[key] = len(self.keys)
+            self.keys.append(key)
+            self.values.append(_copy(observation))
         if fingerprint is not None:
             if len(self._by_fingerprint) >= _KEPT_FINGERPRINTS:
                 self._by_fingerprint.clear()
             self._by_fingerprint[fingerprint] = number
         return number
-
-    def add(self, key: Key, observation: Any) -> int:
-        """Number an observation that is new, and that no one else holds."""
-        self.numbers[key] = len(self.keys)
-        self.keys.append(key)
-        self.values.append(observation)
-        return len(self.keys) - 1
 
 
 class Scorer:
