@@ -33,9 +33,9 @@ HOLE = sg.Reach(lambda step: step.terminated and step.reward == 0)
 STEPS = sg.Cost(lambda step: 1, until=lambda step: step.reward > 0)
 
 
-def cliff(slip: float | list[float] = 0.1) -> sg.EnvFamily:
+def cliff(**options: object) -> sg.EnvFamily:
     rows = ["............"] * 4 + ["S..........G", ".HHHHHHHHHH."]
-    return sg.gridworld_family(rows, slip=slip, max_episode_steps=100)
+    return sg.gridworld_family(rows, max_episode_steps=100, **options)
 
 
 def asking(make: Callable[[], object], **options: object) -> Callable[[], Problem]:
@@ -55,8 +55,10 @@ QUESTIONS = {
     "8x8, depth 3": asking(partial(lake, "8x8"), objective=DISCOUNTED, max_depth=3),
     "12x12, smallest": asking(partial(lake, "12x12"), objective=DISCOUNTED),
     **{name: asking(make, **options) for name, (make, options) in LARGE.items()},
-    "risk: cliff, table": within_risk(cliff, 0.01, tree=False),
-    "risk: two cliffs, table": within_risk(partial(cliff, slip=[0.05, 0.15]), 0.05, tree=False),
+    "risk: cliff, table": within_risk(partial(cliff, slip=0.1), 0.01, tree=False),
+    "risk: two cliffs, table": within_risk(
+        partial(cliff, vary={"slip": [0.05, 0.15]}), 0.05, tree=False
+    ),
     "risk: 8x8, table": within_risk(partial(lake, "8x8"), 0.2, tree=False),
     "risk: 12x12, smallest": within_risk(partial(lake, "12x12"), 0.25),
     "risk: forklifts, table": within_risk(environments.forklifts, 0.03, tree=False),

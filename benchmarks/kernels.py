@@ -22,7 +22,7 @@ from smpmc_gym.check.meter import Meter
 from smpmc_gym.export import family_model
 from smpmc_gym.model.boxes import Space
 from smpmc_gym.model.mdp import NONE
-from smpmc_gym.model.unfolding import with_policy
+from smpmc_gym.model.unfolding import with_one_policy
 
 BOXES = 40
 CASES = {
@@ -65,7 +65,7 @@ def to_storm(graph: Graph) -> object:
 def measure(family: sg.EnvFamily, objective: object) -> tuple[int, float, float, float]:
     """Return the states, our and Storm's mean seconds, and the largest difference of values."""
     model = family_model(family, objective)
-    mdp, _ = with_policy(model.mdp, model.feature_values, model.interface.action_names)
+    (mdp,), _ = with_one_policy([model.mdp], model.feature_values, model.interface.action_names)
     space, whole, rng = Space(mdp), normal_form.values(mdp, Meter()), np.random.default_rng(0)
     path = "C" if mdp.horizon[0] == NONE else f"C<={mdp.horizon[0] + 1}"
     (formula,) = stormpy.parse_properties(f"R{'max' if mdp.measure.maximize else 'min'}=? [{path}]")

@@ -9,6 +9,7 @@ import numpy as np
 
 from smpmc_gym.model.boxes import Space
 from smpmc_gym.model.mdp import END, NONE, Measure, Parameter
+from smpmc_gym.model.unfolding import with_one_policy
 from tests.builder import Builder
 
 KINDS = ("total", "discounted", "horizon", "probability", "must end")
@@ -123,3 +124,9 @@ def _limit(rows, discount, must_end):
             if j != i:
                 matrix[j] = [a - row[i] * b for a, b in zip(row, pivot, strict=True)]
     return {s: matrix[index[s]][-1] for s in rows}
+
+
+def with_policy(mdp, *arguments, **options):
+    """Return one model's product with its controllers, and their rows."""
+    (product,), rows = with_one_policy([mdp], *arguments, **options)
+    return product, rows

@@ -54,7 +54,7 @@ class ColoredMDP:
     assignments that pick an option from each.
 
     Invariant: in a state that an assignment of all parameters can reach, its colours select
-    exactly one choice for each action. `with_policy` then makes the actions parameters too.
+    exactly one choice for each action. `with_one_policy` makes the actions parameters too.
     """
 
     parameters: tuple[Parameter, ...]

@@ -1,4 +1,10 @@
-"""Make the policy a part of the model: its actions and its memory become parameters."""
+"""Make the policy a part of the model: its actions and its memory become parameters.
+
+Each state is copied for each memory state. A *row* is an observation in a memory state, and gets
+one parameter for its action and one for its next memory state. A choice takes the options that
+select it into its colour, so all states with one observation must act alike. An assignment of the
+new parameters is then a controller, and with a variant it leaves a Markov chain.
+"""
 
 from __future__ import annotations
 
@@ -22,29 +28,6 @@ from smpmc_gym.model.mdp import (
 )
 from smpmc_gym.model.problem import Rows
 from smpmc_gym.model.tree import Longs
-
-
-def with_policy(
-    mdp: ColoredMDP,
-    features: Longs,
-    action_names: Sequence[str],
-    *,
-    memory: int = 1,
-    remembers: Bools | None = None,
-    also_asked: Bools | None = None,
-    name: Callable[[int], str] = str,
-) -> tuple[ColoredMDP, Rows]:
-    """Return the product of one model with all of its controllers, as `with_one_policy` does."""
-    (product,), rows = with_one_policy(
-        [mdp],
-        features,
-        action_names,
-        memory=memory,
-        remembers=remembers,
-        also_asked=also_asked,
-        name=name,
-    )
-    return product, rows
 
 
 def with_one_policy(

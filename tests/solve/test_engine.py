@@ -15,14 +15,13 @@ from smpmc_gym.model.admitted import Listed
 from smpmc_gym.model.boxes import Space
 from smpmc_gym.model.mdp import END, Measure
 from smpmc_gym.model.problem import Condition, CostLimit, Problem
-from smpmc_gym.model.unfolding import with_policy
 from smpmc_gym.solve import solve
 from smpmc_gym.solve.certify import certify
 from smpmc_gym.solve.exact.symmetry import MemorySymmetry
 from smpmc_gym.solve.portfolio import dispatch
 from smpmc_gym.solve.worst_case import worst_case
 from tests.builder import Builder
-from tests.models import boxes, exact_value, random_chains, worst_value
+from tests.models import boxes, exact_value, random_chains, with_policy, worst_value
 
 STRATEGIES = [["smpmc"], ["refinement"], None]
 

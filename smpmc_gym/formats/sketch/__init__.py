@@ -18,8 +18,7 @@ from smpmc_gym.formats.sketch.colors import forget_joins
 from smpmc_gym.formats.sketch.data import MODEL, PROPERTY, VALUATIONS, Sketch
 from smpmc_gym.formats.sketch.drn import ExplicitModel, is_drn
 from smpmc_gym.formats.sketch.exploration import explore
-from smpmc_gym.formats.sketch.language.parser import parse_program
-from smpmc_gym.formats.sketch.language.properties import parse_properties
+from smpmc_gym.formats.sketch.language.parser import parse_program, parse_properties
 from smpmc_gym.formats.sketch.polling import limited_by
 from smpmc_gym.formats.sketch.program.composition import Composition
 from smpmc_gym.formats.sketch.queries import query_of

@@ -11,10 +11,9 @@ from typing import Any
 import numpy as np
 
 from smpmc_gym.errors import SketchError
-from smpmc_gym.formats.sketch.choices import MenuChoice
 from smpmc_gym.formats.sketch.colors import Color, Literal, options_of
 from smpmc_gym.formats.sketch.data import Requirement, Sketch
-from smpmc_gym.formats.sketch.exploration import StateSpace
+from smpmc_gym.formats.sketch.exploration import MenuChoice, StateSpace
 from smpmc_gym.formats.sketch.queries import Query, RunStatus
 from smpmc_gym.formats.sketch.system import UNLABELLED, System, View
 from smpmc_gym.model.mdp import (

@@ -22,7 +22,7 @@ from smpmc_gym.formats.sketch.polling import poll
 from smpmc_gym.formats.sketch.scope import Scope
 from smpmc_gym.formats.sketch.system import (
     UNLABELLED,
-    Move,
+    CompiledMove,
     Moves,
     View,
     fault_of_probabilities,
@@ -93,7 +93,7 @@ class ExplicitModel:
     def prepare(self, reward_names: Sequence[str | None], counts_steps: bool) -> None:
         self._counted = [None if n is None else self.reward_names.index(n) for n in reward_names]
 
-    def finish(self, state: int) -> Cases[Move]:
+    def finish(self, state: int) -> Cases[CompiledMove]:
         return ()
 
     def situations(self, states: Sequence[int]) -> Iterable[int]:
@@ -118,7 +118,7 @@ class ExplicitModel:
     def describe(self, state: int) -> str:
         return str(state)
 
-    def _step(self, state: int, action: _Action) -> Move:
+    def _step(self, state: int, action: _Action) -> CompiledMove:
         own, probabilities = self._states[state].rewards, [p for _, p in action.branches]
         fault = fault_of_probabilities(probabilities)
         if not fault and (last := max(action.branches)[0]) >= len(self._states):
@@ -128,7 +128,7 @@ class ExplicitModel:
         total = math.fsum(probabilities)
         branches = mixed((target - state, p / total) for target, p in action.branches if p > 0)
         rewards = tuple(0.0 if i is None else own[i] + action.rewards[i] for i in self._counted)
-        return Move(branches, rewards)
+        return CompiledMove(branches, rewards)
 
     def _read_states(self, lines: Iterable[tuple[int, str]]) -> None:
         for number, line in lines:

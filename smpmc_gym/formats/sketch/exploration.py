@@ -1,27 +1,121 @@
 """Find the states of a sketch, for all assignments of its holes at once.
 
-A choice is stored as changes to the state, so many states share one *menu* of choices. Only a new
-menu takes any thought: for the rest, exploring is a few dictionary lookups for each state.
+Under each assignment, a state gets exactly one choice for each of its actions. A choice is stored
+as changes to the state, so many states share one *menu* of choices. Only a new menu takes any
+thought: for the rest, exploring is a few dictionary lookups for each state.
 """
 
 from __future__ import annotations
 
 from collections import defaultdict, deque
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import count, islice
+from pathlib import Path
+from typing import NamedTuple
 
 from smpmc_gym.errors import SketchError
-from smpmc_gym.formats.sketch.choices import Completer, MenuChoice
-from smpmc_gym.formats.sketch.colors import ALWAYS, Color, intersection, options_of
+from smpmc_gym.formats.sketch.colors import (
+    ALWAYS,
+    Cases,
+    Color,
+    intersection,
+    merged,
+    options_of,
+    partition,
+    product,
+)
 from smpmc_gym.formats.sketch.polling import poll
 from smpmc_gym.formats.sketch.queries import Query, RunStatus
-from smpmc_gym.formats.sketch.system import System
+from smpmc_gym.formats.sketch.system import STAY, UNLABELLED, CompiledMove, Moves, System, mixed
 from smpmc_gym.formats.sketch.terms import Memo, StateTable, applied
 
+Statuses = tuple[RunStatus, ...]
+"""One for each property."""
 _STATES_PER_ROUND = 2048
 _MOST_WORK_ON_FAULTS = 500_000
 _FIX_OF_RANGE = " If that is meant, widen it, or pass widen_ranges=True (--widen-ranges)."
+
+
+class MenuChoice(NamedTuple):
+    """What an action does under some assignments. A chain's choices have no action."""
+
+    action: str | None
+    color: Color
+    step: CompiledMove
+    statuses: Statuses
+
+
+class _MenuWriter:
+    """Lists a state's choices, also where commands overlap, and where none is enabled."""
+
+    def __init__(self, path: Path, kind: str, queries: Sequence[Query]) -> None:
+        self._path, self._kind = path, kind
+        self._may_lack_actions = all(query.staying_is_worst for query in queries)
+        self._stay = CompiledMove(STAY, (0.0,) * len(queries))
+        self._partitions = Memo(partition)
+
+    def choices(self, moves: Moves, statuses: Cases[Statuses]) -> list[MenuChoice]:
+        """Return the menu. A deadlock stays for ever and pays nothing, as in Storm."""
+        actions = list(self._of_chain(moves) if self._kind == "dtmc" else self._of_mdp(moves))
+        if len(statuses) == 1 and RunStatus.OPEN in statuses[0][1]:
+            return [MenuChoice(a, *case, statuses[0][1]) for a, cases in actions for case in cases]
+        return [
+            MenuChoice(action, color, *result)
+            for action, cases in actions
+            for color, result in merged(product(self._with_statuses, cases, statuses))
+        ]
+
+    def _with_statuses(
+        self, step: CompiledMove, statuses: Statuses
+    ) -> tuple[CompiledMove, Statuses]:
+        return step if RunStatus.OPEN in statuses else self._stay, statuses
+
+    def _of_chain(self, moves: Moves) -> Iterator[tuple[None, Cases[CompiledMove]]]:
+        """As in Storm, each command that is enabled has an equal chance."""
+        cells = self._cells(tuple(case for cases in moves.values() for case in cases))
+        yield None, merged((color, _mixture(steps or [self._stay])) for color, steps in cells)
+
+    def _of_mdp(self, moves: Moves) -> Iterator[tuple[str, Cases[CompiledMove]]]:
+        """Where a label has several commands, the action `label#2` takes the second, and so on."""
+        offered = {name: cases for name, cases in moves.items() if cases}
+        for name, cases in (offered or {UNLABELLED: ()}).items():
+            cells = self._cells(cases)
+            gaps = tuple((color, None) for color, steps in cells if not steps)
+            lacking = self._lacking(name, gaps, moves) if gaps else ()
+            for copy in range(max(1, *(len(steps) for _, steps in cells))):
+                taken = [(color, steps[: copy + 1][-1]) for color, steps in cells if steps]
+                if not copy:
+                    yield name, merged((*taken, *lacking))
+                elif self._kind == "pomdp" or not _repeats_first(copy, cells):
+                    yield f"{name}#{copy + 1}", merged((*taken, *lacking))
+
+    def _cells(self, cases: Cases[CompiledMove]) -> list[tuple[Color, list[CompiledMove]]]:
+        cells = self._partitions[tuple(color for color, _ in cases)]
+        return [(color, [cases[i][1] for i in holding]) for color, holding in cells]
+
+    def _lacking(self, name: str, gaps: Cases[None], moves: Moves) -> Cases[CompiledMove]:
+        """An action that a variant lacks stays, which must not be better than its real ones."""
+        others: Cases[Sequence[CompiledMove]] = ((ALWAYS, ()),)
+        if not self._may_lack_actions:
+            others = tuple(self._cells(tuple(case for cases in moves.values() for case in cases)))
+        fault = self._stay._replace(
+            fault=f"{self._path}: the holes decide whether {name} can be taken. Add a command "
+            f"that says what it does where its guard fails"
+        )
+        return product(lambda _, steps: fault if steps else self._stay, gaps, others)
+
+
+def _repeats_first(copy: int, cells: list[tuple[Color, list[CompiledMove]]]) -> bool:
+    return all(steps[: copy + 1][-1] == steps[0] for _, steps in cells if steps)
+
+
+def _mixture(steps: Sequence[CompiledMove]) -> CompiledMove:
+    if (count := len(steps)) == 1:
+        return steps[0]
+    branches = mixed((change, p / count) for step in steps for change, p in step.branches)
+    rewards = tuple(sum(paid) / count for paid in zip(*(s.rewards for s in steps), strict=True))
+    return CompiledMove(branches, rewards, next((step.fault for step in steps if step.fault), None))
 
 
 @dataclass
@@ -48,7 +142,7 @@ def explore(system: System, queries: Sequence[Query]) -> StateSpace:
 class _Explorer:
     def __init__(self, system: System, queries: Sequence[Query]) -> None:
         self._system, self._space = system, StateSpace()
-        self._completer = Completer(system.path, system.kind, queries)
+        self._writer = _MenuWriter(system.path, system.kind, queries)
         statuses = applied(lambda *each: each, [query.status for query in queries])
         self._statuses = StateTable(statuses.cases, statuses.reads)
         # As in Storm, a state of a single POMDP offers its actions even where the run is over.
@@ -91,7 +185,7 @@ class _Explorer:
         statuses = self._statuses.values[key[1]]
         offers = self._always_offers or any(RunStatus.OPEN in each for _, each in statuses)
         moves = self._system.moves(key[0]) if offers else {}
-        return self._add(self._completer.choices(moves, statuses))
+        return self._add(self._writer.choices(moves, statuses))
 
     def _finishing_menu(self, bits: int) -> int:
         return self._add(

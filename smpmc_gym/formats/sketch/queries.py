@@ -6,9 +6,9 @@ import enum
 import math
 from typing import NamedTuple
 
-from smpmc_gym.formats.sketch.language.properties import Property
+from smpmc_gym.formats.sketch.language.syntax import Property
 from smpmc_gym.formats.sketch.language.tokens import Mistake
-from smpmc_gym.formats.sketch.operators import as_double
+from smpmc_gym.formats.sketch.scope import as_double
 from smpmc_gym.formats.sketch.system import System
 from smpmc_gym.formats.sketch.terms import Term, applied, constant
 from smpmc_gym.model.mdp import NONE, Measure

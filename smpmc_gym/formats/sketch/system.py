@@ -19,7 +19,7 @@ Branches: TypeAlias = tuple[tuple[int, float], ...]
 STAY: Branches = ((0, 1.0),)
 
 
-class Move(NamedTuple):
+class CompiledMove(NamedTuple):
     """What a choice does."""
 
     branches: Branches
@@ -29,7 +29,7 @@ class Move(NamedTuple):
     """The error to raise if a member of the family can come to take this step."""
 
 
-Moves: TypeAlias = dict[str, Cases[Move]]
+Moves: TypeAlias = dict[str, Cases[CompiledMove]]
 """The steps of each action of a state. Their colours may overlap, and may leave gaps."""
 
 
@@ -52,7 +52,7 @@ class System(Protocol):
     initial: Term
     reward_names: tuple[str, ...]
     unfinished: int
-    """The bits that are set in a state that lies within a step. See `factoring`."""
+    """The bits that are set in a state that lies within a step. See `PendingChange`."""
 
     def prepare(self, reward_names: Sequence[str | None], counts_steps: bool) -> None:
         """Say which rewards each property counts, and whether any has a horizon or a discount."""
@@ -62,7 +62,7 @@ class System(Protocol):
 
     def moves(self, situation: int) -> Moves: ...
 
-    def finish(self, state: int) -> Cases[Move]:
+    def finish(self, state: int) -> Cases[CompiledMove]:
         """Return how a state that lies within a step goes on."""
 
     def view(self, states: Sequence[int]) -> View: ...

@@ -74,7 +74,7 @@ def solve(case, folder):
     is_robust = case.kind == "dtmc" and any(hole.name.startswith("env") for hole in case.holes)
     # Families that Storm can list are too small for their commands to be worth factoring.
     with mock.patch(
-        "smpmc_gym.formats.sketch.program.factoring._multiply", lambda _: case.factored
+        "smpmc_gym.formats.sketch.program.commands._has_many_combinations", lambda _: case.factored
     ):
         return sg.solve_sketch(folder, forall="^env" if is_robust else None)
 

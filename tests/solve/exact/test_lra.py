@@ -8,9 +8,9 @@ import pytest
 from smpmc_gym._deadline import Deadline
 from smpmc_gym.model.mdp import END, Measure, Parameter
 from smpmc_gym.model.problem import Problem
-from smpmc_gym.model.unfolding import with_policy
 from smpmc_gym.solve.exact.lra import solve_lra
 from tests.builder import Builder
+from tests.models import with_policy
 
 
 def one_state(*actions, measure=None, horizon=None):

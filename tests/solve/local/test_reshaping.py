@@ -12,7 +12,6 @@ from smpmc_gym._workers import Workers
 from smpmc_gym.model.mdp import END, Measure, Parameter
 from smpmc_gym.model.problem import Problem
 from smpmc_gym.model.tree import Leaf, Split, Tree
-from smpmc_gym.model.unfolding import with_policy
 from smpmc_gym.solve.exact.tables import Refinement
 from smpmc_gym.solve.local.reshaping import base, walking
 from smpmc_gym.solve.local.reshaping.edits import new_editor
@@ -24,7 +23,7 @@ from smpmc_gym.solve.portfolio import lineup
 from smpmc_gym.solve.search import Search
 from smpmc_gym.solve.workspace import Workspace
 from tests.builder import Builder
-from tests.models import worst_value
+from tests.models import with_policy, worst_value
 
 
 def random_tree(rng, tests, memory=1):

@@ -1,4 +1,10 @@
-"""Compile the commands and rewards of a program, and look up those that apply in a state."""
+"""Compile the commands and rewards of a program, and look up those that apply in a state.
+
+A command with holes in several branches may be taken as two steps: first the chance, then the
+holes. `0.5:(x'=a) + 0.5:(x'=b)` has a choice for each pair of options. With a state in between that
+notes the `PendingChange`, it has one for each option. That keeps the value of a chain, unless its
+steps are counted.
+"""
 
 from __future__ import annotations
 
@@ -12,13 +18,12 @@ from smpmc_gym.formats.sketch.colors import Cases, product
 from smpmc_gym.formats.sketch.language.expressions import Expression
 from smpmc_gym.formats.sketch.language.syntax import Command, Reward
 from smpmc_gym.formats.sketch.language.tokens import Mistake, Place
-from smpmc_gym.formats.sketch.operators import as_double
-from smpmc_gym.formats.sketch.program.factoring import Change, PendingChange
-from smpmc_gym.formats.sketch.program.variables import StateVariable, total_change
-from smpmc_gym.formats.sketch.scope import Scope
-from smpmc_gym.formats.sketch.system import STAY, Move, fault_of_probabilities, mixed
+from smpmc_gym.formats.sketch.program.declarations import StateVariable, total_change
+from smpmc_gym.formats.sketch.scope import Scope, as_double
+from smpmc_gym.formats.sketch.system import STAY, CompiledMove, fault_of_probabilities, mixed
 from smpmc_gym.formats.sketch.terms import (
     Memo,
+    Numbering,
     StateTable,
     Term,
     applied,
@@ -27,8 +32,57 @@ from smpmc_gym.formats.sketch.terms import (
     second,
 )
 
+_MOST_COMBINATIONS = 64
+"""Up to here, one step is no larger than two, and gives tighter bounds."""
+PENDING_BITS = 32
+
+Change = int | str
+"""What is added to the state, or why that cannot be done."""
 Applying = tuple[tuple[int, int], ...]
 """The rules that apply in a state: the place of each, and the number of what it does there."""
+
+
+class PendingChange:
+    """A field of the state in which a module notes a change that it has yet to make, or 0."""
+
+    def __init__(self, shift: int) -> None:
+        self.is_allowed = False
+        self.mask = ((1 << PENDING_BITS) - 1) << shift
+        self._shift = shift
+        self._changes: Numbering[Cases[Change]] = Numbering()
+
+    def is_worthwhile(self, changes: Sequence[Term]) -> Term:
+        """Return a test of whether the branches of a command have too many combinations."""
+
+        def test(state: int) -> bool:
+            return self.is_allowed and _has_many_combinations(
+                [change.cases(state) for change in changes]
+            )
+
+        return Term(test, reduce(or_, (change.reads for change in changes)), type="bool")
+
+    def noted(self, change: Term) -> Term:
+        """Return the change of the state that only notes this one."""
+
+        def note(state: int) -> Change:
+            if len(cases := change.cases(state)) == 1:
+                return cases[0][1]
+            return (self._changes[cases] + 1) << self._shift
+
+        return Term(note, change.reads)
+
+    def made(self, state: int) -> Cases[Change]:
+        """Return the change that a state has noted, which also clears the note."""
+        note = state & self.mask
+        cases = self._changes.items_in_order[(note >> self._shift) - 1]
+        return tuple((color, c if isinstance(c, str) else c - note) for color, c in cases)
+
+
+def _has_many_combinations(branches: list[Cases[Change]]) -> bool:
+    holes = {(hole, every) for cases in branches for color, _ in cases for hole, _, every in color}
+    assignments = math.prod(every.bit_length() for _, every in holes)
+    combinations = min(assignments, math.prod(map(len, branches)))
+    return combinations > max(_MOST_COMBINATIONS, 2 * sum(map(len, branches)))
 
 
 class Rule(NamedTuple):
@@ -133,10 +187,10 @@ def _branch(change: Change, probability: float) -> tuple[Change, float]:
     return (change, probability) if probability else (0, 0.0)
 
 
-def _step(place: Place, *branches: tuple[Any, float]) -> Move:
+def _step(place: Place, *branches: tuple[Any, float]) -> CompiledMove:
     possible = [branch for branch in branches if branch[1] > 0]
     faults = [change for change, _ in possible if isinstance(change, str)]
     if fault := fault_of_probabilities([p for _, p in branches]) or next(iter(faults), None):
-        return Move(STAY, (), f"{place}: {fault}")
+        return CompiledMove(STAY, (), f"{place}: {fault}")
     total = math.fsum(p for _, p in possible)
-    return Move(mixed((change, p / total) for change, p in possible), ())
+    return CompiledMove(mixed((change, p / total) for change, p in possible), ())

@@ -12,16 +12,20 @@ from smpmc_gym.errors import SketchError
 from smpmc_gym.formats.sketch.colors import ALWAYS, Cases, merged, product
 from smpmc_gym.formats.sketch.language.syntax import Command, Definition, Module, ParsedProgram
 from smpmc_gym.formats.sketch.program.commands import (
+    PENDING_BITS,
     Applying,
     CommandCompiler,
+    PendingChange,
     RuleIndex,
     reward_rule,
 )
-from smpmc_gym.formats.sketch.program.factoring import WIDTH, PendingChange
-from smpmc_gym.formats.sketch.program.holes import declare_holes
-from smpmc_gym.formats.sketch.program.variables import declare_variables, initial_state
+from smpmc_gym.formats.sketch.program.declarations import (
+    declare_holes,
+    declare_variables,
+    initial_state,
+)
 from smpmc_gym.formats.sketch.scope import Scope
-from smpmc_gym.formats.sketch.system import STAY, UNLABELLED, Move, Moves, View, mixed
+from smpmc_gym.formats.sketch.system import STAY, UNLABELLED, CompiledMove, Moves, View, mixed
 from smpmc_gym.formats.sketch.terms import (
     Memo,
     Numbering,
@@ -90,13 +94,13 @@ class Composition:
             moves[name] = moves.get(name, ()) + self._steps[action]
         return moves
 
-    def finish(self, state: int) -> Cases[Move]:
+    def finish(self, state: int) -> Cases[CompiledMove]:
         pending = next(pending for pending in self._pending if state & pending.mask)
         unpaid = (0.0,) * len(self._rewards)
         return tuple(
-            (color, Move(STAY, unpaid, f"{self.path}: {change}"))
+            (color, CompiledMove(STAY, unpaid, f"{self.path}: {change}"))
             if isinstance(change, str)
-            else (color, Move(((change, 1.0),), unpaid))
+            else (color, CompiledMove(((change, 1.0),), unpaid))
             for color, change in pending.made(state)
         )
 
@@ -139,22 +143,24 @@ class Composition:
             for rules, n in zip(self._rewards, numbers, strict=True)
         )
 
-    def _steps_of(self, action: _Action) -> Cases[Move]:
+    def _steps_of(self, action: _Action) -> Cases[CompiledMove]:
         _, offers, items = action
         by_module = [
             tuple(case for entry in entries for case in self._modules[i].effect(*entry))
             for i, entries in offers
         ]
-        steps: Cases[Move] = ((ALWAYS, Move(STAY, ())),)
+        steps: Cases[CompiledMove] = ((ALWAYS, CompiledMove(STAY, ())),)
         for rules, entries in zip(self._rewards, items, strict=True):
             steps = product(self._paying, steps, _total(rules, entries))
         for cases in sorted(by_module, key=lambda cases: len(cases) > 1):
             steps = product(_synchronised, steps, cases)
         return steps
 
-    def _paying(self, step: Move, reward: float) -> Move:
+    def _paying(self, step: CompiledMove, reward: float) -> CompiledMove:
         fault = None if math.isfinite(reward) else f"{self.path}: a reward is {reward}"
-        return Move(step.branches, (*step.rewards, 0.0 if fault else reward), step.fault or fault)
+        return CompiledMove(
+            step.branches, (*step.rewards, 0.0 if fault else reward), step.fault or fault
+        )
 
     def _name_of_unlabelled(self, action: _Action, actions: tuple[_Action, ...]) -> str:
         """Name it by its place, as PAYNT does, unless it is alone or holes decide who is there."""
@@ -209,16 +215,16 @@ class Composition:
 
 def _pending_fields(program: ParsedProgram, scope: Scope) -> list[PendingChange]:
     first = sum(field.width for field in scope.fields.values())
-    return [PendingChange(first + i * WIDTH) for i in range(len(program.modules))]
+    return [PendingChange(first + i * PENDING_BITS) for i in range(len(program.modules))]
 
 
-def _synchronised(step: Move, command: Move) -> Move:
+def _synchronised(step: CompiledMove, command: CompiledMove) -> CompiledMove:
     if len(command.branches) == 1:
         ((change, _),) = command.branches
         branches = tuple([(a + change, p) for a, p in step.branches]) if change else step.branches
     else:
         branches = mixed([(a + b, p * q) for a, p in step.branches for b, q in command.branches])
-    return Move(branches, step.rewards, step.fault or command.fault)
+    return CompiledMove(branches, step.rewards, step.fault or command.fault)
 
 
 def _total(rules: RuleIndex, entries: Applying) -> Cases[float]:

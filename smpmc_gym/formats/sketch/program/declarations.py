@@ -1,21 +1,76 @@
-"""Lay out a program's variables in the bits of a state, and find the initial state."""
+"""Declare a program's holes and variables in its scope, and find its initial state.
+
+Each hole becomes a parameter, and each variable a field of bits in the state.
+"""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial, reduce
 from itertools import product
 from typing import Any
 
-from smpmc_gym.formats.sketch.language.syntax import DeclaredVariable, Definition, ParsedProgram
+from smpmc_gym.formats.sketch.colors import merged
+from smpmc_gym.formats.sketch.language.syntax import (
+    DeclaredVariable,
+    Definition,
+    Hole,
+    OptionRange,
+    ParsedProgram,
+)
 from smpmc_gym.formats.sketch.language.tokens import Mistake
-from smpmc_gym.formats.sketch.operators import Number
-from smpmc_gym.formats.sketch.scope import BitField, Scope
+from smpmc_gym.formats.sketch.scope import BitField, Number, Scope, as_double
 from smpmc_gym.formats.sketch.terms import Term, applied, constant
+from smpmc_gym.model.mdp import Parameter
 
+_MOST_OPTIONS = 100_000
 _RANGE_OF_TYPE = {"bool": (0, 1), "int": (-(2**63), 2**63 - 1)}
 _MOST_CANDIDATES = 1_000_000
+
+
+def declare_holes(holes: Sequence[Hole], scope: Scope) -> tuple[Parameter, ...]:
+    """Return a parameter for each hole. As in PAYNT, `NAME_MIN` and `NAME_MAX` come with it."""
+    parameters = []
+    for number, hole in enumerate(holes):
+        with hole.place.blamed():
+            values, texts = zip(*_options(hole, scope), strict=True)
+        scope.add(hole.name, _hole_term(hole, number, values), hole.place)
+        parameters.append(Parameter(hole.name, texts))
+        for suffix, extreme in (("MIN", min(values)), ("MAX", max(values))):
+            scope.provide(f"{hole.name}_{suffix}", partial(constant, extreme, hole.type))
+    return tuple(parameters)
+
+
+def _hole_term(hole: Hole, number: int, values: Sequence[Number]) -> Term:
+    if len(set(values)) == 1:
+        return constant(values[0], hole.type)
+    every = (1 << len(values)) - 1
+    cases = merged((((number, 1 << i, every),), value) for i, value in enumerate(values))
+    return Term(lambda _: cases, 0, hole.name, hole.type)
+
+
+def _options(hole: Hole, scope: Scope) -> Iterator[tuple[Number, str]]:
+    for option in hole.options:
+        if isinstance(option, OptionRange):
+            yield from _spanned(option, hole.type, scope)
+        else:
+            yield scope.value(option[0], hole.type, "an option"), option[1]
+
+
+def _spanned(span: OptionRange, type: str, scope: Scope) -> Iterator[tuple[Number, str]]:
+    if type == "bool" or (type == "double" and span.step is None):
+        raise Mistake("list the options, or write a range of numbers with a step: {0.1..0.5:0.1}.")
+    ends = span.first, span.last, span.step or "1"
+    first, last, step = (scope.value(end, type, "an option", whole=type == "int") for end in ends)
+    if not (step > 0 and 0 <= (last - first) // step < _MOST_OPTIONS):
+        raise Mistake(
+            f"a range must rise, by a positive step, through 1 to {_MOST_OPTIONS} options."
+        )
+    for count in range(int((last - first) // step) + 1):
+        value = first + count * step
+        yield value, str(as_double(value) if type == "double" else value)
 
 
 @dataclass(frozen=True)
