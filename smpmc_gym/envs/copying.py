@@ -31,16 +31,16 @@ _NEVER_COPIED = (type, ModuleType, CodeType, enum.Enum, logging.Logger)
 _GLOBAL_GENERATORS = (random.random.__self__, np.random.random.__self__)  # type: ignore[attr-defined]
 
 
-class Snapshot:
-    """An environment as it was. What its code reaches by name, the copies share with it."""
+class Copier:
+    """Makes copies of an environment as it was when it was given."""
 
     def __init__(self, env: gym.Env) -> None:
         try:
             shared = _shared_with_copies(env)
-            copier = _Copier(env, shared)
+            pickler = _Pickler(env, shared)
         except (pickle.PicklingError, RecursionError) as error:
             raise _uncopyable(env, f"{type(error).__name__}: {error}") from error
-        self._data, self._shared = copier.file.getvalue(), copier.references
+        self._data, self._shared = pickler.file.getvalue(), pickler.references
 
     def make(self) -> gym.Env:
         """Return a new copy."""
@@ -52,13 +52,13 @@ class Snapshot:
 
 def clone(env: gym.Env) -> gym.Env:
     """Return one copy of an environment as it is now."""
-    return Snapshot(env).make()
+    return Copier(env).make()
 
 
 def _shared_with_copies(env: gym.Env) -> dict[int, Any]:
     """Return, by id, what the environment's code reaches by name, and so no copy can replace."""
     packages, own = packages_of(env), set(map(id, layers(env)))
-    first_pass = _Copier(env, {})
+    first_pass = _Pickler(env, {})
     named: list[object] = [v for v in first_pass.references if isinstance(v, type | ModuleType)]
     for function in first_pass.functions:  # Those that name a layer are pointed at its copy.
         for variable in user_code.VariableFinder(packages).of_function(function):
@@ -82,7 +82,7 @@ class _Shared:
     value: object
 
 
-class _Copier(pickle.Pickler):
+class _Pickler(pickle.Pickler):
     """Pickles an environment, with a place in `references` for each object that is not copied."""
 
     def __init__(self, env: gym.Env, shared: dict[int, Any]) -> None:
@@ -96,33 +96,33 @@ class _Copier(pickle.Pickler):
         self.dump(env)
 
     def persistent_id(self, value: Any) -> int | None:
-        kind = type(value)
-        if kind in kinds.SCALARS:
+        cls = type(value)
+        if cls in kinds.SCALARS:
             return None
-        if kind is _Shared:
+        if cls is _Shared:
             value = value.value
-        elif not (id(value) in self._shared or kind is object or issubclass(kind, _NEVER_COPIED)):
+        elif not (id(value) in self._shared or cls is object or issubclass(cls, _NEVER_COPIED)):
             return None
         self.references.append(value)
         return len(self.references) - 1
 
     def reducer_override(self, value: Any) -> Any:
-        kind = type(value)
-        if kind is FunctionType:
+        cls = type(value)
+        if cls is FunctionType:
             return self._function(value)
-        if kind is MethodType:
+        if cls is MethodType:
             return MethodType, (value.__func__, value.__self__)
-        if kind is np.ndarray and type(base := value.base) is np.ndarray and base.flags.forc:
+        if cls is np.ndarray and type(base := value.base) is np.ndarray and base.flags.forc:
             layout = value.shape, value.dtype, value.ctypes.data - base.ctypes.data, value.strides
             return (_view, (base, *layout)) if value.dtype != object else NotImplemented
-        if kind is weakref.ref and (target := value()) is not None:
+        if cls is weakref.ref and (target := value()) is not None:
             return weakref.ref, (target,)
-        if kind in weakref.ProxyTypes:
+        if cls in weakref.ProxyTypes:
             return _proxy, (value.__repr__.__self__,)
-        if hasattr(kind, "cache_parameters") or hasattr(kind, "cache_info"):
+        if hasattr(cls, "cache_parameters") or hasattr(cls, "cache_info"):
             return _cached, (value.__wrapped__, value.cache_parameters())
-        if kind is CellType or self._is_its_attributes(value):
-            return kinds.blank, (kind,), kinds.attributes(value), None, None, _fill
+        if cls is CellType or self._is_its_attributes(value):
+            return kinds.blank, (cls,), kinds.attributes(value), None, None, _fill
         try:
             recipe = value.__reduce_ex__(4)
         except Exception:  # A window, a lock or a file. Export refuses a step that depends on it.

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, TypeAlias, cast
@@ -130,10 +129,9 @@ def record_of(family: object) -> FamilyRecord:
 
 def restricted(family: EnvFamily, where: Callable[[Mapping[str, Any]], object]) -> EnvFamily:
     """Return a family like this one, with another `where`. Of a range, it has the points."""
-    part, old = copy.copy(family), family._record.where
-    where = replace(old, where=where) if isinstance(old, FewTrue) else where
-    part._record = replace(family._record, where=where, ranges={})
-    return part
+    if isinstance(old := family._record.where, FewTrue):
+        where = replace(old, where=where)
+    return family_of(replace(family._record, where=where, ranges={}))
 
 
 def at_points(family: EnvFamily) -> EnvFamily:
@@ -142,7 +140,7 @@ def at_points(family: EnvFamily) -> EnvFamily:
 
 
 def family_of(record: FamilyRecord) -> EnvFamily:
-    """The inverse of `record_of`."""
+    """Return the family that has this record."""
     family = object.__new__(EnvFamily)
     family._record = record
     return family
@@ -150,9 +148,7 @@ def family_of(record: FamilyRecord) -> EnvFamily:
 
 def with_masks(family: EnvFamily) -> EnvFamily:
     """Return a family like this one, in which action masks bind."""
-    masked = copy.copy(family)
-    masked._record = replace(family._record, mask_actions=True)
-    return masked
+    return family_of(replace(family._record, mask_actions=True))
 
 
 def _read_vary(argument: str, vary: object, taken: Collection[str]) -> dict[str, tuple[Any, ...]]:

@@ -72,8 +72,8 @@ def generators_in(env: gym.Env) -> Iterator[Any]:
             waiting += [(part, depth + 1) for part in vars(value).values()]
 
 
-def _has_attributes(kind: type) -> bool:
-    return kind.__dictoffset__ != 0 and not issubclass(kind, gym.Env | ModuleType | type)
+def _has_attributes(cls: type) -> bool:
+    return cls.__dictoffset__ != 0 and not issubclass(cls, gym.Env | ModuleType | type)
 
 
 class ResetArguments(NamedTuple):

@@ -28,7 +28,10 @@ def open_mask(space: gym.Space[Any]) -> Bools:
 
 
 def allows(mask: Bools, space: gym.Space[Any], action: Any) -> bool:
-    """A mask has one entry for each value of each part of the action, as in Stable-Baselines3."""
+    """Whether a mask allows an action.
+
+    A mask has one entry for each value of each part of the action, as in Stable-Baselines3.
+    """
     taken = np.asarray(spaces.flatten(_as_choices(space), action), np.bool_)
     if len(mask) != len(taken):
         raise ValueError(

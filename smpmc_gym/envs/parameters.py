@@ -17,6 +17,7 @@ class UndecidedParameter:
         raise NotImplementedError
 
     def read(self, function: Callable[[Any], Any] | None) -> Any:
+        """Return `function(value)` for the option that this run takes, or else a stand-in."""
         raise NotImplementedError
 
 

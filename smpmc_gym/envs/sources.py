@@ -15,7 +15,7 @@ import gymnasium as gym
 from gymnasium.envs.registration import EnvSpec, load_env_creator, parse_env_id
 
 from smpmc_gym._arguments import whole_number
-from smpmc_gym.envs.copying import Snapshot
+from smpmc_gym.envs.copying import Copier
 from smpmc_gym.envs.instances import ResetArguments, own_copy
 from smpmc_gym.errors import ExportError
 
@@ -91,7 +91,7 @@ def as_source(env: Any, varied: Collection[str], kwargs: dict[str, Any]) -> Sour
 
 
 def _copies(env: gym.Env) -> Source:
-    return Source(type(env.unwrapped).__name__, Snapshot(env).make)
+    return Source(type(env.unwrapped).__name__, Copier(env).make)
 
 
 def _listed(envs: Iterable[Any]) -> Source:
@@ -134,7 +134,7 @@ def _find_spec(env_id: str) -> EnvSpec:
 
 
 def _modules_for(name: str) -> list[str]:
-    """Gymnasium loads no plugins, so the packages that we know of are imported here."""
+    """Return the modules that register an id, as far as we know: Gymnasium loads no plugins."""
     if name in gym.registry:
         return []
     modules = [module for prefix, module in _REGISTERED_BY.items() if name.startswith(prefix)]
@@ -162,7 +162,7 @@ def _creator(spec: EnvSpec) -> Any:
 
 
 def _takes(creator: Any, name: str) -> bool:
-    """What has no signature to read may take any argument."""
+    """Whether a callable takes an argument. One with no signature to read may take any."""
     try:
         parameters = inspect.signature(creator).parameters
     except (TypeError, ValueError):

@@ -12,7 +12,7 @@ import numpy as np
 from gymnasium import spaces
 
 from smpmc_gym._arguments import whole_number
-from smpmc_gym.envs.family import EnvFamily, as_family, record_of
+from smpmc_gym.envs.family import EnvFamily, FamilyLike, as_family, record_of
 from smpmc_gym.envs.masks import open_mask, read_mask
 from smpmc_gym.envs.record import Variant
 from smpmc_gym.model.mdp import Bools
@@ -29,7 +29,7 @@ class FamilyEnv(gym.Env[Any, Any]):
     value, and the index then tells only the other parameters.
     """
 
-    def __init__(self, family: object) -> None:
+    def __init__(self, family: FamilyLike) -> None:
         self.family = as_family(family)
         self.variant: Variant | None = None
         self._size = record_of(self.family).size

@@ -47,7 +47,7 @@ def is_users(module: str | None, packages: Collection[str] = ()) -> bool:
 
 @functools.cache
 def _is_installed(module: str, file: str) -> bool:
-    """`pip install --target` and `--user` leave a record of their files beside them."""
+    """Whether a module was installed. `pip install --target` leaves a record beside its files."""
     if file.startswith(INSTALLED):
         return True
     path = Path(file)

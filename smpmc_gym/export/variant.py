@@ -53,7 +53,8 @@ from smpmc_gym.export.setup.constructor_chance import ConstructorChance, named_g
 from smpmc_gym.export.setup.spaces import Description
 from smpmc_gym.export.standins import global_generators
 from smpmc_gym.export.standins.parameter import MustList
-from smpmc_gym.export.state.schema import Ignored, StateSchema
+from smpmc_gym.export.state.ignored import Ignored
+from smpmc_gym.export.state.schema import StateSchema
 
 _REMAKE_SECONDS = (0.05, 1.0)
 """For trying the outcomes of a constructor's draws: in later variants, and in the first."""

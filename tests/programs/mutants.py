@@ -26,7 +26,7 @@ def _copying():
     def make(self):
         return copy.deepcopy(self.env)
 
-    return mock.patch.multiple(copying.Snapshot, __init__=keep, make=make)
+    return mock.patch.multiple(copying.Copier, __init__=keep, make=make)
 
 
 def _stand_in():

@@ -136,7 +136,7 @@ def _numbers_in(value: object) -> NDArray[Any] | None:
 
 
 def _coarsened(pixels: Pixels, side: float) -> Pixels:
-    """A pixel that two cells share counts in both."""
+    """Return the highest pixel of each cell. A pixel that two cells share counts in both."""
     for _ in range(2):
         count = math.ceil((len(pixels) - _ROUNDING) / side)
         spans = (

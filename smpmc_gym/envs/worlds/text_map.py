@@ -54,7 +54,7 @@ def _text_of(source: object) -> tuple[str, str]:
 
 
 def _names_a_file(text: str) -> bool:
-    """A single line is a path unless it is drawn in the legend's characters alone."""
+    """Whether text is a path: one line, that exists as a file or is not drawn in the legend."""
     drawn = set(_GAP.sub("", _tidy(text))) <= _CELLS.keys()
     one_line = len(text.strip().splitlines()) == 1 and "\0" not in text
     return one_line and (os.path.isfile(text) or not drawn)

@@ -13,7 +13,7 @@ import gymnasium as gym
 import numpy as np
 
 from smpmc_gym._deadline import Deadline
-from smpmc_gym.envs.copying import Snapshot, clone
+from smpmc_gym.envs.copying import Copier, clone
 from smpmc_gym.envs.masks import allows, read_mask
 from smpmc_gym.errors import ExportError
 from smpmc_gym.export.conformance.copies import check_apart
@@ -51,7 +51,7 @@ class RealPlay:
         """The forecasts with several sights, each with the observation and action before it."""
         self.env = self._make()
         source = model.family.source  # The options of its own are the places in a list.
-        if source.options or isinstance(getattr(source.factory, "__self__", None), Snapshot):
+        if source.options or isinstance(getattr(source.factory, "__self__", None), Copier):
             check_apart(self.env, self._make)
 
     def episode(self, player: Player, most_steps: int, deadline: Deadline) -> None:

@@ -35,8 +35,9 @@ from smpmc_gym.export.setup.spaces import describe
 from smpmc_gym.export.standins.base import settled
 from smpmc_gym.export.standins.generators import SCRIPTED
 from smpmc_gym.export.state.discovery import StateFinder
+from smpmc_gym.export.state.ignored import Ignored
 from smpmc_gym.export.state.roles import Context, Moment, StepCounter
-from smpmc_gym.export.state.schema import Ignored, StateSchema
+from smpmc_gym.export.state.schema import StateSchema
 from smpmc_gym.export.state.store import State, StateStore
 from smpmc_gym.model.objectives import Return
 from smpmc_gym.policy.spaces import all_values
@@ -152,7 +153,7 @@ class Runner:
     def finish(self) -> None:
         """Raise `Restart` if any run has changed something unseen."""
         self.store.restore(self.store.initial)
-        self.finder.audit()
+        self.finder.compare_all()
 
     def reset(self, start: ResetArguments, after: State | None = None) -> Outcome:
         """Make one run of `reset`, under the active script."""

@@ -16,12 +16,13 @@ import sys
 import textwrap
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
-from types import CodeType, FunctionType
+from types import FunctionType
 from typing import Any
 
 import gymnasium as gym
 
 from smpmc_gym.envs.instances import layers
+from smpmc_gym.envs.user_code import names_in
 
 Names = tuple[str, ...]
 
@@ -35,7 +36,10 @@ _COUNTED = re.compile(r"\baction_space *= *[\w.]*Discrete\(len\((?:self\.)?(\w+)
 
 
 def found_action_names(env: gym.Env) -> Names | None:
-    """Look in the environment, then in what its code names, then in the rest of its module."""
+    """Return the names of a `Discrete` space's actions, or None if there are no sure ones.
+
+    It looks in the environment, then in what its code names, then in the rest of its module.
+    """
     core, space = env.unwrapped, env.action_space
     if not isinstance(space, gym.spaces.Discrete) or any(map(_alters_actions, layers(env)[:-1])):
         return None
@@ -74,62 +78,51 @@ def _name(value: object) -> str:
 def _held(core: Any) -> Iterator[Any]:
     with suppress(Exception):
         yield list(core.get_action_meanings())
-    attributes = {name: v for kind in type(core).__mro__[::-1] for name, v in vars(kind).items()}
+    attributes = {name: v for cls in type(core).__mro__[::-1] for name, v in vars(cls).items()}
     yield from _meant_for_actions((attributes | vars(core)).items(), _step_of(core), type(core))
 
 
-def _named_in_code(kind: type) -> Iterator[Any]:
-    functions = [f for base in kind.__mro__ for f in vars(base).values() if type(f) is FunctionType]
+def _named_in_code(cls: type) -> Iterator[Any]:
+    functions = [f for base in cls.__mro__ for f in vars(base).values() if type(f) is FunctionType]
     for function in functions:
         if not str(function.__module__).startswith("gymnasium.core"):
-            yield from _meant_for_actions(_outer_names(function), _step_of(kind), kind)
+            yield from _meant_for_actions(_outer_names(function), _step_of(cls), cls)
 
 
-def _beside(kind: type) -> Iterator[Any]:
-    """What a module holds is an environment's only if it is the one environment there."""
-    scope = getattr(sys.modules.get(kind.__module__), "__dict__", {})
-    classes = [
-        v for v in scope.values() if type(v) is type(kind) and v.__module__ == kind.__module__
-    ]
+def _beside(cls: type) -> Iterator[Any]:
+    """Yield the tables in a class's module, unless other environments are defined there too."""
+    scope = getattr(sys.modules.get(cls.__module__), "__dict__", {})
+    classes = [v for v in scope.values() if type(v) is type(cls) and v.__module__ == cls.__module__]
     envs = [v for v in classes if issubclass(v, gym.Env) and not issubclass(v, gym.Wrapper)]
-    if envs == [kind]:
-        yield from _meant_for_actions(
-            (
-                (n, v)
-                for n, v in scope.items()
-                if not _is_enum(v) or v.__module__ == kind.__module__
-            ),
-            None,
-            kind,
-        )
+    if envs == [cls]:
+        own = [
+            (n, v) for n, v in scope.items() if not _is_enum(v) or v.__module__ == cls.__module__
+        ]
+        yield from _meant_for_actions(own, None, cls)
 
 
-def _meant_for_actions(named: Iterable[tuple[str, Any]], step: Any, kind: type) -> Iterator[Any]:
+def _meant_for_actions(named: Iterable[tuple[str, Any]], step: Any, cls: type) -> Iterator[Any]:
+    """Yield the values that are named as tables of actions, and the enums that are used as such."""
     for name, value in named:
         word = name.replace("_", "").lower()
-        if _TABLE.fullmatch(word) or (
-            _is_enum(value)
-            and (
-                _ENUM.fullmatch(word)
-                or name in _held_against_action(step) | _counted_as_actions(kind)
-            )
-        ):
+        if _TABLE.fullmatch(word) or (_is_enum(value) and _is_action_enum(name, word, step, cls)):
             yield value
+
+
+def _is_action_enum(name: str, word: str, step: Any, cls: type) -> bool:
+    return bool(_ENUM.fullmatch(word)) or name in _held_against_action(step) | _counted_as_actions(
+        cls
+    )
 
 
 def _outer_names(function: FunctionType) -> Iterator[tuple[str, Any]]:
     """Yield the globals and the variables of enclosing functions that a function names."""
     scope, code = function.__globals__, function.__code__
-    yield from ((name, scope[name]) for name in _names_in(code) if name in scope)
+    used, _ = names_in(code)
+    yield from ((name, scope[name]) for name in used if name in scope)
     for name, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
         with suppress(ValueError):
             yield name, cell.cell_contents
-
-
-def _names_in(code: CodeType) -> Iterator[str]:
-    yield from code.co_names
-    for constant in code.co_consts:
-        yield from _names_in(constant) if isinstance(constant, CodeType) else ()
 
 
 def _is_enum(value: object) -> bool:
@@ -172,17 +165,17 @@ def _held_against_action(step: Any) -> frozenset[str]:
 
 
 @functools.lru_cache(maxsize=64)
-def _counted_as_actions(kind: type) -> frozenset[str]:
+def _counted_as_actions(cls: type) -> frozenset[str]:
     """Return each `X` for which a class has `action_space = Discrete(len(X))`."""
-    if (parsed := _parsed(_step_of(kind))) is None or _is_rebound(*parsed):
+    if (parsed := _parsed(_step_of(cls))) is None or _is_rebound(*parsed):
         return frozenset()
     with suppress(OSError, TypeError):
-        return frozenset(_COUNTED.findall(inspect.getsource(kind)))
+        return frozenset(_COUNTED.findall(inspect.getsource(cls)))
     return frozenset()
 
 
 def _alters_actions(wrapper: Any) -> bool:
-    """A wrapper of the user's must be seen to hand its action on as it came."""
+    """Whether a wrapper is the user's, and cannot be seen to hand its action on as it came."""
     step = _step_of(wrapper)
     if str(getattr(step, "__module__", "")).startswith("gymnasium."):
         return False

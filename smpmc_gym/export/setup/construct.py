@@ -1,4 +1,10 @@
-"""Make the environments of an export, and find the arguments that they read lazily."""
+"""Make the environments of an export, and find the arguments that they read lazily.
+
+A parameter is *listed* if each of its options gets an environment of its own, and *open* if one
+environment serves them all. To find the open ones, the constructor is given a stand-in for every
+parameter. Those that it looks at, or does not put in a `Parameters`, are listed, and the rest are
+tried again until none is left to list.
+"""
 
 from __future__ import annotations
 
@@ -46,7 +52,7 @@ def _params(family: FamilyRecord, partial: Partial, used: set[int]) -> dict[str,
 
 
 def variant_words(family: FamilyRecord, partial: Partial, env: gym.Env | None = None) -> str:
-    """An id says most. The name of a function says less than the class that it makes."""
+    """Name a variant in a message: by its id or else its class, with its listed arguments."""
     name = family.source.name
     if env is not None and name not in gym.registry:
         name = type(env.unwrapped).__name__
@@ -86,7 +92,10 @@ def _used_of(family: FamilyRecord, first: Partial, unread: set[int]) -> set[int]
 
 
 def _tested_by_identity(family: FamilyRecord, partial: Partial, when_open: gym.Env) -> set[int]:
-    """Nothing shows `argument is None` to the argument, so make those options for real."""
+    """Return the open parameters for which a real `None`, boolean or enum makes a difference.
+
+    No stand-in sees `argument is None`, so those options are made for real and compared.
+    """
     return {
         i
         for i, values in enumerate(family.options.values())

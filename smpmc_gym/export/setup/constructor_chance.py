@@ -22,7 +22,7 @@ from smpmc_gym.export.replay.script import Fork, Refusal, Route, Script, Stop, a
 from smpmc_gym.export.setup.comparing import Address, assign, compare, path_of, value_at
 from smpmc_gym.export.standins import global_generators
 from smpmc_gym.export.standins.untracked import UntrackedValue, is_singleton
-from smpmc_gym.export.state.schema import Ignored
+from smpmc_gym.export.state.ignored import Ignored
 
 _MOST_BRANCHES = 100_000
 _LONGEST_RUN = 10_000
@@ -32,7 +32,7 @@ Variables = list[user_code.ModuleVariable]
 
 
 class ConstructorChance:
-    """`seconds` limits how long it goes on to try the outcomes of the draws."""
+    """What differs between makes of one variant. Draws are tried for about `seconds` at most."""
 
     def __init__(
         self, make: Callable[[], gym.Env], ignored: Ignored, seconds: float, deadline: Deadline
@@ -45,11 +45,11 @@ class ConstructorChance:
         self.seeded: set[Address] = set()
         """Where the generators are that the constructor seeds with a constant."""
 
-    def examine(self, env: gym.Env, twin: gym.Env, drew: bool, named: Variables) -> None:
-        """Call this once, with two new makes, and whether a generator moved during one."""
-        first = compare(env, twin)
-        self.seeded, differing = first.seeded, first.differing
-        self._others = [twin]
+    def examine(self, env: gym.Env, second: gym.Env, drew: bool, named: Variables) -> None:
+        """Find what differs, given two new makes and whether a generator moved during one."""
+        found = compare(env, second)
+        self.seeded, differing = found.seeded, found.differing
+        self._others = [second]
         for other in self._scripted_makes(named) if drew else ():
             differing |= compare(env, other).differing
             self._others.append(other)

@@ -45,7 +45,7 @@ def _declared(env: Any, name: str) -> Any:
 
 
 def action_names(env: gym.Env, count: int) -> tuple[str, ...] | None:
-    """Names that do not fit the space are passed over: the attribute may mean something else."""
+    """Return the names of an environment's `count` actions, or None if it has none that fit."""
     core: Any = env.unwrapped
     names = _declared(core, "action_names")
     if names is None and is_minigrid(core):
@@ -83,13 +83,19 @@ def _are_names(names: Any, count: int) -> bool:
 
 
 def _digits(names: Sequence[str], sizes: list[int], offset: int) -> Iterator[Feature]:
-    """The first has no modulus, so that grids of one width agree whatever their height."""
+    """Yield a feature for each digit of a number in mixed radix.
+
+    The first has no modulus, so that grids of one width agree whatever their height.
+    """
     for i, name in enumerate(names):
         yield Feature(name, 0, offset, math.prod(sizes[i + 1 :]), sizes[i] if i else None)
 
 
 def _minigrid_columns(env: Any, space: Space) -> tuple[Feature, ...] | None:
-    """The agent stands in the middle of the view's last row, where it sees what it carries."""
+    """Return a feature for each cell of MiniGrid's view, the nearest first.
+
+    The agent stands in the middle of the view's last row, where it sees what it carries.
+    """
     from minigrid.core.constants import COLOR_TO_IDX, OBJECT_TO_IDX, STATE_TO_IDX
 
     size = env.agent_view_size

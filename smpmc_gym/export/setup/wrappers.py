@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import itertools
 import math
+from collections.abc import Collection
 from typing import Any
 
 import gymnasium as gym
@@ -30,7 +31,7 @@ _PASS_THE_ENDING_ON = (
     *_CHECK,
 )
 _PASS_THE_OBSERVATION_ON = (
-    *(kind for kind in _PASS_THE_ENDING_ON if kind is not gym.ObservationWrapper),
+    *(cls for cls in _PASS_THE_ENDING_ON if cls is not gym.ObservationWrapper),
     FixedLayout,
     FixedOptions,
 )
@@ -87,15 +88,18 @@ def may_change_observations(env: gym.Env) -> bool:
     )
 
 
-def _runs(layer: gym.Env, name: str, kinds: Any) -> bool:
+def _runs(layer: gym.Env, name: str, classes: Collection[type]) -> bool:
     """Whether a layer's method is, untouched, that of one of these classes."""
     method = getattr(type(layer), name)
     is_ours = getattr(method, "__globals__", {}).get("__name__", "").startswith(_SHIPPED)
-    return is_ours and name not in vars(layer) and any(method is getattr(k, name) for k in kinds)
+    return is_ours and name not in vars(layer) and any(method is getattr(k, name) for k in classes)
 
 
-def _is_stock(layer: gym.Env, kinds: Any) -> bool:
-    return type(layer) in kinds and _runs(layer, "step", kinds) and _runs(layer, "reset", kinds)
+def _is_stock(layer: gym.Env, classes: Collection[type]) -> bool:
+    """Whether a layer is of exactly one of these classes, with its own `step` and `reset`."""
+    return (
+        type(layer) in classes and _runs(layer, "step", classes) and _runs(layer, "reset", classes)
+    )
 
 
 def _bypass(bypassed: list[Any]) -> None:

@@ -36,17 +36,17 @@ from smpmc_gym.export.standins.generators import GENERATORS, SCRIPTED
 from smpmc_gym.export.standins.global_generators import replacement_for, state_of
 from smpmc_gym.export.standins.tripwire import Tripwire
 from smpmc_gym.export.standins.untracked import CONTAINERS
+from smpmc_gym.export.state.ignored import Ignored
 from smpmc_gym.export.state.locations import (
     Contents,
     NamedRecord,
     Record,
     class_record,
-    guarded,
     records_of,
 )
 from smpmc_gym.export.state.references import is_code, is_foreign, is_inert, is_opaque, owned_by
-from smpmc_gym.export.state.schema import Ignored, Role, StateSchema
-from smpmc_gym.export.state.watcher import Watcher, WatchList, learn
+from smpmc_gym.export.state.schema import Role, StateSchema
+from smpmc_gym.export.state.watcher import Watcher, WatchList, guarded, learn
 
 UNSEEN = frozenset(
     "spec _cached_spec _saved_kwargs _ezpickle_args _ezpickle_kwargs _np_random_seed".split()  # noqa: SIM905
@@ -72,8 +72,6 @@ class StateFinder:
         """The user's functions, each with the code that it has outside the export."""
         self.libraries: set[str] = set()
         """The packages that the environment's classes derive from."""
-        self.inventory: list[Any] = []
-        """The objects that keep their identity, as far as they were found before any run."""
         self._schema = schema
         self._ignored = ignored
         self._swaps = Patches()
@@ -93,9 +91,9 @@ class StateFinder:
         self.packages = packages_of(layers[0])
         self._variables = VariableFinder(self.packages, skips_constants=True)
         self._known |= {id(layer): (self.watcher.main, layer) for layer in layers}
-        for kind in {kind for layer in layers for kind in type(layer).__mro__}:
-            self.libraries.add(kind.__module__.partition(".")[0])
-            self._ignored.add_scope(f"{kind.__name__}.")
+        for cls in {cls for layer in layers for cls in type(layer).__mro__}:
+            self.libraries.add(cls.__module__.partition(".")[0])
+            self._ignored.add_scope(f"{cls.__name__}.")
         for layer in layers:
             is_wrapper = isinstance(layer, gym.Wrapper)
             if not is_wrapper:
@@ -105,8 +103,6 @@ class StateFinder:
             elif saved is None or saved:
                 self._walk_object(layer, "", frozenset(saved or ()))
         self._walk_waiting()
-        self.inventory = [value for _, value in self._known.values()]
-        self.watcher.number_members()
 
     def holds(self, value: Any) -> bool:
         """Whether `value` keeps its identity. From now on it is compared after every step."""
@@ -114,10 +110,10 @@ class StateFinder:
             self.watcher.compare_always(entry[0])
         return entry is not None
 
-    def audit(self) -> None:
+    def compare_all(self) -> None:
         """Compare even what is guarded, in case compiled code has gone round the guard."""
         changed = self.watcher.has_missed_a_change()
-        if changed or any(twin != original for twin, original in self._guards):
+        if changed or any(table != original for table, original in self._guards):
             if "*" in self._schema.unguarded:
                 refuse("changes between the steps of an export. Is another thread using it?")
             learn(self._schema.unguarded, "*")
@@ -153,7 +149,7 @@ class StateFinder:
     def _walk(self, value: Any, path: str) -> None:
         """Watch the places of one object, and queue what it holds."""
         cls, kind = type(value), kind_of(value)
-        if _is_ours(value):
+        if _is_proxy(value):
             self._visit([value.__repr__.__self__] if cls in weakref.ProxyTypes else (), path)
         elif issubclass(cls, enum.Enum) and is_users(cls.__module__, self.packages):
             self._walk_object(value, f"{cls.__name__}.{value.name}.")
@@ -186,7 +182,7 @@ class StateFinder:
             self._walk_container(value, path)
 
     def _save_whole(self, value: Any, path: str) -> None:
-        """An object of compiled code, such as an iterator, cannot be watched, only copied."""
+        """Start again and save by value an object that cannot be watched, such as an iterator."""
         if not self._schema.may_go_by_value(path):
             halt(unsaved(type(value).__name__, path, "it is in compiled code, and shared"))
         learn(self._schema.by_value, path)
@@ -283,7 +279,7 @@ class StateFinder:
     def _replace(self, value: Any, write: Callable[[Any], None]) -> bool:
         """Put a scripted generator in place of a real one, or a tripwire in a foreign object's."""
         if id(value) not in self.replaced:
-            if type(value) in CONTAINERS or _is_ours(value):
+            if type(value) in CONTAINERS or _is_proxy(value):
                 return False
             if (other := replacement_for(value) or self._tripwire_for(value)) is None:
                 return False
@@ -292,14 +288,14 @@ class StateFinder:
         return True
 
     def _tripwire_for(self, value: Any) -> Tripwire | None:
-        kind, schema = type(value), self._schema
-        if kind in schema.touched or not schema.has_tripwires or id(value) in self._known:
+        cls, schema = type(value), self._schema
+        if cls in schema.touched or not schema.has_tripwires or id(value) in self._known:
             return None
-        if issubclass(kind, (gym.Space, *GENERATORS)):
+        if issubclass(cls, (gym.Space, *GENERATORS)):
             return None
         if not (is_opaque(value) or is_foreign(value, self.libraries)):
             return None
-        return Tripwire(functools.partial(learn, schema.touched, kind), value)
+        return Tripwire(functools.partial(learn, schema.touched, cls), value)
 
     def _script_generator(self, holder: Any) -> None:
         real, scripted = getattr(holder, "_np_random", None), SCRIPTED[np.random.Generator]
@@ -311,7 +307,7 @@ class StateFinder:
         owned = [part for part in owned_by(value) if type(part) is not Tripwire]
         if any(id(part) in self._known or id(part) in self._private for part in owned):
             learn(self._schema.in_place, path)
-        if any(_is_ours(part) or kind_of(part) is kinds.OBJECT or is_code(part) for part in owned):
+        if any(_is_proxy(part) or kind_of(part) is kinds.OBJECT or is_code(part) for part in owned):
             learn(self._schema.in_place, path)
         self._private |= dict.fromkeys(map(id, owned), path)
         self.watcher.members += [Contents(part, path) for part in owned if _is_container(part)]
@@ -334,11 +330,11 @@ class StateFinder:
         if len(value) < _LARGE_LIST and type(first) not in (list, dict):
             return False
         change = functools.partial(learn, self._schema.unguarded, path)
-        twin = guarded(value, functools.partial(self._reach, path), change)
+        table = guarded(value, functools.partial(self._reach, path), change)
         self._private[id(value)] = path
-        self._known[id(twin)] = self.watcher.main, twin
-        self._guards.append((twin, value))
-        self._swaps.add(value, twin, write)
+        self._known[id(table)] = self.watcher.main, table
+        self._guards.append((table, value))
+        self._swaps.add(value, table, write)
         return True
 
     def _reach(self, path: str, part: Any) -> None:
@@ -352,10 +348,10 @@ class StateFinder:
         self.watcher.compare_once(group)
 
 
-def _is_ours(value: Any) -> bool:
-    """Such a value must not even be asked for its class."""
-    kind = type(value)
-    return kind in weakref.ProxyTypes or is_stand_in(value) or issubclass(kind, UndecidedParameter)
+def _is_proxy(value: Any) -> bool:
+    """Whether a value is a stand-in or a proxy, which must not even be asked for its class."""
+    cls = type(value)
+    return cls in weakref.ProxyTypes or is_stand_in(value) or issubclass(cls, UndecidedParameter)
 
 
 def _is_container(value: Any) -> bool:

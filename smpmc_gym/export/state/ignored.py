@@ -1,26 +1,51 @@
-"""Carry an ignored attribute along in a state, without letting it tell two states apart."""
+"""The attributes that `ignore` names. A state carries them along, but they tell no two apart."""
 
 from __future__ import annotations
 
+from collections.abc import Callable, Collection
 from typing import Any
 
-from smpmc_gym.export.replay.script import (
-    Stop,
-    unscripted,
-)
+from smpmc_gym.export.replay.script import Stop, unscripted
 from smpmc_gym.export.standins.base import is_stand_in
 from smpmc_gym.export.state import snapshot
-from smpmc_gym.export.state.discovery import StateFinder
 from smpmc_gym.export.state.snapshot import Freezer, Frozen, Same, Thawer
+
+
+class Ignored:
+    """Tells which paths the user or an adapter has named.
+
+    A bare name is an attribute of a layer or of its class, or a variable of a module. An attribute
+    of any other object takes its whole path.
+    """
+
+    def __init__(self, names: Collection[str]) -> None:
+        self._names = frozenset(names)
+        self._paths = set(names)
+        self._matched: set[str] = set()
+
+    def add_scope(self, prefix: str) -> None:
+        """Let bare names stand for the paths that begin with `prefix`."""
+        self._paths.update(prefix + name for name in self._names)
+
+    def __call__(self, path: str) -> bool:
+        if path in self._paths:
+            self._matched.add(path)
+        return path in self._paths
+
+    def is_meant(self, path: str) -> bool:
+        """Whether `path` ends in a name that stands for nothing else."""
+        names = [name for name in self._names if path.endswith(f".{name}")]
+        return any(not any(f".{p}".endswith(f".{name}") for p in self._matched) for name in names)
 
 
 class IgnoredValue:
     """An ignored value. All are equal, so a state keeps the one that it was first reached with."""
 
-    def __init__(self, value: Any, finder: StateFinder) -> None:
+    def __init__(self, value: Any, holds: Callable[[object], bool]) -> None:
+        """`holds` tells the objects that keep their identity."""
         try:
             with unscripted():
-                self.frozen = _LenientFreezer(finder).value(value, "")
+                self.frozen = _LenientFreezer(holds).value(value, "")
         except (Stop, RecursionError):
             self.frozen = (snapshot.same, Same(value))
 
@@ -32,12 +57,12 @@ class IgnoredValue:
 
 
 class _LenientFreezer(Freezer):
-    def __init__(self, finder: StateFinder) -> None:
+    def __init__(self, holds: Callable[[object], bool]) -> None:
         super().__init__()
-        self._finder = finder
+        self._holds = holds
 
     def special(self, value: Any, path: str) -> Frozen | None:
-        if is_stand_in(value) or self._finder.holds(value):
+        if is_stand_in(value) or self._holds(value):
             return (snapshot.same, Same(value))
         return super().special(value, path)
 

@@ -7,7 +7,7 @@ of a container. What a place held when it was found is its `base`.
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from itertools import chain, compress, repeat
 from operator import is_not
 from typing import Any
@@ -196,49 +196,3 @@ def _shared_places_in(value: Any, packages: Collection[str]) -> Iterator[Record 
         yield from records_of(value)
     if kind.saver is not None and (kind is not kinds.ARRAY or value.flags.writeable):
         yield Contents(value, "")
-
-
-def guarded(container: Any, reach: Callable[[Any], None], change: Callable[[], None]) -> Any:
-    """Return a copy of a large list or dict that reports its use, so that it need not be compared.
-
-    `reach(part)` comes before a part is handed out, and `change()` in place of any change.
-    """
-    twin = (_GuardedList if type(container) is list else _GuardedDict)(container)
-    twin._reach, twin._change = reach, change
-    return twin
-
-
-def _guarded_class(kind: Any, readers: str, writers: str) -> type:
-    def reach_all(self: Any) -> None:
-        for part in (kind.values if kind is dict else kind.__iter__)(self):
-            self._reach(part)
-
-    def get_item(self: Any, key: Any) -> Any:
-        part = kind.__getitem__(self, key)
-        reach_all(self) if type(key) is slice else self._reach(part)
-        return part
-
-    def get(self: Any, key: Any, default: Any = None) -> Any:
-        return get_item(self, key) if key in self else default
-
-    def reader(name: str) -> Callable[..., Any]:
-        return lambda self, *arguments: reach_all(self) or getattr(kind, name)(self, *arguments)  # type: ignore[func-returns-value]
-
-    methods: dict[str, Any] = {name: reader(name) for name in readers.split()}
-    methods |= dict.fromkeys(writers.split(), lambda self, *_, **__: self._change())
-    methods |= {"__getitem__": get_item, "__slots__": ("_change", "_reach")}
-    methods["__reduce_ex__"] = lambda self, _: (kind, (self.copy(),))
-    return type(kind.__name__, (kind,), methods | ({"get": get} if kind is dict else {}))
-
-
-_WRITERS = "__setitem__ __delitem__ clear pop "
-_GuardedList = _guarded_class(
-    list,
-    "__iter__ __reversed__ __add__ __mul__ __rmul__ copy",
-    _WRITERS + "__iadd__ __imul__ append extend insert remove reverse sort",
-)
-_GuardedDict = _guarded_class(
-    dict,
-    "__iter__ __or__ __ror__ copy items values",
-    _WRITERS + "__ior__ popitem setdefault update",
-)

@@ -1,4 +1,10 @@
-"""Freeze each attribute by its role: kept whole, a step counter, or left out behind a stand-in."""
+"""Freeze each attribute by its role: kept whole, a step counter, or left out behind a stand-in.
+
+An attribute is first left out, or *dropped*: it thaws as an `UntrackedValue`, which ends the run
+as soon as anything depends on it. The schema then promotes it, and the export starts again. A
+counter thaws as a stand-in for all times at once, and every step must move it by its slope. A
+dropped container must be the only way to its parts, or a change through another name would be lost.
+"""
 
 from __future__ import annotations
 
@@ -37,9 +43,9 @@ from smpmc_gym.export.standins.probability import Probability, stand_in
 from smpmc_gym.export.standins.untracked import CONTAINERS, UntrackedValue
 from smpmc_gym.export.state import references, snapshot
 from smpmc_gym.export.state.discovery import StateFinder
-from smpmc_gym.export.state.ignored import IgnoredValue, thaw_ignored
+from smpmc_gym.export.state.ignored import Ignored, IgnoredValue, thaw_ignored
 from smpmc_gym.export.state.residents import Resident
-from smpmc_gym.export.state.schema import SLOPES, Ignored, Role, StateSchema, entries_of
+from smpmc_gym.export.state.schema import SLOPES, Role, StateSchema, entries_of
 from smpmc_gym.export.state.snapshot import Freezer, Frozen, Same, Thawer
 from smpmc_gym.model.polynomials import Polynomial
 
@@ -84,7 +90,7 @@ class Context:
 
 
 class StateFreezer(Freezer):
-    """Raises `AttributeMatters` where a stand-in has flowed into what is kept."""
+    """Freezes one state. Raises `AttributeMatters` where a stand-in flows into what is kept."""
 
     def __init__(self, context: Context, moment: Moment) -> None:
         self.seen = {}
@@ -103,7 +109,7 @@ class StateFreezer(Freezer):
                 return self._history(value, path)
             return self.value(value, path)
         if self._context.ignored(path):
-            return (thaw_ignored, IgnoredValue(value, self._context.finder))
+            return (thaw_ignored, IgnoredValue(value, self._context.finder.holds))
         if self.moment is Moment.BEFORE or not references.is_droppable(value):
             return self.value(value, path)
         if role is None:
@@ -149,19 +155,19 @@ class StateFreezer(Freezer):
         return frozen
 
     def _generator(self, value: Any) -> Frozen | None:
-        """After `reset`, what its seed has fixed is chance again."""
+        """Freeze a generator as a scripted one: what the seed of `reset` fixed is chance again."""
         if self.moment is Moment.MIDWAY and type(value) is GeneratorType:
             return object()  # Its progress is hidden, so it is like nothing that came before.
         if self.moment is Moment.MIDWAY and type(value) in GENERATORS:
             return state_of(value)
-        if (twin := scripted_for(value)) is None or self.moment is Moment.BEFORE:
+        if (scripted := scripted_for(value)) is None or self.moment is Moment.BEFORE:
             return None
         is_scripted = type(getattr(value, "__self__", value)) in SCRIPTED_KINDS
         if not is_scripted and current().seeded is None:
             return None
-        if isinstance(twin, GENERATORS):
-            return (snapshot.same, Same(twin))
-        return (_method, Same(twin.__self__), twin.__name__)
+        if isinstance(scripted, GENERATORS):
+            return (snapshot.same, Same(scripted))
+        return (_method, Same(scripted.__self__), scripted.__name__)
 
     def _foreign(self, value: Any) -> Frozen | None:
         context = self._context
@@ -208,7 +214,7 @@ class StateFreezer(Freezer):
         return (_card, self.value(card.deck, path))
 
     def _clock(self, value: Any, path: str, slope: int) -> Frozen:
-        """A step counter is saved as its value at the start, which each step must bear out."""
+        """Freeze a step counter as its value at the start, which each step must bear out."""
         context = self._context
         if self.moment is Moment.MIDWAY:
             return self.value(value, path)
@@ -260,7 +266,7 @@ class StateFreezer(Freezer):
         return (_dropped, path, False, is_private, any(map(references.gives_singletons, parts)))
 
     def _note_name(self, container: Any, path: str) -> None:
-        """Two names for one container get two stand-ins, which `is` would tell apart."""
+        """Keep a container that has two names, if `is` could tell their two stand-ins apart."""
         other = self._names.setdefault(id(container), path)
         if other != path and type(container) is not tuple and self._may_test_identity():
             halt(AttributeMatters([path, other]))
@@ -299,10 +305,10 @@ class _Touch:
     """What a tripwire does in place of a foreign object that an episode has made."""
 
     context: Context
-    kind: type
+    cls: type
 
     def __call__(self) -> NoReturn:
-        self.context.schema.touched.add(self.kind)
+        self.context.schema.touched.add(self.cls)
         halt(Restart())
 
 
@@ -325,20 +331,20 @@ def _card(thaw: Thawer, deck: Frozen, *value: Any) -> Card:
     return card
 
 
-def _hidden(thaw: Thawer, stand_in: type[Hidden], card: Frozen, kind: type, part: Any) -> Hidden:
-    return stand_in(thaw(card), kind, part)
+def _hidden(thaw: Thawer, stand_in: type[Hidden], card: Frozen, cls: type, part: Any) -> Hidden:
+    return stand_in(thaw(card), cls, part)
 
 
 def _hidden_array(thaw: Thawer, dtype: Any, *cards: Frozen) -> HiddenArray:
     return HiddenArray(list(map(thaw, cards)), dtype)
 
 
-def _lazy(_: Thawer, kind: type[LazyNumber], column: Column) -> LazyNumber:
-    return kind(column)
+def _lazy(_: Thawer, cls: type[LazyNumber], column: Column) -> LazyNumber:
+    return cls(column)
 
 
-def _probability(_: Thawer, polynomial: Polynomial, kind: type) -> Any:
-    return stand_in(polynomial, kind)
+def _probability(_: Thawer, polynomial: Polynomial, cls: type) -> Any:
+    return stand_in(polynomial, cls)
 
 
 def _counter(thaw: Thawer, context: Context, path: str, start: int, slope: int) -> LazyNumber:

@@ -5,8 +5,8 @@ Every entry is checked again wherever it is used, so a wrong one costs time and 
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable, Mapping
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
 from enum import IntEnum
 
 from smpmc_gym.export.replay.script import CLOCK_SPANS
@@ -15,7 +15,7 @@ _LONGEST_TAIL = 8
 
 
 class Role(IntEnum):
-    """An attribute starts with the least place in the state, and gains more when it matters."""
+    """How much of an attribute is in the state. It starts least, and gains when it matters."""
 
     UNTRACKED = 0
     COUNTS_UP = 1
@@ -28,7 +28,7 @@ SLOPES = {Role.COUNTS_UP: 1, Role.COUNTS_DOWN: -1}
 
 @dataclass
 class StateSchema:
-    """It outlives the attempts of an export, each of which adds to it."""
+    """What is known of the attributes. It outlives an export's attempts, and each adds to it."""
 
     roles: dict[str, Role] = field(default_factory=dict)
     untried: set[str] = field(default_factory=set)
@@ -91,52 +91,17 @@ class StateSchema:
         self.roles.update(clocks)
         return bool(clocks)
 
-    def absorbs(self, other: StateSchema) -> bool:
-        """Take in a worker's copy, unless it has learned more than that new attributes exist."""
-        new = {path: role for path, role in other.roles.items() if self.roles.get(path) is not role}
-        if not self.roles.keys().isdisjoint(new) or set(new.values()) - {Role.UNTRACKED}:
-            return False
-        if replace(other, roles=self.roles, untried=self.untried) != self:
-            return False
-        self.roles.update(new)
-        return True
-
     @property
     def clocks(self) -> list[str]:
+        """The paths of the step counters."""
         return [path for path, role in self.roles.items() if role in SLOPES]
 
     @property
     def stand_ins(self) -> list[str]:
+        """The paths of all that is not kept as it is."""
         return [path for path, role in self.roles.items() if role is not Role.KEPT]
 
 
 def entries_of(path: str) -> str:
     """Return the path of the older entries of a list."""
     return f"{path}[]"
-
-
-class Ignored:
-    """Tells which paths the user or an adapter has named.
-
-    A bare name is an attribute of a layer or of its class, or a variable of a module. An attribute
-    of any other object takes its whole path.
-    """
-
-    def __init__(self, names: Collection[str]) -> None:
-        self._names = frozenset(names)
-        self._paths = set(names)
-        self._matched: set[str] = set()
-
-    def add_scope(self, prefix: str) -> None:
-        """Let bare names stand for the paths that begin with `prefix`."""
-        self._paths.update(prefix + name for name in self._names)
-
-    def __call__(self, path: str) -> bool:
-        if path in self._paths:
-            self._matched.add(path)
-        return path in self._paths
-
-    def is_meant(self, path: str) -> bool:
-        """Whether `path` ends in a name that stands for nothing else."""
-        names = [name for name in self._names if path.endswith(f".{name}")]
-        return any(not any(f".{p}".endswith(f".{name}") for p in self._matched) for name in names)

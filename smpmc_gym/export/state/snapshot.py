@@ -92,24 +92,24 @@ class Freezer:
 
     def value(self, value: Any, path: str) -> Frozen:
         """Freeze any value. `path` names the attribute that holds it."""
-        kind = type(value)
-        if kind in AS_THEY_ARE:
+        cls = type(value)
+        if cls in AS_THEY_ARE:
             return value
-        if kind is np.int64:  # It equals an `int`, as `1.0` does, and yet acts otherwise.
-            return (thaw_scalar, kind, int(value))
-        if kind is float or kind is np.float64:
-            return (thaw_scalar, kind, float(value) if value == value else "nan")
-        if kind is tuple:
+        if cls is np.int64:  # It equals an `int`, as `1.0` does, and yet acts otherwise.
+            return (thaw_scalar, cls, int(value))
+        if cls is float or cls is np.float64:
+            return (thaw_scalar, cls, float(value) if value == value else "nan")
+        if cls is tuple:
             return (_tuple, *self._items(value, path))
-        if kind is bool or issubclass(kind, _NUMPY_SCALARS):
-            return (thaw_scalar, kind, value.item() if kind is not bool else value)
+        if cls is bool or issubclass(cls, _NUMPY_SCALARS):
+            return (thaw_scalar, cls, value.item() if cls is not bool else value)
         if is_named_tuple(value):
-            return (_named_tuple, kind, *self._items(value, path))
+            return (_named_tuple, cls, *self._items(value, path))
         if id(value) in self.seen:
             return (_again, self.seen[id(value)][0])
         if (frozen := self.special(value, path)) is not None:
             return frozen
-        if kind is frozenset and all(map(_is_simple, value)):
+        if cls is frozenset and all(map(_is_simple, value)):
             return (_frozenset, self._members(value))
         self.seen[id(value)] = len(self.seen), value
         return self._content(value, path)
@@ -123,31 +123,31 @@ class Freezer:
         return frozenset(self._items(values, ""))
 
     def _content(self, value: Any, path: str) -> Frozen:
-        kind = type(value)
-        if kind is list:
+        cls = type(value)
+        if cls is list:
             return (_list, *self._items(value, path))
-        if kind is set and all(map(_is_simple, value)):
+        if cls is set and all(map(_is_simple, value)):
             return (_set, self._members(value))
         if is_record(value):
             return (_record, None, *self._fields(value, path))
-        if kind is dict:
+        if cls is dict:
             return (
                 thaw_dict,
                 self.value(tuple(value), path),
                 self.value(tuple(value.values()), path),
             )
-        if kind is np.ndarray:
+        if cls is np.ndarray:
             return self._array(value, path)
-        if kind is FunctionType:
+        if cls is FunctionType:
             parts = (value.__closure__, value.__defaults__, value.__kwdefaults__, vars(value))
             return (_function, value.__code__, Same(value.__globals__), self.value(parts, path))
         if kind_of(value) is OBJECT:
-            return (_record, kind, *self._fields(attributes(value), path))
+            return (_record, cls, *self._fields(attributes(value), path))
         try:
             recipe = _reduce(value)
         except Exception as error:
-            return (_tripwire, _Unsavable(kind.__name__, path, str(error)))
-        return (_reduced, self.value(recipe, path), kind.__name__, path)
+            return (_tripwire, _Unsavable(cls.__name__, path, str(error)))
+        return (_reduced, self.value(recipe, path), cls.__name__, path)
 
     def _fields(self, fields: Mapping[str, Any], path: str) -> list[tuple[str, Frozen]]:
         return [(name, self.attribute(value, f"{path}.{name}")) for name, value in fields.items()]
@@ -178,6 +178,7 @@ class Thawer:
         return frozen[0](self, *frozen[1:]) if type(frozen) is tuple else frozen
 
     def note(self, value: Any) -> Any:
+        """Give a new object the next number, and return it."""
         self.made.append(value)
         return value
 
@@ -204,16 +205,17 @@ def _again(thaw: Thawer, place: int) -> Any:
     return thaw.made[place]
 
 
-def thaw_scalar(_: Thawer, kind: type, value: Any) -> Any:
-    return kind(value)
+def thaw_scalar(_: Thawer, cls: type, value: Any) -> Any:
+    """Thaw a number that needs its type beside it."""
+    return cls(value)
 
 
 def _tuple(thaw: Thawer, *items: Frozen) -> Any:
     return tuple(map(thaw, items)) if tuple in map(type, items) else items
 
 
-def _named_tuple(thaw: Thawer, kind: type[tuple[Any, ...]], *items: Frozen) -> Any:
-    return tuple.__new__(kind, _tuple(thaw, *items))
+def _named_tuple(thaw: Thawer, cls: type[tuple[Any, ...]], *items: Frozen) -> Any:
+    return tuple.__new__(cls, _tuple(thaw, *items))
 
 
 def _list(thaw: Thawer, *items: Frozen) -> Any:
@@ -231,19 +233,21 @@ def _frozenset(thaw: Thawer, items: frozenset[Any]) -> Any:
 
 
 def thaw_dict(thaw: Thawer, keys: Frozen, values: Frozen) -> Any:
+    """Thaw a dict whose keys are not all strings."""
     made = thaw.note({})
     made.update(zip(thaw(keys), thaw(values), strict=True))
     return made
 
 
-def _record(thaw: Thawer, kind: type | None, *fields: tuple[str, Frozen]) -> Any:
-    made = thaw.note({} if kind is None else blank(kind))
+def _record(thaw: Thawer, cls: type | None, *fields: tuple[str, Frozen]) -> Any:
+    made = thaw.note({} if cls is None else blank(cls))
     for name, frozen in fields:
-        (dict.__setitem__ if kind is None else put_attribute)(made, name, thaw(frozen))  # type: ignore[operator]
+        (dict.__setitem__ if cls is None else put_attribute)(made, name, thaw(frozen))  # type: ignore[operator]
     return made
 
 
 def thaw_array(thaw: Thawer, dtype: Any, shape: Any, data: bytes) -> Any:
+    """Thaw an array that owns its numbers."""
     return thaw.note(np.ndarray(shape, dtype, data).copy())
 
 
@@ -268,11 +272,11 @@ def _function(thaw: Thawer, code: Any, scope: Same, parts: Frozen) -> Any:
     return thaw.later(make)
 
 
-def _reduced(thaw: Thawer, recipe: Frozen, kind: str, path: str) -> Any:
+def _reduced(thaw: Thawer, recipe: Frozen, name: str, path: str) -> Any:
     try:
         return thaw.later(lambda: copy._reconstruct(None, None, *thaw(recipe)))  # type: ignore[attr-defined]
     except Exception as error:
-        halt(unsaved(kind, path, f"a copy of it failed with: {error}"))
+        halt(unsaved(name, path, f"a copy of it failed with: {error}"))
 
 
 WITH_FROZEN_PARTS = (_tuple, _named_tuple, _list, _record, _reduced)
@@ -297,12 +301,12 @@ def _reduce(value: Any) -> tuple[Any, ...]:
 class _Unsavable:
     """What cannot be saved may still be kept, as long as no step uses it."""
 
-    kind: str
+    name: str
     path: str
     reason: str
 
     def __call__(self) -> NoReturn:
-        halt(unsaved(self.kind, self.path, self.reason))
+        halt(unsaved(self.name, self.path, self.reason))
 
 
 def _tripwire(thaw: Thawer, trip: Callable[[], NoReturn]) -> Any:
@@ -330,9 +334,9 @@ def number_in(frozen: Frozen) -> int | float | None:
 
 def is_named_tuple(value: Any) -> bool:
     """Whether a value is of a tuple's subclass, and is nothing but its items."""
-    kind = type(value)
-    is_named = issubclass(kind, tuple) and hasattr(kind, "_fields") and not kind.__dictoffset__
-    return is_named and kind.__iter__ is tuple.__iter__
+    cls = type(value)
+    is_named = issubclass(cls, tuple) and hasattr(cls, "_fields") and not cls.__dictoffset__
+    return is_named and cls.__iter__ is tuple.__iter__
 
 
 def may_be_constant(frozen: Frozen) -> bool:
@@ -358,7 +362,7 @@ def list_of(items: Iterable[Frozen]) -> Frozen:
 
 
 def list_length(frozen: Frozen) -> int:
-    """Return 0 for what is no list."""
+    """Return the length of a frozen list, and 0 for any other value."""
     frozen = frozen.frozen if type(frozen) is Interned else frozen
     return len(frozen) - 1 if type(frozen) is tuple and frozen[0] is _list else 0
 

@@ -1,4 +1,10 @@
-"""Save an environment's state as a hashable value, and put the environment back in it."""
+"""Save an environment's state as a hashable value, and put the environment back in it.
+
+Only the places that were ever seen to change are saved, so a state is a short tuple. It is restored
+once for each action and each outcome, so the first restoring sorts its items: those that no run
+can change are thawed once and then only assigned, and the others are thawed anew each time. Saving
+skips a place that still holds the object that was assigned to it.
+"""
 
 from __future__ import annotations
 
@@ -28,7 +34,7 @@ _NOTHING = object()
 
 
 class StateStore:
-    """Restores one state many times in a row, so it prepares that once."""
+    """Saves and restores the states of one watched environment."""
 
     def __init__(self, context: Context) -> None:
         self.context = context
@@ -83,7 +89,7 @@ class StateStore:
         return [base if type(base) is int else AS_BEFORE for base in found]
 
     def forget(self) -> None:
-        """Call this after the places were changed outside a run."""
+        """Forget which state was restored last, as the places were changed outside a run."""
         self._state, self._constants = (), []
 
     def attributes(self, state: State) -> Iterator[tuple[str, Hashable]]:
@@ -199,7 +205,7 @@ def _constant(item: Frozen) -> Any:
 
 
 def _is_as_before(item: Frozen, base: Any) -> bool:
-    """Other values are always listed, which is as exact."""
+    """Whether an item is plainly a place's first value. A false no only makes the state longer."""
     if type(item) is tuple:
         return item[0] is snapshot.same and item[1].value is base
     return type(item) is type(base) and bool(item == base)

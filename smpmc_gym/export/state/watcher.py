@@ -1,8 +1,12 @@
-"""Compare the places of an environment after each run, and list those that have ever changed."""
+"""See after each run which places have changed, at little cost where none has.
+
+A `WatchList` compares many places at once, by identity and in C. A place that has changed leaves
+it and becomes part of the state. A `guarded` table is not compared at all: it reports its own use.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from itertools import chain, repeat
 from operator import is_not
 from types import CellType
@@ -31,6 +35,7 @@ class WatchList:
         self._others: list[Record | Contents] = []
 
     def add(self, member: Record | Contents) -> None:
+        """Compare one more place with its `base`."""
         self.members.append(member)
         if isinstance(member, Contents):
             self._add_contents(member)
@@ -129,7 +134,10 @@ class BusyRecord:
 
 
 class Watcher:
-    """Places come in groups. Those of a large table are compared only after a run reaches them."""
+    """Finds the places that runs change.
+
+    Places come in groups. Those of a large table are compared only after a run reaches them.
+    """
 
     def __init__(self, schema: StateSchema) -> None:
         self.moving: list[Slot | Contents] = []
@@ -140,7 +148,6 @@ class Watcher:
         self._always = {self.main: None}
         self._reached: dict[WatchList, None] = {}
         self._busy: dict[Record, BusyRecord] = {}
-        self._numbers: dict[Record | Contents, int] = {}
 
     def add(self, member: Record | Contents, group: WatchList) -> None:
         """Compare a place whenever its group is."""
@@ -155,31 +162,10 @@ class Watcher:
         """Compare a group after this run."""
         self._reached[group] = None
 
-    def number_members(self) -> None:
-        """Call this before any run."""
-        self._numbers = {member: number for number, member in enumerate(self.members)}
-
     def has_missed_a_change(self) -> bool:
         """Compare all places, even those that no run is known to have reached."""
         watched = {*self._busy, *self.moving}
         return any(member.changed() for member in self.members if member not in watched)
-
-    def number_of(self, place: Slot | Contents) -> tuple[int, str | None] | None:
-        """Return what names a place in any like environment, if it was found before any run."""
-        member, name = (place.record, place.name) if isinstance(place, Slot) else (place, None)
-        return (self._numbers[member], name) if member in self._numbers else None
-
-    def index_of(self, number: int, name: str | None) -> int:
-        """Return where in `moving` the place with this number is, and add it if need be."""
-        known = list(map(self.number_of, self.moving))
-        if (number, name) in known:
-            return known.index((number, name))
-        if isinstance(member := self.members[number], Contents):
-            self.main.remove([member])
-            self.moving.append(member)
-        else:
-            self.move(member, str(name))
-        return len(known)
 
     def find_changes(self) -> None:
         """Add the places that the last run changed to `moving`."""
@@ -224,3 +210,51 @@ def learn(learned: set[T], entry: T) -> NoReturn:
     """Add an entry to a part of the schema, and start the export again."""
     learned.add(entry)
     halt(Restart())
+
+
+def guarded(container: Any, reach: Callable[[Any], None], change: Callable[[], None]) -> Any:
+    """Return a copy of a large list or dict that reports its use, so that it need not be compared.
+
+    `reach(part)` comes before a part is handed out, and `change()` in place of any change.
+    """
+    table = (_GuardedList if type(container) is list else _GuardedDict)(container)
+    table._reach, table._change = reach, change
+    return table
+
+
+def _guarded_class(cls: Any, readers: str, writers: str) -> type:
+    """Return a subclass of `list` or `dict`. `readers` are the methods that hand out all parts."""
+
+    def reach_all(self: Any) -> None:
+        for part in (cls.values if cls is dict else cls.__iter__)(self):
+            self._reach(part)
+
+    def get_item(self: Any, key: Any) -> Any:
+        part = cls.__getitem__(self, key)
+        reach_all(self) if type(key) is slice else self._reach(part)
+        return part
+
+    def get(self: Any, key: Any, default: Any = None) -> Any:
+        return get_item(self, key) if key in self else default
+
+    def reader(name: str) -> Callable[..., Any]:
+        return lambda self, *arguments: reach_all(self) or getattr(cls, name)(self, *arguments)  # type: ignore[func-returns-value]
+
+    methods: dict[str, Any] = {name: reader(name) for name in readers.split()}
+    methods |= dict.fromkeys(writers.split(), lambda self, *_, **__: self._change())
+    methods |= {"__getitem__": get_item, "__slots__": ("_change", "_reach")}
+    methods["__reduce_ex__"] = lambda self, _: (cls, (self.copy(),))
+    return type(cls.__name__, (cls,), methods | ({"get": get} if cls is dict else {}))
+
+
+_WRITERS = "__setitem__ __delitem__ clear pop "
+_GuardedList = _guarded_class(
+    list,
+    "__iter__ __reversed__ __add__ __mul__ __rmul__ copy",
+    _WRITERS + "__iadd__ __imul__ append extend insert remove reverse sort",
+)
+_GuardedDict = _guarded_class(
+    dict,
+    "__iter__ __or__ __ror__ copy items values",
+    _WRITERS + "__ior__ popitem setdefault update",
+)

@@ -46,7 +46,7 @@ from smpmc_gym.export.batch.columns.values import (
     pinned,
     spread,
 )
-from smpmc_gym.export.state.locations import guarded
+from smpmc_gym.export.state.watcher import guarded
 
 _GUARDED_LIST = type(guarded([], lambda _: None, lambda: None))
 _GUARDED_DICT = type(guarded({}, lambda _: None, lambda: None))
