@@ -1,4 +1,10 @@
-"""Run tasks in this process, on a local pool, or on a user's executor, through one interface."""
+"""Run tasks in this process, on a local pool, or on a user's executor, through one interface.
+
+A task is a function of a large shared value and a small item. It is first sent without the value.
+A worker that does not have it answers None, and gets the task again with the value, which it keeps.
+A task's own exception comes back as its result, so one that a future raises is the executor's, and
+the task is tried again.
+"""
 
 from __future__ import annotations
 
@@ -52,6 +58,7 @@ class Shared(Generic[S]):
 
     @cached_property
     def payload(self) -> bytes:
+        """The value, pickled."""
         return cloudpickle.dumps(self.value)
 
 
@@ -126,7 +133,6 @@ class Workers:
             if future is None:
                 continue
             task = self._running.pop(future)
-            # `_run` returns the task's own exceptions, so any that is raised is the executor's.
             if future.cancelled() or future.exception() is not None:
                 task.failures += 1
                 if task.failures >= _TRIES:
@@ -149,7 +155,7 @@ class Workers:
         self._close_pool()
 
     def _run_here(self, task: WorkerTask) -> Any:
-        """Run it on copies, as a worker would."""
+        """Run a task in this process, on copies, as a worker would."""
         call = cloudpickle.dumps((task.function, task.item))
         return _unpack(_run(task.shared.key, task.shared.payload, call, "") or b"")
 
@@ -196,7 +202,7 @@ def open_workers(workers: int | None, executor: ExecutorLike | None) -> Iterator
 
 
 def _size_of(executor: futures.Executor) -> int:
-    """Executors have no public size, so look where the known ones keep it."""
+    """Return how many tasks an executor runs at once. There is no public way to ask."""
     if (client := getattr(executor, "_client", None)) is not None:
         return max(1, sum(client.nthreads().values()))
     return int(getattr(executor, "_max_workers", None) or os.cpu_count() or 1)

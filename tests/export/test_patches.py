@@ -7,12 +7,14 @@ import subprocess
 import sys
 import types
 
+import cloudpickle
 import gymnasium as gym
 import numpy as np
 import pytest
 
 import smpmc_gym as sg
 from smpmc_gym._deadline import Deadline
+from smpmc_gym.export.replay.bytecode import with_lenient_builtins
 from smpmc_gym.export.replay.exceptions import names_a_draw, names_a_stand_in, suspected_devices
 from smpmc_gym.export.replay.patches import Patches, patching, with_globals_replaced
 from smpmc_gym.export.replay.script import Device
@@ -163,6 +165,12 @@ def test_a_global_is_replaced_however_many_names_and_constants_there_are(size):
     patched, total = types.FunctionType(code, scope), sum(i * i for i in range(size))
     assert patched([-5]) == (total, ["-5"], "-1", False)
     assert patched([]) == (total, [], 2, False)
+
+
+def test_patched_code_has_the_same_helpers_in_a_worker():
+    code = with_lenient_builtins(Town.step.__code__, {})
+    assert code != Town.step.__code__
+    assert cloudpickle.loads(cloudpickle.dumps(code)).co_consts == code.co_consts
 
 
 def test_the_cause_of_an_error_is_told_from_the_users_own_words():

@@ -110,6 +110,10 @@ class _Lenient:
     def __getitem__(self, item: Any) -> Any:
         return self._real[item]
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Pickle by name, so that patched code has the same helpers in a worker."""
+        return lenient, (self._real,)
+
 
 def _print(*arguments: Any, **named: Any) -> None:
     if active.script is None:

@@ -22,6 +22,8 @@ _BUILDS_A_VALUE = ("LOAD_", "PUSH_NULL", "BINARY_", "PRECALL", "CALL", "EXTENDED
 
 
 class LoopKind(Enum):
+    """How a loop is written, which decides what must be compared between its rounds."""
+
     WHILE = "its variables say all about where it is"
     FOR = "it also has an iterator, which Python hides"
     RECURSION = "the function tries again by `return itself()`"

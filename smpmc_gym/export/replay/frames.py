@@ -1,4 +1,4 @@
-"""Look at the frames of the environment's code that are running."""
+"""Look at the running frames of the environment's code, and trace them."""
 
 from __future__ import annotations
 

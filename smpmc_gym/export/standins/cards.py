@@ -1,6 +1,7 @@
 """Stand-ins for the cards of a shuffled deck, each of which is drawn when it is first looked at.
 
 Until then the cards that are face down are all alike, so the chances are those of the shuffle.
+A deck of n cards then forks n ways for each card that is used, in place of n! ways at once.
 """
 
 from __future__ import annotations
@@ -34,6 +35,7 @@ class Card:
 
     @property
     def is_turned(self) -> bool:
+        """Whether its value has been drawn."""
         return self.value is not _FACE_DOWN
 
     def turn(self) -> Any:
@@ -165,7 +167,7 @@ def hidden_list(items: Sequence[Any]) -> list[Any] | None:
 
 
 def hidden_array(array: Any) -> HiddenArray | None:
-    """Like `hidden_list`, for an array of numbers."""
+    """Return an array of integers in a random order, face down, or None as `hidden_list` does."""
     is_flat = type(array) is np.ndarray and array.ndim == 1 and array.dtype.kind in "iu"
     if not (active.hides_cards and is_flat and _has_many_orders(deck := sorted(array.tolist()))):
         return None

@@ -1,5 +1,9 @@
 """Stand-ins for continuous draws: each is an interval that a comparison with a constant splits.
 
+A draw is `scale * x + shift`, where `x` has a known law and lies in an interval. Adding and
+multiplying change `scale` and `shift`. A comparison or a rounding forks the run among the pieces
+into which it cuts the interval (`laws.py`), and any other use is refused.
+
 Once an interval is split so that an operation has one result throughout, the operation is done on
 a real number from its middle. That gives the result the type that it has in real play.
 """
@@ -78,12 +82,6 @@ class Draw(DrawEntry):
         self._is_in_array = False
         """Whether NumPy has put it in an array of objects, which hides what type it really has."""
 
-    @classmethod
-    def of(cls, law: Law) -> Draw:
-        """Return a new draw, as a Python float."""
-        current().has_continuous_draw = True
-        return cls(_Interval(law, law.low, law.high))
-
     @property
     def mark(self) -> Hashable:
         x = self._interval
@@ -91,9 +89,11 @@ class Draw(DrawEntry):
         return x.law.name, *ends, self._scale, self._shift, self._kind, self._rounded
 
     def _at(self, x: float) -> Any:
+        """Return the real value that the draw would have at `x`."""
         return apply_all(self._rounded, self._kind(self._scale * x + self._shift))
 
     def _sample(self) -> Any:
+        """Return the real value at the middle of the interval."""
         middle = (self._interval.low + self._interval.high) / 2
         return self._at(middle) if self._rounded else self._kind(self._scale * middle + self._shift)
 
@@ -158,11 +158,13 @@ class Draw(DrawEntry):
         self._fork(scale, shift, data)
 
     def _fork(self, scale: float, shift: float, bounds: bytes) -> None:
+        """Narrow the interval to one piece. The bounds are doubles, as bytes for the cache."""
         x = self._interval
         ends, chances = laws.pieces(x.law, x.low, x.high, scale, shift, bounds)
         x.low, x.high = ends[current().draw(chances)]
 
     def _split_over_ranges(self, bounds: Any) -> None:
+        """Fork where the bounds, or the ends of the interval, are polynomials."""
         x = self._interval
         if x.law is not UNIFORM or self._rounded:
             cuts.refuse_other_draw(bounds, x.ends)
@@ -170,6 +172,7 @@ class Draw(DrawEntry):
         x.low, x.high = map(at_center, x.ends)
 
     def _is_untouched(self) -> bool:
+        """Whether this is still what `random()` gave."""
         x = self._interval
         return (x.law, x.low, x.high, self._scale, self._shift) == (UNIFORM, 0, 1, 1, 0)
 

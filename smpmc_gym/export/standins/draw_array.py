@@ -197,7 +197,7 @@ for _name in ("add", "sub", "mul", "truediv", "floordiv"):
 
 
 def as_dtype(value: Any, dtype: np.dtype[Any]) -> Any:
-    """Convert a draw or a real number."""
+    """Convert a draw or a real number to the scalar type of `dtype`."""
     return value.astype(dtype) if _is_draw(value) else dtype.type(value)
 
 
@@ -223,7 +223,7 @@ def entrywise(function: Operator, operands: Inputs) -> Any:
 
 
 def array_of(entries: list[Any], shape: tuple[int, ...]) -> Any:
-    """Return a real array if no entry is a draw."""
+    """Return an array of the entries: a stand-in if any is a draw, and otherwise a real one."""
     draws = [entry for entry in entries if _is_draw(entry)]
     if not draws:
         return np.array(entries).reshape(shape)

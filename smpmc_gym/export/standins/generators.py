@@ -1,4 +1,9 @@
-"""Generators whose draws are forks of the script, for NumPy's two kinds and for Python's."""
+"""Generators whose draws are forks of the script, for NumPy's two kinds and for Python's.
+
+Each is a subclass of the real generator. Inside a run, a method is looked up in one of the `_Draws`
+classes below, which writes it in terms of `discrete.py` and `draw.py`; a method that is not there
+is refused. Outside a run, and once a `reset` has given it a seed, the generator draws for real.
+"""
 
 from __future__ import annotations
 
@@ -14,7 +19,7 @@ import numpy as np
 from smpmc_gym.export.replay.script import Device, Unfit, active, current, halt, refuse, unscripted
 from smpmc_gym.export.standins import cards, cuts, discrete
 from smpmc_gym.export.standins.base import settled
-from smpmc_gym.export.standins.draw import Draw, continuous
+from smpmc_gym.export.standins.draw import continuous
 from smpmc_gym.export.standins.laws import EXPONENTIAL, NORMAL, UNIFORM
 from smpmc_gym.export.standins.probability import holds_probability
 from smpmc_gym.export.standins.tripwire import Tripwire
@@ -190,7 +195,8 @@ class _GeneratorDraws(_NumPyDraws):
         return [SCRIPTED[np.random.Generator]] * n_children
 
 
-def _seed(self: object, seed: Any = None) -> None:
+def _seed(self: object, seed: object = None) -> None:
+    """Do as `seed`, which within an episode may only ask for fresh chance."""
     if seed is not None and not is_unknown_seed(seed):
         refuse(
             f"seeds a generator with the constant {seed!r} during an episode, so its draws are "
@@ -218,8 +224,8 @@ class _PythonDraws:
     def seed(self, a: Any = None, version: int = 2) -> None:
         _seed(self, a)
 
-    def random(self) -> Draw:
-        return Draw.of(UNIFORM)
+    def random(self) -> Any:
+        return continuous(UNIFORM)
 
     def _randbelow(self, n: int) -> int:
         return discrete.below(n)
@@ -309,6 +315,7 @@ def _refuse_a_copy() -> NoReturn:
 
 
 def _scripted_class(real: type, draws: object, names: Iterable[str]) -> type:
+    """Return a subclass of a real generator, whose methods with these names go to `draws`."""
     methods = {name: _method(name, getattr(real, name), draws) for name in names}
     return type(f"Scripted{real.__name__}", (real,), methods | {"__deepcopy__": _copy})
 
@@ -341,7 +348,7 @@ def new_scripted(kind: type) -> Any:
 
 
 SCRIPTED: dict[type, Any] = {kind: new_scripted(kind) for kind in GENERATORS}
-"""They keep no state, so one of each kind serves for all that a state holds."""
+"""One scripted generator of each kind. It keeps no state, so all states can share it."""
 
 
 def scripted_for(value: Any, of_kind: Callable[[type], Any] = SCRIPTED.get) -> Any:

@@ -63,7 +63,7 @@ def sole_use(deadline: Deadline) -> Iterator[None]:
 
 @contextmanager
 def sole_export(deadline: Deadline) -> Iterator[None]:
-    """Like `sole_use`, and script the chance that this thread's runs find around them."""
+    """Enter `sole_use`, and script the chance that this thread's runs find around them."""
     with sole_use(deadline), Patches() as patches:
         _drawing_threads.clear()
         for owner, name, replacement in _REPLACEMENTS:
@@ -151,6 +151,7 @@ def _is_the_time(seed: Any) -> bool:
 
 
 def _class_unless_seeded(real: type) -> type:
+    """Wrap a class of generators as `_unless_seeded` does, keeping `isinstance` and subclasses."""
     make = _unless_seeded(real, lambda: _anonymous(real))
 
     class Maker(type):
@@ -187,7 +188,8 @@ def _sample_box(box: Box, mask: None = None, probability: None = None) -> Any:
     return np.asarray(drawn, box.dtype)
 
 
-def _replacements() -> Iterator[tuple[Any, str, Any]]:
+def _replacements() -> Iterator[tuple[object, str, object]]:
+    """Yield the owner, the name and the replacement of each source of chance that is patched."""
     own: dict[type, Any] = {kind: new_scripted(kind) for kind in GENERATORS}
     for module in (random, np.random):
         for name in module.__all__:

@@ -62,6 +62,7 @@ class Column:
 
     @classmethod
     def of(cls, parameter: int, values: Sequence[Any]) -> Column:
+        """Return the first column of a parameter. All others are made from it."""
         return cls(parameter, (), {}).sibling(values)
 
     def sibling(self, values: Sequence[Any]) -> Column:
@@ -125,9 +126,7 @@ class _LazyValue(StandIn):
 
     def _combine(self, combine: Operator, other: Any, *, reflected: bool) -> Any:
         if reflected and issubclass(type(other), (list, deque)) and not self._is_numpy(combine):
-            return (
-                NotImplemented  # Python goes on to the list, which `+=` and `*=` change in place.
-            )
+            return NotImplemented  # Python goes on to the list, which `+=` may change in place.
         if not issubclass(type(other), _LazyValue) and not is_plain(other):
             return combine(other, self._settle()) if reflected else combine(self._settle(), other)
         return self._with(combine, other, reflected=reflected).lazily()
@@ -138,6 +137,7 @@ class _LazyValue(StandIn):
         return is_scalar or type(combine) is np.ufunc
 
     def _with(self, function: Operator, other: Any, *, reflected: bool) -> Column:
+        """Return the column of a binary operation. An operand of another parameter is decided."""
         column = self.column
         apply = (lambda a, b: function(b, a)) if reflected else function
         if issubclass(type(other), _LazyValue) and other.column.parameter == column.parameter:
@@ -244,7 +244,7 @@ for _number in (int, float, operator.index, math.floor, math.ceil, math.trunc):
 
 
 class MustList(Stop):
-    """Parameters are used outside `Parameters`, so each option needs its own export."""
+    """Some parameters are used outside `Parameters`, so each of their options needs an export."""
 
     def __init__(self, parameters: Collection[int] = ()) -> None:
         super().__init__(parameters)
@@ -262,6 +262,7 @@ class OpenParameter(UndecidedParameter):
         self.column = Column(parameter, (), {})
 
     def bind(self, convert: Callable[[Any], Any] | None) -> UndecidedParameter:
+        """Return this parameter with its options converted, ready to be read in a run."""
         bound = OpenParameter(self.parameter, self.options, self.used)
         try:
             values = [convert(option) for option in self.options] if convert else self.options
@@ -273,6 +274,7 @@ class OpenParameter(UndecidedParameter):
         return bound
 
     def read(self, function: Callable[[Any], Any] | None) -> Any:
+        """Return a stand-in for the value, or fork on what `function` makes of it."""
         if active.script is None:
             self._used()
         return self.column.lazily() if function is None else self.column.map(function).decide()
@@ -323,9 +325,8 @@ def _length(value: object) -> int:
 def _stand_in_class(kind: type) -> type[_LazyValue] | None:
     if kind is tuple:
         return LazyTuple
-    return (
-        LazyNumber if kind in (int, float) or issubclass(kind, np.integer | np.floating) else None
-    )
+    is_number = kind in (int, float) or issubclass(kind, np.integer | np.floating)
+    return LazyNumber if is_number else None
 
 
 def _identity(value: Any) -> Any:

@@ -190,7 +190,7 @@ def sample_of(value: Any) -> Any:
 
 
 def stop(reason: Stop) -> NoReturn:
-    """Like `halt`, also in a constructor."""
+    """Raise `reason` as `halt` does, and record it where no script runs, as in a constructor."""
     if active.script is None:
         stops_outside_runs.append(reason)
     halt(reason)
@@ -247,6 +247,7 @@ def _each(function: Operator, array: Any) -> Any:
 
 
 def _result(combine: Operator, first: Term, second: Term) -> Term | None:
+    """Return what an operator gives, or None if that is no polynomial."""
     if combine in (operator.add, operator.sub, operator.mul):
         return combine(first, second)  # type: ignore[no-any-return]
     if isinstance(second, Polynomial):

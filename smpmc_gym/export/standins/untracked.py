@@ -49,10 +49,7 @@ class UntrackedValue(StandIn):
         *,
         singletons: bool = False,
     ) -> None:
-        """`private` says that nothing in it can be changed through another name.
-
-        `singletons` says that it may hold `None`, booleans or enums, for which nothing stands in.
-        """
+        """`owner` is the container that it was taken from, if there is one."""
         self.paths = paths
         self.is_scalar = is_scalar
         self._private = private
@@ -61,10 +58,12 @@ class UntrackedValue(StandIn):
 
     @property
     def private(self) -> bool:
+        """Whether nothing in it can be changed through another name."""
         return self._private and (self._owner is None or self._owner.private)
 
     @property
     def singletons(self) -> bool:
+        """Whether it may hold `None`, booleans or enums, for which nothing stands in."""
         return self._singletons or (self._owner is not None and self._owner.singletons)
 
     def _settle(self, *_: object, **__: object) -> NoReturn:
@@ -84,7 +83,7 @@ class UntrackedValue(StandIn):
         )
 
     def _settle_if_caught(self) -> None:
-        """Call this where the real value might raise an error."""
+        """Say that the attribute matters, if an error of the real value could be caught here."""
         if frames.may_catch():
             self._settle()
 

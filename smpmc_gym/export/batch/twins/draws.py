@@ -1,4 +1,9 @@
-"""Draws with many outcomes, made in one run: each row becomes one row for each outcome."""
+"""Make a draw with many outcomes in one run of a batch, where plain replay forks for each.
+
+The outcomes and their chances are listed by replaying the draw alone, once for each different set
+of arguments. The batch is then widened: each row becomes one row for each of its outcomes, and
+`step` runs again, with the draw giving a column.
+"""
 
 from __future__ import annotations
 
@@ -114,6 +119,7 @@ def _identity(value: Any) -> object:
 
 
 def _table(script: BatchScript, call: Callable[[], Any]) -> Table | None:
+    """List a draw's outcomes, or return None if it fails, or they are too many or not data."""
     values: list[Any] = []
     chances: list[float] = []
     try:
@@ -131,6 +137,7 @@ def _table(script: BatchScript, call: Callable[[], Any]) -> Table | None:
 
 
 def _all_runs(call: Callable[[], Any]) -> Iterator[tuple[Any, float]]:
+    """Yield each result of a draw with its chance, by a depth-first walk over its forks."""
     route: list[tuple[Fork, int]] = []
     while True:
         value = Script(route, {}, _first_option, MOST_OUTCOMES).run(call)

@@ -214,6 +214,7 @@ class Rewriter(_ExpressionRewriter):
         self._guards = (f"<guard {number}>" for number in itertools.count())
 
     def visit_If(self, node: ast.If) -> ast.stmt | list[ast.stmt]:
+        """Flatten an `if` that only assigns. Any other splits the run where the rows disagree."""
         if not all(map(_only_assigns, node.body + node.orelse)):
             return self.visit_While(node)
         # What every row will set, and none reads, need have no value to begin with.
@@ -224,6 +225,7 @@ class Rewriter(_ExpressionRewriter):
         return [test, *clearing, *rest]
 
     def visit_While(self, node: ast.If | ast.While) -> ast.stmt:
+        """Rewrite the test and the blocks, and keep the jump."""
         node.test = self._used(node.test, _TRUTH)
         node.body, node.orelse = self._block(node.body), self._block(node.orelse)
         return node
@@ -237,6 +239,7 @@ class Rewriter(_ExpressionRewriter):
         return node
 
     def visit_AnnAssign(self, node: ast.AnnAssign) -> ast.AnnAssign:
+        """Rewrite all but the annotation."""
         node.target, node.value = self.visit(node.target), node.value and self.visit(node.value)
         return node
 
