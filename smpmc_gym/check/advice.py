@@ -1,4 +1,12 @@
-"""Estimate what each option would cost a best scheduler, to guide searches. It proves nothing."""
+"""Estimate what each option would cost a best scheduler, to guide searches. It proves nothing.
+
+Taking the choice c in the state s, in place of the scheduler's, changes the value by about
+
+    visits(s) * (Q(s, c) - v(s)),
+
+where Q is the value of taking c once. Its negative is the choice's *regret*. An option's *loss* is
+the sum, over the states that name its parameter, of the least regret among the choices it leaves.
+"""
 
 from __future__ import annotations
 
@@ -16,8 +24,9 @@ _LEAST = 1e-30
 def follow(
     graph: Graph, scheduler: Ints, value: Floats, spread: float, worst: float
 ) -> tuple[Floats, Floats]:
-    """Return each choice's flow (about how often it is taken) and regret (what always taking it
-    would lose, to first order). All that the scheduler can reach has some flow.
+    """Return each choice's flow, which is about how often it is taken, and its regret.
+
+    All that the scheduler can reach has some flow.
     """
     n, m = len(scheduler), len(graph.leak)
     order, seen = np.zeros(n, np.uint32), np.zeros(n, np.uint32)

@@ -16,7 +16,7 @@ import numpy as np
 from numba.core import event
 
 from smpmc_gym._deadline import Deadline
-from smpmc_gym.check import advice, contraction, graph, horizon, iteration, loops
+from smpmc_gym.check import advice, graph, horizon, iteration, loops
 
 _MOST_PROCESSES = 4
 """With more, the slowest kernel alone would set the time."""
@@ -112,7 +112,7 @@ def _calls(with_horizon: bool) -> list[Callable[[], object]]:
     zero, span, none = (np.array(values, np.uint32) for values in ([0], [0, 1], []))
     one = graph.Graph(span, np.zeros(2, np.uint32), none, np.ones(0), np.ones(1), np.ones(1), zero)
     colors = graph.Colors(span, zero, span, zero, zero, span)
-    clock = horizon.Clock(np.zeros(0, np.int32), np.zeros((0, 0)))
+    clock = horizon.NO_CLOCK
     yes, values, layers, fuel = np.ones(1, np.bool_), np.ones(1), np.ones(2), np.array([0, 99])
     picks, stay = np.zeros(1, np.int32), np.full(1, -1, np.int32)
     calls: list[Callable[[], object]] = [
@@ -123,7 +123,7 @@ def _calls(with_horizon: bool) -> list[Callable[[], object]]:
         lambda: graph.remember(picks, values, zero, zero, picks, values),
         lambda: graph.enabled(zero, colors, yes),
         lambda: loops.take_any(span, yes, picks),
-        lambda: contraction.contract(one, True),
+        lambda: graph.contract(one, True),
         lambda: advice.by_option(one, colors, yes, yes, values, values),
         lambda: graph.select(one, colors, yes, yes, picks),
         lambda: loops.settle_loops(one, 0.0, yes, stay, picks),

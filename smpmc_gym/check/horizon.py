@@ -1,4 +1,12 @@
-"""Values within a limited number of steps, by sweeps from the last step to the first."""
+"""Find the best total reward within a limited number of steps, by backward induction.
+
+With k steps left, a state is worth
+
+    v[k](s) = max over the choices c of s of  reward(c) + sum over t of P(c, t) v[k - 1](t),
+
+where the reward may depend on the time. If none does, the sweeps stop once one changes no value.
+The best scheduler sees the clock, so its value bounds that of any policy, which does not.
+"""
 
 from __future__ import annotations
 
@@ -21,6 +29,9 @@ class Clock(NamedTuple):
 
     row: Ints  # [origins]: a row of `reward`, or NONE; empty if no choice has one
     reward: Floats  # [rows, longest horizon]
+
+
+NO_CLOCK = Clock(np.zeros(0, np.int32), np.zeros((0, 0)))
 
 
 @inner

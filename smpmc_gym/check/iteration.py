@@ -1,4 +1,14 @@
-"""Policy iteration, one strongly connected component after another."""
+"""Find the best total reward of a graph with no horizon, by policy iteration.
+
+The best values solve Bellman's equation
+
+    v(s) = max over the choices c of s of  reward(c) + sum over t of P(c, t) v(t).
+
+A strongly connected component depends only on those that it leads to, so the components are solved
+in that order. In each, the scheduler's linear equations are solved (`linear`), and every state
+switches to a choice that does better on those values, until none does. A switch must gain more than
+rounding and the error of the solve could explain, or the iteration might never end.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,10 @@
-"""Solve the linear equations of a strongly connected part of a Markov chain."""
+"""Solve the linear equations of a strongly connected part of a Markov chain.
+
+They are x = b + P x, where b is what a step pays plus the value of leaving the part. Gaussian
+elimination is exact, but fills the matrix of a large part. Sound value iteration (Quatmann and
+Katoen, 2018) needs no room and bounds its own error, but is slow where a run stays long. The two
+take turns with growing budgets, and the first to finish gives the answer.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,11 @@
-"""Graph analysis of runs that never end, which comes before any numerical solving."""
+"""Settle the runs that never end by graph analysis, before any numerical solving.
+
+Policy iteration needs a scheduler that ends with probability 1. Two fixed points give one. A *trap*
+is a largest set of choices that lead only to states which keep one of them. An *attractor* is the
+set of states that can get to a goal. Taking them in turn leaves the states that get there for sure.
+A state may also `STOP` in a trap that pays nothing, and a trap with a gain makes the value
+infinite.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,9 @@
-"""Turn a colored MDP into the one form that kernels solve: maximize a total reward."""
+"""Turn a colored MDP into the one form that kernels solve: maximize a total reward.
+
+A cost is negated, a discount becomes a chance of ending, and a probability is the reward 1 at the
+goal. Whether a probability is exactly 0 or 1 must not rest on rounding, so those questions get
+forms whose rewards are 0 or infinite, which graph analysis decides alone.
+"""
 
 from __future__ import annotations
 
@@ -8,14 +13,12 @@ from dataclasses import replace
 import numpy as np
 
 from smpmc_gym.check import loops
-from smpmc_gym.check.frame import Frame
 from smpmc_gym.check.graph import Colors, Graph
-from smpmc_gym.check.horizon import Clock
+from smpmc_gym.check.horizon import NO_CLOCK, Clock
 from smpmc_gym.check.meter import Meter
+from smpmc_gym.check.solving import Frame
 from smpmc_gym.check.submdp import SubMDP
 from smpmc_gym.model.mdp import END, NONE, START, ColoredMDP, Floats, offsets, owners
-
-_NO_CLOCK = Clock(np.zeros(0, np.int32), np.zeros((0, 0)))
 
 
 def sign(mdp: ColoredMDP) -> float:
@@ -33,7 +36,7 @@ def surely(mdp: ColoredMDP, meter: Meter) -> SubMDP:
     """Return the form that is worth 0 where the probability is 1, else `-sign(mdp)` infinity."""
     penalty = -sign(mdp) * math.inf
     fails = (mdp.target == END) & (mdp.reward == 0)
-    return _form(mdp, np.where(fails, penalty, 0.0), penalty, _NO_CLOCK, meter)
+    return _form(mdp, np.where(fails, penalty, 0.0), penalty, NO_CLOCK, meter)
 
 
 def possibly(mdp: ColoredMDP, meter: Meter) -> SubMDP:
@@ -45,7 +48,7 @@ def possibly(mdp: ColoredMDP, meter: Meter) -> SubMDP:
 
 def gains(mdp: ColoredMDP, meter: Meter) -> SubMDP:
     """Return the form that is worth infinity where a loop through a gain can go on for ever."""
-    form = _form(mdp, (sign(mdp) * mdp.reward > 0).astype(np.float64), 0.0, _NO_CLOCK, meter)
+    form = _form(mdp, (sign(mdp) * mdp.reward > 0).astype(np.float64), 0.0, NO_CLOCK, meter)
     return _whole(replace(form.frame, only_infinities=True), form.graph)
 
 
@@ -65,7 +68,7 @@ def smoothed(form: SubMDP, discount: float) -> SubMDP:
         first_step = np.append(frame.clock.reward[:, 0], 0.0)[frame.clock.row[part.origin]]
         discounted = discounted._replace(reward=discounted.reward + first_step)
     unlimited = np.full_like(frame.horizon, NONE)
-    frame = replace(frame, clock=_NO_CLOCK, horizon=unlimited, horizons=(NONE,), endless=0.0)
+    frame = replace(frame, clock=NO_CLOCK, horizon=unlimited, horizons=(NONE,), endless=0.0)
     return _whole(replace(frame, always_ends=True), discounted)
 
 
@@ -129,7 +132,7 @@ def _colors(mdp: ColoredMDP) -> Colors:
 def _clock(mdp: ColoredMDP) -> Clock:
     """Average the branches' rows within each choice. Choices with the same mix share a row."""
     if mdp.clock_row is None or not (mdp.clock_row != NONE).any():
-        return _NO_CLOCK
+        return NO_CLOCK
     choice = owners(mdp.branch_start)
     mixes: dict[int, list[tuple[int, float]]] = {}
     for branch in np.flatnonzero(mdp.clock_row != NONE):

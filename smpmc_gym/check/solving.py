@@ -1,16 +1,23 @@
-"""Find the best scheduler of one graph, with the kernel and the precision that it needs."""
+"""Find the best scheduler of one graph, with the kernel and the precision that it needs.
+
+With a horizon, that is backward induction (`horizon`). Without one, graph analysis (`loops`) first
+settles the runs that never end, and policy iteration (`iteration`) does the rest. It starts at a
+rough precision, since most bounds are far from their cutoff, and is sharpened on demand.
+"""
 
 from __future__ import annotations
 
 import math
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from smpmc_gym.check import advice, horizon, iteration, loops
-from smpmc_gym.check.frame import Frame
-from smpmc_gym.check.graph import Graph
-from smpmc_gym.check.meter import CALL
+from smpmc_gym.check.graph import Colors, Graph
+from smpmc_gym.check.horizon import Clock
+from smpmc_gym.check.meter import CALL, Meter
 from smpmc_gym.model.mdp import NONE, Bools, Floats, Ints
 from smpmc_gym.model.problem import Box
 
@@ -18,6 +25,30 @@ ROUGH, EXACT = 1e-3, 1e-13
 """Precisions of iterative solves. The second is what rounding allows."""
 
 _MOST_LAYER_ENTRIES = 2_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Frame:
+    """What all sub-MDPs of one model share: everything about its normal form but the graph."""
+
+    colors: Colors
+    clock: Clock
+    horizon: Ints  # [choices of the start]
+    horizons: tuple[int, ...]  # the different ones
+    endless: float
+    """What a run that never ends is worth: infinity, minus infinity, or 0 for its sum."""
+    always_ends: bool
+    """Every scheduler ends for sure and all rewards are finite, so loops need no look."""
+    only_infinities: bool
+    """All finite rewards are 0, so the graph decides."""
+    scale: float
+    """The size of a reward that matters."""
+    meter: Meter
+
+    @cached_property
+    def any_start(self) -> Bools:
+        """The mask that lets a selection take each choice of the start."""
+        return np.ones(len(self.horizon), np.bool_)
 
 
 class Advice(NamedTuple):
@@ -29,7 +60,10 @@ class Advice(NamedTuple):
 
 
 class Solving:
-    """Until `is_exact`, `value` is within `error` of that of some scheduler, and bounds nothing."""
+    """The best value of a graph, as far as it has been worked out.
+
+    Until `is_exact`, `value` is within `error` of that of some scheduler, and bounds nothing.
+    """
 
     def __init__(
         self,

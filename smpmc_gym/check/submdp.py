@@ -1,4 +1,9 @@
-"""The sub-MDP that a box leaves, and the bound that it puts on every assignment in the box."""
+"""The sub-MDP that a box leaves, and the bound that it puts on every assignment in the box.
+
+An assignment leaves one choice in each state, and each of those is in the sub-MDP. So it is one of
+the sub-MDP's schedulers, and is worth no more than the best. That one may pick other options in
+each state, which is why the bound can be loose, and why splitting the box tightens it.
+"""
 
 from __future__ import annotations
 
@@ -9,11 +14,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from smpmc_gym.check import contraction, graph
-from smpmc_gym.check.frame import Frame
+from smpmc_gym.check import graph
 from smpmc_gym.check.graph import Graph, Indices
 from smpmc_gym.check.meter import CALL
-from smpmc_gym.check.solving import EXACT, ROUGH, Advice, Solving, size_of
+from smpmc_gym.check.solving import EXACT, ROUGH, Advice, Frame, Solving, size_of
 from smpmc_gym.model.mdp import NONE, Bools, Floats, Ints, gather
 from smpmc_gym.model.problem import Box
 
@@ -69,7 +73,7 @@ class SubMDP:
             if 8 * np.count_nonzero(np.diff(part.graph.choice_start) == 1) < len(part._scheduler):
                 break
             self.frame.meter.charge(2 * CALL + 8 * part.size)
-            shorter = Graph(*contraction.contract(part.graph, backwards))
+            shorter = Graph(*graph.contract(part.graph, backwards))
             part = SubMDP(self.frame, shorter, part._scheduler).restrict(everything)
         tight = copy.deepcopy(part.graph)  # `select` leaves room to spare.
         return SubMDP(self.frame, tight, part._scheduler.copy())

@@ -63,7 +63,7 @@ def drawing(width: float, height: float, path: PathLike | None) -> Iterator[tupl
 
 
 def add_legend(axes: Axes, keys: Sequence[Artist], names: Sequence[str]) -> None:
-    """Set the names afterwards: older Matplotlib drops one that starts with an underscore."""
+    """Add a legend. Names are set last, as older Matplotlib drops one that starts with `_`."""
     legend = axes.legend(keys, ["-"] * len(keys), loc="upper left", bbox_to_anchor=(1.01, 1))
     for text, name in zip(legend.texts, names, strict=True):
         text.set_text(name)

@@ -91,8 +91,8 @@ def _draw_curves(report: Verification, path: PathLike | None) -> Picture:
             proved = f"proved: {side} {number_words(report.value)}"
             axes.plot(points, [report.value] * len(points), "--", color=COLORS[1], label=proved)
             others = {other: value for other, value in worst.items() if other != name}
-            beside = f", with {variant_words(others)}" * bool(others)
-            axes.set_title(_noted(label(f"Value over {name}{beside}.", 70, 2), list(values)))
+            fixed = f", with {variant_words(others)}" * bool(others)
+            axes.set_title(_noted(label(f"Value over {name}{fixed}.", 70, 2), list(values)))
             axes.set(xlabel=label(name, 60), ylabel="value")
         picture.legend(handles=list(axes.lines), loc="outside lower center", ncols=3)
     return picture

@@ -106,7 +106,7 @@ def _results(report: Report) -> Iterator[str]:
 
 
 class _CheckedValues(Verification):
-    """Of a large family Storm checks no uniform sample, so their mean would mislead."""
+    """The values that Storm checked, with no mean: of a large family, they are no fair sample."""
 
     @classmethod
     def of(cls, policy: Policy) -> _CheckedValues:

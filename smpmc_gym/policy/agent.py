@@ -22,7 +22,8 @@ from smpmc_gym.policy.features import Features, check_features
 from smpmc_gym.policy.file.format import read_policy, write_policy
 from smpmc_gym.policy.interface import Interface
 from smpmc_gym.policy.output import PathLike
-from smpmc_gym.policy.record import PolicyRecord, SavedObjective, Table
+from smpmc_gym.policy.record import PolicyRecord, SavedObjective
+from smpmc_gym.policy.table import Table
 
 _LINES_IN_A_NOTEBOOK = 200
 
@@ -86,12 +87,12 @@ class Policy(PolicyRecord):
         """Act as a Stable-Baselines3 model does, on one observation or on a batch.
 
         Returns the actions and the state to pass to the next call, which is None without memory.
-        `episode_start` clears the memory of its rows. The policy's own memory is not touched.
+        `episode_start` clears the memory where it is true. The policy's own memory is not touched.
         """
         is_batch = self.interface.is_batch(observation)
-        rows = self.interface.split_batch(observation) if is_batch else [observation]
-        states = self._states(state, episode_start, len(rows))
-        decisions = [self._decide(row, memory) for row, memory in zip(rows, states, strict=True)]
+        batch = self.interface.split_batch(observation) if is_batch else [observation]
+        states = self._states(state, episode_start, len(batch))
+        decisions = [self._decide(one, memory) for one, memory in zip(batch, states, strict=True)]
         actions = _stacked([self._action(decision.action) for decision in decisions])
         memories = np.array([decision.next_memory for decision in decisions], np.int64)
         return actions if is_batch else actions[0], memories if self.memory > 1 else None

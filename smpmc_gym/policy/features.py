@@ -40,9 +40,10 @@ DIFFERENCE_DECIMALS = 6
 
 @dataclass(frozen=True)
 class Feature:
-    """Read as `key[entry] - offset`, then `// divisor`, then `% modulus`, then as a rank.
+    """A named whole number that is read off one entry of an observation's key.
 
-    With `minus`, that feature's reading is taken away before the rank is.
+    It is `key[entry] - offset`, then `// divisor`, then `% modulus`, and then its rank. With
+    `minus`, that feature's reading is taken away before the rank is.
     """
 
     name: str
@@ -96,7 +97,7 @@ class Feature:
 
     @classmethod
     def from_data(cls, data: Any) -> Feature:
-        """Raises `ValueError` or `TypeError` on data that `to_data` cannot have given."""
+        """Read what `to_data` gave. Raises `ValueError` or `TypeError` on anything else."""
         fields: Any = {k: tuple(v) if isinstance(v, list) else v for k, v in data.items()}
         if "minus" in fields:
             fields["minus"] = cls.from_data(fields["minus"])

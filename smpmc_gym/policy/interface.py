@@ -121,7 +121,7 @@ class Interface:
 
     @classmethod
     def from_data(cls, data: Any) -> Interface:
-        """Raises `ValueError` on data that `to_data` cannot have given."""
+        """Read what `to_data` gave. Raises `ValueError` on anything else."""
         try:
             interface = cls._read(data)
             interface._validate()

@@ -61,7 +61,7 @@ def _replace(target: Path, data: bytes) -> None:
 
 
 def _is_stream(path: Path) -> bool:
-    """A pipe or a device, such as /dev/stdout, must be written to and not replaced."""
+    """Return whether this is a pipe or a device, which must be written to and not replaced."""
     return path.is_fifo() or path.is_char_device()
 
 

@@ -39,7 +39,10 @@ class Found(NamedTuple):
 
 
 class Conflict(NamedTuple):
-    """No policy that picks none of the `escapes` is worth more than `bound`."""
+    """A set of options, of which a policy must pick one to be of use.
+
+    No policy that picks none of the `escapes` is worth more than `bound`.
+    """
 
     escapes: Ints
     bound: float
@@ -53,7 +56,10 @@ class Conflict(NamedTuple):
 
 @dataclass(frozen=True)
 class Question:
-    """A policy meets a cutoff if its value is at least that. Ties are already worked in."""
+    """What a search is asked for: a table or a tree, how good, and how small.
+
+    A policy meets a cutoff if its value is at least that. Ties are already worked in.
+    """
 
     tree: bool
     floor: float | None = None
@@ -67,8 +73,10 @@ class Question:
 
 @dataclass
 class Knowledge:
-    """Tables and trees are both sought for every question: a tree is a table, a table can be
-    turned into a tree, and what no table reaches no tree does. Cutoffs only ever rise.
+    """All that the searches have found, as plain data that can be sent to a worker.
+
+    Tables and trees are both sought for every question: a tree is a table, a table can be turned
+    into a tree, and what no table reaches no tree does. Cutoffs only ever rise.
     """
 
     question: Question
@@ -146,6 +154,7 @@ class Knowledge:
                 self.trees.append(tree)
 
     def add_witness(self, variant: Box, criterion: int = 0) -> None:
+        """Keep a variant that a candidate failed a criterion in, unless it is known."""
         self.witnesses.setdefault((criterion, key_of(variant)), variant)
 
     def add_conflict(self, conflict: Conflict) -> None:

@@ -28,9 +28,9 @@ def lagrangian(objective: SubMDP, condition: SubMDP, floor: float, of_policy: Bo
     """Return the priced sum with the lowest bound, if there is one below the objective's own."""
     if objective.size > _LARGEST or not _are_alike(objective, condition):
         return None
-    if (twin := _twins(objective, condition, of_policy)) is None:
+    if (other_choice := _counterparts(objective, condition, of_policy)) is None:
         return None
-    spare, plain = condition.graph.reward[twin], objective.estimate()
+    spare, plain = condition.graph.reward[other_choice], objective.estimate()
     spare[0] -= floor - 1e-12 * abs(floor)  # The start pays for the floor, less a little rounding.
     if not np.isfinite([plain, condition.estimate(), floor]).all():
         return None
@@ -63,7 +63,7 @@ def _are_alike(first: SubMDP, second: SubMDP) -> bool:
     return len(horizons) == 1 and all(np.isfinite(part.graph.reward).all() for part in parts)
 
 
-def _twins(first: SubMDP, second: SubMDP, of_policy: Box) -> Ints | None:
+def _counterparts(first: SubMDP, second: SubMDP, of_policy: Box) -> Ints | None:
     """Return for each choice of one model that of the other, if the two are one graph.
 
     A choice is known by the policy's options in its colour, which must tell all choices apart.
@@ -72,18 +72,22 @@ def _twins(first: SubMDP, second: SubMDP, of_policy: Box) -> Ints | None:
     numbers = {key: choice for choice, key in enumerate(keys[1])}
     if not len(numbers) == len(keys[1]) == len(keys[0]) or numbers.keys() != set(keys[0]):
         return None
-    twin = np.array([numbers[key] for key in keys[0]])
+    other_choice = np.array([numbers[key] for key in keys[0]])
     states = [owners(part.graph.choice_start.view(np.int32)) for part in (first, second)]
-    twin_state = states[1][twin[first.graph.choice_start[:-1]]]
+    other_state = states[1][other_choice[first.graph.choice_start[:-1]]]
     n = len(second.graph.choice_start) - 1
-    if twin[0] or len(twin_state) != n or (twin_state[states[0]] != states[1][twin]).any():
+    if (
+        other_choice[0]
+        or len(other_state) != n
+        or (other_state[states[0]] != states[1][other_choice]).any()
+    ):
         return None
-    cells, chances = _transitions(first, twin, twin_state)
-    other_cells, other_chances = _transitions(second, np.arange(len(twin)), np.arange(n))
+    cells, chances = _transitions(first, other_choice, other_state)
+    other_cells, other_chances = _transitions(second, np.arange(len(other_choice)), np.arange(n))
     ours = np.append(chances, first.graph.leak)
-    theirs = np.append(other_chances, second.graph.leak[twin])
+    theirs = np.append(other_chances, second.graph.leak[other_choice])
     is_same = np.array_equal(cells, other_cells) and np.allclose(ours, theirs, rtol=1e-14, atol=0)
-    return twin if is_same else None
+    return other_choice if is_same else None
 
 
 def _keys(part: SubMDP, of_policy: Box) -> list[frozenset[tuple[int, ...]]]:

@@ -1,4 +1,9 @@
-"""Turn the mean over a family into the value of one model, which draws the variant at its start."""
+"""Turn the mean over a family into the value of one model, which draws the variant at its start.
+
+The expected value of a uniform draw is the mean. Each variant gets its own copy of the states, with
+the observations and the policy's colours of the original, so the policy cannot tell which was
+drawn. Variants that reach the same choices share a copy.
+"""
 
 from __future__ import annotations
 

@@ -1,7 +1,12 @@
 """Propose tables for a problem with side conditions, by putting a price on each of them.
 
-A table that is best for the objective plus the priced conditions (a Lagrangian) tends to be good
-for the real question. A price rises while such tables fail its condition, and falls otherwise.
+For the objective f and the conditions g[i] >= floor[i], the Lagrangian is
+
+    f + sum over i of price[i] * (g[i] - floor[i]).
+
+A table that is best for it tends to be good for the real question, and policy iteration finds one.
+A price rises while such tables fail its condition and falls otherwise, in ever shorter steps. Each
+table is verified like any other candidate, so the prices prove nothing.
 """
 
 from __future__ import annotations
@@ -11,7 +16,6 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from smpmc_gym.check.advice import round_off
 from smpmc_gym.model.problem import Box
 from smpmc_gym.solve.portfolio.strategy import Strategy
 
@@ -54,15 +58,14 @@ class Pricing(Strategy[PriceSearch]):
 
     def _improved(self, policy: Box | None, discount: float) -> Box:
         workspace = self.workspace
-        space, box = workspace.space, workspace.rules.box
         if policy is None:
-            policy = round_off(space.start, box, workspace.prior)[0] | ~space.of_policy
+            policy = workspace.rounded(workspace.rules.box, workspace.prior)
         for _ in range(_IMPROVEMENTS):
             workspace.meter.charge(50_000)
             loss = np.where(policy, 0.0, 1e-12 * workspace.model.frame.scale)  # Ties stay.
             for witness in workspace.witnesses[:_MOST_ADVISERS]:
                 loss += witness.guide(discount).deviations(policy, witness.domain, 0.01).loss
-            before, policy = policy, round_off(space.start, box, loss)[0] | ~space.of_policy
+            before, policy = policy, workspace.rounded(workspace.rules.box, loss)
             if np.array_equal(before, policy):
                 break
         return policy

@@ -27,7 +27,10 @@ _MOST_ANSWERS = 50_000
 
 
 class Rules:
-    """A formula that names uncontrollable parameters *ties* policies to the variants they admit."""
+    """A problem's exclusions, cost limits and formulas, as tests on boxes.
+
+    A formula that names uncontrollable parameters *ties* policies to the variants that they admit.
+    """
 
     def __init__(self, problem: Problem, space: Space, meter: Meter) -> None:
         self._space, self._meter, self._admitted = space, meter, problem.mdp.admitted

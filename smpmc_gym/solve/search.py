@@ -1,4 +1,9 @@
-"""Run the searches on a problem, and work out what their results prove."""
+"""Run the searches on a problem, and work out what their results prove.
+
+The strategies take turns until a complete one has nothing left to try, or time runs out. The best
+tree within a size takes two rounds: one raises the value until no tree beats it, and the next holds
+that value and lowers the size.
+"""
 
 from __future__ import annotations
 
@@ -11,7 +16,6 @@ from typing import NamedTuple
 from smpmc_gym._deadline import Deadline, OutOfTime
 from smpmc_gym._workers import Shared, Workers
 from smpmc_gym.check import normal_form
-from smpmc_gym.check.advice import round_off
 from smpmc_gym.check.submdp import SubMDP
 from smpmc_gym.model.equality import ALLOWANCE, are_equal
 from smpmc_gym.model.problem import Box, Outcome, Problem, Proven, Solution, Start, Verdict
@@ -155,7 +159,7 @@ class Search:
         if not (counts := space.counts(box)).all():  # Where it is forbidden, let the prior choose.
             box |= workspace.rules.box & (counts == 0)[space.parameter]
         if (space.counts(box)[space.controllable] > 1).any():
-            box = round_off(space.start, box, workspace.prior)[0] | ~space.of_policy
+            box = workspace.rounded(box, workspace.prior)
         if workspace.rules.allows(box):
             workspace.offer(box, self._knowledge.table_cutoff, tree)
 

@@ -1,4 +1,9 @@
-"""A problem made ready for searching, with the test that every candidate goes through."""
+"""A problem made ready for searching, with the test that every candidate goes through.
+
+A policy must hold in all variants, but searches bound it only on a few, the *witnesses*. `offer`
+tries a candidate on those, and then verifies it over the whole family. It either records the
+policy, or makes a witness of the variant that it failed in. The family is finite, so this ends.
+"""
 
 from __future__ import annotations
 
@@ -10,9 +15,9 @@ import numpy as np
 
 from smpmc_gym._deadline import Deadline
 from smpmc_gym.check import normal_form
+from smpmc_gym.check.advice import round_off
 from smpmc_gym.check.compiling import load_kernels
 from smpmc_gym.check.meter import Meter
-from smpmc_gym.check.submdp import SubMDP
 from smpmc_gym.model.boxes import Space
 from smpmc_gym.model.mdp import Floats, Ints
 from smpmc_gym.model.problem import Box, Condition, Problem
@@ -48,7 +53,10 @@ class Unfinished(Exception):
 
 
 class Workspace:
-    """Each worker has its own. It holds caches, and the `knowledge` that comes with each task."""
+    """The models, rules and witnesses of one problem, for all strategies in one process.
+
+    Each worker has its own. It holds caches, and the `knowledge` that comes with each task.
+    """
 
     def __init__(self, problem: Problem, seed: int, deadline: Deadline | None = None) -> None:
         load_kernels(with_horizon=problem.has_horizon)
@@ -94,16 +102,11 @@ class Workspace:
         """The tables that a search may skip."""
         return MemorySymmetry(self.problem, self.rules.box)
 
-    @property
-    def numeric(self) -> SubMDP:
-        """The model with its values, also where `model` asks only what is sure or possible."""
-        return self.objective.numeric
-
     @cached_property
     def prior(self) -> Floats:
         """By option: what it loses over all states, to a scheduler that picks the variant too."""
-        box = self.rules.box
-        loss = normal_form.smoothed(self.numeric, 0.99).deviations(box, box, spread=1.0).loss
+        box, model = self.rules.box, self.objective.numeric
+        loss = normal_form.smoothed(model, 0.99).deviations(box, box, spread=1.0).loss
         return loss + 1e6 * self.model.frame.scale * self.rules.cost
 
     @property
@@ -116,7 +119,10 @@ class Workspace:
         return [witness for witness in self.obligations(box) if witness.has_values]
 
     def obligations(self, box: Box) -> list[Witness]:
-        """Like `binding`, with side conditions and ceilings. Each says what it `needs`."""
+        """Return all witnesses that every policy in the box must answer for.
+
+        These are the objective's, the side conditions' and the ceilings. Each says what it `needs`.
+        """
         if not self.rules.has_ties:
             return self._all.copy()
         return [w for w in self._all if self.rules.escapes(box, w.variant) is not None]
@@ -124,6 +130,10 @@ class Workspace:
     def reached_parameters(self, box: Box) -> Ints:
         """Return the parameters that can matter to a policy in the box, in any variant."""
         return reduce(np.union1d, (c.model.restrict(box).parameters() for c in self.criteria))
+
+    def rounded(self, box: Box, score: Floats) -> Box:
+        """Return the policy in the box that gives each parameter its option of lowest score."""
+        return round_off(self.space.start, box, score)[0] | ~self.space.of_policy
 
     def promote(self, witness: Witness) -> None:
         """Try this witness first from now on."""

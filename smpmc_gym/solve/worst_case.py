@@ -1,4 +1,10 @@
-"""Find a policy's worst variant by bounding whole boxes of variants."""
+"""Find a policy's worst variant by branch and bound over boxes of variants.
+
+With the policy fixed, an opponent who may pick other options of the variant in each state does at
+least as much harm as any variant in the box. So its value is a lower bound for them all. A box is
+dropped if that bound is no worse than the worst variant known. Otherwise it is split on the
+parameter where the opponent's picks disagree most, and a small box is listed.
+"""
 
 from __future__ import annotations
 
@@ -32,10 +38,10 @@ class Worst(NamedTuple):
 
 
 class Verifier:
-    """The search of the policy, with the opposite sign and over the uncontrollable parameters.
+    """Searches boxes of variants for the one in which a policy does worst.
 
-    Invariant: no variant outside `boxes` is below the cutoff or notably worse than `worst`, unless
-    `worst` itself is below the cutoff.
+    Invariant: no variant outside the open boxes is below the cutoff or notably worse than `worst`,
+    unless `worst` itself is below the cutoff.
     """
 
     def __init__(

@@ -122,8 +122,8 @@ def random_controller_problem(seed, memory):
 def test_breaking_the_symmetry_of_memory_states_loses_no_value(seed, memory):
     problem = random_controller_problem(seed, memory)
     box = Space(problem.mdp).everything()
-    twins = MemorySymmetry(problem, box).twins(box, problem.rows.memory_option[-1, :1])
-    assert (len(twins) > 1) == (memory == 3 or seed % 2 == 0)
+    images = MemorySymmetry(problem, box).images(box, problem.rows.memory_option[-1, :1])
+    assert (len(images) > 1) == (memory == 3 or seed % 2 == 0)
     solution = solve(problem, strategies=["refinement"]).solution
     assert solution.value == close_to(best_value(problem.mdp))
 

@@ -22,7 +22,7 @@ from smpmc_gym.export.model import FamilyModel
 from smpmc_gym.export.setup import construct, wrappers
 from smpmc_gym.model.mdp import END, NONE, START
 from smpmc_gym.model.objectives import Step
-from smpmc_gym.policy.lazy_features import LazyFeatures
+from smpmc_gym.policy.features import LazyFeatures
 
 _FALSE_ALARM = 1e-9
 """The chance that the test of frequencies fails on a right model."""

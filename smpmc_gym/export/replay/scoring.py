@@ -13,7 +13,7 @@ from smpmc_gym.export.replay.script import CLOCK, Stop, halt, refuse
 from smpmc_gym.export.standins.base import settled
 from smpmc_gym.export.standins.parameter import Column, LazyNumber
 from smpmc_gym.model.objectives import Objective, Return, Step
-from smpmc_gym.policy.lazy_features import LazyFeatures
+from smpmc_gym.policy.features import LazyFeatures
 from smpmc_gym.policy.spaces import Key, Space
 
 Score: TypeAlias = float | Column

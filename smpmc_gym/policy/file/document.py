@@ -23,7 +23,7 @@ _NOT_STRUCTURE = bytes(set(range(256)) - set(b'"[]{},:'))
 
 
 def read_document(path: Path) -> Field:
-    """Raises `OSError` or `ValueError`."""
+    """Parse a file within the limits. Raises `OSError` or `ValueError`."""
     with path.open("rb") as file:
         data = file.read(MAX_BYTES + 1)
     _check_size(data)
@@ -58,7 +58,7 @@ def check_limits(data: bytes) -> None:
 
 
 def json_number(value: float) -> float | str:
-    """JSON has no infinity, so it is spelt out."""
+    """Return a number as JSON can hold it, with an infinity spelt out."""
     return value if math.isfinite(value) else str(value)
 
 

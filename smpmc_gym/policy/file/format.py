@@ -13,10 +13,19 @@ from smpmc_gym._garbage import rarely_collected
 from smpmc_gym.errors import PolicyFileError
 from smpmc_gym.model.tree import Tree
 from smpmc_gym.policy.features import Features
-from smpmc_gym.policy.file.certificate import certificate_data, later_claims, read_certificate
 from smpmc_gym.policy.file.document import Field, check_limits, read_document
-from smpmc_gym.policy.file.objective import objective_data, read_objective
-from smpmc_gym.policy.file.rule import RuleLimits, read_table, read_tree, table_data, tree_data
+from smpmc_gym.policy.file.parts import (
+    RuleLimits,
+    certificate_data,
+    later_claims,
+    objective_data,
+    read_certificate,
+    read_objective,
+    read_table,
+    read_tree,
+    table_data,
+    tree_data,
+)
 from smpmc_gym.policy.interface import Interface
 from smpmc_gym.policy.output import PathLike, as_path, write_text
 from smpmc_gym.policy.record import PolicyRecord

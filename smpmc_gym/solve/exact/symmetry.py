@@ -57,10 +57,10 @@ class MemorySymmetry:
         self._row_of = np.full(len(allowed), NONE)
         self._row_of[self._options[self._options != NONE]] = np.nonzero(self._options != NONE)[0]
 
-    def twins(self, box: Box, options: Ints) -> Ints:
+    def images(self, box: Box, options: Ints) -> Ints:
         """Return what each swap that leaves the box as it is makes of some options of a parameter.
 
-        A table in the box that picks a twin has an equal that picks one of the given options.
+        A table in the box that picks an image has an equal that picks one of the given options.
         """
         if self._rows is None or (row := self._row_of[options[0]]) == NONE:
             return options

@@ -1,4 +1,10 @@
-"""Branch and bound over boxes of tables, split where the best schedulers disagree."""
+"""Branch and bound over boxes of tables, split where the best schedulers disagree.
+
+A box is dropped if some witness bounds it below the cutoff. Otherwise each witness has a best
+scheduler, which may pick other options in states that look alike. If all agree, they are a table,
+which is offered. If not, the box is split on the parameter whose disagreement costs most. The open
+boxes cover all tables that may meet the cutoff, so the highest of their bounds is one for all.
+"""
 
 from __future__ import annotations
 
@@ -26,7 +32,7 @@ _OF_SLACK = 0.003
 """A split is chosen by what it takes from the slack of a bound, so values must be finer."""
 
 
-class _View(NamedTuple):
+class _BestScheduler(NamedTuple):
     """A witness's best scheduler. It stays the best in a smaller box that keeps what it uses."""
 
     base: SubMDP
@@ -47,7 +53,7 @@ class Region:
     depth: int = 0
     probed_depth: int = 0
     """Above this depth, several splits are tried out before one is taken."""
-    views: dict[Witness, _View] = field(default_factory=dict)
+    schedulers: dict[Witness, _BestScheduler] = field(default_factory=dict)
 
     def __reduce__(self) -> tuple[type, tuple[Box, float, int, int]]:
         return Region, (self.box, self.bound, self.depth, self.probed_depth)
@@ -92,25 +98,25 @@ class Refinement(Strategy[Region]):
         workspace.meter.charge(30_000 + 10 * len(region.box))
         if region.bound < cutoff or (box := workspace.rules.narrow(region.box)) is None:
             return []
-        views = self._views(box, region.views, cutoff)
-        if views is None:
+        schedulers = self._schedulers(box, region.schedulers, cutoff)
+        if schedulers is None:
             return []
-        bound = min([region.bound, *(v.bound for w, v in views.items() if not w.is_condition)])
-        score = self._score(views, cutoff)
+        bound = min([region.bound, *(s.bound for w, s in schedulers.items() if not w.is_condition)])
+        score = self._score(schedulers, cutoff)
         rounded, lowest = round_off(workspace.space.start, box, score)
         is_disputed = bool((lowest > 0).any())
         is_worth_trying = not is_disputed or self._credit >= 0
         if is_worth_trying and self._try(self._completed(box, rounded, score), cutoff):
-            return [replace(region, box=box, bound=bound, views=views)]
+            return [replace(region, box=box, bound=bound, schedulers=schedulers)]
         if is_disputed:
             merit = self._merits(box & ~rounded, score, lowest)
             parameter = int(merit.argmax())
             if region.depth < region.probed_depth:
-                parameter = self._probed(box, views, score, merit)
-        elif (parameter := self._undisputed(box, views)) == NONE:
+                parameter = self._probed(box, schedulers, score, merit)
+        elif (parameter := self._undisputed(box, schedulers)) == NONE:
             return []
         halves = self._halves(box, parameter, score)
-        return [Region(h, bound, region.depth + 1, region.probed_depth, views) for h in halves]
+        return [Region(h, bound, region.depth + 1, region.probed_depth, schedulers) for h in halves]
 
     def _merits(self, others: Box, score: Floats, lowest: Floats) -> Floats:
         """Guess by parameter how much its split lowers the bound of both halves; -1 for nothing."""
@@ -118,17 +124,19 @@ class Refinement(Strategy[Region]):
         second = np.minimum.reduceat(np.where(others, score, _HUGE), starts)
         return np.where(lowest > 0, second * np.cbrt(np.minimum(np.abs(lowest), _HUGE)), -1)
 
-    def _probed(self, box: Box, views: dict[Witness, _View], score: Floats, merit: Floats) -> int:
+    def _probed(
+        self, box: Box, schedulers: dict[Witness, _BestScheduler], score: Floats, merit: Floats
+    ) -> int:
         """Return the parameter, of those with most merit, whose split does lower them most."""
         cutoff = self.knowledge.table_cutoff
 
         def progress(half: Box) -> float:
-            if (after := self._views(half, views, cutoff)) is None:
+            if (after := self._schedulers(half, schedulers, cutoff)) is None:
                 return 1.0
             shares = [
-                (view.value - after[witness].value) / slack
-                for witness, view in views.items()
-                if witness in after and 0 < (slack := view.value - witness.needs(cutoff)) < math.inf
+                (best.value - after[witness].value) / slack
+                for witness, best in schedulers.items()
+                if witness in after and 0 < (slack := best.value - witness.needs(cutoff)) < math.inf
             ]
             return max([_LEAST_PROGRESS, *shares])
 
@@ -143,27 +151,27 @@ class Refinement(Strategy[Region]):
         best = options[scores <= min(scores.tolist())]
         best = best if len(best) < len(options) else best[:1]
         inside, outside = space.split(box, best)
-        if len(twins := self.workspace.symmetry.twins(box, best)) == len(best):
+        if len(images := self.workspace.symmetry.images(box, best)) == len(best):
             return [outside, inside]
-        outside[twins] = False
+        outside[images] = False
         return [outside, inside] if space.counts(outside).all() else [inside]
 
-    def _views(
-        self, box: Box, known: dict[Witness, _View], cutoff: float
-    ) -> dict[Witness, _View] | None:
-        views = {}
+    def _schedulers(
+        self, box: Box, known: dict[Witness, _BestScheduler], cutoff: float
+    ) -> dict[Witness, _BestScheduler] | None:
+        schedulers = {}
         for witness in self.workspace.obligations(box):
-            view, needed = known.get(witness), witness.needs(cutoff)
-            if view is None or view.value < needed <= view.bound or not box[view.used].all():
-                base = witness.model if view is None else view.base
-                view = self._view(base, box & witness.variant, needed)
-            if view is None or view.bound < needed:
+            best, needed = known.get(witness), witness.needs(cutoff)
+            if best is None or best.value < needed <= best.bound or not box[best.used].all():
+                base = witness.model if best is None else best.base
+                best = self._scheduler(base, box & witness.variant, needed)
+            if best is None or best.bound < needed:
                 self.workspace.promote(witness)
                 return None
-            views[witness] = view
-        return views
+            schedulers[witness] = best
+        return schedulers
 
-    def _view(self, base: SubMDP, box: Box, cutoff: float) -> _View | None:
+    def _scheduler(self, base: SubMDP, box: Box, cutoff: float) -> _BestScheduler | None:
         part = base.restrict(box)
         if not part.reaches(cutoff):
             return None
@@ -174,7 +182,7 @@ class Refinement(Strategy[Region]):
             np.maximum(advice.loss[touched], 0) + 1e-9 * part.frame.scale * advice.missed[touched]
         )
         base = part.contracted() if 2 * part.size < base.size else base
-        return _View(
+        return _BestScheduler(
             base,
             value,
             value if part.is_exact else math.inf,
@@ -183,21 +191,21 @@ class Refinement(Strategy[Region]):
             score,
         )
 
-    def _score(self, views: dict[Witness, _View], cutoff: float) -> Floats:
+    def _score(self, schedulers: dict[Witness, _BestScheduler], cutoff: float) -> Floats:
         """Add up what each option costs the witnesses, as a share of what they have to spare."""
         score = np.zeros(len(self.workspace.rules.box))
-        if len(views) == 1 and not self.workspace.conditions:
-            (view,) = views.values()
-            score[view.touched] = view.score
+        if len(schedulers) == 1 and not self.workspace.conditions:
+            (best,) = schedulers.values()
+            score[best.touched] = best.score
             return score
-        prices = np.array([self.workspace.penalty.price(witness) for witness in views])
-        spare = prices * [max(view.value - w.needs(cutoff), 0) for w, view in views.items()]
+        prices = np.array([self.workspace.penalty.price(witness) for witness in schedulers])
+        spare = prices * [max(best.value - w.needs(cutoff), 0) for w, best in schedulers.items()]
         if len(spare) > 1 and 0 < spare.max() < 1e300:
             weights = spare.max() / (spare + 0.02 * spare.max())
         else:
             weights = np.ones(len(spare))
-        for view, weight in zip(views.values(), prices * weights, strict=True):
-            score[view.touched] += weight * view.score
+        for best, weight in zip(schedulers.values(), prices * weights, strict=True):
+            score[best.touched] += weight * best.score
         return score
 
     def _completed(self, box: Box, rounded: Box, score: Floats) -> Box:
@@ -206,7 +214,7 @@ class Refinement(Strategy[Region]):
         if not len(score):
             return rounded
         is_best = score <= score[rounded][space.parameter]
-        return round_off(space.start, box & is_best, self.workspace.prior)[0] | ~space.of_policy
+        return self.workspace.rounded(box & is_best, self.workspace.prior)
 
     def _try(self, policy: Box, cutoff: float) -> bool:
         """Return whether the trial brought news: a better policy, or a witness for this region."""
@@ -218,13 +226,13 @@ class Refinement(Strategy[Region]):
         self._credit -= workspace.meter.spent - before
         return is_found or len(self.knowledge.witnesses) > known
 
-    def _undisputed(self, box: Box, views: dict[Witness, _View]) -> int:
+    def _undisputed(self, box: Box, schedulers: dict[Witness, _BestScheduler]) -> int:
         """Return a parameter that may still matter, though no scheduler has shown it."""
         workspace = self.workspace
         is_open = (workspace.space.counts(box) > 1) & workspace.space.controllable
         is_used = np.zeros(len(is_open), np.bool_)
-        for view in views.values():
-            is_used[workspace.space.parameter[view.used]] = True
+        for best in schedulers.values():
+            is_used[workspace.space.parameter[best.used]] = True
         for wanted in (workspace.rules.constrained & is_used, workspace.rules.constrained, is_used):
             if (is_open & wanted).any():
                 return int((is_open & wanted).argmax())

@@ -1,6 +1,9 @@
 """Branch and bound over small trees, from the root down.
 
-Where rows are many and each matters a little, conflicts are long and cost more than they save.
+A partial tree fixes the options of the rows that come to its leaves, and leaves the other rows
+free. That is a box, whose bound holds for each way to complete the tree. Nothing is learned from a
+failure, which suits models with many rows that each matter a little: there, conflicts are long and
+cost more than they save.
 """
 
 from __future__ import annotations
@@ -54,7 +57,7 @@ class TreeBranching(Strategy[PartialTree]):
         return part.tests <= min(self.knowledge.max_tests, self.workspace.trees.most_tests)
 
     def promise(self, parts: list[PartialTree], spent: int) -> float:
-        """Unlike Z3, this search can tell at its recent pace how long the size will take."""
+        """Return more if, at its recent pace, this search will soon finish the size."""
         tests = min(part.tests for part in parts)
         left = sum(part.portion for part in parts if part.tests == tests)
         self._history = [mark for mark in self._history if mark[0] == tests] + [
@@ -121,11 +124,11 @@ class TreeBranching(Strategy[PartialTree]):
                 continue
             seen |= {left, gap.rows ^ left}
             for size in sizes:
-                below = OpenSubtree(size, 2 * gap.place, left)
-                beside = OpenSubtree(gap.tests - 1 - size, 2 * gap.place + 1, gap.rows ^ left)
+                first = OpenSubtree(size, 2 * gap.place, left)
+                second = OpenSubtree(gap.tests - 1 - size, 2 * gap.place + 1, gap.rows ^ left)
                 nodes = (*partial.nodes, (gap.place, test))
                 yield PartialTree(
-                    partial.tests, tuple(sorted((below, beside, *rest))), nodes, partial.picks
+                    partial.tests, tuple(sorted((first, second, *rest))), nodes, partial.picks
                 )
 
     def _is_hopeless(self, partial: PartialTree) -> bool:

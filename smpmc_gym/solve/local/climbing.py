@@ -1,4 +1,9 @@
-"""Local search over tables: policy improvement on the witnesses, with random restarts."""
+"""Local search over tables: policy improvement on the witnesses, with random restarts.
+
+Each step works out to first order what every option would gain, and switches those that gain most.
+States that look alike must switch together, so a switch can lose after all, and is kept only if the
+score rises. At a local optimum the table is offered, and some of its options are drawn anew.
+"""
 
 from __future__ import annotations
 
@@ -8,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from smpmc_gym.check.advice import round_off
-from smpmc_gym.model.mdp import Floats, Ints
+from smpmc_gym.model.mdp import Ints
 from smpmc_gym.model.problem import Box
 from smpmc_gym.solve.local.guidance import DISCOUNTS, Guide
 from smpmc_gym.solve.portfolio.strategy import Strategy
@@ -44,7 +49,7 @@ class Climbing(Strategy[Climb]):
         return [Climb(self.workspace.rng.spawn(1)[0], is_steep=is_steep)] if has_choice else []
 
     def promise(self, parts: list[Climb], spent: int) -> float:
-        """A tree is measured against the best table, so a steep ascent goes before the trees."""
+        """Return more during a steep ascent, since trees are measured against the best table."""
         return _HEAD_START if any(climb.is_steep for climb in parts) else 1.0
 
     def share(self, parts: list[Climb], takers: int) -> list[Climb]:
@@ -70,11 +75,7 @@ class Climbing(Strategy[Climb]):
         if climb.runs % 3 == 1 and self.knowledge.best is not None:
             return self.knowledge.best.policy
         score = climb.rng.random(len(workspace.prior)) if climb.runs % 3 == 2 else workspace.prior
-        return self._rounded(workspace.symmetry.box, score)
-
-    def _rounded(self, box: Box, score: Floats) -> Box:
-        space = self.workspace.space
-        return round_off(space.start, box, score)[0] | ~space.of_policy
+        return workspace.rounded(workspace.symmetry.box, score)
 
     def _step(self, climb: Climb, policy: Box, guide: Guide) -> Box | None:
         """Switch the options that promise most: many at once if that works, or else one."""
@@ -128,4 +129,4 @@ class Climbing(Strategy[Climb]):
         chance[reached] = rng.choice([1.5, 3, 6]) / max(1, len(reached))
         is_free = (rng.random(len(chance)) < chance)[space.parameter]
         box = climb.summit | (workspace.symmetry.box & is_free)
-        climb.policy = self._rounded(box, rng.random(len(box)))
+        climb.policy = workspace.rounded(box, rng.random(len(box)))

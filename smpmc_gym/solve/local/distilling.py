@@ -1,4 +1,12 @@
-"""Turn the best table into trees, which may take any action that loses little."""
+"""Turn the best table into trees, which may take any action that loses little.
+
+Each round fits a tree that minimizes
+
+    sum over the rows of what the row's leaf loses against the table  +  price * tests,
+
+and offers it. The price rises while trees pass and falls while they fail. The states that a failed
+tree visited weigh more in later rounds, since the table's own runs may never get there.
+"""
 
 from __future__ import annotations
 
@@ -87,7 +95,7 @@ class Distilling(Strategy[Fit]):
         )
 
     def promise(self, parts: list[Fit], spent: int) -> float:
-        """It is quick to give what it can, and seldom beats a complete search at its last size."""
+        """Return less as work goes on: it is quick to give what it can."""
         is_ahead = self.knowledge.max_tests > self.knowledge.fewest_tests
         return (1.0 if is_ahead else 0.2) * max(0.1, _GRACE / (_GRACE + spent))
 

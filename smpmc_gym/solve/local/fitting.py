@@ -1,4 +1,12 @@
-"""Fit a tree to a cost for each row and leaf: exactly on a small grid, greedily above it."""
+"""Fit a tree to a cost for each row and leaf: exactly on a small grid, greedily above it.
+
+From the root down, each node takes the test that best separates the rows by their cheap leaves.
+Once a node's rows lie on a small grid, dynamic programming finds its best subtree, by
+
+    best(block) = min(its cheapest leaf, min over cuts of price + best(left) + best(right)).
+
+At last, the greedy tests that are not worth their price are pruned, from the deepest up.
+"""
 
 from __future__ import annotations
 

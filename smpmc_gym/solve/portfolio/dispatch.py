@@ -34,7 +34,7 @@ class _Turn(NamedTuple):
 
 
 def _take_turn(workspace: Workspace, turn: _Turn) -> _Turn:
-    """The answer has the parts that are left, the work done, and any verification left open."""
+    """Run a turn on a worker. Return the parts left, the news, the work and any open trial."""
     knowledge = workspace.knowledge = replace(
         turn.knowledge, conflicts=workspace.knowledge.conflicts
     )
@@ -54,7 +54,7 @@ def _take_turn(workspace: Workspace, turn: _Turn) -> _Turn:
 
 
 def _since(knowledge: Knowledge, known: int) -> Knowledge:
-    """Conflicts come in thousands, so only the new ones travel. A missed one only costs time."""
+    """Return the knowledge without its first conflicts. A missed one only costs time."""
     return replace(knowledge, conflicts=dict(islice(knowledge.conflicts.items(), known, None)))
 
 

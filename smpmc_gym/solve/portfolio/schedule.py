@@ -1,4 +1,9 @@
-"""Give the strategies turns, and say what they have proved between them."""
+"""Give the strategies turns, and say what they have proved between them.
+
+This is weighted fair queuing. Each strategy has a clock, which a turn moves on by its work over the
+strategy's weight, and the one that is furthest behind goes next. Weights follow how a strategy is
+getting on, but stay above 0, so a complete search always comes to its end.
+"""
 
 from __future__ import annotations
 
@@ -34,18 +39,19 @@ class Track:
 
     @property
     def all_parts(self) -> list[Any]:
+        """The parts that are left, here and on workers."""
         return self.parts + [part for parts in self.away.values() for part in parts]
 
     @property
     def is_exhausted(self) -> bool:
-        """Trees that are too large to be of use need no search, but every table does."""
+        """Whether this is a complete search with nothing left to try that could be of use."""
         strategy, parts = self.strategy, self.all_parts
         is_open = any(map(strategy.is_open, parts)) if strategy.seeks_trees else bool(parts)
         return strategy.is_complete and not is_open
 
     @property
     def turn_length(self) -> int:
-        """Turns grow with the work so far, so that switching costs little."""
+        """The work of the next turn. It grows with the work so far, so switching costs little."""
         return min(_LONGEST_TURN, max(_SHORTEST_TURN, self.spent // 4))
 
     def charge(self, work: int) -> None:
@@ -56,9 +62,10 @@ class Track:
 
     @property
     def _prospect(self) -> float:
-        """Each size takes a complete search several times as long as the one before.
+        """A factor on the share of a complete search of trees, low while many sizes lie ahead.
 
-        So after a trial, it makes way for local searches while many sizes are still ahead of it.
+        Each size takes several times as long as the one before, so it then makes way for local
+        searches.
         """
         strategy, knowledge = self.strategy, self.strategy.knowledge
         if not (strategy.seeks_trees and strategy.is_complete):
@@ -69,7 +76,10 @@ class Track:
 
 
 class Portfolio:
-    """Turns are measured in work, not in time, so that one process repeats itself exactly."""
+    """The strategies of one question, which take turns in this process.
+
+    Turns are measured in work, not in time, so that one process repeats itself exactly.
+    """
 
     def __init__(self, workspace: Workspace, weights: Mapping[Kind, float]) -> None:
         self.workspace = workspace
@@ -117,7 +127,7 @@ class Portfolio:
         self.note_fewest_tests()
 
     def note_fewest_tests(self) -> None:
-        """Complete searches of trees take the sizes in turn, and may skip what another has done."""
+        """Share the sizes that a complete search of trees has refuted, so others skip them."""
         knowledge = self.workspace.knowledge
         for track in self.tracks.values():
             if track.strategy.seeks_trees and track.strategy.is_complete:

@@ -1,4 +1,11 @@
-"""Satisfiability modulo probabilistic model checking: Z3 proposes, and the theory bounds."""
+"""Satisfiability modulo probabilistic model checking: Z3 proposes, and the theory bounds.
+
+The question is whether some policy that meets the constraints reaches the cutoff in all variants.
+Z3 searches the policy's options, and the theory solver cuts off each partial assignment whose bound
+fails in some witness. A full assignment that survives is verified over all variants, and a variant
+that it fails in is a new witness, with a conflict that rules the candidate out. Conflicts exclude
+only policies that fail, so `unsat` proves that there is none.
+"""
 
 from __future__ import annotations
 
@@ -10,14 +17,12 @@ from typing import NamedTuple
 import numpy as np
 import z3
 
-from smpmc_gym.check.advice import round_off
 from smpmc_gym.model.mdp import NONE
 from smpmc_gym.model.problem import Box, option_name
 from smpmc_gym.model.tree import Node
 from smpmc_gym.solve.knowledge import Conflict
 from smpmc_gym.solve.portfolio.strategy import Part, Strategy
-from smpmc_gym.solve.smpmc.conflicts import explain
-from smpmc_gym.solve.smpmc.theory import Theory
+from smpmc_gym.solve.smpmc.theory import Theory, explain
 from smpmc_gym.solve.smpmc.tree_encoding import TreeEncoding
 from smpmc_gym.solve.smpmc.z3_solver import OptionSolver, no
 from smpmc_gym.solve.workspace import Workspace
@@ -25,7 +30,7 @@ from smpmc_gym.solve.workspace import Workspace
 _PASSES_PER_CONFLICT = 2_000
 _LONG_CONFLICT = 500
 _SPLITS_WELL = 4
-"""With more tests, the first says so little that each half of them is nearly as hard as all."""
+"""The most tests for which splitting the search among workers by the root test saves time."""
 
 
 class Candidate(NamedTuple):
@@ -145,7 +150,7 @@ class CandidateSolver:
             advice = part.advise(box & witness.variant)
             loss = advice.loss + 1e-9 * part.frame.scale * advice.missed
             score += workspace.penalty.price(witness) * loss
-        return Candidate(round_off(space.start, box, score)[0] | ~space.of_policy, None)
+        return Candidate(workspace.rounded(box, score), None)
 
 
 def find_robust(
@@ -160,40 +165,33 @@ def find_robust(
     return False
 
 
-class _Smpmc:
-    def __init__(self) -> None:
-        self._solvers: dict[int | None, CandidateSolver] = {}
-
-    def search(
-        self, workspace: Workspace, n_tests: int | None, cutoff: float, until: int, roots: range
-    ) -> bool:
-        """Return whether no such policy meets the cutoff."""
-        solver = self._solvers.get(n_tests)
-        if solver is None or cutoff < solver.lowest_cutoff:
-            near = range((n_tests or 0) - 1, (n_tests or 0) + 2)
-            self._solvers = {n: s for n, s in self._solvers.items() if n in near}
-            solver = self._solvers[n_tests] = CandidateSolver(workspace, n_tests)
-        return not find_robust(workspace, solver, cutoff, until, roots) and solver.is_exhausted
-
-
 class _WithZ3(Strategy[Part]):
-    """A strategy that runs Z3, where it can afford to."""
+    """A strategy that runs Z3, with a solver for each of the latest sizes."""
 
     is_complete = True
 
     def __init__(self, workspace: Workspace) -> None:
         super().__init__(workspace)
-        self._smpmc = _Smpmc()
+        self._solvers: dict[int | None, CandidateSolver] = {}
+
+    def refutes(self, n_tests: int | None, cutoff: float, until: int, roots: range) -> bool:
+        """Search trees of one size, or tables for None. Return whether none meets the cutoff."""
+        solver = self._solvers.get(n_tests)
+        if solver is None or cutoff < solver.lowest_cutoff:
+            near = range((n_tests or 0) - 1, (n_tests or 0) + 2)
+            self._solvers = {n: s for n, s in self._solvers.items() if n in near}
+            solver = self._solvers[n_tests] = CandidateSolver(self.workspace, n_tests)
+        return not find_robust(self.workspace, solver, cutoff, until, roots) and solver.is_exhausted
 
     @property
     def entry_cost(self) -> int:
-        """One conflict takes many bounds, each on all that a witness can reach."""
+        """The work of one conflict, which takes many bounds on all that a witness can reach."""
         return _PASSES_PER_CONFLICT * max(
             witness.model.size for witness in self.workspace.witnesses
         )
 
     def promise(self, parts: list[Part], spent: int) -> float:
-        """A long conflict rules out little, and each row that it names must be encoded."""
+        """Return less while conflicts are long: they rule out little, and each row is encoded."""
         latest = islice(reversed(self.knowledge.conflicts.values()), 8)
         length = fmean([len(conflict.escapes) for conflict in latest] or [0])
         return max(0.02, (_LONG_CONFLICT / max(length, _LONG_CONFLICT)) ** 2)
@@ -208,15 +206,13 @@ class SmpmcTables(_WithZ3[None]):
         return [None]
 
     def promise(self, parts: list[None], spent: int) -> float:
-        """Without constraints to reason about, Z3 seldom finishes before branch and bound."""
+        """Return less without constraints, where Z3 seldom finishes before branch and bound."""
         factor = 1 if self.workspace.rules.constrained.any() else 0.3
         return factor * super().promise(parts, spent)
 
     def advance(self, parts: list[None], until: int) -> None:
         while parts and self.knowledge.wants_table and self.workspace.meter.spent < until:
-            if self._smpmc.search(
-                self.workspace, None, self.knowledge.table_cutoff, until, range(0)
-            ):
+            if self.refutes(None, self.knowledge.table_cutoff, until, range(0)):
                 parts.clear()
 
 
@@ -228,7 +224,7 @@ class Size(NamedTuple):
 
 
 class SmpmcTrees(_WithZ3[Size]):
-    """Takes the sizes in turn from the smallest. Conflicts carry over from each to the next."""
+    """Z3 with the theory solver, on trees of each size in turn. Conflicts carry over."""
 
     seeks_trees = True
 
@@ -239,7 +235,7 @@ class SmpmcTrees(_WithZ3[Size]):
         return part.tests <= min(self.knowledge.max_tests, self.workspace.trees.most_tests)
 
     def prefer(self, parts: list[Size], familiar: list[Size]) -> None:
-        """Z3 keeps what it has learned only in the worker that learned it."""
+        """Put the worker's last parts on top, since Z3 keeps what it learned only there."""
         parts.sort(key=lambda part: (-part.tests, part in familiar))
 
     def share(self, parts: list[Size], takers: int) -> list[Size]:
@@ -261,9 +257,7 @@ class SmpmcTrees(_WithZ3[Size]):
             tests, roots = parts[-1]
             cutoff = self.knowledge.tree_cutoff
             is_done = tests < self.knowledge.fewest_tests
-            if is_done or self._smpmc.search(
-                self.workspace, tests, cutoff, until, roots or range(0)
-            ):
+            if is_done or self.refutes(tests, cutoff, until, roots or range(0)):
                 parts.pop()
 
     def _unfold(self, parts: list[Size]) -> None:

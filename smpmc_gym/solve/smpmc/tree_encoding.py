@@ -107,7 +107,7 @@ class TreeEncoding:
             smt.declare(f"say!{slot}!{column}" for column in columns)
             for group in self._groups():
                 smt.exactly_one([no(f"leaf!{slot}"), *(f"say!{slot}!{c}" for c in group)])
-        # Twin leaves make a tree that a smaller size covers.
+        # Two equal leaves under one test make a tree that a smaller size covers.
         for test in range(self._n):
             for leaf in self._trees.leaves:
                 says = self._trees.columns(leaf)

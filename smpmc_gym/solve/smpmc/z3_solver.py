@@ -30,7 +30,10 @@ _MOST_UNREAD = 10_000
 
 
 class OptionSolver:
-    """Assertions are SMT-LIB text, which Z3 reads far faster than Python can build terms."""
+    """A Z3 solver with a Boolean for each option, whose work is counted.
+
+    Assertions are SMT-LIB text, which Z3 reads far faster than Python can build terms.
+    """
 
     def __init__(self, space: Space, meter: Meter, seed: int = 0) -> None:
         self.context = z3.Context()  # Contexts must not be shared between threads.
@@ -43,6 +46,7 @@ class OptionSolver:
         self._resources = self._text_read = 0
 
     def declare(self, names: Iterable[str]) -> None:
+        """Declare Boolean constants."""
         self._text += [f"(declare-const {name} Bool)" for name in names]
 
     def require(self, formula: str) -> None:
@@ -57,6 +61,7 @@ class OptionSolver:
         self.require(any_of(literals))
 
     def exactly_one(self, names: Sequence[str]) -> None:
+        """Assert that just one of the literals holds."""
         self.clause(*names)
         if len(names) > 8:
             self.require(f"((_ at-most 1) {' '.join(names)})")
@@ -82,11 +87,13 @@ class OptionSolver:
         return self._within(constraint)
 
     def constant(self, name: str) -> z3.BoolRef:
+        """Return the term of a declared constant."""
         if name not in self._constants:
             self._constants[name] = z3.Bool(name, self.context)
         return self._constants[name]
 
     def negation(self, name: str) -> z3.BoolRef:
+        """Return the negated term of a declared constant."""
         if (literal := no(name)) not in self._constants:
             self._constants[literal] = z3.Not(self.constant(name))
         return self._constants[literal]
@@ -130,6 +137,7 @@ class OptionSolver:
         return answer
 
     def model(self) -> OptionModel:
+        """Return the assignment that the last check found."""
         return OptionModel(self)
 
     def _count_resources(self) -> int:
@@ -159,6 +167,7 @@ class OptionModel:
         self._answer = (z3.Ast * 1)()
 
     def holds(self, name: str) -> bool:
+        """Return the value of a constant."""
         context, term = self._smt.context.ref(), self._smt.constant(name).ast
         z3.Z3_model_eval(context, self._model.model, term, True, self._answer)
         return bool(z3.Z3_get_bool_value(context, self._answer[0]) == z3.Z3_L_TRUE)

@@ -67,7 +67,7 @@ class Editing(Strategy[Part]):
         return _WAIT + _PASSES_TO_BEGIN * max(w.model.size for w in self.workspace.witnesses)
 
     def promise(self, parts: list[Part], spent: int) -> float:
-        """It matters most for the sizes that complete searches are far from."""
+        """Return more while it finds trees, and while complete searches are far from its sizes."""
         ahead = self.knowledge.max_tests - self.knowledge.fewest_tests
         luck = max((part.spent_at_success + _GRACE) / (part.spent + _GRACE) for part in parts)
         return min(2.5, max(0.5, ahead / 4)) * max(_LEAST_PROMISE, luck)
@@ -99,7 +99,7 @@ class Editing(Strategy[Part]):
 
 
 def load_editing_kernels(deadline: Deadline | None = None) -> None:
-    """Do as `load_kernels` does, for the kernels of this package."""
+    """Read the kernels that edit trees from the cache, or compile them and put the deadline off."""
     load(_call_each, "its kernels for large trees", deadline)
 
 

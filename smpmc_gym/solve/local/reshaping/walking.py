@@ -14,15 +14,6 @@ from numpy.typing import NDArray
 from smpmc_gym.check.graph import Fuel, Indices
 from smpmc_gym.check.jit import SPENT, inner, kernel, routine, signed
 from smpmc_gym.model.mdp import NONE, Bools, Floats, Ints
-from smpmc_gym.solve.local.reshaping.chains import (
-    Flow,
-    Runs,
-    empty_flow,
-    empty_runs,
-    follow,
-    sweep_values,
-    worth,
-)
 from smpmc_gym.solve.local.reshaping.edits import Editor, draft_edit, uniform
 from smpmc_gym.solve.local.reshaping.flat import (
     DEPTH,
@@ -36,7 +27,16 @@ from smpmc_gym.solve.local.reshaping.flat import (
     replace_subtree,
     tidy,
 )
-from smpmc_gym.solve.local.reshaping.testbed import Testbed
+from smpmc_gym.solve.local.reshaping.testbed import (
+    Flow,
+    Runs,
+    Testbed,
+    empty_flow,
+    empty_runs,
+    follow,
+    sweep_values,
+    worth,
+)
 
 _MISFIT = 8.0
 """The energy of a row that cannot take its leaf."""
