@@ -53,6 +53,7 @@ QUESTIONS = {
     "three rates, 9 nodes": asking(partial(lake, "three rates"), max_nodes=9),
     "three maps, table": asking(partial(lake, "three maps"), tree=False),
     "8x8, depth 3": asking(partial(lake, "8x8"), objective=DISCOUNTED, max_depth=3),
+    "12x12, depth 2": asking(partial(lake, "12x12"), objective=DISCOUNTED, max_depth=2),
     "12x12, smallest": asking(partial(lake, "12x12"), objective=DISCOUNTED),
     **{name: asking(make, **options) for name, (make, options) in LARGE.items()},
     "risk: cliff, table": within_risk(partial(cliff, slip=0.1), 0.01, tree=False),

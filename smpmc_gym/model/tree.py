@@ -51,17 +51,17 @@ class Tree:
     @classmethod
     def of(cls, root: Node) -> Tree:
         """Flatten a nested tree."""
-        rows: list[list[int]] = []
+        nodes: list[list[int]] = []
         waiting: list[tuple[Node, list[int], int]] = [(root, [0], 0)]
         while waiting:
             node, parent, column = waiting.pop()
-            parent[column] = len(rows)
+            parent[column] = len(nodes)
             if isinstance(node, Leaf):
-                rows.append([LEAF, 0, -1, -1, *node])
+                nodes.append([LEAF, 0, -1, -1, *node])
             else:
-                rows.append([node.feature, node.threshold, -1, -1, -1, -1])
-                waiting += [(node.right, rows[-1], 3), (node.left, rows[-1], 2)]
-        return cls(*np.array(rows, np.int64).T.copy())
+                nodes.append([node.feature, node.threshold, -1, -1, -1, -1])
+                waiting += [(node.right, nodes[-1], 3), (node.left, nodes[-1], 2)]
+        return cls(*np.array(nodes, np.int64).T.copy())
 
     @property
     def n_nodes(self) -> int:
@@ -97,12 +97,14 @@ class Tree:
 
 
 def count_tests(node: Node) -> int:
+    """Return how many nodes of a nested tree are tests."""
     if isinstance(node, Leaf):
         return 0
     return 1 + count_tests(node.left) + count_tests(node.right)
 
 
 def depth_of(node: Node) -> int:
+    """Return the most tests on the way to a leaf of a nested tree."""
     if isinstance(node, Leaf):
         return 0
     return 1 + max(depth_of(node.left), depth_of(node.right))

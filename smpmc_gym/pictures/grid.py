@@ -27,8 +27,8 @@ from smpmc_gym.pictures.scene import (
 )
 from smpmc_gym.policy.agent import Policy
 from smpmc_gym.policy.output import PathLike
-from smpmc_gym.policy.record import Table
 from smpmc_gym.policy.spaces import all_values, count_values
+from smpmc_gym.policy.table import Table
 from smpmc_gym.policy.text import LONGEST_VALUE, variant_words
 
 _EPISODES = 100
@@ -184,7 +184,7 @@ def _draw_axes(axes: Axes, rows: int, columns: int, cell: float) -> None:
 
 
 def _draw_marks(axes: Axes, place: Place, marks: list[tuple[int, _Heading]], cell: float) -> None:
-    """One arrow crosses its cell, and several start from the middle. Other actions are dots."""
+    """Draw a cell's actions: one arrow across it, several from its middle, or else dots."""
     row, column = place
     arrows = [mark for mark in marks if mark[1] != (0, 0)]
     back, length = (0.27, 0.54) if len(arrows) == 1 else (0.0, 0.4)

@@ -64,7 +64,7 @@ class _Box(NamedTuple):
 
 
 def _boxes(policy: Policy, tree: Tree) -> list[_Box]:
-    """A test of a category names only the values that the tests above it leave."""
+    """Label each node. A test of a category names only the values that those above leave."""
     columns, boxes = policy.interface.columns, []
     left_over = {0: {i: range(len(c.categories)) for i, c in enumerate(columns) if c.categories}}
     for node in range(tree.n_nodes):

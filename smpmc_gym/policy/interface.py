@@ -115,8 +115,8 @@ class Interface:
             "features": [column.to_data() for column in self.columns],
         }
         if self.user_features is not None:
-            rows = self.user_features.table.items()
-            data["feature_table"] = [[list(key), list(values)] for key, values in rows]
+            entries = self.user_features.table.items()
+            data["feature_table"] = [[list(key), list(values)] for key, values in entries]
         return data
 
     @classmethod

@@ -220,7 +220,7 @@ def all_values(space: Space) -> list[Any]:
 
 
 def space_from_data(data: Any) -> Space:
-    """Raises `ValueError`, `TypeError` or `KeyError` on data that `to_data` cannot have given."""
+    """Read what `to_data` gave. Raises `ValueError`, `TypeError` or `KeyError` on other data."""
     if data["kind"] == "text":
         return Text()
     if data["kind"] == "numbers":

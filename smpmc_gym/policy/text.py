@@ -12,8 +12,9 @@ import numpy as np
 from smpmc_gym.model.equality import RELATIVE
 from smpmc_gym.model.tree import LEAF, Tree
 from smpmc_gym.policy.certificate import Certificate
-from smpmc_gym.policy.record import PolicyRecord, SavedObjective, Table, outline
+from smpmc_gym.policy.record import PolicyRecord, SavedObjective, outline
 from smpmc_gym.policy.spaces import Key
+from smpmc_gym.policy.table import Table
 
 _INDENT = "    "
 _MOST_FLAGS_SPELT_OUT = 3

@@ -28,9 +28,9 @@ def lagrangian(objective: SubMDP, condition: SubMDP, floor: float, of_policy: Bo
     """Return the priced sum with the lowest bound, if there is one below the objective's own."""
     if objective.size > _LARGEST or not _are_alike(objective, condition):
         return None
-    if (other_choice := _counterparts(objective, condition, of_policy)) is None:
+    if (match := _counterparts(objective, condition, of_policy)) is None:
         return None
-    spare, plain = condition.graph.reward[other_choice], objective.estimate()
+    spare, plain = condition.graph.reward[match], objective.estimate()
     spare[0] -= floor - 1e-12 * abs(floor)  # The start pays for the floor, less a little rounding.
     if not np.isfinite([plain, condition.estimate(), floor]).all():
         return None
@@ -72,22 +72,18 @@ def _counterparts(first: SubMDP, second: SubMDP, of_policy: Box) -> Ints | None:
     numbers = {key: choice for choice, key in enumerate(keys[1])}
     if not len(numbers) == len(keys[1]) == len(keys[0]) or numbers.keys() != set(keys[0]):
         return None
-    other_choice = np.array([numbers[key] for key in keys[0]])
+    match = np.array([numbers[key] for key in keys[0]])
     states = [owners(part.graph.choice_start.view(np.int32)) for part in (first, second)]
-    other_state = states[1][other_choice[first.graph.choice_start[:-1]]]
+    matched = states[1][match[first.graph.choice_start[:-1]]]
     n = len(second.graph.choice_start) - 1
-    if (
-        other_choice[0]
-        or len(other_state) != n
-        or (other_state[states[0]] != states[1][other_choice]).any()
-    ):
+    if match[0] or len(matched) != n or (matched[states[0]] != states[1][match]).any():
         return None
-    cells, chances = _transitions(first, other_choice, other_state)
-    other_cells, other_chances = _transitions(second, np.arange(len(other_choice)), np.arange(n))
+    cells, chances = _transitions(first, match, matched)
+    other_cells, other_chances = _transitions(second, np.arange(len(match)), np.arange(n))
     ours = np.append(chances, first.graph.leak)
-    theirs = np.append(other_chances, second.graph.leak[other_choice])
+    theirs = np.append(other_chances, second.graph.leak[match])
     is_same = np.array_equal(cells, other_cells) and np.allclose(ours, theirs, rtol=1e-14, atol=0)
-    return other_choice if is_same else None
+    return match if is_same else None
 
 
 def _keys(part: SubMDP, of_policy: Box) -> list[frozenset[tuple[int, ...]]]:

@@ -58,7 +58,7 @@ class Search:
         strategies: Collection[str] | None = None,
         deadline: Deadline | None = None,
     ) -> None:
-        """Raises `OutOfTime` if the deadline passes while the models are made ready."""
+        """Make the models ready. Raises `OutOfTime` if the deadline passes meanwhile."""
         self._problem, self._strategies = problem, strategies
         self._workspace = Workspace(problem, seed, deadline)
         objective = self._workspace.objective

@@ -116,7 +116,7 @@ def _coloring(colors: list[Color], source: Ints, holes: tuple[Parameter, ...]) -
 
 
 def _observations(graph: ColoredMDP, view: View, statuses: Ints, system: System) -> Ints:
-    """A state with nothing to decide shows its observation, unless one that acts shares it."""
+    """Return each state's observation, or NONE if it cannot act like others that show it."""
     if system.kind == "dtmc":
         return graph.observation
     state = owners(graph.choice_start)

@@ -55,6 +55,7 @@ class _State:
 
 
 def is_drn(text: str) -> bool:
+    """Return whether a text is in Storm's explicit format, rather than a PRISM program."""
     return re.search(r"^[ \t]*@type", text, re.MULTILINE) is not None
 
 

@@ -72,12 +72,12 @@ class _MenuWriter:
         return step if RunStatus.OPEN in statuses else self._stay, statuses
 
     def _of_chain(self, moves: Moves) -> Iterator[tuple[None, Cases[CompiledMove]]]:
-        """As in Storm, each command that is enabled has an equal chance."""
+        """Yield a chain's one choice. As in Storm, each enabled command has an equal chance."""
         cells = self._cells(tuple(case for cases in moves.values() for case in cases))
         yield None, merged((color, _mixture(steps or [self._stay])) for color, steps in cells)
 
     def _of_mdp(self, moves: Moves) -> Iterator[tuple[str, Cases[CompiledMove]]]:
-        """Where a label has several commands, the action `label#2` takes the second, and so on."""
+        """Yield each action. Of a label's several commands, `label#2` takes the second."""
         offered = {name: cases for name, cases in moves.items() if cases}
         for name, cases in (offered or {UNLABELLED: ()}).items():
             cells = self._cells(cases)
@@ -95,7 +95,10 @@ class _MenuWriter:
         return [(color, [cases[i][1] for i in holding]) for color, holding in cells]
 
     def _lacking(self, name: str, gaps: Cases[None], moves: Moves) -> Cases[CompiledMove]:
-        """An action that a variant lacks stays, which must not be better than its real ones."""
+        """Return what an action does in the variants that lack it.
+
+        It stays, which is a fault where staying could be better than the real actions.
+        """
         others: Cases[Sequence[CompiledMove]] = ((ALWAYS, ()),)
         if not self._may_lack_actions:
             others = tuple(self._cells(tuple(case for cases in moves.values() for case in cases)))
@@ -200,7 +203,10 @@ class _Explorer:
 
 
 def _check_faults(space: StateSpace, system: System) -> None:
-    """A path that mixes the options of a hole is in no member, so a fault on it does no harm."""
+    """Raise `SketchError` if a member of the family can reach a faulty step.
+
+    A path that mixes the options of a hole is in no member, so a fault on it does no harm.
+    """
     faults = [next((c.step.fault for c in menu if c.step.fault), None) for menu in space.menus]
     if not any(faults):
         return

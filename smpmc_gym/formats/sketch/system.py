@@ -60,14 +60,17 @@ class System(Protocol):
     def situations(self, states: Sequence[int]) -> Iterable[int]:
         """Return a number for each state. States with the same number have the same moves."""
 
-    def moves(self, situation: int) -> Moves: ...
+    def moves(self, situation: int) -> Moves:
+        """Return the steps of each action in the states with this number."""
 
     def finish(self, state: int) -> Cases[CompiledMove]:
         """Return how a state that lies within a step goes on."""
 
-    def view(self, states: Sequence[int]) -> View: ...
+    def view(self, states: Sequence[int]) -> View:
+        """Return the observation of each state, and the features of each observation."""
 
-    def describe(self, state: int) -> str: ...
+    def describe(self, state: int) -> str:
+        """Return a state in the file's own words, for an error."""
 
 
 def mixed(branches: Iterable[tuple[int, float]]) -> Branches:

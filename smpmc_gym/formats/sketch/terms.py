@@ -39,6 +39,7 @@ class Term:
     """A condition is false outside this."""
 
     def cases(self, state: int) -> Cases[Any]:
+        """Return the value in a state as cases, of which there is one if no hole matters."""
         return self.evaluate(state) if self.hole else ((ALWAYS, self.evaluate(state)),)
 
 
@@ -74,6 +75,7 @@ class StateTable(Generic[K]):
         self._number_of_bits: Memo[int, int] = Memo(lambda bits: numbering[compute(bits)])
 
     def number(self, state: int) -> int:
+        """Return the place in `values` of the function's value in a state."""
         return self._number_of_bits[state & self.reads]
 
     def numbers(self, states: Iterable[int]) -> Iterator[int]:
@@ -81,6 +83,7 @@ class StateTable(Generic[K]):
 
 
 def constant(value: object, type: str = "") -> Term:
+    """Return the term that has this value in every state."""
     return Term(lambda _: value, type=type)
 
 

@@ -15,7 +15,8 @@ from smpmc_gym.policy.code.outline import (
     preamble,
     statements,
 )
-from smpmc_gym.policy.record import PolicyRecord, Table
+from smpmc_gym.policy.record import PolicyRecord
+from smpmc_gym.policy.table import Table
 
 _SIGNATURE = "int policy_act(const int *features, int *memory)"
 _USAGE = """\

@@ -10,7 +10,8 @@ import numpy as np
 
 from smpmc_gym.model.tree import LEAF, Leaf, Tree
 from smpmc_gym.policy.interface import Interface
-from smpmc_gym.policy.record import PolicyRecord, Table
+from smpmc_gym.policy.record import PolicyRecord
+from smpmc_gym.policy.table import Table
 from smpmc_gym.policy.text import certificate_sentences
 
 _NESTED_AS_PRINTED = 8
@@ -53,9 +54,9 @@ def statements(tree: Tree) -> Iterator[tuple[int, BeginIf | EndIf | Leaf]]:
 
 
 def entries_of(table: Table) -> list[list[tuple[int, int]]]:
-    """Return each row's action and next memory state, by memory state."""
-    rows = zip(table.action.tolist(), table.next_memory.tolist(), strict=True)
-    return [list(zip(actions, memories, strict=True)) for actions, memories in rows]
+    """Return each observation's action and next memory state, by memory state."""
+    pairs = zip(table.action.tolist(), table.next_memory.tolist(), strict=True)
+    return [list(zip(actions, memories, strict=True)) for actions, memories in pairs]
 
 
 def preamble(policy: PolicyRecord) -> list[str]:

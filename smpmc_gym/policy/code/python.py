@@ -20,8 +20,9 @@ from smpmc_gym.policy.code.outline import (
 )
 from smpmc_gym.policy.features import DIFFERENCE_DECIMALS, Feature
 from smpmc_gym.policy.interface import Interface
-from smpmc_gym.policy.record import PolicyRecord, Table
+from smpmc_gym.policy.record import PolicyRecord
 from smpmc_gym.policy.spaces import Group, Numbers, Space
+from smpmc_gym.policy.table import Table
 
 _NARROW_BITS = {"float16": 11, "float32": 24}
 
@@ -131,7 +132,7 @@ def _heading(policy: PolicyRecord) -> list[str]:
 
 
 def _constant_names(names: Iterable[str]) -> list[str]:
-    """`FEATURE_NAMES` and `ACTION_NAMES` are taken."""
+    """Return distinct names for constants, other than `FEATURE_NAMES` and `ACTION_NAMES`."""
     return identifiers(["names", *names])[1:]
 
 

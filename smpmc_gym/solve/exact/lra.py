@@ -121,7 +121,7 @@ class _Encoding:
         )
 
     def _every_variant(self) -> Iterator[z3.BoolRef]:
-        """A policy answers for the variants in which the assertions hold, and there must be one."""
+        """Require that some variant meets the assertions, and that the policy holds in all such."""
         scripts = [c.script for c in self.problem.constraints if isinstance(c, Assertion)]
         parts = [part for s in scripts for part in z3.parse_smt2_string(s, ctx=self.context)]
         asserted = z3.And(*parts, self.context)

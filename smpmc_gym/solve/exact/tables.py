@@ -86,7 +86,7 @@ class Refinement(Strategy[Region]):
                 self._start_over(parts)
 
     def _start_over(self, parts: list[Region]) -> None:
-        """A long proof that is still in its first half starts again, with better first splits."""
+        """Restart a long proof that is still in its first half, with better first splits."""
         if len(parts) > 1 and (first := parts[0]).depth == 1 and not first.probed_depth:
             depth = max(4, (self._refuted // _PROBES).bit_length() - 1)
             bound = max(part.bound for part in parts)
@@ -209,7 +209,7 @@ class Refinement(Strategy[Region]):
         return score
 
     def _completed(self, box: Box, rounded: Box, score: Floats) -> Box:
-        """Where the schedulers do not care, follow the prior."""
+        """Return the rounded policy, with the prior's options where the schedulers do not care."""
         space = self.workspace.space
         if not len(score):
             return rounded

@@ -186,7 +186,7 @@ def _firsts(ascending: Longs) -> Longs:
 
 
 def _sharpened(votes: Floats, node: Longs) -> Floats:
-    """A row votes for all its good leaves, but most for those that are popular in its node."""
+    """Shift each row's votes toward those of its good leaves that are popular in its node."""
     first = _firsts(node)
     sums = np.add.reduceat(votes, first)
     total = np.maximum(sums.sum(axis=1, keepdims=True), 1e-300)

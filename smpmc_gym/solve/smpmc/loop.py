@@ -97,7 +97,7 @@ class CandidateSolver:
         self._note(conflict)
 
     def _note(self, conflict: Conflict) -> None:
-        """Z3 has learned a conflict, as a clause or from the theory."""
+        """Raise `lowest_cutoff` for a conflict that Z3 has learned."""
         if not conflict.is_absolute:
             self.lowest_cutoff = max(self.lowest_cutoff, math.nextafter(conflict.bound, math.inf))
 
@@ -141,7 +141,7 @@ class CandidateSolver:
         return None
 
     def _table(self) -> Candidate:
-        """Z3 sets the parameters that it knows, and the best schedulers suggest the rest."""
+        """Return Z3's table, with the parameters that it does not know set by best schedulers."""
         workspace, space = self._workspace, self._space
         box = self._smt.model().narrow(space, workspace.rules.box) | ~space.of_policy
         score = np.zeros(len(box))

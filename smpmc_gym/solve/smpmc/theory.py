@@ -173,7 +173,7 @@ class _Shrinking:
         return self._escapes, self._failing.bound()
 
     def _is_reached(self) -> Bools:
-        """The paper's conflict: parameters that no reachable state names cannot be to blame."""
+        """Return the options of parameters that a reachable state names: the paper's conflict."""
         is_reached = np.zeros(len(self._space.controllable), np.bool_)
         is_reached[self._failing.parameters()] = True
         return is_reached[self._space.parameter]

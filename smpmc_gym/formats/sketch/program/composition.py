@@ -242,7 +242,7 @@ def _assignments(program: ParsedProgram) -> Iterator[tuple[Module, str, Command]
 
 
 def _check_assignments(program: ParsedProgram) -> None:
-    """No two modules may set one variable in the same step."""
+    """Refuse two modules that set one variable in the same step."""
     shared = {variable.name for variable in program.globals}
     owner = {v.name: module.name for module in program.modules for v in module.variables}
     setter: dict[tuple[str, str], str] = {}
