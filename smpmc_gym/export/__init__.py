@@ -1,16 +1,30 @@
-"""Turn a family of Gymnasium environments into one exact colored MDP."""
+"""Turn a family of Gymnasium environments into one exact colored MDP for each objective."""
 
 from smpmc_gym.export.adapters.base import Adapter
 from smpmc_gym.export.adapters.registry import register_adapter
-from smpmc_gym.export.family import check_export, declared_interface, family_model, warn_about
+from smpmc_gym.export.exploration import Guide
+from smpmc_gym.export.family import (
+    FamilyExport,
+    chain_models,
+    check_export,
+    declared_interface,
+    family_model,
+    range_models,
+    warn_about,
+)
+from smpmc_gym.export.graph.result import Edge
 from smpmc_gym.export.model import FamilyModel
-from smpmc_gym.export.on_demand import FamilyExport, Guide, chain_models, range_models
+from smpmc_gym.export.ranges.model import ParametricModel
+from smpmc_gym.export.variant import TooLargeError
 
 __all__ = [
     "Adapter",
+    "Edge",
     "FamilyExport",
     "FamilyModel",
     "Guide",
+    "ParametricModel",
+    "TooLargeError",
     "chain_models",
     "check_export",
     "declared_interface",

@@ -1,43 +1,150 @@
-"""Export a whole family for one objective, and check the model against real play."""
+"""Export a family for some objectives, and check the whole models against real play.
+
+Objectives with the same horizon share one exploration, which runs each step once and scores it for
+them all. That asks more than each alone does: an objective also scores steps after its own end,
+where it may raise, and the states of all may be too many. So an exploration that fails, or that
+finds sharing dearer, is replaced by one for each objective, and only their errors are reported.
+"""
 
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
+from dataclasses import replace
 from typing import TypeVar
 
 from smpmc_gym._arguments import whole_number
-from smpmc_gym._deadline import Deadline
+from smpmc_gym._deadline import Deadline, OutOfTime
 from smpmc_gym._warnings import warn
 from smpmc_gym._workers import Workers
 from smpmc_gym.envs.family import record_of
+from smpmc_gym.envs.record import Assignment
 from smpmc_gym.errors import ExportError
 from smpmc_gym.export.conformance.checks import check_model
-from smpmc_gym.export.groups import VariantGroup, variant_groups
+from smpmc_gym.export.exploration import Exploration, Guide, job_for
+from smpmc_gym.export.graph.result import Edge
+from smpmc_gym.export.groups import variant_groups
 from smpmc_gym.export.job import ExportJob
-from smpmc_gym.export.model import FamilyModel, assemble
-from smpmc_gym.export.parallel import FullExport
-from smpmc_gym.export.ranges import listed
-from smpmc_gym.export.ranges.model import (
-    ParametricModel,
-    parametric_model,
-    refuse_if_not_made,
-    whole_ranges,
-)
-from smpmc_gym.export.replay.scoring import NeedsFeatures
-from smpmc_gym.export.replay.script import Refusal
-from smpmc_gym.export.setup import construct, wrappers
-from smpmc_gym.export.setup.spaces import Description, describe
-from smpmc_gym.export.standins.parameter import MustList
+from smpmc_gym.export.model import FamilyModel
+from smpmc_gym.export.ranges.model import ParametricModel, refuse_if_not_made
+from smpmc_gym.export.replay.scoring import CannotShare
 from smpmc_gym.export.state.schema import StateSchema
-from smpmc_gym.export.variant import TooLargeError, exporting
-from smpmc_gym.model.objectives import Objective, Return, as_objective
-from smpmc_gym.policy.features import Features, check_features, reader_of
+from smpmc_gym.export.variant import TooLargeError
+from smpmc_gym.model.objectives import Objective, Return, as_objective, undiscounted
+from smpmc_gym.policy.features import Features
 from smpmc_gym.policy.interface import Interface
 
 T = TypeVar("T")
 
 _CHECK_STEPS = 600
+_FEW_GROUPS, _FEW_STATES = 50, 1_000
+
+
+class FamilyExport:
+    """All that has been explored of a family. Each result has one model for each objective."""
+
+    def __init__(
+        self,
+        variants: object,
+        objectives: Sequence[Objective | None],
+        features: Features | None,
+        *,
+        deadline: Deadline,
+        workers: Workers,
+        progress: Callable[[str], None] | None = None,
+    ) -> None:
+        self._objectives, self._deadline = list(map(as_objective, objectives)), deadline
+        self._part_for = lambda some: Exploration(
+            job_for(variants, some, features, deadline, progress), features, workers
+        )
+        self._parts = self._parts_by(lambda objective: objective.horizon, self._objectives)
+        self._latest = self._parts[0]
+
+    @property
+    def too_large(self) -> TooLargeError | None:
+        """Why the whole export was given up, if not for the time."""
+        return next((part.too_large for part in self._parts if part.too_large), None)
+
+    @property
+    def is_empty(self) -> bool:
+        """Whether some objective has nothing explored yet."""
+        return any(part.is_empty for part in self._parts)
+
+    @property
+    def has_a_large_part(self) -> bool:
+        """Whether the whole export was given up far into a variant."""
+        return all(part.has_a_large_part for part in self._parts)
+
+    def words(self) -> str:
+        """Say how far the whole export came."""
+        return self._latest.words()
+
+    def whole(self, shares: Sequence[float] | None = None) -> list[FamilyModel] | None:
+        """Return the whole models, or None if they take more than a share of the time left.
+
+        An export whose end is in sight goes on to the next share. With shares, too many states
+        give None as well.
+        """
+        try:
+            return self._for_each_objective(lambda part: _checked(part.whole(shares), part))
+        except (OutOfTime, TooLargeError):
+            if shares is None:
+                raise
+            self._deadline.check()
+            return None
+
+    def followed(self, guide: Guide, features: Features | None, edge: Edge) -> list[FamilyModel]:
+        """Return models of every variant that are exact wherever an agent goes."""
+        return self._for_each_objective(lambda part: part.followed(guide, features, edge))
+
+    def widen(self, guide: Guide, worst: Iterable[Assignment], deadline: Deadline) -> bool:
+        """Explore new witnesses from `worst`, or around an agent. Return whether there are any.
+
+        `worst` is read only as far as there is time.
+        """
+        (worst,) = itertools.tee(worst, 1)
+
+        def widen(part: Exploration) -> bool:
+            parts_left = len(self._parts) - self._parts.index(part)
+            return part.widen(guide, worst, deadline.within(deadline.remaining / parts_left))
+
+        return any(self._for_each_part(widen))
+
+    def explored(self) -> tuple[list[FamilyModel], bool]:
+        """Return models of the witnesses, and whether they are exact."""
+        models, are_exact = zip(*(part.explored() for part in self._parts), strict=True)
+        return self._in_order(models), all(are_exact)
+
+    def _parts_by(
+        self, key: Callable[[Objective], object], objectives: Sequence[Objective]
+    ) -> list[Exploration]:
+        keys = list(map(key, objectives))
+        distinct = [each for at, each in enumerate(keys) if keys.index(each) == at]
+        return [self._part_for([o for o in objectives if key(o) == each]) for each in distinct]
+
+    def _for_each_part(self, work: Callable[[Exploration], T]) -> list[T]:
+        """Return what `work` gives for each part. One that it fails on is taken apart."""
+        results: list[T] = []
+        while (at := len(results)) < len(self._parts):
+            part = self._latest = self._parts[at]
+            try:
+                results.append(work(part))
+            except (Exception, CannotShare) as error:
+                if isinstance(error, OutOfTime) or len(part.job.channels) == 1:
+                    raise
+                self._parts[at : at + 1] = self._parts_by(undiscounted, part.job.objectives)
+        return results
+
+    def _for_each_objective(self, work: Callable[[Exploration], list[T]]) -> list[T]:
+        return self._in_order(self._for_each_part(work))
+
+    def _in_order(self, results: Sequence[list[T]]) -> list[T]:
+        """Return the results of all parts in the order of the objectives."""
+        objectives = [objective for part in self._parts for objective in part.job.objectives]
+        found = dict(zip(map(id, objectives), itertools.chain(*results), strict=True))
+        return [found[id(objective)] for objective in self._objectives]
 
 
 def family_model(
@@ -50,40 +157,50 @@ def family_model(
     progress: Callable[[str], None] | None = None,
     warns: bool = True,
 ) -> FamilyModel:
-    """Return the family's whole model. Raises `OutOfTime`."""
-    job = new_job(family, objective, features, deadline or Deadline(), progress)
-    model = checked(_whole_model(job, features, workers or Workers()), job.deadline)
+    """Return the family's whole model for one objective. Raises `OutOfTime`."""
+    job = job_for(family, [as_objective(objective)], features, deadline or Deadline(), progress)
+    exploration = Exploration(job, features, workers or Workers())
+    (model,) = _checked(exploration.whole(), exploration)
     if warns:
         warn_about(model)
     return model
 
 
-def checked(model: FamilyModel, deadline: Deadline) -> FamilyModel:
-    """Return a whole model after a short check in real play."""
-    check_model(model, _CHECK_STEPS, 0, deadline)
-    return model
+def chain_models(
+    variants: object,
+    objectives: Sequence[Objective],
+    features: Features | None,
+    guide: Guide,
+    workers: Workers,
+    deadline: Deadline,
+) -> list[FamilyModel]:
+    """Return for each objective a model that is exact wherever an agent goes.
+
+    Actions that the agent does not take may be masked.
+    """
+    export = FamilyExport(variants, objectives, features, deadline=deadline, workers=workers)
+    return export._for_each_objective(functools.partial(_chains, guide))
 
 
-def range_model(
-    family: object,
-    objective: Objective | None = None,
-    features: Features | None = None,
+def range_models(
+    variants: object,
+    objectives: Sequence[Objective | None],
+    features: Features | None,
     *,
-    deadline: Deadline | None = None,
-    workers: Workers | None = None,
+    deadline: Deadline,
+    workers: Workers,
     progress: Callable[[str], None] | None = None,
-) -> ParametricModel:
-    """Return the model at every point of a family's ranges. `family_model` has only some."""
-    record, deadline, pool = record_of(family), deadline or Deadline(), workers or Workers()
+) -> list[ParametricModel]:
+    """Return for each objective the model at every point of a family's ranges."""
+    family = record_of(variants)
     try:
-        job = new_job(record, objective, features, deadline, progress)
+        export = FamilyExport(
+            family, objectives, features, deadline=deadline, workers=workers, progress=progress
+        )
     except ExportError:
-        refuse_if_not_made(record, deadline)
+        refuse_if_not_made(family, deadline)
         raise
-    whole = whole_ranges(record)
-    model = over_groups(job, features, pool, lambda _: parametric_model(job, whole, features, pool))
-    checked(model.at(model.family_at([])), deadline)
-    return model
+    return export._for_each_objective(_ranged)
 
 
 def check_export(
@@ -100,10 +217,11 @@ def check_export(
     """
     seed, steps = whole_number("seed", seed, least=0), whole_number("steps", steps, least=1)
     if record_of(family).ranges:
-        whole = range_model(family, objective)
-        model = whole.at(whole.family_at([]))
+        (ranged,) = range_models(family, [objective], None, deadline=Deadline(), workers=Workers())
+        model = ranged.at(ranged.family_at([]))
     else:
-        model = _whole_model(new_job(family, objective, None, Deadline(), None), None, Workers())
+        job = job_for(family, [as_objective(objective)], None, Deadline())
+        (model,) = Exploration(job, None, Workers()).whole()
     check_model(model, steps, seed, Deadline())
     warn_about(model)
 
@@ -115,48 +233,8 @@ def declared_interface(
 
     The features of floats and strings may have no levels, which `named_features` does not need.
     """
-    job = new_job(family, Return(), None, deadline or Deadline(), None)
-    return _interface(job, features, Workers())
-
-
-def new_job(
-    family: object,
-    objective: Objective | None,
-    features: Features | None,
-    deadline: Deadline,
-    progress: Callable[[str], None] | None,
-) -> ExportJob:
-    """Check the arguments of an export, and find the parameters that can be left open."""
-    check_features(features)
-    reader = reader_of(features) if callable(features) else None
-    job = ExportJob(record_of(family), as_objective(objective), reader, deadline, progress)
-    with exporting(deadline):
-        job.unread = construct.unread_parameters(job.family)
-    return job
-
-
-def over_groups(
-    job: ExportJob,
-    features: Features | None,
-    workers: Workers,
-    work: Callable[[list[VariantGroup]], T],
-) -> T:
-    """Call `work` with the family's groups, and again if it needs features or more listing."""
-    while True:
-        try:
-            return work(variant_groups(job.family, job.unread))
-        except NeedsFeatures:
-            job.features = _interface(job, features, workers).named_features
-            continue
-        except MustList as unlisted:
-            job.unread -= unlisted.parameters or job.unread
-        except ExportError as error:
-            # A state of one variant is also tried in the others, where it may make no sense.
-            is_listable = job.unread and job.family.size <= job.family.max_variants
-            if not is_listable or (type(error) is TooLargeError and job.family.size > 1_000):
-                raise
-            job.unread = frozenset()
-        job.schema = StateSchema()
+    job = job_for(family, [Return()], None, deadline or Deadline())
+    return Exploration(job, features, Workers()).interface()
 
 
 def warn_about(*models: FamilyModel) -> None:
@@ -175,37 +253,56 @@ def warn_about(*models: FamilyModel) -> None:
         )
 
 
-def _whole_model(job: ExportJob, features: Features | None, workers: Workers) -> FamilyModel:
-    def export(groups: list[VariantGroup]) -> FamilyModel:
-        if (model := listed.model_from_one_graph(job, features, workers)) is not None:
-            return model
-        full = FullExport(job, groups)
-        full.run(workers, job.deadline)
-        return assemble(job, full.models, features, job.deadline)
+def _checked(models: list[FamilyModel], part: Exploration) -> list[FamilyModel]:
+    """Return whole models after a short check in real play.
 
-    return over_groups(job, features, workers, export)
-
-
-def _interface(job: ExportJob, features: Features | None, workers: Workers) -> Interface:
-    description, is_sure = described(job)
-    if is_sure:
-        return description.interface({}, features)
-    every_step = Return(horizon=job.objective.horizon)
-    plain = new_job(job.family, every_step, None, job.deadline, job.progress)
-    return _whole_model(plain, features, workers).interface
+    They come from the same steps, so those after the first need less of it, for their scores.
+    """
+    for seed, model in enumerate(models):
+        check_model(model, _CHECK_STEPS // (4 if seed else 1), seed, part.job.deadline)
+    return models
 
 
-def described(job: ExportJob) -> tuple[Description, bool]:
-    """Return what the variants declare, and whether no wrapper can make their features wrong."""
-    found, is_sure = [], True
-    with exporting(job.deadline):
-        for group in variant_groups(job.family, job.unread):
-            job.deadline.check()
-            env = construct.make(job.family, group.members[0])
-            try:
-                found.append(describe(env))
-            except Refusal as refusal:
-                name = construct.variant_words(job.family, group.common)
-                raise ExportError(f"{name} {refusal}.") from None
-            is_sure &= found[-1].columns is None or not wrappers.may_change_observations(env)
-    return functools.reduce(Description.join, found), is_sure
+def _ranged(part: Exploration) -> list[ParametricModel]:
+    models = part.ranged()
+    _checked([model.at(model.family_at([])) for model in models], part)
+    return models
+
+
+def _chains(guide: Guide, part: Exploration) -> list[FamilyModel]:
+    """Follow an agent, unless a whole export gains by workers, or by variants sharing a graph."""
+    job, is_local = part.job, part.workers.is_local
+    if not is_local or len(variant_groups(job.family, job.unread)) > _FEW_GROUPS:
+        most = min(job.family.max_states, _FEW_STATES) if is_local else job.family.max_states
+        small = replace(job, family=replace(job.family, max_states=most), schema=StateSchema())
+        with suppress(ExportError):
+            models = _checked(Exploration(small, part.features, part.workers).whole(), part)
+            return [replace(model, family=job.family) for model in models]
+    return part.followed(guide, part.features, Edge.MASKED)
+
+
+def new_job(
+    family: object,
+    objective: Objective,
+    features: Features | None,
+    deadline: Deadline,
+    progress: Callable[[str], None] | None,
+) -> ExportJob:
+    """Return the job of an `OnDemandExport`."""
+    return job_for(family, [objective], features, deadline, progress)
+
+
+def range_model(
+    family: object,
+    objective: Objective | None = None,
+    features: Features | None = None,
+    *,
+    deadline: Deadline | None = None,
+    workers: Workers | None = None,
+    progress: Callable[[str], None] | None = None,
+) -> ParametricModel:
+    """Do as `range_models`, for one objective."""
+    until, pool = deadline or Deadline(), workers or Workers()
+    return range_models(
+        family, [objective], features, deadline=until, workers=pool, progress=progress
+    )[0]

@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 from smpmc_gym._deadline import Deadline
 from smpmc_gym.export.graph.choices import Choices, first_equal
 from smpmc_gym.export.graph.log import Color
+from smpmc_gym.export.graph.result import StateGraph
 from smpmc_gym.export.setup.construct import Partial
 from smpmc_gym.export.variant import GroupModel
 from smpmc_gym.model.mdp import (
@@ -52,26 +53,28 @@ class Merged:
 
 def merge(
     models: Sequence[GroupModel],
+    channel: int,
     parameters: Sequence[Parameter],
     measure: Measure,
     deadline: Deadline,
 ) -> Merged:
-    """Return one colored MDP, with a parameter for each of the family's."""
+    """Return one channel as a colored MDP, with a parameter for each of the family's."""
+    graphs = [model.graphs[channel] for model in models]
     observations: dict[Key, Any] = {}
-    for model in reversed(models):
-        observations |= model.graph.observations
+    for graph in reversed(graphs):
+        observations |= graph.observations
     keys, colors, rows = dict[Key, int](), dict[Color, int](), dict[bytes, int]()
-    seen = [_numbered(m.graph.observations, keys)[m.graph.observation] for m in models]
+    seen = [_numbered(graph.observations, keys)[graph.observation] for graph in graphs]
     observation, numbers = _paired_states(seen)
     if len(models) == 1:  # It keeps all its numbers.
-        choices = models[0].graph.choices
-        _numbered(models[0].graph.colors, colors)
-        _numbered(models[0].graph.clock_rows, rows)
+        choices = graphs[0].choices
+        _numbered(graphs[0].colors, colors)
+        _numbered(graphs[0].clock_rows, rows)
     else:
-        pairs = zip(models, numbers, strict=True)
+        pairs = zip(graphs, numbers, strict=True)
         parts = (part for pair in pairs for part in _renumbered(*pair, colors, rows, deadline))
-        choices = Choices.join(parts, sum(len(model.graph.choices.target) for model in models))
-    holders, holder, horizon = _holders(models)
+        choices = Choices.join(parts, sum(len(graph.choices.target) for graph in graphs))
+    holders, holder, horizon = _holders(models, channel)
     deadline.check()
 
     first = _first_equal(choices, horizon, len(models))
@@ -129,15 +132,15 @@ def _paired_states(seen: list[Ints]) -> tuple[Ints, list[Ints]]:
 
 
 def _renumbered(
-    model: GroupModel,
+    graph: StateGraph,
     number: Ints,
     colors: dict[Color, int],
     rows: dict[bytes, int],
     deadline: Deadline,
 ) -> Iterator[Choices]:
-    color, row = _numbered(model.graph.colors, colors), _numbered(model.graph.clock_rows, rows)
+    color, row = _numbered(graph.colors, colors), _numbered(graph.clock_rows, rows)
     keeps_order = (np.diff(number) > 0).all()
-    for part in model.graph.choices.slices():
+    for part in graph.choices.slices():
         deadline.check()
         part = replace(
             part.led_to(number),
@@ -148,12 +151,14 @@ def _renumbered(
         yield part if keeps_order else part.tidied()
 
 
-def _holders(models: Sequence[GroupModel]) -> tuple[list[Sequence[Partial]], Ints, Ints]:
+def _holders(
+    models: Sequence[GroupModel], channel: int
+) -> tuple[list[Sequence[Partial]], Ints, Ints]:
     """Return sets of variants, and for each choice the set that has it and its horizon."""
     holders: list[Sequence[Partial]] = []
     holder, horizon = [], []
     for model in models:
-        graph, members = model.graph, model.group.members
+        graph, members = model.graphs[channel], model.group.members
         n_steps = len(graph.choices) - len(graph.start_places)
         holder += [graph.start_places + len(holders) + 1, np.full(n_steps, len(holders))]
         horizon += [np.full(len(graph.start_places), graph.horizon or NONE), np.full(n_steps, NONE)]

@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from smpmc_gym._deadline import Deadline
 from smpmc_gym.envs.record import Assignment, FamilyRecord, Variant
 from smpmc_gym.export.job import ExportJob
 from smpmc_gym.export.merge import merge
@@ -80,11 +79,19 @@ class FamilyModel:
 
 
 def assemble(
-    job: ExportJob, models: Sequence[GroupModel], features: Features | None, deadline: Deadline
+    job: ExportJob, models: Sequence[GroupModel], features: Features | None
+) -> list[FamilyModel]:
+    """Return the model of a family for each objective, from those of all its groups."""
+    merged = [_assembled(job, models, features, channel) for channel in range(len(job.channels))]
+    own = ((objective, merged[job.channel_of(objective)]) for objective in job.objectives)
+    return [replace(m, objective=o, mdp=replace(m.mdp, measure=o._measure)) for o, m in own]
+
+
+def _assembled(
+    job: ExportJob, models: Sequence[GroupModel], features: Features | None, channel: int
 ) -> FamilyModel:
-    """Return the model of a family from those of all its groups."""
-    family = job.family
-    merged = merge(models, parameters_of(family), job.objective._measure, deadline)
+    family, objective = job.family, job.channels[channel]
+    merged = merge(models, channel, parameters_of(family), objective._measure, job.deadline)
     description = functools.reduce(Description.join, (model.description for model in models))
     interface = description.interface(merged.observations, features)
     return FamilyModel(
@@ -93,7 +100,7 @@ def assemble(
         {key: index for index, key in enumerate(merged.observations)},
         interface,
         family,
-        job.objective,
+        objective,
         job.features or interface.named_features,
         functools.reduce(PlayNotes.join, (model.notes for model in models)),
         bool(job.unread),

@@ -51,7 +51,7 @@ class FullExport:
             sum(len(group.members) for group in groups)
             for groups in ([model.group for model in self.models], self.groups)
         )
-        states = sum(len(model.graph.observation) - 1 for model in self.models)
+        states = sum(len(model.graphs[0].observation) - 1 for model in self.models)
         parts = [f"{done:,} of {total:,} variants"] if len(self.groups) > 1 else []
         if self.current is not None and (explorer := self.current.explorer) is not None:
             states += explorer.n_explored

@@ -10,7 +10,7 @@ from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import NoReturn
@@ -24,7 +24,6 @@ from smpmc_gym.envs.instances import ResetArguments, layers, without_start
 from smpmc_gym.errors import ExportError
 from smpmc_gym.export.batch.batcher import Batcher
 from smpmc_gym.export.graph.bisimulation import quotient
-from smpmc_gym.export.graph.clock import Timing
 from smpmc_gym.export.graph.explore import Explorer
 from smpmc_gym.export.graph.layouts import lays_out_once
 from smpmc_gym.export.graph.result import Edge, StateGraph, graph_of
@@ -92,7 +91,8 @@ class GroupModel:
     """The model of one group of variants."""
 
     group: VariantGroup
-    graph: StateGraph
+    graphs: list[StateGraph]
+    """One for each channel."""
     description: Description
     notes: PlayNotes
     is_complete: bool
@@ -151,17 +151,23 @@ class GroupExport:
         self._before = _real_chance(self._runner)
 
     def model(
-        self, deadline: Deadline, edge: Edge = Edge.ENDS, only: Collection[int] | None = None
+        self,
+        deadline: Deadline,
+        edge: Edge = Edge.ENDS,
+        only: Sequence[Collection[int]] | None = None,
     ) -> GroupModel:
-        """Return what has been explored, or `only` some of its states."""
+        """Return what has been explored, or for each channel `only` some of its states."""
         explorer = self.explorer
         assert explorer is not None
         runner, is_complete = explorer.runner, explorer.is_complete and only is None
-        graph = quotient(graph_of(explorer, edge, only), deadline)
+        graphs = [
+            quotient(graph_of(explorer, channel, edge, only[channel] if only else None), deadline)
+            for channel in range(len(explorer.logs))
+        ]
         description = runner.description
         return GroupModel(
             self.group,
-            graph,
+            graphs,
             replace(description, columns=None) if runner.changes_observations else description,
             self._notes.join(PlayNotes(explorer.timing.averaged, self._schema.numpy_actions)),
             is_complete,
@@ -217,9 +223,7 @@ class GroupExport:
         ):
             self._warms_up = True
             raise Restart
-        may_vary = not job.objective._measure.is_probability
-        timing = Timing(runner.horizon, runner.clock.span, rewards_may_vary=may_vary)
-        explorer = Explorer(runner, self._masks, timing, job.family.max_states)
+        explorer = Explorer(runner, self._masks, job.family.max_states)
         explorer.offer = Batcher(explorer, job.family.max_branches).offer
         before = _real_chance(runner)
         if (job.is_first or schema.untried) and schema.try_as_clocks(explorer.rehearse(starts[0])):

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal, TypeAlias
 
 from smpmc_gym._arguments import function, real_number, whole_number
@@ -112,6 +112,16 @@ def as_objective(objective: object) -> Objective:
     if not isinstance(objective, Return | Reach | Cost):
         raise TypeError(f"objective must be Return(), Reach(...) or Cost(...), not {objective!r}.")
     return objective
+
+
+def may_end_early(objective: Objective) -> bool:
+    """Return whether an objective can be over while the episode goes on."""
+    return isinstance(objective, Reach) or getattr(objective, "until", None) is not None
+
+
+def undiscounted(objective: Objective) -> Objective:
+    """Return the objective with no discount. It gives each step the same score."""
+    return objective if isinstance(objective, Reach) else replace(objective, discount=1.0)
 
 
 def _normalize(objective: Objective) -> None:

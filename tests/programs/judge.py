@@ -10,7 +10,8 @@ import numpy as np
 
 import smpmc_gym as sg
 from smpmc_gym._deadline import Deadline, OutOfTime
-from smpmc_gym.export import family_model
+from smpmc_gym._workers import Workers
+from smpmc_gym.export import FamilyExport, family_model
 from smpmc_gym.model.mdp import owners
 from tests.export.solving import selected
 from tests.programs import oracle
@@ -91,6 +92,11 @@ class _Trial:
                 deadline = Deadline(_TIME_LIMIT)
                 model = family_model(program.family(), program.objective(), deadline=deadline)
                 _judge_model(model, self._tables, self._exact)
+        if paths and self._number // 7 % 2 == 0:
+            path = list(PATHS)[self._number // 14 % len(PATHS)]
+            self.place = f"{path}, with several objectives"
+            with oracle.loaded(self._source) as program, PATHS[path](), exported(False):
+                _judge_channels(program, self._tables, self._exact, self._number)
 
 
 def cause(error):
@@ -116,6 +122,24 @@ def _judge_model(model, tables, exact):
         if not _is_close(found, true).all():
             worst = np.abs(found - true).argmax()
             raise _Wrong(f"a table is worth {true[worst]} in {variant}, not {found[worst]}")
+
+
+def _judge_channels(program, tables, exact, number):
+    """Exported together, the objective must be true, and two others as they are alone."""
+    own = program.objective()
+    paid = sg.Reach(lambda step: step.reward > 0, lambda step: step.reward < 0, own.horizon)
+    twos = sg.Cost(lambda step: step.action + 1, lambda step: step.action == 2, 0.9, own.horizon)
+    others = [paid, twos if number % 3 else sg.Return(horizon=own.horizon)]
+    family, deadline = program.family(), Deadline(_TIME_LIMIT)
+    first, *rest = FamilyExport(
+        family, [own, *others], None, deadline=deadline, workers=Workers()
+    ).whole()
+    _judge_model(first, tables, exact)
+    for objective, model in zip(others, rest, strict=True):
+        alone = family_model(family, objective, deadline=deadline)
+        _judge_model(
+            model, tables, [_model_values(alone, a, tables) for a in alone.family.assignments()]
+        )
 
 
 def _model_values(model, assignment, tables):

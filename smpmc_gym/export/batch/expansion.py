@@ -1,9 +1,9 @@
-"""What the runs of one stack have found, and how it enters the explorer's log."""
+"""Turn the results of one batched `step` into transitions of the graph."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,6 +24,7 @@ from smpmc_gym.export.graph.choices import Choices
 from smpmc_gym.export.graph.explore import Explorer
 from smpmc_gym.export.replay.branches import Case
 from smpmc_gym.export.replay.runner import Outcome, Runner
+from smpmc_gym.export.replay.scoring import Scorer
 from smpmc_gym.export.replay.script import CLOCK
 from smpmc_gym.export.state.snapshot import Thawer
 from smpmc_gym.export.state.store import AS_BEFORE, State, StateStore
@@ -70,6 +71,7 @@ class Expansion:
         return [Case(self.slots.marks[slot - first], law) for slot, law in laws.items()]
 
     def add_to(self, explorer: Explorer, chunk: Chunk) -> None:
+        """Add the choices to the log of each channel."""
         branches, count, width = self.early, explorer.log.n_actions, len(self.slots)
         if len(timed := self._timed(explorer)):
             times = explorer.timing.times(int(chunk.depths[0]))
@@ -87,7 +89,9 @@ class Expansion:
             targets = self._targets(explorer, branches.outcome, depths)
             known = explorer.log.colors
             colors = [known.setdefault(tuple(m.items()), len(known)) for m in self.slots.marks]
-            explorer.log.add_many(_choices(branches, targets, chunk.numbers, count, colors))
+            choices = _choices(branches, targets, chunk.numbers, count, colors)
+            for channel, log in enumerate(explorer.logs):
+                log.add_many(_in_channel(choices, explorer.runner.scorer, channel))
 
     def _timed(self, explorer: Explorer) -> Indices:
         """Return the choices whose last step does more than end the episode."""
@@ -132,6 +136,15 @@ def _choices(
         branches.score,
         np.full(len(targets), NONE, np.int32),
     )
+
+
+def _in_channel(choices: Choices, scorer: Scorer, channel: int) -> Choices:
+    """Return the choices with one channel's scores and endings, in place of codes."""
+    if len(scorer.channels) == 1:
+        return choices
+    codes, which = np.unique(choices.reward, return_inverse=True)
+    reward, ends = np.array([scorer.verdict(code, channel) for code in codes.tolist()])[which].T
+    return replace(choices, reward=reward, target=np.where(ends, END, choices.target))
 
 
 def expansion_of(

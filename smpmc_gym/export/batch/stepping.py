@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import functools
 import math
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from dataclasses import replace
 from types import FunctionType
 from typing import Any, NamedTuple
@@ -14,7 +14,7 @@ import numpy as np
 
 from smpmc_gym.export.batch.columns.protocol import convert
 from smpmc_gym.export.batch.columns.records import TableList
-from smpmc_gym.export.batch.columns.rows import Array, leave
+from smpmc_gym.export.batch.columns.rows import Array, distinct, leave
 from smpmc_gym.export.batch.columns.tables import attempt, join, variants
 from smpmc_gym.export.batch.columns.values import (
     BATCHED,
@@ -28,7 +28,6 @@ from smpmc_gym.export.batch.columns.values import (
     substitute,
 )
 from smpmc_gym.export.batch.stacking import Blank, Large, Sight, has_blank
-from smpmc_gym.export.batch.twins.conditions import either
 from smpmc_gym.export.batch.twins.install import rewritten
 from smpmc_gym.export.replay.runner import Runner
 from smpmc_gym.export.replay.scoring import fingerprint_of
@@ -37,7 +36,7 @@ from smpmc_gym.export.state.ignored import ignored_value
 from smpmc_gym.export.state.roles import Context, Moment, StateFreezer
 from smpmc_gym.export.state.snapshot import Freezer, Frozen, Same
 from smpmc_gym.export.state.store import State
-from smpmc_gym.model.objectives import Return, Step
+from smpmc_gym.model.objectives import Objective, Step
 from smpmc_gym.policy.features import Category
 
 _KEPT_FEATURES = 100_000
@@ -60,15 +59,11 @@ class BatchStepper:
 
     def __init__(self, runner: Runner) -> None:
         self._runner = runner
-        self._objective = runner.scorer.objective
-        score = type(self._objective)._score
-        self._score = FunctionType(
-            rewritten(score.__code__, score.__globals__) or score.__code__, score.__globals__
-        )
+        self._scores = list(map(_scoring_in_batches, runner.scorer.channels))
         self._features: dict[Hashable, Mapping[str, Any]] = {}
 
     def step(self, stacked: State, example: State, index: int) -> Stepped:
-        """`example` is one of the states, for messages."""
+        """Take one action in stacked states. `example` is one of them, for messages."""
         runner, action = self._runner, self._runner.actions[index]
         runner.restore(stacked)
         given = action if type(action) is int else copy.deepcopy(action)
@@ -83,19 +78,31 @@ class BatchStepper:
         self._compare_observations(observation)
         terminated = _as_bool(terminated)
         score, ends = self._scored(Step(action, observation, {}, _reward(reward), terminated, info))
-        ends = either(ends, lambda: terminated)
-        ends = spread(ends if ends is True else _as_bool(truncated) | ends)
+        if not ends.all():
+            ends = ends | spread(terminated)
+        if not ends.all():
+            ends = ends | spread(_as_bool(truncated))
         observed, state = len(columns), None
         if not ends.all():
             freezer = _BatchFreezer(runner.store.context, columns)
             state = runner.store.save_with(freezer, runner.beside(_with_real_mask(info)))
-        return Stepped(Sight(state, seen), columns, observed, spread(score), ends)
+        return Stepped(Sight(state, seen), columns, observed, score, ends)
 
-    def _scored(self, step: Step) -> tuple[Any, Any]:
-        if type(self._objective) is Return:
-            return step.reward, False
-        features = _Features(step.observation, self._features_of)
-        return self._score(self._objective, replace(step, features=features))  # type: ignore[no-any-return]
+    def _scored(self, step: Step) -> tuple[Array, Array]:
+        """Return each row's score, as `Scorer` gives it, and whether all objectives end there."""
+        scorer = self._runner.scorer
+        if scorer.scores_rewards:
+            return spread(step.reward), spread(False)
+        step = replace(step, features=_Features(step.observation, self._features_of))
+        verdicts = [score(step) for score in self._scores]
+        scores = [spread(score) for score, _ in verdicts]
+        ends = [spread(_as_bool(ends)) for _, ends in verdicts]
+        if len(verdicts) == 1:
+            return scores[0], ends[0]
+        rows, which = distinct(scores + ends)
+        pairs = zip(np.array(scores).T[rows].tolist(), np.array(ends).T[rows].tolist(), strict=True)
+        codes = [scorer.code(tuple(zip(*pair, strict=True))) for pair in pairs]
+        return np.array(codes)[which], np.all(ends, axis=0)
 
     def _features_of(self, observation: Any) -> Mapping[str, Any]:
         if (key := fingerprint_of(observation)) is None:
@@ -114,6 +121,13 @@ class BatchStepper:
             key = runner.scorer.observations.space.key
             if any(key(a) != key(b) for a, b in pairs or [pinned((inner, observation))]):
                 leave("a wrapper changes an observation")
+
+
+def _scoring_in_batches(objective: Objective) -> Callable[[Step], tuple[Any, Any]]:
+    """Return an objective's `_score`, rewritten so that its tests need not split the rows."""
+    score = type(objective)._score
+    code = rewritten(score.__code__, score.__globals__) or score.__code__
+    return functools.partial(FunctionType(code, score.__globals__), objective)
 
 
 def _as_bool(value: Any) -> Any:

@@ -7,7 +7,8 @@ import random
 import numpy as np
 
 from smpmc_gym.export.conformance.forecast import Belief, VariantView
-from smpmc_gym.model.mdp import END, START, Ints, gather, offsets, owners
+from smpmc_gym.export.graph.choices import distances, successors
+from smpmc_gym.model.mdp import END, START, Ints, gather, owners
 
 _BRANCHES_PER_STEP = 2_000
 """A new goal costs a pass over the model, so it is kept for a number of steps in proportion.
@@ -34,9 +35,9 @@ class Steering:
             start, branches = gather(mdp.branch_start, choices)
             source, target = owners(mdp.choice_start)[choices][owners(start)], mdp.target[branches]
             source, target = source[target != END], target[target != END]
-            depth = _distances(_successors(source, target, mdp.n_states), START)
+            depth = distances(successors(source, target, mdp.n_states), START)
             self._reached = np.argsort(depth)[1 : np.count_nonzero(depth < mdp.n_states)]
-            self._backward = _successors(target, source, mdp.n_states)
+            self._backward = successors(target, source, mdp.n_states)
 
     def reset(self) -> None:
         """Begin an episode."""
@@ -52,7 +53,7 @@ class Steering:
             self._steps = len(self._backward[1]) // _BRANCHES_PER_STEP
             if goal not in self._plans or self._steps:
                 self._plans = {} if self._steps else self._plans
-                self._plans[goal] = _distances(self._backward, goal)
+                self._plans[goal] = distances(self._backward, goal)
             self._distance = self._plans[goal]
 
     def act(self, observation: object, belief: Belief) -> int | None:
@@ -80,19 +81,3 @@ class Steering:
             return float(mdp.probability[span] @ (target == END))
         distance = np.where(target == END, mdp.n_states, self._distance[target])
         return float(distance.min() - mdp.probability[span] @ (distance == distance.min()) / 2)
-
-
-def _successors(source: Ints, target: Ints, n_states: int) -> tuple[Ints, Ints]:
-    return offsets(np.bincount(source, minlength=n_states)), target[np.argsort(source)]
-
-
-def _distances(edges: tuple[Ints, Ints], origin: int) -> Ints:
-    """Search breadth first. A state that is not reached gets the number of states."""
-    start, target = edges
-    n_states = len(start) - 1
-    distance, layer, depth = np.full(n_states, n_states, np.int32), np.array([origin]), 0
-    while len(layer):
-        distance[layer] = depth
-        following = target[gather(start, layer)[1]]
-        layer, depth = np.unique(following[distance[following] == n_states]), depth + 1
-    return distance

@@ -23,11 +23,7 @@ def quotient(graph: StateGraph, deadline: Deadline) -> StateGraph:
         parts = (part.led_to(block).tidied() for part in graph.choices.slices())
         choices = Choices.join(parts, len(graph.choices.target))
         if _are_bisimilar(choices, block):
-            is_leader = block == np.arange(len(block))
-            number = np.cumsum(is_leader, dtype=np.int32) - 1
-            choices = choices.take(np.flatnonzero(is_leader[choices.state])).led_to(number)
-            choices = replace(choices, state=number[choices.state])
-            return replace(graph, observation=graph.observation[is_leader], choices=choices)
+            return replace(graph, choices=choices).keeping(block == np.arange(len(block)))
     return graph
 
 

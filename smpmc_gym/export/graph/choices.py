@@ -174,3 +174,21 @@ def group_sums(start: Ints, values: NDArray[np.uint64]) -> NDArray[np.uint64]:
     running = np.zeros(len(values) + 1, np.uint64)
     np.cumsum(values, out=running[1:])
     return np.diff(running[start])
+
+
+def successors(source: Ints, target: Ints, n_states: int) -> tuple[Ints, Ints]:
+    """Return the offsets of each state's edges, and their targets. Those to `END` are left out."""
+    source, target = source[target != END], target[target != END]
+    return offsets(np.bincount(source, minlength=n_states)), target[np.argsort(source)]
+
+
+def distances(edges: tuple[Ints, Ints], origin: int) -> Ints:
+    """Return the fewest steps to each state. One that is not reached gets the number of states."""
+    start, target = edges
+    n_states = len(start) - 1
+    distance, layer, depth = np.full(n_states, n_states, np.int32), np.array([origin]), 0
+    while len(layer):
+        distance[layer] = depth
+        following = target[gather(start, layer)[1]]
+        layer, depth = np.unique(following[distance[following] == n_states]), depth + 1
+    return distance

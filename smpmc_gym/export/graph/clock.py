@@ -23,7 +23,7 @@ Timed: TypeAlias = tuple[int, Law]
 class Timing:
     """Holds all choices to one time limit: the horizon, or an earlier one of the environment's."""
 
-    def __init__(self, horizon: int | None, span: int, *, rewards_may_vary: bool) -> None:
+    def __init__(self, horizon: int | None, span: int) -> None:
         self.limit = self._horizon = horizon
         self.is_settled = False
         self.rows: dict[bytes, int] = {}
@@ -31,7 +31,6 @@ class Timing:
         self.averaged = 0
         """The mask of the times at which some branch pays the mean of several real scores."""
         self._span = span
-        self._rewards_may_vary = rewards_may_vary
         self._made: dict[Hashable, int] = {}
 
     @property
@@ -53,7 +52,7 @@ class Timing:
         self._span = first_time(times)
         return True
 
-    def branches(self, laws: list[Timed], times: int) -> list[Branch]:
+    def branches(self, laws: list[Timed], times: int, *, rewards_may_vary: bool) -> list[Branch]:
         """Return the branches of a choice that follows these laws, for all times at once."""
         if sum(mask for mask, _ in laws) != times:
             raise Unfit(Device.CLOCK)  # Which parameters a step reads depends on the time.
@@ -67,7 +66,7 @@ class Timing:
             for mask, other in laws[1:]:
                 self.averaged |= 0 if _alike(_scores(other), _scores(law)) else mask
             return [(target, chance, score, NONE) for (target, score), chance in law.items()]  # type: ignore[misc]
-        if not self._rewards_may_vary:
+        if not rewards_may_vary:
             raise Unfit(Device.CLOCK)
         last = None if change is None else self._last_pay(laws.pop()[1])
         if all(other == law for _, other in laws):

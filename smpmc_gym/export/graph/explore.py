@@ -1,10 +1,17 @@
-"""Explore one environment from its starts: all of it breadth first, or one action at a time."""
+"""Explore one environment from its starts: all of it breadth first, or one action at a time.
+
+Each action is run once in each state, and what it does goes into the log of every channel, with
+that channel's scores. A branch on which a channel's objective ends leads to `END` in its log. So
+all logs have the same choices, and a state is explored if some channel can reach it.
+"""
 
 from __future__ import annotations
 
 import bisect
 import random
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+
+import numpy as np
 
 from smpmc_gym.envs.instances import ResetArguments
 from smpmc_gym.export.graph.clock import Law, Timed, Timing
@@ -12,11 +19,13 @@ from smpmc_gym.export.graph.limits import GrowthLimits
 from smpmc_gym.export.graph.log import Branch, ChoiceLog, Color, Nodes
 from smpmc_gym.export.graph.rules import RuleFollower
 from smpmc_gym.export.replay.branches import Case
-from smpmc_gym.export.replay.runner import MASKED, Failed, Runner
+from smpmc_gym.export.replay.runner import MASKED, Failed, Outcome, Runner
+from smpmc_gym.export.replay.scoring import CannotShare
 from smpmc_gym.export.replay.script import CLOCK, Device, Masks, Stop, Unfit
 from smpmc_gym.export.state.snapshot import number_in
 from smpmc_gym.export.state.store import State
 from smpmc_gym.model.mdp import END, NONE
+from smpmc_gym.model.objectives import may_end_early
 
 _REHEARSED_STEPS = 4
 _REHEARSED_REPLAYS = 100
@@ -28,17 +37,22 @@ _RULED_OUT: list[Branch] = [(END, 1.0, 0.0, NONE)]
 
 
 class Explorer:
-    """Fills `nodes` and `log`. It can be stopped by `OutOfTime`, and go on later."""
+    """Fills `nodes` and `logs`. It can be stopped by `OutOfTime`, and go on later."""
 
-    def __init__(self, runner: Runner, masks: Masks, timing: Timing, max_states: int) -> None:
+    def __init__(self, runner: Runner, masks: Masks, max_states: int) -> None:
         self.runner = runner
-        self.timing = timing
+        self.timing = Timing(runner.horizon, runner.clock.span)
         self.nodes = Nodes()
-        self.log = ChoiceLog(len(runner.actions))
+        colors: dict[Color, int] = {(): 0}
+        self.logs = [ChoiceLog(len(runner.actions), colors) for _ in runner.scorer.channels]
+        self.log = self.logs[0]
+        """Any log tells which actions have been tried."""
         self.starts: list[tuple[int, Color, list[Branch]]] = []
         """What `reset` does, each with the place of its `ResetArguments`."""
         self.n_explored = 0
-        """The states before this one have all their choices."""
+        """How many states `explore` has dealt with."""
+        self.is_complete = False
+        """Whether `explore` has come to its end."""
         self.limits = GrowthLimits(runner, masks, max_states)
         self.offer: Callable[[Sequence[int], Sequence[int] | None], int] = lambda *_: 0
         """Does as `expand_quickly` for the first few states, and returns how many those are."""
@@ -46,11 +60,13 @@ class Explorer:
         self._n_started = 0
         seen = runner.scorer.observations
         self._follower = runner.rules and RuleFollower(runner.rules, self.nodes, self.log, seen)
+        if runner.rules and len(self.logs) > 1:  # The rules know of rewards alone.
+            raise CannotShare
 
     @property
-    def is_complete(self) -> bool:
-        """Whether `explore` has come to its end."""
-        return self.n_explored == len(self.nodes.states) > 0
+    def start_nodes(self) -> list[int]:
+        """The nodes that `reset` can give, each once."""
+        return list({branch[0]: None for *_, branches in self.starts for branch in branches})
 
     def rehearse(self, start: ResetArguments) -> dict[str, set[int | None]]:
         """Take a few steps, and return by how much they changed each attribute.
@@ -82,22 +98,43 @@ class Explorer:
 
     def explore(self, report: Callable[[Explorer], None]) -> None:
         """Try every action in every state that an episode can reach."""
-        nodes = self.nodes
-        while (first := self.n_explored) < len(nodes.states):
-            if nodes.depth[first] == self.timing.limit:  # Only the last step leads to the rest.
-                self.n_explored = len(nodes.states)
-                return
-            end = bisect.bisect_right(nodes.depth, nodes.depth[first], first)
-            count = self._expand_some(range(first, end), None) or _STATES_PER_OFFER
-            level = range(first, min(end, first + count))
-            for state in level:
-                for action in () if self.log.has_all(state) else range(self.log.n_actions):
-                    self.expand(state, action)
-                self.n_explored = state + 1
-                self.limits.watch(nodes, self.timing.limit)
-            self.runner.stepping.deadline.check()
-            if level.stop // _STATES_PER_REPORT > first // _STATES_PER_REPORT:
-                report(self)
+        channels = self.runner.scorer.channels
+        is_pruned = len(channels) > 1 and all(map(may_end_early, channels))
+        for waiting in self._layers_of_each_channel() if is_pruned else self._layers():
+            while waiting:
+                self.runner.stepping.deadline.check()
+                before = self.n_explored
+                count = self._expand_some(waiting, None) or _STATES_PER_OFFER
+                for state in waiting[:count]:
+                    for action in () if self.log.has_all(state) else range(self.log.n_actions):
+                        self.expand(state, action)
+                    self.n_explored += 1
+                    self.limits.watch(self.nodes, self.timing.limit)
+                if self.n_explored // _STATES_PER_REPORT > before // _STATES_PER_REPORT:
+                    report(self)
+                waiting = waiting[count:]
+        self.is_complete = True
+
+    def _layers(self) -> Iterator[Sequence[int]]:
+        """Yield the states at each depth before the limit. They are numbered in that order."""
+        depth = self.nodes.depth
+        while (first := self.n_explored) < len(depth) and depth[first] != self.timing.limit:
+            yield range(first, bisect.bisect_right(depth, depth[first], first))
+
+    def _layers_of_each_channel(self) -> Iterator[Sequence[int]]:
+        """Yield the unexplored states at each depth of each log in turn.
+
+        That leaves out what lies behind the ends of all objectives, even on different steps.
+        """
+        for log in self.logs:
+            nodes, seen, depth = self.start_nodes, set[int](), 0
+            while depth != self.timing.limit and (
+                new := {self.nodes.state[n] for n in nodes} - seen
+            ):
+                layer = np.array(sorted(new), np.int32)
+                yield memoryview(layer[~log.tried(layer).all(axis=1)].data)
+                seen |= new
+                nodes, depth = log.targets(layer).tolist(), depth + 1
 
     def expand_quickly(self, states: Sequence[int], actions: Sequence[int] | None = None) -> None:
         """Add those choices of some states that need no replay of their own.
@@ -125,10 +162,13 @@ class Explorer:
         if times is not None:
             self.add_timeless(state, action, cases, times)
             return
-        for masks, outcomes in cases:
-            is_masked = MASKED in outcomes
-            branches = _RULED_OUT if is_masked else self._branches(outcomes, depth + 1)
-            self.log.add(state, action, _color(masks), is_masked, branches)
+        for channel, log in enumerate(self.logs):
+            for masks, outcomes in cases:
+                if MASKED in outcomes:
+                    log.add(state, action, _color(masks), True, _RULED_OUT)
+                else:
+                    branches = self._branches(self._in_channel(outcomes, channel), depth + 1)
+                    log.add(state, action, _color(masks), False, branches)
 
     def masks_at(self, depth: int) -> Masks:
         """Return the options that are open in a state, the times among them."""
@@ -139,7 +179,7 @@ class Explorer:
     def episode_counters(self, start: ResetArguments) -> list[str]:
         """Return the numbers in the state that a second `reset` sets as no first one does."""
         store, nodes = self.runner.store, self.nodes
-        firsts = [nodes.states[nodes.state[b[0]]] for *_, row in self.starts for b in row]
+        firsts = [nodes.states[nodes.state[node]] for node in self.start_nodes]
         try:
             again = self.runner.sample_start(start, self._masks, random.Random(0), firsts[0])[0]
         except Stop:  # The stand-ins are made for steps, and `reset` may not take them.
@@ -166,14 +206,38 @@ class Explorer:
         by_color: dict[Color, list[Case]] = {}
         for case in cases:
             by_color.setdefault(_color(case.masks), []).append(case)
-        depth = self.nodes.depth[state] + 1
         for color, timed in by_color.items():
             masked = [MASKED in case.outcomes for case in timed]
             if any(masked) != all(masked):
                 raise Unfit(Device.CLOCK)
-            laws: list[Timed] = [(c.masks[CLOCK], self._law(c.outcomes, depth)) for c in timed]
-            branches = _RULED_OUT if masked[0] else self.timing.branches(laws, times)
-            self.log.add(state, action, color, masked[0], branches)
+            for channel, log in enumerate(self.logs):
+                branches = _RULED_OUT if masked[0] else self._timeless(state, timed, times, channel)
+                log.add(state, action, color, masked[0], branches)
+
+    def _timeless(self, state: int, cases: list[Case], times: int, channel: int) -> list[Branch]:
+        """Return one channel's branches, for all times at once."""
+        depth, measure = self.nodes.depth[state] + 1, self.runner.scorer.channels[channel]._measure
+        laws: list[Timed] = [
+            (masks[CLOCK], self._law(self._in_channel(outcomes, channel), depth))
+            for masks, outcomes in cases
+        ]
+        try:
+            return self.timing.branches(laws, times, rewards_may_vary=not measure.is_probability)
+        except Unfit as unfit:
+            if channel and unfit.device is Device.CLOCK:  # The first needs no time in its states.
+                raise CannotShare from None
+            raise
+
+    def _in_channel(self, outcomes: dict[Outcome, float], channel: int) -> dict[Outcome, float]:
+        """Return the outcomes with one channel's scores and endings, in place of codes."""
+        if len(self.logs) == 1:
+            return outcomes
+        own: dict[Outcome, float] = {}
+        for (state, seen, code), chance in outcomes.items():
+            score, ends = self.runner.scorer.verdict(code, channel)  # type: ignore[arg-type]
+            outcome = None if ends else state, seen, score
+            own[outcome] = own.get(outcome, 0.0) + chance
+        return own
 
     def _branches(self, outcomes: dict[tuple, float], depth: int) -> list[Branch]:
         number = self.nodes.number

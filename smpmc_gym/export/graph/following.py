@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterable
 from typing import TypeAlias
 
 from smpmc_gym.export.graph.explore import Explorer
+from smpmc_gym.export.graph.log import ChoiceLog
 from smpmc_gym.model.mdp import END
 
 Question: TypeAlias = tuple[int, int]
@@ -17,13 +18,26 @@ Ask: TypeAlias = Callable[[list[Question]], Iterable[tuple[int, int]]]
 _STATES_AT_ONCE = 500
 
 
-def follow(explorer: Explorer, ask: Ask, watch: Callable[[int], None]) -> set[int]:
-    """Add the states that an agent can reach in time, and return them. `watch` gets counts."""
-    nodes, log, deadline = explorer.nodes, explorer.log, explorer.runner.stepping.deadline
-    layer = list({(branch[0], 0): None for *_, row in explorer.starts for branch in row})
+def follow(explorer: Explorer, ask: Ask, watch: Callable[[int], None]) -> list[set[int]]:
+    """Add the states that an agent can reach in time, and return those of each channel.
+
+    `watch` is told now and then how many they are.
+    """
+    answers: dict[Question, tuple[int, int]] = {}
+    return [_follow_in(explorer, log, ask, answers, watch) for log in explorer.logs]
+
+
+def _follow_in(
+    explorer: Explorer,
+    log: ChoiceLog,
+    ask: Ask,
+    answers: dict[Question, tuple[int, int]],
+    watch: Callable[[int], None],
+) -> set[int]:
+    nodes, deadline = explorer.nodes, explorer.runner.stepping.deadline
+    layer = [(node, 0) for node in explorer.start_nodes]
     seen, depth = set(layer), 0
     states: set[int] = set()
-    answers: dict[Question, tuple[int, int]] = {}
     while layer and depth != explorer.timing.limit:
         questions = {(nodes.observation[node], memory): None for node, memory in layer}
         if new := [question for question in questions if question not in answers]:
@@ -46,9 +60,9 @@ def follow(explorer: Explorer, ask: Ask, watch: Callable[[int], None]) -> set[in
     return states
 
 
-def spread(explorer: Explorer, origins: Iterable[int], most_new: int) -> None:
+def spread(explorer: Explorer, log: ChoiceLog, origins: Iterable[int], most_new: int) -> None:
     """Try every action in some states, and so on outward, until so many new ones are explored."""
-    nodes, log, limit = explorer.nodes, explorer.log, explorer.timing.limit
+    nodes, limit = explorer.nodes, explorer.timing.limit
     waiting = deque(sorted(origins))
     seen, actions = set(waiting), range(log.n_actions)
     while waiting and most_new > 0:

@@ -10,7 +10,7 @@ import numpy as np
 
 from smpmc_gym.export.graph.choices import OF_BRANCH, OF_CHOICE, Choices
 from smpmc_gym.export.state.store import State
-from smpmc_gym.model.mdp import NONE, Bools, Ints
+from smpmc_gym.model.mdp import END, NONE, Bools, Ints, gather
 
 Branch: TypeAlias = tuple[int, float, float, int]
 """The target, the probability, the reward, and the row of rewards by time."""
@@ -55,9 +55,10 @@ class Nodes:
 class ChoiceLog:
     """Choices whose `state` is one of `Nodes.states`, and whose targets are nodes."""
 
-    def __init__(self, n_actions: int) -> None:
+    def __init__(self, n_actions: int, colors: dict[Color, int]) -> None:
         self.n_actions = n_actions
-        self.colors: dict[Color, int] = {(): 0}
+        self.colors = colors
+        """Numbers the colours. The first is no condition."""
         codes = zip(OF_CHOICE + OF_BRANCH, "iiibiddi", strict=True)
         self._columns: dict[str, array[Any]] = {name: array(code) for name, code in codes}
         self._of_choice = [self._columns[name].append for name in OF_CHOICE]
@@ -82,9 +83,7 @@ class ChoiceLog:
 
     def tried(self, states: Ints) -> Bools:
         """Return whether each action has been tried in each of these states."""
-        self._make_room(int(states.max()))
-        places = states[:, None].astype(np.int64) * self.n_actions + np.arange(self.n_actions)
-        return np.frombuffer(self._first, np.int32)[places] != NONE  # type: ignore[no-any-return]
+        return self._firsts_of(states) != NONE  # type: ignore[no-any-return]
 
     def has_all(self, state: int) -> bool:
         """Whether every action has been tried in a state."""
@@ -137,12 +136,30 @@ class ChoiceLog:
         span = slice(self._branch_start[first], self._branch_start[last])
         return zip(*(columns[name][span] for name in OF_BRANCH[:3]), strict=True)
 
+    def targets(self, states: Ints) -> Ints:
+        """Return the nodes that any action leads to from these states, which have tried all."""
+        state, action, target = (
+            np.asarray(self._columns[n]) for n in ("state", "action", "target")
+        )
+        found = [self._firsts_of(states).ravel()]
+        while len(found[-1]):  # The next colour of each action, where it has one more.
+            after = found[-1][found[-1] + 1 < len(state)] + 1
+            is_same = (state[after] == state[after - 1]) & (action[after] == action[after - 1])
+            found.append(after[is_same])
+        nodes = target[gather(np.asarray(self._branch_start), np.concatenate(found))[1]]
+        return np.unique(nodes[nodes != END])
+
     def choices(self) -> Choices:
         """Return all so far. The branches are views: while they live, the log cannot grow."""
         columns = {name: np.array(self._columns[name]) for name in OF_CHOICE}
         columns |= {name: np.asarray(self._columns[name]) for name in OF_BRANCH}
         columns["masked"] = columns["masked"].astype(np.bool_)
         return Choices(branch_start=np.array(self._branch_start), **columns)
+
+    def _firsts_of(self, states: Ints) -> Ints:
+        self._make_room(int(states.max()))
+        places = states[:, None].astype(np.int64) * self.n_actions + np.arange(self.n_actions)
+        return np.frombuffer(self._first, np.int32)[places]
 
     def _make_room(self, state: int) -> None:
         missing = (state + 1) * self.n_actions - len(self._first)

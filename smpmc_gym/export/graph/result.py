@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from smpmc_gym.export.graph.choices import Choices
+from smpmc_gym.export.graph.choices import Choices, distances, successors
 from smpmc_gym.export.graph.explore import Explorer
 from smpmc_gym.export.graph.log import ChoiceLog, Color
-from smpmc_gym.model.mdp import END, NONE, START, Ints, gather, offsets, owners
+from smpmc_gym.model.mdp import END, NONE, START, Bools, Ints, Measure, gather, offsets, owners
 from smpmc_gym.policy.spaces import Key
 
 _LONG_EPISODE = 1_000
@@ -30,6 +30,13 @@ class StateGraph:
     clock_rows: list[bytes]
     horizon: int | None
 
+    def keeping(self, is_kept: Bools) -> StateGraph:
+        """Return the graph of some states, which lead to no others."""
+        number = np.cumsum(is_kept, dtype=np.int32) - 1
+        choices = self.choices.take(np.flatnonzero(is_kept[self.choices.state])).led_to(number)
+        choices = replace(choices, state=number[choices.state])
+        return replace(self, observation=self.observation[is_kept], choices=choices)
+
 
 class Edge(Enum):
     """What stands for the part of a graph that was not explored. It always ends the episode."""
@@ -39,18 +46,23 @@ class Edge(Enum):
     GUESSED = "it pays as if each step that is left cost what a typical step does"
 
 
-def graph_of(explorer: Explorer, edge: Edge, only: Collection[int] | None = None) -> StateGraph:
-    """Return the graph so far, or of `only` some states.
+def graph_of(
+    explorer: Explorer, channel: int, edge: Edge, only: Collection[int] | None = None
+) -> StateGraph:
+    """Return a channel's graph so far, or that of `only` some states.
 
     A step to a state in which no action was tried leads to `END`. In a complete graph, those are
     the states that only the last step leads to.
     """
-    log, nodes = explorer.log, explorer.nodes
+    log, nodes = explorer.logs[channel], explorer.nodes
     found = log.choices()
     if only is not None:
         found = found.take(np.flatnonzero(np.isin(found.state, list(only))))
     is_guessed = edge is Edge.GUESSED and not explorer.is_complete
-    unexplored_pay = _guess(found, explorer) if is_guessed else 0.0
+    measure = explorer.runner.scorer.channels[channel]._measure
+    unexplored_pay = (
+        _guess(found, measure, explorer.timing.limit or _LONG_EPISODE) if is_guessed else 0.0
+    )
     found = _with_all_actions(found, log.n_actions, unexplored_pay, edge is Edge.MASKED)
     order = np.lexsort((found.action, found.state))
     counts = np.bincount(found.state, minlength=len(nodes.states))
@@ -76,7 +88,7 @@ def graph_of(explorer: Explorer, edge: Edge, only: Collection[int] | None = None
     if only is not None:  # A search would have a row for each observation of the rest.
         used, seen = np.unique(seen, return_inverse=True)
         listed = used.tolist()
-    return StateGraph(
+    graph = StateGraph(
         np.append(NONE, seen).astype(np.int32),
         replace(Choices.join(parts(), size), state=owner.astype(np.int32)),
         np.array([place for place, *_ in explorer.starts], np.int32),
@@ -85,11 +97,18 @@ def graph_of(explorer: Explorer, edge: Edge, only: Collection[int] | None = None
         list(explorer.timing.rows),
         explorer.timing.limit,
     )
+    return _reachable(graph) if len(explorer.logs) > 1 else graph
+
+
+def _reachable(graph: StateGraph) -> StateGraph:
+    """Return the graph without the states that only other channels reach."""
+    choices, n_states = graph.choices, len(graph.observation)
+    source = choices.state[owners(choices.branch_start)]
+    return graph.keeping(distances(successors(source, choices.target, n_states), START) < n_states)
 
 
 def _start_choices(explorer: Explorer) -> Choices:
-    log = ChoiceLog(1)
-    log.colors = explorer.log.colors
+    log = ChoiceLog(1, explorer.log.colors)
     for _, color, branches in explorer.starts:
         log.add(START, 0, color, False, branches)
     choices = log.choices()
@@ -107,9 +126,8 @@ def _with_all_actions(found: Choices, n_actions: int, pay: float, masked: bool) 
     return Choices.join([found, endings], len(found.target) + len(state))
 
 
-def _guess(found: Choices, explorer: Explorer) -> float:
-    """Never a gain, so that a policy has no reason to leave what is known."""
-    measure, limit = explorer.runner.measure, explorer.timing.limit or _LONG_EPISODE
+def _guess(found: Choices, measure: Measure, limit: int) -> float:
+    """Return what the unexplored pays. It is no gain, so that a policy keeps to what is known."""
     if measure.is_probability or not len(found):
         return 0.0
     typical = float(np.average(found.reward, weights=found.probability))

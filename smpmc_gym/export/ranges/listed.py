@@ -16,7 +16,7 @@ from smpmc_gym.export.batch.coefficients import MOST_COEFFICIENTS
 from smpmc_gym.export.conformance.checks import check_model
 from smpmc_gym.export.job import ExportJob
 from smpmc_gym.export.model import FamilyModel
-from smpmc_gym.export.ranges.model import Pieces, parametric_model
+from smpmc_gym.export.ranges.model import Pieces, parametric_models
 from smpmc_gym.export.variant import TooLargeError
 from smpmc_gym.model.parametric import Piece
 from smpmc_gym.model.polynomials import Variable
@@ -29,22 +29,23 @@ _LEAST_ROOM = 8
 _CHECK_STEPS = 600
 
 
-def model_from_one_graph(
-    job: ExportJob,
-    features: Features | None,
-    workers: Workers,
-) -> FamilyModel | None:
-    """Return the family's model, or None if each variant needs an export of its own."""
+def models_from_one_graph(
+    job: ExportJob, features: Features | None, workers: Workers
+) -> list[FamilyModel] | None:
+    """Return a model for each objective, or None if each variant needs an export of its own."""
     listing = replace(job, family=replace(job.family, ranges={}))
     for pieces in _attempts(job.family):
         try:
-            model = parametric_model(listing, pieces, features, workers).at(job.family)
-            check_model(model, _CHECK_STEPS, 1, job.deadline)
+            models = [
+                m.at(job.family) for m in parametric_models(listing, pieces, features, workers)
+            ]
+            for model in models:
+                check_model(model, _CHECK_STEPS, 1, job.deadline)
         except TooLargeError:
             break
         except (ExportError, ValueError, TypeError):  # If it is the user's, it comes again.
             continue
-        return model
+        return models
     return None
 
 

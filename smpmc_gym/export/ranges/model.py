@@ -96,10 +96,13 @@ def at_options(parametric: ParametricMDP, family: FamilyRecord) -> ColoredMDP:
     return parametric.at(points, parameters_of(family), family.admitted)
 
 
-def parametric_model(
+def parametric_models(
     job: ExportJob, pieces: Pieces, features: Features | None, workers: Workers
-) -> ParametricModel:
-    """Export each piece, and divide one where its runs do not all take the same ways."""
+) -> list[ParametricModel]:
+    """Return a model for each objective, with one exploration of each piece.
+
+    A piece is divided where its runs do not all take the same ways.
+    """
     while True:
         family = family_of_pieces(job.family, pieces)
         own = replace(job, family=family, unread=job.unread - set(pieces), schema=StateSchema())
@@ -113,10 +116,13 @@ def parametric_model(
             if f"{RETURNED}. " not in str(error):
                 raise
             raise _with_lines(own, str(error)) from None
-    numbers: dict[Polynomial, int] = {}
-    models = [_bundled(model, pieces, numbers) for model in full.models]
-    skeleton = assemble(own, models, features, job.deadline)
-    return ParametricModel(job.family, skeleton, ParametricMDP(skeleton.mdp, list(numbers), pieces))
+    numbers: list[dict[Polynomial, int]] = [{} for _ in job.channels]
+    models = []
+    for skeleton in assemble(own, [_bundled(m, pieces, numbers) for m in full.models], features):
+        polynomials = list(numbers[job.channel_of(skeleton.objective)])
+        parametric = ParametricMDP(skeleton.mdp, polynomials, pieces)
+        models.append(ParametricModel(job.family, skeleton, parametric))
+    return models
 
 
 def whole_ranges(family: FamilyRecord) -> Pieces:
@@ -206,11 +212,13 @@ def _divided(family: FamilyRecord, pieces: Pieces, variable: Variable, at: float
     return pieces | {variable.parameter: parts}
 
 
-def _bundled(model: GroupModel, pieces: Pieces, numbers: dict[Polynomial, int]) -> GroupModel:
+def _bundled(model: GroupModel, pieces: Pieces, numbers: list[dict[Polynomial, int]]) -> GroupModel:
+    """Return a group's model with polynomials, which each channel numbers for itself."""
     options = model.group.members[0]
     own = {parameter: some[options[parameter] or 0] for parameter, some in pieces.items()}
     variables = {parameter: p for parameter, p in own.items() if isinstance(p, Variable)}
-    return replace(model, graph=bundled(model.graph, variables, numbers))
+    pairs = zip(model.graphs, numbers, strict=True)
+    return replace(model, graphs=[bundled(graph, variables, known) for graph, known in pairs])
 
 
 def _with_lines(job: ExportJob, message: str) -> ExportError:

@@ -82,11 +82,10 @@ class Runner:
         self.actions = all_values(self.description.action_space)
         if schema.numpy_actions:
             self.actions = [np.int64(a) if type(a) is int else a for a in self.actions]
-        self.scorer = Scorer(job.objective, self.description.observation_space, job.features)
+        self.scorer = Scorer(job.channels, self.description.observation_space, job.features)
         self.changes_observations = False
         self.n_choices = self.n_replays = 0
         """How often `steps` has been called, and how many runs of `step` that has taken."""
-        self.measure = job.objective._measure
         self._job = job
         self._adapter = adapter_for(env, job.adapters, may_save=schema.adapter_may_save)
         self._saver = self._adapter if saves_state(self._adapter) else None
@@ -111,9 +110,9 @@ class Runner:
 
     @property
     def rules(self) -> PlainSteps | None:
-        """The adapter's rules, if no wrapper, mask or objective has a say in a step."""
+        """The adapter's rules, if no wrapper or mask has a say in a step, and rewards count."""
         is_bare = self._shortcuts.bypass_all and not self.binds_masks
-        applies = is_bare and self.has_clock and type(self._job.objective) is Return
+        applies = is_bare and self.has_clock and Return in map(type, self.scorer.channels)
         return self._adapter._rules if self._adapter and applies else None
 
     def suspend(self) -> None:
@@ -194,7 +193,7 @@ class Runner:
 
     def _prepare(self, job: ExportJob) -> int | None:
         """Set up the adapter and the wrappers, and return the horizon."""
-        core, horizon = self.env.unwrapped, job.objective.horizon
+        core, horizon = self.env.unwrapped, job.horizon
         may_change = wrappers.may_change_observations(self.env)
         if (adapter := self._adapter) is not None:
             adapter._prepare(core)

@@ -1,15 +1,20 @@
-"""Read what `reset` and `step` return, and score it by the objective."""
+"""Read what `reset` and `step` return, and score it for each objective.
+
+A step has one score, even where there are several objectives. It is then a code for the verdicts
+of them all. So replay and batches sum up and compare outcomes with no thought of objectives, and
+only the explorer's logs, one for each channel, hold real scores.
+"""
 
 from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NoReturn, TypeAlias
 
 import numpy as np
 
-from smpmc_gym.export.replay.script import CLOCK, Stop, halt, refuse
+from smpmc_gym.export.replay.script import CLOCK, AttributeMatters, Stop, current, halt, refuse
 from smpmc_gym.export.standins.base import settled
 from smpmc_gym.export.standins.parameter import Column, LazyNumber
 from smpmc_gym.model.objectives import Objective, Return, Step
@@ -18,6 +23,8 @@ from smpmc_gym.policy.spaces import Key, Space
 
 Score: TypeAlias = float | Column
 """A number, or one for each time."""
+Verdict: TypeAlias = tuple[Score, bool]
+"""What an objective says of a step: its score, and whether the objective ends with it."""
 FeatureReader: TypeAlias = Callable[[Any], dict[str, Any]]
 
 _SCALARS = frozenset({int, bool, str, np.int64})
@@ -26,6 +33,10 @@ _KEPT_FINGERPRINTS = 100_000
 
 class NeedsFeatures(Stop):
     """The objective reads features, which are known only once all variants are described."""
+
+
+class CannotShare(Stop):
+    """One exploration for all the objectives would cost more than one for each."""
 
 
 class ObjectiveFailed(Exception):
@@ -69,10 +80,17 @@ class SeenObservations:
 class Scorer:
     """Turns the result of a call into an observation's number, a score and an ending."""
 
-    def __init__(self, objective: Objective, space: Space, features: FeatureReader | None) -> None:
+    def __init__(
+        self, channels: Sequence[Objective], space: Space, features: FeatureReader | None
+    ) -> None:
         self.observations = SeenObservations(space)
-        self.objective = objective
+        self.channels = channels
+        self.scores_rewards = list(map(type, channels)) == [Return]
+        """Whether a step's score is just its reward."""
         self._features = features or _unknown_features
+        self._verdicts: list[tuple[Verdict, ...]] = []
+        self._codes: dict[tuple[Verdict, ...], float] = {}
+        self.code(((0.0, False),) * len(channels))  # A start has the score 0, like a masked action.
 
     def start(self, result: Any) -> int:
         """Return the number of the observation that `reset` gave."""
@@ -91,25 +109,59 @@ class Scorer:
         seen, terminated = self.observations.number(observation), bool(terminated)
         if type(reward) is not float or not math.isfinite(reward):
             reward = reward if _is_timed(reward) else _number(reward)
-        ends = False
-        if type(self.objective) is not Return:
+        if self.scores_rewards:
+            score, ends = _as_score(reward), False
+        else:
             observation = settled(observation)
-            features = self.features_of(observation)
-            reward, ends = self._score(
-                Step(action, observation, features, reward, terminated, info)
+            step = Step(
+                action, observation, self.features_of(observation), reward, terminated, info
             )
-        score = reward.column if type(reward) is LazyNumber else reward
+            is_alone = len(self.channels) == 1
+            score, ends = _verdict(self.channels[0], step) if is_alone else self._jointly(step)
         return seen, score, ends or terminated or bool(truncated)
+
+    def code(self, verdicts: tuple[Verdict, ...]) -> float:
+        """Return the score that stands for the verdicts of several channels."""
+        if (code := self._codes.get(verdicts)) is None:
+            code = self._codes[verdicts] = float(len(self._verdicts))
+            self._verdicts.append(verdicts)
+        return code
+
+    def verdict(self, code: float, channel: int) -> Verdict:
+        """Return one channel's part of a code."""
+        return self._verdicts[int(code)][channel]
 
     def features_of(self, observation: Any) -> LazyFeatures:
         """Return what an objective sees as `step.features`."""
         return LazyFeatures(self._features, observation)
 
-    def _score(self, step: Step) -> tuple[float, bool]:
+    def _jointly(self, step: Step) -> Verdict:
+        """Return the code of all verdicts, and whether all objectives end.
+
+        An attribute that only one objective looks at, such as a count of bumps in `info`, would
+        multiply the states of the others, even after that one has ended. So none may be.
+        """
+        script = current()
+        tested = {path for paths in script.guessed for path in paths}
         try:
-            return self.objective._score(step)
-        except Exception as error:
-            raise ObjectiveFailed from error
+            verdicts = tuple([_verdict(objective, step) for objective in self.channels])
+        finally:
+            read = [script.stop.paths] if isinstance(script.stop, AttributeMatters) else []
+            if not all(map(tested.issuperset, script.guessed + read)):
+                script.stop = CannotShare()
+        return self.code(verdicts), all(ends for _, ends in verdicts)
+
+
+def _verdict(objective: Objective, step: Step) -> Verdict:
+    try:
+        score, ends = objective._score(step)
+    except Exception as error:
+        raise ObjectiveFailed from error
+    return _as_score(score), ends
+
+
+def _as_score(number: float | LazyNumber) -> Score:
+    return number.column if isinstance(number, LazyNumber) else number
 
 
 def fingerprint_of(value: Any) -> Hashable:
