@@ -23,8 +23,7 @@ from smpmc_gym.errors import ExportError
 from smpmc_gym.export.graph.explore import Explorer
 from smpmc_gym.export.graph.following import Question, follow, spread
 from smpmc_gym.export.graph.result import Edge
-from smpmc_gym.export.groups import VariantGroup, variant_groups
-from smpmc_gym.export.job import ExportJob
+from smpmc_gym.export.job import ExportJob, VariantGroup, variant_groups
 from smpmc_gym.export.model import FamilyModel, assemble
 from smpmc_gym.export.parallel import FullExport
 from smpmc_gym.export.ranges.listed import models_from_one_graph

@@ -25,8 +25,7 @@ from smpmc_gym.errors import ExportError
 from smpmc_gym.export.conformance.checks import check_model
 from smpmc_gym.export.exploration import Exploration, Guide, job_for
 from smpmc_gym.export.graph.result import Edge
-from smpmc_gym.export.groups import variant_groups
-from smpmc_gym.export.job import ExportJob
+from smpmc_gym.export.job import ExportJob, variant_groups
 from smpmc_gym.export.model import FamilyModel
 from smpmc_gym.export.ranges.model import ParametricModel, refuse_if_not_made
 from smpmc_gym.export.replay.scoring import CannotShare

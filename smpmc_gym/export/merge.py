@@ -63,16 +63,18 @@ def merge(
     observations: dict[Key, Any] = {}
     for graph in reversed(graphs):
         observations |= graph.observations
-    keys, colors, rows = dict[Key, int](), dict[Color, int](), dict[bytes, int]()
+    keys, colors, clock_rows = dict[Key, int](), dict[Color, int](), dict[bytes, int]()
     seen = [_numbered(graph.observations, keys)[graph.observation] for graph in graphs]
     observation, numbers = _paired_states(seen)
     if len(models) == 1:  # It keeps all its numbers.
         choices = graphs[0].choices
         _numbered(graphs[0].colors, colors)
-        _numbered(graphs[0].clock_rows, rows)
+        _numbered(graphs[0].clock_rows, clock_rows)
     else:
         pairs = zip(graphs, numbers, strict=True)
-        parts = (part for pair in pairs for part in _renumbered(*pair, colors, rows, deadline))
+        parts = (
+            part for pair in pairs for part in _renumbered(*pair, colors, clock_rows, deadline)
+        )
         choices = Choices.join(parts, sum(len(graph.choices.target) for graph in graphs))
     holders, holder, horizon = _holders(models, channel)
     deadline.check()
@@ -104,7 +106,7 @@ def merge(
         masked=choices.masked if choices.masked.any() else None,
     )
     if (choices.clock_row != NONE).any():
-        table = _clock_table(rows, int(mdp.horizon.max()))
+        table = _clock_table(clock_rows, int(mdp.horizon.max()))
         mdp = replace(mdp, clock_row=choices.clock_row, clock_reward=table)
     n_variants = sum(len(model.group.members) for model in models)
     is_uniform = not choices.color.any() and {len(v) for v in variant_sets} == {n_variants}
@@ -135,10 +137,11 @@ def _renumbered(
     graph: StateGraph,
     number: Ints,
     colors: dict[Color, int],
-    rows: dict[bytes, int],
+    clock_rows: dict[bytes, int],
     deadline: Deadline,
 ) -> Iterator[Choices]:
-    color, row = _numbered(graph.colors, colors), _numbered(graph.clock_rows, rows)
+    """Yield a graph's choices in the numbers of the merged model, which gets its colours."""
+    color, row = _numbered(graph.colors, colors), _numbered(graph.clock_rows, clock_rows)
     keeps_order = (np.diff(number) > 0).all()
     for part in graph.choices.slices():
         deadline.check()
@@ -168,7 +171,7 @@ def _holders(
 
 
 def _first_equal(choices: Choices, horizon: Ints, n_groups: int) -> Ints:
-    """Within one group, only starts can be equal."""
+    """Return for each choice the first that equals it. Within one group, only starts can."""
     places = np.arange(len(choices), dtype=np.int32)
     some = places if n_groups > 1 else places[choices.state == START]
     places[some] = some[choices.take(some).first_equal(choices.state[some], horizon[some])]
@@ -235,6 +238,6 @@ def _options(mask: int) -> list[int]:
     return [option for option in range(mask.bit_length()) if mask >> option & 1]
 
 
-def _clock_table(rows: Iterable[bytes], horizon: int) -> Floats:
-    pays = [np.frombuffer(row)[:horizon] for row in rows]
+def _clock_table(clock_rows: Iterable[bytes], horizon: int) -> Floats:
+    pays = [np.frombuffer(row)[:horizon] for row in clock_rows]
     return np.array([np.pad(pay, (0, horizon - len(pay))) for pay in pays])

@@ -27,7 +27,11 @@ _LONGEST_OPTION_NAME = 60
 
 @dataclass(frozen=True, eq=False)
 class FamilyModel:
-    """`mdp` has one uncontrollable parameter for each of the family's, in the same order."""
+    """The model of a family for one objective, with the real values behind its numbers.
+
+    `mdp` has one uncontrollable parameter for each of the family's, in the same order. Objectives
+    that were explored together have the same `observations`, which not each of them reaches.
+    """
 
     mdp: ColoredMDP
     observations: list[Any]
@@ -47,7 +51,7 @@ class FamilyModel:
 
     @functools.cached_property
     def feature_values(self) -> NDArray[np.int64]:
-        """[observations, features]"""
+        """The value of each feature in each observation, as [observations, features]."""
         if (given := self.interface.user_features) is not None:
             return np.array([given.table[key] for key in self.keys], np.int64)
         columns = [np.fromiter(map(c.read, self.keys), np.int64) for c in self.interface.columns]

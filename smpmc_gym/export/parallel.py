@@ -8,8 +8,7 @@ from dataclasses import replace
 from smpmc_gym._deadline import Deadline, OutOfTime
 from smpmc_gym._workers import Workers
 from smpmc_gym.export.graph.explore import Explorer
-from smpmc_gym.export.groups import VariantGroup
-from smpmc_gym.export.job import ExportJob
+from smpmc_gym.export.job import ExportJob, VariantGroup
 from smpmc_gym.export.variant import GroupExport, GroupModel, exporting
 
 _TASK_SECONDS = 0.5

@@ -23,12 +23,10 @@ from smpmc_gym.envs.copying import clone
 from smpmc_gym.envs.instances import ResetArguments, layers, without_start
 from smpmc_gym.errors import ExportError
 from smpmc_gym.export.batch.batcher import Batcher
-from smpmc_gym.export.graph.bisimulation import quotient
 from smpmc_gym.export.graph.explore import Explorer
 from smpmc_gym.export.graph.layouts import lays_out_once
-from smpmc_gym.export.graph.result import Edge, StateGraph, graph_of
-from smpmc_gym.export.groups import VariantGroup, open_options
-from smpmc_gym.export.job import ExportJob
+from smpmc_gym.export.graph.result import Edge, StateGraph, graph_of, quotient
+from smpmc_gym.export.job import ExportJob, VariantGroup, open_options
 from smpmc_gym.export.replay import bytecode, exceptions
 from smpmc_gym.export.replay.runner import Failed, Runner
 from smpmc_gym.export.replay.scoring import ObjectiveFailed

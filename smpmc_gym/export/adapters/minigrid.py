@@ -28,7 +28,10 @@ _RARELY_NO_LAYOUT = 1e-9
 
 
 class MiniGridAdapter(Adapter):
-    """The state is found as for any environment, so a subclass's own attributes count."""
+    """Speeds up the views and the placing of objects in any MiniGrid.
+
+    The state is found as for any environment, so a subclass's own attributes count.
+    """
 
     def __init__(self) -> None:
         self._negligible = NEGLIGIBLE
@@ -60,7 +63,7 @@ class MiniGridAdapter(Adapter):
 
 
 class StockMiniGridAdapter(MiniGridAdapter):
-    """For a subclass that only lays out its grid, so that no code of its own runs in a step."""
+    """Also saves the state compactly and knows the rules, for a subclass that only lays out."""
 
     _saved = ("grid", "agent_pos", "agent_dir", "carrying", "mission")
 

@@ -49,7 +49,7 @@ class Worlds:
         self._kind(things.Wall())
 
     def save(self, env: Any) -> World:
-        """Raises `CannotSave` if the world has an object of another class."""
+        """Return the world. Raises `CannotSave` if it has an object of another class."""
         grid, known = env.grid, self._by_identity.get
         if type(grid) is not Grid:
             raise CannotSave
@@ -60,7 +60,7 @@ class Worlds:
         return cells, x, y, int(env.agent_dir), self._kind(env.carrying), setting
 
     def restore(self, env: Any, world: World) -> None:
-        """Only doors and boxes are made anew, since no step changes what is read of the others."""
+        """Put a world in place. Only doors and boxes, which a step can change, are made anew."""
         cells, x, y, env.agent_dir, carried, setting = world
         env.grid = Grid(setting.width, setting.height)
         env.grid.grid = [self._thing(kind) for kind in cells]
@@ -98,7 +98,7 @@ class Worlds:
         return {"image": image, "direction": direction, "mission": mission}
 
     def _is_visible(self, is_opaque: NDArray[np.bool_]) -> NDArray[np.bool_]:
-        """MiniGrid itself says what walls hide, once for each pattern of them."""
+        """Return the cells in view. MiniGrid itself says, once for each pattern of walls."""
         if (pattern := is_opaque.tobytes()) not in self._visible:
             size, wall = len(is_opaque), self._examples[_WALL]
             grid = Grid(size, size)

@@ -77,7 +77,7 @@ class Batcher:
         return math.ceil(waiting / math.ceil(waiting / max(most, pacing.LEAST_STATES)))
 
     def _expand_chunk(self, numbers: Indices, is_left: Array) -> None:
-        """`is_left` marks the choices that batches are not to make, by state and action."""
+        """Expand some states stack by stack, but for the choices that `is_left` marks."""
         nodes = self._explorer.nodes
         depths = np.frombuffer(nodes.depth, np.int32)[numbers]
         is_open = ~is_left.all(axis=1) & ((depths > 0) == (depths[-1] > 0))  # Their times differ.
@@ -94,11 +94,12 @@ class Batcher:
                 return
 
     def _work(self) -> float:
+        """Return the work so far, in plain replays."""
         runs = pacing.RUN * self.driver.runs + pacing.CALL * self.driver.calls
         return runs + pacing.CHECK * self._runner.n_replays
 
     def _expand_stack(self, chunk: Chunk, stacked: State) -> float:
-        """Return how many plain replays that has saved."""
+        """Run, check and log one stack. Return how many plain replays that has saved."""
         masks, is_left = self._explorer.masks_at(int(chunk.depths[0])), chunk.is_left
         if self._runner.binds_masks:
             is_left |= ~np.array([state[0].allowed for state in chunk.states])
@@ -155,6 +156,7 @@ class Batcher:
         return sorted(chosen)
 
     def _check(self, expansion: Expansion, states: list[State], choice: int, masks: Masks) -> None:
+        """Hold one choice of a batch against its plain replay."""
         state, action = divmod(choice, len(self._runner.actions))
         joined = expansion.slots.joined
         for case in joined(self._runner.steps(states[state], action, masks)):
@@ -168,13 +170,13 @@ class Batcher:
                     self._disagree(states[state], action, law, case.outcomes)
 
     def _disagree(self, *evidence: object) -> NoReturn:
-        """All that batches have given is void."""
+        """Start again without batches, since all that they have given is void."""
         self._runner.schema.may_batch = False
         raise Restart(*evidence)
 
 
 def _without_mask(state: State) -> State:
-    """No step reads the mask of the one before, so it need not keep states apart."""
+    """Return a state without its mask, which no step reads, so that more states stack."""
     return state if state[0] is None else (state[0]._replace(allowed=None), *state[1:])
 
 

@@ -1,4 +1,9 @@
-"""Run a function for many rows, in every way that its tests and its draws allow."""
+"""Run a function for many rows, in every way that its tests and its draws allow.
+
+A row is one state with one outcome of each draw so far. Rows run together as a part. Where they
+disagree on a test, the part is split and each piece runs again from the start. At a new draw, each
+row becomes one for each outcome. Rows that cannot be run so are left to plain replay.
+"""
 
 from __future__ import annotations
 
@@ -42,6 +47,8 @@ class Outcomes(NamedTuple):
 
 
 class Drawn(NamedTuple):
+    """What a draw has given in each row."""
+
     values: list[Any] | BatchNumber  # [entries]
     which: Indices  # [rows]
 
@@ -172,7 +179,7 @@ class BatchScript(Script):
         return [replace(p, chance=p.chance * x) for p, x in zip(parts, labels, strict=True)]
 
     def _leave_loops(self, generator: object) -> None:
-        """Plain replay knows how to sum up a loop that draws until a draw fits."""
+        """Leave a loop that draws until a draw fits to plain replay, which can sum it up."""
         site = tuple([(frame.f_code, frame.f_lasti) for frame in frames.callers()])
         is_loop = site in self._sites and any(
             loop.kind is LoopKind.WHILE for place in site for loop in loops_around(*place)

@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from smpmc_gym.export.batch.coefficients import Slots
 from smpmc_gym.export.batch.columns.rows import Array, Indices
 from smpmc_gym.export.batch.driver import FinishedRun, When
 from smpmc_gym.export.batch.pooling import (
     Branches,
     Pool,
+    Slots,
     differing,
     hang_on_guesses,
     merged,
@@ -49,7 +49,10 @@ class Chunk(NamedTuple):
 
 @dataclass(frozen=True)
 class Expansion:
-    """A branch's outcome is a place in `states` and `observations`."""
+    """The branches of all the choices that one stack of states has made.
+
+    A branch's outcome is a place in `states` and `observations`.
+    """
 
     states: list[State | None]
     observations: list[int]
@@ -194,7 +197,7 @@ def _built(pools: Sequence[Pool], is_used: Array, runner: Runner) -> tuple[list[
         first += pool.size
         if not len(rows):
             continue
-        seen = [number(Thawer()(frozen)) for frozen in pool.fill(pool.sight.observation, rows)]
+        seen = [number(Thawer()(frozen)) for frozen in pool.fill(pool.form.observation, rows)]
         found = _states(pool, rows, runner.store)
         for at, state, observation in zip(
             (rows + first - pool.size).tolist(), found, seen, strict=True
@@ -205,10 +208,10 @@ def _built(pools: Sequence[Pool], is_used: Array, runner: Runner) -> tuple[list[
 
 def _states(pool: Pool, rows: Indices, store: StateStore) -> Sequence[State | None]:
     """Return states in the one form that the store gives them."""
-    if pool.sight.state is None:
+    if pool.form.state is None:
         return [None] * len(rows)
     places = []
-    for item, base in zip(pool.sight.state, store.bases(), strict=False):
+    for item, base in zip(pool.form.state, store.bases(), strict=False):
         values = pool.fill(item.frozen if type(item) is Large else item, rows)
         if type(item) is Blank and item.kind is type(base):
             values = [AS_BEFORE if value == base else value for value in values]

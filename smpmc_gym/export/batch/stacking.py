@@ -87,7 +87,7 @@ def _stack_tuples(values: Sequence[Any]) -> Frozen:
 
 
 def _stack_arrays(dtype: np.dtype[Any], shape: tuple[int, ...], data: Sequence[bytes]) -> Frozen:
-    """Even an array that is the same in all states is batched, as a step may write to it."""
+    """Stack arrays, even if they are the same in all states, as a step may write to them."""
     if dtype.type not in DTYPES or not dtype.isnative or not 0 < np.prod(shape) <= LARGEST_ARRAY:
         return (snapshot.thaw_array, dtype, shape, _constant(data))
     return (_array, np.frombuffer(b"".join(data), dtype).reshape(len(data), *shape))
@@ -125,7 +125,7 @@ class Large(NamedTuple):
     frozen: Frozen
 
 
-class Sight(NamedTuple):
+class OutcomeForm(NamedTuple):
     """What a step gives, with blanks for the numbers that differ from row to row."""
 
     state: State | None

@@ -13,9 +13,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from smpmc_gym.export.batch.columns.protocol import convert
-from smpmc_gym.export.batch.columns.records import TableList
 from smpmc_gym.export.batch.columns.rows import Array, distinct, leave
-from smpmc_gym.export.batch.columns.tables import attempt, join, variants
+from smpmc_gym.export.batch.columns.tables import TableList, attempt, join, variants
 from smpmc_gym.export.batch.columns.values import (
     BATCHED,
     BatchArray,
@@ -27,7 +26,7 @@ from smpmc_gym.export.batch.columns.values import (
     spread,
     substitute,
 )
-from smpmc_gym.export.batch.stacking import Blank, Large, Sight, has_blank
+from smpmc_gym.export.batch.stacking import Blank, Large, OutcomeForm, has_blank
 from smpmc_gym.export.batch.twins.install import rewritten
 from smpmc_gym.export.replay.runner import Runner
 from smpmc_gym.export.replay.scoring import fingerprint_of
@@ -45,7 +44,7 @@ _KEPT_FEATURES = 100_000
 class Stepped(NamedTuple):
     """The result of one run."""
 
-    sight: Sight
+    form: OutcomeForm
     columns: list[Array]  # [blanks][rows, ...]
     """Those of the observation come first."""
     observed: int
@@ -85,8 +84,8 @@ class BatchStepper:
         observed, state = len(columns), None
         if not ends.all():
             freezer = _BatchFreezer(runner.store.context, columns)
-            state = runner.store.save_with(freezer, runner.beside(_with_real_mask(info)))
-        return Stepped(Sight(state, seen), columns, observed, score, ends)
+            state = runner.store.save_with(freezer, runner.head(_with_real_mask(info)))
+        return Stepped(OutcomeForm(state, seen), columns, observed, score, ends)
 
     def _scored(self, step: Step) -> tuple[Array, Array]:
         """Return each row's score, as `Scorer` gives it, and whether all objectives end there."""
@@ -114,7 +113,7 @@ class BatchStepper:
         return self._features[key]
 
     def _compare_observations(self, observation: Any) -> None:
-        """Plain replay is the one to find out that a wrapper changes observations."""
+        """Leave the rows to plain replay if a wrapper changes observations, for it to find."""
         runner = self._runner
         for inner in () if runner.changes_observations else runner.inner_observation or ():
             pairs, _ = variants((inner, observation)) if has_stand_in(observation) else ([], None)

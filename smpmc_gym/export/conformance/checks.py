@@ -1,4 +1,4 @@
-"""The two uses of real play: steered through a whole model, and under the policy to be returned."""
+"""Check a model in real play: steered through all of it, or under the policy to be returned."""
 
 from __future__ import annotations
 
@@ -96,7 +96,7 @@ def _play_for(
 def _playing(
     model: FamilyModel, assignment: Sequence[int], chance: random.Random, deadline: Deadline
 ) -> Iterator[RealPlay]:
-    """Leave the global generators, and the user's modules and classes, as they were."""
+    """Yield real play, and then put back the global generators and the user's modules."""
     with sole_use(deadline), rarely_collected(), warnings.catch_warnings():
         warnings.simplefilter("ignore")
         random.seed(chance.randrange(2**32))

@@ -21,7 +21,7 @@ _KEPT_FORECASTS = 20_000
 
 
 class RealStep(NamedTuple):
-    """What a call shows."""
+    """A sight: what a real call of `reset` or `step` shows."""
 
     observation: int
     """`END` if the episode is over."""

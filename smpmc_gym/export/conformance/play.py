@@ -1,12 +1,18 @@
-"""Play real episodes with the real generator, and hold each step against the model."""
+"""Play real episodes with the real generator, and hold each step against the model.
+
+Each step must show something that the model allows, given all that the episode has shown so far.
+At the end, how often each thing came is held against its probability.
+"""
 
 from __future__ import annotations
 
 import copy
+import gc
 import math
 import random
 from collections import defaultdict
 from collections.abc import Callable, Sequence
+from types import FunctionType, ModuleType
 from typing import Any, NoReturn, Protocol
 
 import gymnasium as gym
@@ -16,7 +22,6 @@ from smpmc_gym._deadline import Deadline
 from smpmc_gym.envs.copying import Copier, clone
 from smpmc_gym.envs.masks import allows, read_mask
 from smpmc_gym.errors import ExportError
-from smpmc_gym.export.conformance.copies import check_apart
 from smpmc_gym.export.conformance.forecast import Belief, Forecast, RealStep, VariantView
 from smpmc_gym.export.model import FamilyModel
 from smpmc_gym.export.setup import construct, wrappers
@@ -27,6 +32,8 @@ from smpmc_gym.policy.features import LazyFeatures
 _FALSE_ALARM = 1e-9
 """The chance that the test of frequencies fails on a right model."""
 _LONGEST_EPISODE = 2_000
+_ANY = -2
+"""In a tally: whatever the observation. A score of infinity is whatever the score."""
 
 
 class Player(Protocol):
@@ -52,7 +59,7 @@ class RealPlay:
         self.env = self._make()
         source = model.family.source  # The options of its own are the places in a list.
         if source.options or isinstance(getattr(source.factory, "__self__", None), Copier):
-            check_apart(self.env, self._make)
+            _check_apart(self.env, self._make)
 
     def episode(self, player: Player, most_steps: int, deadline: Deadline) -> None:
         """Play one episode, or its first steps."""
@@ -79,7 +86,10 @@ class RealPlay:
         self.steps, self.episodes = max(self.steps, before + 1), self.episodes + 1
 
     def test_frequencies(self) -> None:
-        """Count less mean is a martingale, so Freedman's inequality bounds it."""
+        """Raise if something has come far more or less often than the model says.
+
+        A count less its mean is a martingale, so Freedman's inequality bounds it.
+        """
         tallies: dict[tuple[int, int, RealStep], list[float]] = defaultdict(lambda: [0.0, 0.0, 0.0])
         for forecast, (seen, action) in self._used.items():
             total = forecast.counts.total()
@@ -185,5 +195,31 @@ class RealPlay:
         )
 
 
-_ANY = -2
-"""In a tally: whatever the observation. A score of infinity is whatever the score."""
+def _check_apart(env: gym.Env, make: Callable[[], gym.Env]) -> None:
+    """Raise if `env`, and another copy from `make`, both lead to one environment of their class.
+
+    Real play needs a copy just as export does, so one that steps the original would fool both. This
+    check shares no code with the copying.
+    """
+    found = _environments_in(env)
+    if len(found) > 1 and found.keys() & _environments_in(make()).keys():
+        raise ExportError(
+            f"The copy of this {type(env.unwrapped).__name__} does not match the instance: it "
+            f"still leads to the original. Pass its class, or a function that makes a new one."
+        )
+
+
+def _environments_in(env: gym.Env) -> dict[int, object]:
+    """Return by id the environments of its class that `env` refers to, but for global ones."""
+    seen: dict[int, object] = {id(env): env}
+    waiting: list[object] = [env]
+    while waiting:
+        value = waiting.pop()
+        if type(value) is FunctionType:
+            parts: list[object] = [value.__closure__, value.__defaults__, value.__kwdefaults__]
+        else:
+            parts = [] if issubclass(type(value), type | ModuleType) else gc.get_referents(value)
+        new = {id(part): part for part in parts if gc.is_tracked(part) and id(part) not in seen}
+        seen |= new
+        waiting += new.values()
+    return {key: value for key, value in seen.items() if type(value) is type(env.unwrapped)}

@@ -152,14 +152,14 @@ def first_equal(
     for column in (counts, *of_group):
         differs |= column != column[first]
     members = np.flatnonzero(((first != np.arange(len(first))) & ~differs)[group])
-    twins = start[first[group[members]]] + position[members]
+    partners = start[first[group[members]]] + position[members]
     for column in of_member:
-        differs[group[members[column[members] != column[twins]]]] = True
+        differs[group[members[column[members] != column[partners]]]] = True
     return np.where(differs, np.arange(len(first), dtype=np.int32), first)
 
 
 def hashes(*columns: NDArray[Any]) -> NDArray[np.uint64]:
-    """Return one well-mixed number for each row."""
+    """Return one well-mixed number for each place in the columns."""
     mixed = np.full(len(columns[0]), _ODD)
     for column in columns:
         mixed += column.view(np.uint64) if column.dtype.itemsize == 8 else column.astype(np.uint64)

@@ -1,4 +1,10 @@
-"""Take the step counter out of a graph, as a horizon and as rewards that depend on the time."""
+"""Take the step counter out of a graph, as a horizon and as rewards that depend on the time.
+
+A step is run with a stand-in for all times at once, and forks where it tests the time. That gives a
+law of targets and scores for each set of times. They make one choice if the targets are the same
+at all times, but for a sure end at one time, which becomes the horizon. Scores that differ go into
+a clock row, which has a reward for each time. Anything else puts the counter back in the state.
+"""
 
 from __future__ import annotations
 
@@ -19,6 +25,8 @@ Law: TypeAlias = dict[tuple[int, Score], float]
 Timed: TypeAlias = tuple[int, Law]
 """A law, and the mask of the times at which it holds."""
 
+_TARGET, _SCORE = 0, 1
+
 
 class Timing:
     """Holds all choices to one time limit: the horizon, or an earlier one of the environment's."""
@@ -26,7 +34,7 @@ class Timing:
     def __init__(self, horizon: int | None, span: int) -> None:
         self.limit = self._horizon = horizon
         self.is_settled = False
-        self.rows: dict[bytes, int] = {}
+        self.clock_rows: dict[bytes, int] = {}
         """What branches pay beside their reward, by the steps taken before them, as doubles."""
         self.averaged = 0
         """The mask of the times at which some branch pays the mean of several real scores."""
@@ -57,14 +65,16 @@ class Timing:
         if sum(mask for mask, _ in laws) != times:
             raise Unfit(Device.CLOCK)  # Which parameters a step reads depends on the time.
         laws.sort(key=lambda timed: first_time(timed[0]))
-        targets = _targets(laws[0][1])
-        change = next((t for t in laws[1:] if not _alike(_targets(t[1]), targets)), None)
+        targets = _marginal(laws[0][1], _TARGET)
+        change = next((t for t in laws[1:] if not _alike(_marginal(t[1], _TARGET), targets)), None)
         self._settle_limit(targets, change)
         laws = [timed for timed in laws if first_time(timed[0]) < self.end]
         law, mean = laws[0][1], _mean(laws[0][1])
         if all(math.isclose(_mean(other), mean, rel_tol=1e-14) for _, other in laws):
             for mask, other in laws[1:]:
-                self.averaged |= 0 if _alike(_scores(other), _scores(law)) else mask
+                self.averaged |= (
+                    0 if _alike(_marginal(other, _SCORE), _marginal(law, _SCORE)) else mask
+                )
             return [(target, chance, score, NONE) for (target, score), chance in law.items()]  # type: ignore[misc]
         if not rewards_may_vary:
             raise Unfit(Device.CLOCK)
@@ -72,25 +82,31 @@ class Timing:
         if all(other == law for _, other in laws):
             first = first_time(times)
             return [self._branch(t, p, score, first, last) for (t, score), p in law.items()]
-        return [(t, p, 0.0, self._row(self._pay(laws, t) / p, last)) for t, p in targets.items()]
+        return [
+            (t, p, 0.0, self._clock_row(self._pay(laws, t) / p, last)) for t, p in targets.items()
+        ]
 
-    def last_step_row(self, extra: float) -> int:
-        """Return the row that pays `extra` on the last step, and nothing before."""
+    def _last_step_clock_row(self, extra: float) -> int:
+        """Return the clock row that pays `extra` on the last step, and nothing before."""
         if extra not in self._made:
-            self._made[extra] = self._row(np.zeros(self.end), extra) if extra else NONE
+            self._made[extra] = self._clock_row(np.zeros(self.end), extra) if extra else NONE
         return self._made[extra]
 
     def finish(self) -> None:
-        """With no limit found, nothing is known of the times beyond the clock's span."""
+        """Raise unless episodes end within the clock's span. Nothing is known of later times."""
         if self.limit is None or self.limit > self._span:
             raise Unfit(Device.SHORT_CLOCK)
 
     def _settle_limit(self, targets: dict[int, float], change: Timed | None) -> None:
-        """Where a step leads may change only once: to a sure end, at the same time everywhere."""
+        """Set the limit to where a step turns into a sure end, which must be so for all steps."""
         if change is None and set(targets) == {END}:
             return
         limit = self._horizon if change is None else first_time(change[0]) + 1
-        if change is not None and set(_targets(change[1])) != {END} and limit != self._horizon:
+        if (
+            change is not None
+            and set(_marginal(change[1], _TARGET)) != {END}
+            and limit != self._horizon
+        ):
             raise Unfit(Device.CLOCK)
         if self.is_settled and limit != self.limit:
             raise Unfit(Device.CLOCK)
@@ -99,7 +115,7 @@ class Timing:
         self.limit, self.is_settled = limit, True
 
     def _last_pay(self, law: Law) -> float:
-        """On the last step it no longer matters where a branch leads, so each pays the mean."""
+        """Return the mean score of the last step, on which it is no matter where a branch leads."""
         time = np.array([self.end - 1])
         pays = [(float(_at(score, time)[0]), chance) for (_, score), chance in law.items()]
         if len({pay for pay, _ in pays}) == 1:
@@ -111,11 +127,11 @@ class Timing:
         self, target: int, chance: float, score: Score, first: int, last: float | None
     ) -> Branch:
         if type(score) is not Column:
-            row = NONE if last is None else self.last_step_row(last - score)  # type: ignore[operator]
+            row = NONE if last is None else self._last_step_clock_row(last - score)  # type: ignore[operator]
             return target, chance, score, row  # type: ignore[return-value]
         if (name := (score, first, last, self.end)) not in self._made:
             times = np.arange(self.end).clip(first, self.end - 1 - (last is not None))
-            self._made[name] = self._row(_at(score, times), last)
+            self._made[name] = self._clock_row(_at(score, times), last)
         return target, chance, 0.0, self._made[name]
 
     def _pay(self, laws: list[Timed], target: int) -> Floats:
@@ -130,10 +146,10 @@ class Timing:
         pay[:first] = pay[first]
         return pay
 
-    def _row(self, pay: Floats, last: float | None) -> int:
+    def _clock_row(self, pay: Floats, last: float | None) -> int:
         if last is not None:
             pay[-1] = last
-        return self.rows.setdefault(pay.tobytes(), len(self.rows))
+        return self.clock_rows.setdefault(pay.tobytes(), len(self.clock_rows))
 
 
 def first_time(mask: int) -> int:
@@ -141,17 +157,11 @@ def first_time(mask: int) -> int:
     return (mask & -mask).bit_length() - 1
 
 
-def _targets(law: Law) -> dict[int, float]:
-    chances: dict[int, float] = {}
-    for (target, _), chance in law.items():
-        chances[target] = chances.get(target, 0.0) + chance
-    return chances
-
-
-def _scores(law: Law) -> dict[Score, float]:
-    chances: dict[Score, float] = {}
-    for (_, score), chance in law.items():
-        chances[score] = chances.get(score, 0.0) + chance
+def _marginal(law: Law, place: int) -> dict[Any, float]:
+    """Return the chance of each target, or of each score."""
+    chances: dict[Any, float] = {}
+    for outcome, chance in law.items():
+        chances[outcome[place]] = chances.get(outcome[place], 0.0) + chance
     return chances
 
 

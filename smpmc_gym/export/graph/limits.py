@@ -35,12 +35,12 @@ class GrowthLimits:
         self.allow_for(1)
 
     def allow_for(self, n_variants: int) -> None:
-        """The limits are for one variant, and the graph holds so many."""
+        """Scale the limits, which are for one variant, to a graph that holds so many."""
         self.most_states = self._max_states * n_variants
         self._most_values = max(self.most_states // _STATES_PER_VALUE, 1)
 
     def watch(self, nodes: Nodes, horizon: int | None, *, dives: bool = True) -> None:
-        """Call this whenever there may be new states. To dive is to look beyond them."""
+        """Raise if the states so far are too many or seem endless. To dive is to look beyond."""
         states = nodes.states
         if horizon is None and nodes.depth[-1] > _LONGEST_HISTORY and self._schema.tails:
             self._watch_histories(states[-1])
@@ -64,13 +64,14 @@ class GrowthLimits:
             self._dive(states[-1])
 
     def _watch_histories(self, state: State) -> None:
-        """A long list makes each step slow, so it cannot wait for the next look."""
+        """Refuse a long list at once. It makes each step slow, so it cannot wait for a look."""
         for path, value in self._runner.store.attributes(state):
             length = snapshot.list_length(value)
             if length > _LONGEST_HISTORY and entries_of(path) in self._schema.tails:
                 _refuse("has a state that keeps growing", path, length)
 
     def _watch_floats(self) -> None:
+        """Refuse an observation with a float that takes very many values."""
         keys = self._runner.scorer.observations.keys
         for place, entry in enumerate(self._runner.description.observation_space.entries("")):
             count = len({key[place] for key in keys}) if entry.kind is float else 0
@@ -108,6 +109,7 @@ class GrowthLimits:
         return len(seen) < 1.5 * len(walk) + 20
 
     def _most_varied(self, states: Iterable[State]) -> tuple[str, int]:
+        """Return the attribute that takes the most values, and their number."""
         values: dict[str, set[int]] = {}
         for state in states:
             saved = state[0] and state[0].adapted
@@ -116,7 +118,10 @@ class GrowthLimits:
         return max(((path, len(seen)) for path, seen in values.items()), key=lambda item: item[1])
 
     def _most_varied_entry(self, states: Iterable[State]) -> tuple[str, int]:
-        """A tuple of bounded numbers takes ever new values too, but none of its entries does."""
+        """Return the attribute with the entry that takes the most values, and their number.
+
+        A tuple of bounded numbers takes ever new values too, but none of its entries does.
+        """
         values: dict[tuple[str, int], set[int]] = {}
         for state in states:
             saved = state[0] and state[0].adapted

@@ -13,7 +13,7 @@ from smpmc_gym.export.state.store import State
 from smpmc_gym.model.mdp import END, NONE, Bools, Ints, gather
 
 Branch: TypeAlias = tuple[int, float, float, int]
-"""The target, the probability, the reward, and the row of rewards by time."""
+"""The target, the probability, the reward, and the clock row of rewards by time."""
 Color: TypeAlias = tuple[tuple[int, int], ...]
 """Some parameters, each with the mask of its options."""
 

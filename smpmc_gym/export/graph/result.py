@@ -1,4 +1,9 @@
-"""What an exploration has found, as plain arrays that can go from a worker to the caller."""
+"""Turn an exploration into plain arrays, and merge the states that have the same future.
+
+The merging is by bisimulation. It begins with one block of states for each observation, and splits
+blocks by a hash of what their states can do, until none splits. Hashes can collide, so the blocks
+are then checked exactly, and a graph that fails stays as it was.
+"""
 
 from __future__ import annotations
 
@@ -9,13 +14,24 @@ from typing import Any
 
 import numpy as np
 
-from smpmc_gym.export.graph.choices import Choices, distances, successors
+from smpmc_gym._deadline import Deadline
+from smpmc_gym.export.graph.choices import (
+    Choices,
+    distances,
+    first_equal,
+    group_sums,
+    hashes,
+    successors,
+)
 from smpmc_gym.export.graph.explore import Explorer
 from smpmc_gym.export.graph.log import ChoiceLog, Color
 from smpmc_gym.model.mdp import END, NONE, START, Bools, Ints, Measure, gather, offsets, owners
 from smpmc_gym.policy.spaces import Key
 
 _LONG_EPISODE = 1_000
+_ROUNDS, _FREE_WORK = 40, 1_000_000
+"""Merging is only a saving, so it is given up where it would cost more than the export did."""
+_CHANCE_UNIT = 2.0**52
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,7 +110,7 @@ def graph_of(
         np.array([place for place, *_ in explorer.starts], np.int32),
         {known.keys[number]: known.values[number] for number in listed},
         list(log.colors),
-        list(explorer.timing.rows),
+        list(explorer.timing.clock_rows),
         explorer.timing.limit,
     )
     return _reachable(graph) if len(explorer.logs) > 1 else graph
@@ -116,6 +132,7 @@ def _start_choices(explorer: Explorer) -> Choices:
 
 
 def _with_all_actions(found: Choices, n_actions: int, pay: float, masked: bool) -> Choices:
+    """Add a choice that ends the episode for each action that an explored state has not tried."""
     tried = np.zeros((found.state.max(initial=0) + 1, n_actions), np.bool_)
     tried[found.state, found.action] = True
     state, action = np.nonzero(~tried & tried.any(axis=1, keepdims=True))
@@ -133,3 +150,50 @@ def _guess(found: Choices, measure: Measure, limit: int) -> float:
     typical = float(np.average(found.reward, weights=found.probability))
     steps = min(limit, 1 / (1 - measure.discount)) if measure.discount < 1 else limit
     return steps * (min(typical, 0.0) if measure.maximize else max(typical, 0.0))
+
+
+def quotient(graph: StateGraph, deadline: Deadline) -> StateGraph:
+    """Return the graph with one state for each class of bisimilar ones."""
+    block = _blocks(graph, deadline)
+    if block is not None:
+        parts = (part.led_to(block).tidied() for part in graph.choices.slices())
+        choices = Choices.join(parts, len(graph.choices.target))
+        if _are_bisimilar(choices, block):
+            return replace(graph, choices=choices).keeping(block == np.arange(len(block)))
+    return graph
+
+
+def _blocks(graph: StateGraph, deadline: Deadline) -> Ints | None:
+    """Return for each state the first that seems bisimilar, by hashes. None: there is no other."""
+    block, states = _firsts(graph.observation), np.arange(len(graph.observation))
+    choices, work = graph.choices, _ROUNDS * len(graph.choices.target) + _FREE_WORK
+    while (is_shared := np.bincount(block, minlength=len(block))[block] > 1).any():
+        deadline.check()
+        choices = choices.take(np.flatnonzero(is_shared[choices.state]))
+        if (work := work - len(choices.target) - len(states) // 4) < 0:
+            return None
+        finer = _firsts(hashes(block, _futures(choices, block)))
+        if np.array_equal(finer, block):
+            return block
+        block = finer
+    return None
+
+
+def _futures(choices: Choices, block: Ints) -> np.ndarray:
+    """Hash what each state can do. The hash is linear in the chances, so that branches add up."""
+    kinds = hashes(choices.led_to(block).target, choices.reward + 0.0, choices.clock_row)
+    weights = np.rint(choices.probability * _CHANCE_UNIT).astype(np.uint64)
+    sums = group_sums(choices.branch_start, kinds * weights)
+    each = hashes(sums, choices.action, choices.color, choices.masked)
+    return group_sums(offsets(np.bincount(choices.state, minlength=len(block))), each)
+
+
+def _firsts(values: np.ndarray) -> Ints:
+    _, first, kind = np.unique(values, return_index=True, return_inverse=True)
+    return first[kind].astype(np.int32)
+
+
+def _are_bisimilar(choices: Choices, block: Ints) -> bool:
+    """Check exactly that each state has the choices of the first in its block."""
+    start = offsets(np.bincount(choices.state, minlength=len(block)))
+    return bool((first_equal(start, [choices.first_equal()], [block]) == block).all())

@@ -9,13 +9,13 @@ import numpy as np
 from smpmc_gym.export.adapters.base import PlainSteps
 from smpmc_gym.export.graph.choices import Choices
 from smpmc_gym.export.graph.log import ChoiceLog, Nodes
-from smpmc_gym.export.replay.runner import Beside
+from smpmc_gym.export.replay.runner import StateHead
 from smpmc_gym.export.replay.scoring import SeenObservations
 from smpmc_gym.export.state.store import State
 
 
 class RuleFollower:
-    """Starts are left to replay, which so finds the time limit of each."""
+    """Logs the steps that the rules give. Starts are left to replay, which finds their limits."""
 
     def __init__(
         self, rules: PlainSteps, nodes: Nodes, log: ChoiceLog, seen: SeenObservations
@@ -26,20 +26,20 @@ class RuleFollower:
 
     def expand(self, states: Iterable[int]) -> None:
         """Add what the rules say of these states, unless some of their choices are known."""
-        nodes, log, rows = self._nodes, self._log, list[int]()
+        nodes, log, steps = self._nodes, self._log, list[int]()
         for number in states:
             if not (depth := nodes.depth[number]) or log.has_any(number):
                 continue
-            beside, *rest = nodes.states[number]
+            head, *rest = nodes.states[number]
             known = self._known.setdefault(tuple(rest), {})
-            successors = self._rules.successors(beside.adapted)[: log.n_actions]
+            successors = self._rules.successors(head.adapted)[: log.n_actions]
             for action, saved in enumerate(successors):
                 if saved is None:
                     continue
                 if (node := known.get(saved)) is None:
                     seen = self._seen.number(self._rules.observation(saved))
-                    node = nodes.number((Beside(saved, None), *rest), seen, depth + 1)
+                    node = nodes.number((StateHead(saved, None), *rest), seen, depth + 1)
                     known[saved] = node
-                rows += number, action, node
-        state, action_taken, target = np.array(rows, np.int32).reshape(-1, 3).T
+                steps += number, action, node
+        state, action_taken, target = np.array(steps, np.int32).reshape(-1, 3).T
         log.add_many(Choices.certain(state, action_taken, target, 0.0))

@@ -24,14 +24,14 @@ def bundled(
     colors: dict[Color, int] = {(): 0}
     kinds: dict[Degrees, int] = {(): 0}
     read = [_read(color, variables) for color in graph.colors]
-    rows = [
+    numbered = [
         (colors.setdefault(color, len(colors)), kinds.setdefault(degrees, len(kinds)), place)
         for color, degrees, place in read
     ]
     if len(kinds) == 1:
         return graph
     old = graph.choices
-    color, kind, place = np.array(rows, np.int32)[old.color].T
+    color, kind, place = np.array(numbered, np.int32)[old.color].T
     start = np.pad(graph.start_places, (0, len(old) - len(graph.start_places)))
     leader, bundle = _distinct(old.state, old.action, start, color)
     if (old.masked != old.masked[leader][bundle]).any():
@@ -68,7 +68,7 @@ def _read(color: Color, variables: Mapping[int, Variable]) -> tuple[Color, Degre
 
 
 def _distinct(*columns: Ints | Floats) -> tuple[Ints, Ints]:
-    """Return one place of each distinct row, in the rows' order, and each row's number in that."""
+    """Sort and number the distinct tuples of entries. Return a place of each, and all numbers."""
     order = np.lexsort(columns[::-1])
     is_new = np.append(True, np.any([c[order][1:] != c[order][:-1] for c in columns], axis=0))
     number = np.empty(len(order), np.int32)
@@ -79,15 +79,16 @@ def _distinct(*columns: Ints | Floats) -> tuple[Ints, Ints]:
 def _tags(
     table: Floats, kind: Ints, kinds: list[Degrees], numbers: dict[Polynomial, int]
 ) -> Floats:
+    """Return each branch's probability, or minus the number of its polynomial."""
     tags, varying = table[:, 0].copy(), np.flatnonzero(kind)
     if not len(varying):
         return tags
     firsts, which = _distinct(kind[varying], *table[varying].T)
     found = []
-    for row in varying[firsts].tolist():
-        variables, degrees = zip(*kinds[kind[row]], strict=True)
+    for branch in varying[firsts].tolist():
+        variables, degrees = zip(*kinds[kind[branch]], strict=True)
         shape = [degree + 1 for degree in degrees]
-        polynomial = Polynomial(variables, table[row, : math.prod(shape)].reshape(shape))
+        polynomial = Polynomial(variables, table[branch, : math.prod(shape)].reshape(shape))
         found.append(numbers.setdefault(polynomial, len(numbers) + 1))
     tags[varying] = -np.array(found)[which]
     return tags

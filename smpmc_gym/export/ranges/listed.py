@@ -12,7 +12,7 @@ import numpy as np
 from smpmc_gym._workers import Workers
 from smpmc_gym.envs.record import FamilyRecord
 from smpmc_gym.errors import ExportError
-from smpmc_gym.export.batch.coefficients import MOST_COEFFICIENTS
+from smpmc_gym.export.batch.pooling import MOST_COEFFICIENTS
 from smpmc_gym.export.conformance.checks import check_model
 from smpmc_gym.export.job import ExportJob
 from smpmc_gym.export.model import FamilyModel
@@ -64,7 +64,7 @@ def _attempts(family: FamilyRecord) -> Iterator[Pieces]:
 
 
 def _with_room(pieces: list[Piece], n_values: int) -> list[Piece]:
-    """A coefficient costs about what a value does, and more where batches cannot carry it."""
+    """Limit the coefficients of the pieces, since each costs about what a listed value does."""
     most = min(max(n_values // 2, _LEAST_ROOM), MOST_COEFFICIENTS)
     return [p._replace(most_coefficients=most) if isinstance(p, Variable) else p for p in pieces]
 

@@ -1,4 +1,9 @@
-"""Export a family with some arguments as polynomials, and make its model at any of their values."""
+"""Export a family with some arguments as polynomials, and make its model at any of their values.
+
+Each range is divided into pieces, inside which every run takes the same ways. The pieces are
+exported as if they were the options of a parameter. That model is the skeleton, and the model at a
+point comes from evaluating the polynomials of the point's piece.
+"""
 
 from __future__ import annotations
 
@@ -14,8 +19,7 @@ from smpmc_gym._deadline import Deadline
 from smpmc_gym._workers import Workers
 from smpmc_gym.envs.record import FamilyRecord, FewTrue
 from smpmc_gym.errors import ExportError
-from smpmc_gym.export.groups import variant_groups
-from smpmc_gym.export.job import ExportJob
+from smpmc_gym.export.job import ExportJob, variant_groups
 from smpmc_gym.export.model import FamilyModel, assemble, parameters_of
 from smpmc_gym.export.parallel import FullExport
 from smpmc_gym.export.ranges.bundles import bundled
@@ -40,7 +44,10 @@ _MOST_PIECES = 24
 
 @dataclass(frozen=True, eq=False)
 class ParametricModel:
-    """`skeleton` is the model of the pieces, whose probabilities only `parametric` can read."""
+    """The model of a family at every point of its ranges.
+
+    `skeleton` is the model of the pieces, whose probabilities only `parametric` can read.
+    """
 
     family: FamilyRecord
     skeleton: FamilyModel
@@ -222,7 +229,7 @@ def _bundled(model: GroupModel, pieces: Pieces, numbers: list[dict[Polynomial, i
 
 
 def _with_lines(job: ExportJob, message: str) -> ExportError:
-    """No line is running when export sees what `step` has returned, so look for those that read."""
+    """Add to a message the lines that read a range, since none runs once `step` has returned."""
     family, lines = job.family, []
     assert isinstance(family.source, PolynomialSource)
     names = [name for name in re.findall("`(.*?)`", message) if name in family.source.kinds]

@@ -1,4 +1,10 @@
-"""Run a function in every way that its forks allow, and sum up the chance of each outcome."""
+"""Run a function in every way that its forks allow, and sum up the chance of each outcome.
+
+The forks make a tree, which is walked depth first with one run for each leaf, and then folded from
+its leaves. A draw mixes its children by their chances, a test of a parameter sets them side by
+side as cases, and the two sides of a guess must agree. A run that comes back to an earlier fork is
+cut there, and the ways out of that loop share its chance: the sum of a geometric series.
+"""
 
 from __future__ import annotations
 
@@ -128,7 +134,10 @@ class BranchExplorer:
         raise too_many_branches(self._most_branches)
 
     def _refuse_if_hopeless(self, function: Callable[[], Hashable], masks: Masks) -> None:
-        """The product of the widths along a random route has the number of leaves as its mean."""
+        """Refuse a tree that a sample of routes shows to be far too large.
+
+        The product of the widths along a random route has the number of leaves as its mean.
+        """
         chance, estimates = random.Random(0), []
         counts, self._watcher.counts = self._watcher.counts, {}
 
@@ -151,6 +160,7 @@ class BranchExplorer:
             halt(OutOfTime())
 
     def _extend(self, script: Script, fork: Fork) -> int:
+        """Take the first option of a new fork, or end a run that has come into a loop."""
         if script.route:
             parent, option = script.route[-1]
             is_chance = parent.kind is Kind.CHANCE
@@ -222,7 +232,7 @@ def _sum_up(root: Any, forks: list[Fork], masks: Masks) -> list[Case]:
 
 
 def _tally(fork: Fork) -> dict[Any, float]:
-    """The usual fork: a draw whose options all end the run."""
+    """Sum up the usual fork: a draw whose options all end the run."""
     outcomes: dict[Any, float] = {}
     for outcome, probability in zip(fork.children, fork.labels, strict=True):
         outcomes[outcome] = outcomes.get(outcome, 0.0) + probability
@@ -230,6 +240,7 @@ def _tally(fork: Fork) -> dict[Any, float]:
 
 
 def _mix(fork: Fork, children: list[list[Case]]) -> list[Case]:
+    """Fold a draw: weigh each child's outcomes by its chance."""
     mixed = [Case({}, {})]
     for probability, cases in zip(fork.labels, children, strict=True):
         refined = []
@@ -243,6 +254,7 @@ def _mix(fork: Fork, children: list[list[Case]]) -> list[Case]:
 
 
 def _leave_loop(fork: Fork, case: Case) -> Case:
+    """Share the chance of coming back to a fork among the ways out."""
     if (staying := case.outcomes.pop(fork, None)) is None:
         return case
     fork.staying = max(fork.staying, at_most(staying) if any(case.outcomes.values()) else 1.0)
@@ -250,6 +262,7 @@ def _leave_loop(fork: Fork, case: Case) -> Case:
 
 
 def _join(fork: Fork, children: list[list[Case]]) -> list[Case]:
+    """Fold a test of a parameter: each child's cases hold under its options."""
     return [
         Case(case.masks | {fork.subject: case.masks.get(fork.subject, mask) & mask}, case.outcomes)
         for mask, cases in zip(fork.labels, children, strict=True)
@@ -258,12 +271,14 @@ def _join(fork: Fork, children: list[list[Case]]) -> list[Case]:
 
 
 def _agree(fork: Fork, children: list[list[Case]]) -> list[Case]:
+    """Fold a guess, whose answer must make no difference."""
     if any(first != second for _, first, second in _overlaps(*children)):
         raise AttributeMatters(fork.subject)
     return children[0]
 
 
 def _overlaps(firsts: list[Case], seconds: list[Case]) -> Iterator[tuple[Masks, Any, Any]]:
+    """Yield the options that two cases have in common, if any, and the outcomes of both."""
     for first in firsts:
         for second in seconds:
             masks = first.masks | second.masks

@@ -98,10 +98,10 @@ def by_coefficient(
 ) -> Iterator[tuple[Masks, dict[Any, float]]]:
     """Yield cases with numbers alone: for each of these, one for each place in the polynomials."""
     terms = [[p.whole() if isinstance(p, Chance) else p for p in law.values()] for _, law in cases]
-    degrees = common_degrees([term for row in terms for term in row])
+    degrees = common_degrees([term for some in terms for term in some])
     marks = marks_of(degrees)
-    for (masks, law), row in zip(cases, terms, strict=True):
-        columns = np.array([coefficients(term, degrees).ravel() for term in row]).T.tolist()
+    for (masks, law), some in zip(cases, terms, strict=True):
+        columns = np.array([coefficients(term, degrees).ravel() for term in some]).T.tolist()
         for mark, column in zip(marks, columns, strict=True):
             yield masks | mark, {outcome: p for outcome, p in zip(law, column, strict=True) if p}
 

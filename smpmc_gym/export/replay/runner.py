@@ -1,4 +1,4 @@
-"""One environment under export: all that its `reset`, and its `step` from any state, can do."""
+"""Run the `reset` of one environment, and its `step` from any state, in every way."""
 
 from __future__ import annotations
 
@@ -49,7 +49,7 @@ MASKED: Outcome = (None, -1, 0.0)
 """What comes of an action that may not be taken."""
 
 
-class Beside(NamedTuple):
+class StateHead(NamedTuple):
     """The first item of a state: what belongs to it and is no attribute. Often just None."""
 
     adapted: Hashable
@@ -165,7 +165,7 @@ class Runner:
             result = self.call(functools.partial(self.env.reset, **arguments), None, None)
             seen = self.scorer.start(result)
             self._compare_observations(seen)
-            return self.store.save(Moment.RESET, self.beside(result[1])), seen, 0.0
+            return self.store.save(Moment.RESET, self.head(result[1])), seen, 0.0
         except Exception as error:
             halt(self._failure(error, None, None))
 
@@ -181,7 +181,7 @@ class Runner:
                 self._compare_observations(seen)
             if ends:
                 return None, seen, score
-            return self.store.save(Moment.STEP, self.beside(result[4])), seen, score
+            return self.store.save(Moment.STEP, self.head(result[4])), seen, score
         except Exception as error:
             if self._is_ruled_out(state, index, error):
                 return MASKED
@@ -206,6 +206,8 @@ class Runner:
         return self._shortcuts.limit if isinstance(horizon, str) else horizon
 
     def _spying(self, method: Callable[..., Any]) -> Callable[..., Any]:
+        """Wrap the innermost `step` or `reset`, to keep what it shows before any wrapper."""
+
         def spy(*arguments: Any, **named: Any) -> Any:
             result = method(*arguments, **named)
             self.inner_observation = [copy.deepcopy(settled(result[0]))]
@@ -214,7 +216,7 @@ class Runner:
         return spy
 
     def _compare_observations(self, seen: int) -> None:
-        """The environment's own features hold only while no wrapper changes an observation."""
+        """Note if a wrapper has changed an observation, which voids the environment's features."""
         observations = self.scorer.observations
         for inner in self.inner_observation or ():
             try:
@@ -231,7 +233,7 @@ class Runner:
             self._saver.restore(self.env.unwrapped, state[0].adapted)
 
     def _script_hidden_generator(self) -> None:
-        """A `reset` with a seed has put a real one there, and no one watches the attribute."""
+        """Put the scripted generator back, where a seed has put a real one and no one watches."""
         self.env.unwrapped._np_random = SCRIPTED[np.random.Generator]
 
     def call(
@@ -255,6 +257,7 @@ class Runner:
         return result
 
     def _caught(self, state: State | None, action: Any, strict: bool, error: Exception) -> None:
+        """Fail the run for an error that the user's code has caught, if it may be ours."""
         script = current()
         if script.stop is None and (strict or exceptions.may_be_ours(error, self.schema.stand_ins)):
             script.stop = self._failure(error, state, action)
@@ -268,7 +271,7 @@ class Runner:
         place = f"in step, with action {action} in the state ({words})"
         return Failed(error, place, guessed, script.masks.get(CLOCK))
 
-    def beside(self, info: Mapping[str, Any]) -> Beside | None:
+    def head(self, info: Mapping[str, Any]) -> StateHead | None:
         """Return the first item of the state that the environment is in."""
         allowed = None
         if self.binds_masks:
@@ -276,7 +279,7 @@ class Runner:
         elif type(info) is dict and "action_mask" in info:
             allowed = self._allowed_by(_as_it_stands(info["action_mask"]))
         if self._saver is None:
-            return allowed and Beside(None, allowed)  # type: ignore[return-value]
+            return allowed and StateHead(None, allowed)  # type: ignore[return-value]
         try:
             adapted = self._saver.save(self.env.unwrapped)
         except CannotSave:
@@ -284,12 +287,13 @@ class Runner:
             halt(Restart())
         adapted = adapted if self._saver._saved else settled(adapted)
         hash(adapted)  # Fail here, where the error is reported as the adapter's.
-        return Beside(adapted, allowed)
+        return StateHead(adapted, allowed)
 
     def _allowed(self, info: Mapping[str, Any]) -> tuple[bool, ...] | None:
         return self._allowed_by(read_mask(self.env, info))
 
     def _allowed_by(self, mask: Any) -> tuple[bool, ...] | None:
+        """Return what a mask says of each action, or None if it says nothing."""
         if mask is None:
             return None
         if (verdicts := self._verdicts.get(key := mask.tobytes())) is None:
@@ -335,5 +339,5 @@ def _refuse_for_no_mask() -> NoReturn:
 
 
 def _bound(method: Callable[..., Any], env: gym.Env) -> Callable[..., Any]:
-    """Unlike a partial call, this does not lead the search for state into the adapter."""
+    """Bind an adapter's method to `env`. A `partial` would lead the search for state into it."""
     return lambda *arguments, **named: method(env, *arguments, **named)

@@ -199,7 +199,7 @@ def cast(data: Array, dtype: Any) -> Array:
 
 
 def _is_huge(data: Array) -> bool:
-    """Such an integer is rounded twice where it goes by way of a double."""
+    """Whether an integer is so large that going by way of a double would round it twice."""
     return data.dtype.kind in "iu" and np.abs(data.astype(float)).max(initial=0) >= LARGEST_INT
 
 

@@ -126,7 +126,7 @@ def distinct(arrays: Sequence[Array]) -> tuple[Indices, Indices]:
 
 
 def _distinct_of_few(arrays: Sequence[Array]) -> tuple[Indices, Indices]:
-    """Python is quicker than NumPy's calls here, and gives the same order."""
+    """Do as `distinct` in Python, which for few rows is quicker than NumPy."""
     rows = list(zip(*[_bits(array).tolist() for array in arrays], strict=True))
     last = dict(zip(rows, range(len(rows)), strict=True))
     numbers = dict(zip(sorted(last), range(len(last)), strict=True))
@@ -143,7 +143,7 @@ def groups(labels: Array) -> list[Indices]:
 
 
 def _bits(values: Array) -> Array:
-    """Floats are told apart by their bits, which is right for NaN and for the two zeros."""
+    """Return floats as their bits, which tell NaN and the two zeros apart rightly."""
     return values.view(f"i{values.itemsize}") if values.dtype.kind in "fu" else values
 
 

@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from smpmc_gym.export.batch.columns.arithmetic import as_array, cast, shape_of, with_rank
-from smpmc_gym.export.batch.columns.records import TableList, are_records
 from smpmc_gym.export.batch.columns.rows import (
     Array,
     Indices,
@@ -23,6 +22,8 @@ from smpmc_gym.export.batch.columns.rows import (
     make_room,
 )
 from smpmc_gym.export.batch.columns.tables import (
+    TableList,
+    are_records,
     as_borrowed,
     attempt,
     form,

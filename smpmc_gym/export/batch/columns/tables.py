@@ -8,13 +8,16 @@ from __future__ import annotations
 
 import enum
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from itertools import chain
+from operator import is_
+from typing import Any, NoReturn
 
 import numpy as np
 
 from smpmc_gym.export.batch.columns.rows import (
     Array,
     Indices,
+    RowsDisagree,
     agree,
     current_run,
     distinct,
@@ -40,9 +43,17 @@ from smpmc_gym.export.batch.columns.values import (
     stand_ins,
     substitute,
 )
+from smpmc_gym.export.replay.script import halt
+from smpmc_gym.export.standins.base import is_plain
 
 _INERT = (int, float, str, bytes, type(None), type(...), range, np.generic, np.dtype, enum.Enum)
 _ONLY_DATA = frozenset({*DTYPES, *BATCHED, str})
+_LONGEST_RECORD = 64
+_READERS = "__getitem__ __iter__ __len__ __contains__"
+_WRITERS = (
+    "__setitem__ __delitem__ __iadd__ __imul__ __reduce_ex__ "
+    "append clear extend insert pop remove reverse sort"
+)
 
 
 def is_data(value: Any, depth: int = DEEPEST) -> bool:
@@ -101,7 +112,7 @@ def tabulate(
 
 
 def _has_view(result: Any) -> bool:
-    """All arrays that a function was given are read-only, and so are their views."""
+    """Whether a result holds a view of an argument, which shows by its being read-only."""
     if type(result) in (tuple, list):
         return any(map(_has_view, result))
     return type(result) is np.ndarray and not result.flags.writeable
@@ -196,3 +207,50 @@ def select(condition: Array, yes: Any, no: Any) -> Any:
     if count in (0, len(condition)):
         return yes if count else no
     return join([no, yes], (condition != 0).astype(np.intp))
+
+
+class TableList(list[Any]):
+    """One list that stands for a different list of a table in each row, as `P[state][action]` is.
+
+    It has the entries of the real lists as columns. Any use but reading parts the rows.
+    """
+
+    def __init__(self, lists: list[list[Any]], which: Indices) -> None:
+        entries = list(map(tuple, lists))
+        super().__init__(join(entries, which))
+        self._which = which
+        self._lists: list[Any] = [*lists, self]
+        self._entries = [*chain.from_iterable(entries), *list.__iter__(self)]
+        current_run().checks.append(self.check)
+
+    def check(self) -> None:
+        """Part the rows if one of the real lists, or this one, has changed."""
+        now = list(chain.from_iterable(map(list.__iter__, self._lists)))
+        if len(now) != len(self._entries) or not all(map(is_, now, self._entries)):
+            self.part_rows()
+
+    def part_rows(self, *_: object, **__: object) -> NoReturn:
+        """Run the rows of each real list apart, with that list itself."""
+        halt(RowsDisagree(self._which))
+
+
+def are_records(values: list[Any]) -> bool:
+    """Whether some values are short lists of what can never change."""
+    return all(
+        type(value) is list and len(value) <= _LONGEST_RECORD and all(map(is_plain, value))
+        for value in values
+    )
+
+
+def _reader(name: str) -> Callable[..., Any]:
+    def read(self: TableList, *arguments: Any) -> Any:
+        self.check()
+        return getattr(list, name)(self, *arguments)
+
+    return read
+
+
+for _name in _READERS.split():
+    setattr(TableList, _name, _reader(_name))
+for _name in _WRITERS.split():
+    setattr(TableList, _name, TableList.part_rows)

@@ -18,10 +18,16 @@ import numpy as np
 from smpmc_gym.export.batch.columns.arithmetic import Function
 from smpmc_gym.export.batch.columns.arrays import call_numpy, made_batched
 from smpmc_gym.export.batch.columns.protocol import convert
-from smpmc_gym.export.batch.columns.records import TableList
 from smpmc_gym.export.batch.columns.rows import Unsafe, leave, running
 from smpmc_gym.export.batch.columns.subscripts import join_entries
-from smpmc_gym.export.batch.columns.tables import attempt, is_data, select, tabulate, variants
+from smpmc_gym.export.batch.columns.tables import (
+    TableList,
+    attempt,
+    is_data,
+    select,
+    tabulate,
+    variants,
+)
 from smpmc_gym.export.batch.columns.values import (
     BATCHED,
     BatchArray,

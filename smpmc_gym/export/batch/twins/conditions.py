@@ -16,7 +16,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from smpmc_gym.export.batch.columns.protocol import convert
-from smpmc_gym.export.batch.columns.records import TableList
 from smpmc_gym.export.batch.columns.rows import (
     Array,
     RowsDisagree,
@@ -28,7 +27,14 @@ from smpmc_gym.export.batch.columns.rows import (
     leave,
 )
 from smpmc_gym.export.batch.columns.subscripts import MAPPINGS, SEQUENCES, Partly, PickedRows
-from smpmc_gym.export.batch.columns.tables import attempt, is_data, join, select, variants
+from smpmc_gym.export.batch.columns.tables import (
+    TableList,
+    attempt,
+    is_data,
+    join,
+    select,
+    variants,
+)
 from smpmc_gym.export.batch.columns.values import (
     BATCHED,
     BatchArray,
