@@ -31,7 +31,7 @@ from smpmc_gym.model.objectives import Cost, Reach, Return, Step
 from smpmc_gym.policy import Certificate, Policy, load
 
 if TYPE_CHECKING:
-    from smpmc_gym.comparison.contest import compare
+    from smpmc_gym.comparison import compare
     from smpmc_gym.envs.family import EnvFamily
     from smpmc_gym.envs.parameters import Parameters
     from smpmc_gym.envs.ranges import Range
@@ -44,9 +44,9 @@ if TYPE_CHECKING:
         refuel_family,
         rocks_family,
     )
-    from smpmc_gym.evaluation.exact import verify
     from smpmc_gym.evaluation.rollouts import evaluate
     from smpmc_gym.export import Adapter, check_export, register_adapter
+    from smpmc_gym.export.held import Model, build_model
     from smpmc_gym.formats.prism.writer import export_sketch
     from smpmc_gym.pictures import (
         animate,
@@ -58,6 +58,7 @@ if TYPE_CHECKING:
     )
     from smpmc_gym.sketches import SketchResult, solve_sketch
     from smpmc_gym.synthesis import synthesize
+    from smpmc_gym.verification import verify
 
 __all__ = [
     "Adapter",
@@ -74,6 +75,7 @@ __all__ = [
     "Forbid",
     "Formula",
     "Infeasible",
+    "Model",
     "Parameters",
     "Policy",
     "PolicyFileError",
@@ -89,6 +91,7 @@ __all__ = [
     "Variant",
     "animate",
     "beetle_family",
+    "build_model",
     "check_export",
     "compare",
     "evaluate",
@@ -117,8 +120,9 @@ _LAZY = {
     "envs.ranges": "Range",
     "envs.training": "FamilyEnv",
     "envs.worlds": "beetle_family gridworld_family obstacles_family refuel_family rocks_family",
-    "comparison.contest": "compare",
-    "evaluation.exact": "verify",
+    "comparison": "compare",
+    "verification": "verify",
+    "export.held": "Model build_model",
     "evaluation.rollouts": "evaluate",
     "export": "Adapter check_export register_adapter",
     "formats.prism.writer": "export_sketch",

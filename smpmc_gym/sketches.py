@@ -4,18 +4,19 @@ from __future__ import annotations
 
 import os
 import re
-import time
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 
-from smpmc_gym._arguments import real_number, seconds, whole_number
-from smpmc_gym._deadline import Deadline, OutOfTime
-from smpmc_gym._progress import Progress, ProgressArgument
-from smpmc_gym._workers import open_workers
+from smpmc_gym._arguments import real_number, whole_number
+from smpmc_gym._call import open_call
+from smpmc_gym._deadline import OutOfTime
+from smpmc_gym._progress import ProgressArgument
+from smpmc_gym._support import Use, refuse_clashes
+from smpmc_gym._workers import ExecutorLike
 from smpmc_gym.formats.sketch import read_sketch
 from smpmc_gym.formats.sketch.costs import read_costs
 from smpmc_gym.formats.sketch.data import COSTS, Sketch
@@ -55,7 +56,7 @@ def solve_sketch(
     time_limit: float | None = 30,
     seed: int = 0,
     workers: int | None = None,
-    executor: Any = None,
+    executor: ExecutorLike | None = None,
     progress: ProgressArgument = None,
 ) -> SketchResult:
     """Find a policy that meets the thresholds of a PAYNT project, and is best for its optimum.
@@ -72,7 +73,6 @@ def solve_sketch(
 
     The other arguments are those of `synthesize`. Raises `SketchError` if a file cannot be read.
     """
-    deadline, started = Deadline(seconds("time_limit", time_limit)), time.monotonic()
     if not isinstance(folder, str | os.PathLike):
         raise TypeError(f"folder must be a path, not {folder!r}.")
     question = SketchQuestion(
@@ -84,36 +84,30 @@ def solve_sketch(
     )
     if not isinstance(widen_ranges, bool):
         raise TypeError(f"widen_ranges must be True or False, not {widen_ranges!r}.")
-    seed = whole_number("seed", seed, least=0)
-    with Progress(progress) as display, open_workers(workers, executor) as pool:
+    with open_call(time_limit, workers, executor, progress, seed) as call:
         try:
-            display.say("reading the sketch")
-            sketch = read_sketch(question.folder, deadline, widen_ranges)
+            call.progress.say("reading the sketch")
+            sketch = read_sketch(question.folder, call.deadline, widen_ranges)
             problem = question.about(sketch)
-            _load_engine(problem, deadline)
+            from smpmc_gym.loop import Given  # It brings in Z3, Storm and numba.
+
+            source = Given(problem, call)
         except (OutOfTime, KeyboardInterrupt):
-            spent = {"load": time.monotonic() - started, "solve": 0.0, "certify": 0.0}
+            spent = {"load": call.elapsed, "solve": 0.0, "certify": 0.0}
             return SketchResult(Verdict.UNKNOWN.value, None, None, spent, None)
-        from smpmc_gym.solve.anytime import answer_in_time
-
-        loaded = time.monotonic()
-        answer = answer_in_time(
-            problem, deadline, seed=seed, full=False, workers=pool, progress=display
-        )
-        solve = time.monotonic() - loaded - answer.certify_seconds
-    spent = {"load": loaded - started, "solve": solve, "certify": answer.certify_seconds}
-    if (solution := answer.outcome.solution) is None:
-        return SketchResult(answer.outcome.verdict.value, None, None, spent, None)
-    size = None if solution.tree is None else solution.tree.n_nodes
-    words = _words(sketch, problem, solution)
+        loaded, rounds = call.elapsed, source.run()
+        certify = 0.0 if rounds.searched is None else rounds.searched.answer.certify_seconds
+        spent = {"load": loaded, "solve": call.elapsed - loaded - certify, "certify": certify}
+    if (best := rounds.best) is None or (solution := best.searched.solution) is None:
+        verdict = Verdict.UNSAT if rounds.is_refuted else Verdict.UNKNOWN
+        return SketchResult(verdict.value, None, None, spent, None)
+    value, nodes, words = (
+        best.evidence.value,
+        best.evidence.nodes,
+        _words(sketch, problem, solution),
+    )
     others = tuple(proven.value for proven in solution.conditions)
-    return SketchResult("sat", solution.value, size, spent, words, solution.optimal, others)
-
-
-def _load_engine(problem: Problem, deadline: Deadline) -> None:
-    from smpmc_gym.solve.anytime import load_kernels
-
-    load_kernels(deadline, with_horizon=problem.has_horizon)
+    return SketchResult(Verdict.SAT.value, value, nodes, spent, words, best.claims.optimal, others)
 
 
 def _pattern(forall: object) -> re.Pattern[str]:
@@ -137,6 +131,7 @@ class SketchQuestion:
 
     def about(self, sketch: Sketch) -> Problem:
         """Return the problem of the sketch's first requirement, with the others as conditions."""
+        refuse_clashes(self._uses(sketch))
         mdps, rows = (self._of_chains(sketch), None) if sketch.is_chain else self._of_mdps(sketch)
         limits = []
         if self.budget is not None:
@@ -158,12 +153,17 @@ class SketchQuestion:
             conditions=conditions,
         )
 
+    def _uses(self, sketch: Sketch) -> dict[Use, str | bool]:
+        holes, forall = sketch.requirements[0].mdp.parameters, self.forall
+        return {
+            Use.SKETCH_OF_CHAINS if sketch.is_chain else Use.SKETCH_OF_MDPS: True,
+            Use.SIZE: self.nodes is not None,
+            Use.MEMORY: self.memory > 1,
+            Use.BUDGET: self.budget is not None,
+            Use.PARTIAL_FORALL: any(forall and not forall.search(hole.name) for hole in holes),
+        }
+
     def _of_chains(self, sketch: Sketch) -> list[ColoredMDP]:
-        if self.nodes is not None or self.memory > 1:
-            raise ValueError(
-                "A family of chains has holes to fill, not actions to take, so it can have no tree "
-                "and no memory. Leave out nodes and memory."
-            )
         holes = [
             replace(hole, controllable=self.forall is None or not self.forall.search(hole.name))
             for hole in sketch.requirements[0].mdp.parameters
@@ -174,12 +174,6 @@ class SketchQuestion:
 
     def _of_mdps(self, sketch: Sketch) -> tuple[list[ColoredMDP], Rows]:
         mdp, remembers = sketch.requirements[0].mdp, None
-        if self.forall is not None and not all(self.forall.search(h.name) for h in mdp.parameters):
-            raise ValueError("All holes of an mdp or a pomdp are uncontrollable. Leave out forall.")
-        if self.budget is not None:
-            raise ValueError(
-                "A budget is on the holes of a dtmc. Leave it out for an mdp or pomdp."
-            )
         if sketch.is_partially_observable and not mdp.parameters:
             # As in PAYNT, only an observation that several states share has memory.
             seen = mdp.observation[mdp.observation != NONE]

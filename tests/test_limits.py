@@ -18,6 +18,7 @@ import gymnasium as gym
 import pytest
 
 import smpmc_gym as sg
+from smpmc_gym import _budget
 from smpmc_gym._deadline import OutOfTime
 from smpmc_gym.check import storm
 from smpmc_gym.solve import anytime
@@ -108,7 +109,7 @@ def test_the_last_certified_policy_comes_back_if_a_better_one_is_cut_short(hard,
         return certify(problem, solution, **arguments)
 
     monkeypatch.setattr(anytime, "certify", only_once)
-    monkeypatch.setattr(anytime, "_FIRST_CHECKPOINT", 0)
+    monkeypatch.setattr(_budget, "FIRST_CHECKPOINT", 0)
     policy = sg.synthesize(hard, max_nodes=31, time_limit=3)
     assert [policy.certificate.value] == certified
     assert "could not be certified in time" in policy.notes[0]
@@ -128,7 +129,7 @@ def test_a_slow_certification_does_not_lose_the_best_policy(hard, monkeypatch):
                 signal.raise_signal(signal.SIGINT)
 
     monkeypatch.setattr(anytime, "certify", slowly)
-    monkeypatch.setattr(anytime, "_FIRST_CHECKPOINT", 0)
+    monkeypatch.setattr(_budget, "FIRST_CHECKPOINT", 0)
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
         policy = sg.synthesize(hard, max_nodes=31, progress=press_ctrl_c_at_the_next_better_tree)

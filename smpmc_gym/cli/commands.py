@@ -73,11 +73,16 @@ def evaluate(args: Namespace) -> Result:
     rollouts = given(args, "episodes", "seed", "max_steps")
     if args.exact and rollouts:
         raise ValueError("--exact makes no rollouts. Leave out --episodes, --seed and --max-steps.")
+    exact = given(args, "time_limit")
+    if "conditions" in args:
+        exact["constraints"] = read_constraints(args)
+    if exact and not args.exact:
+        raise ValueError("Side conditions and --time-limit are for exact values. Add --exact.")
     policy, family = sg.load(args.policy, features=read_features(args)), read_family(args)
     check_variants(family)
     measure = sg.verify if args.exact else sg.evaluate
     with open_cluster(args) as cluster:
-        report = measure(policy, family, read_objective(args), **rollouts, **cluster)
+        report = measure(policy, family, read_objective(args), **rollouts, **exact, **cluster)
     page = partial(sg.write_html, policy=policy, family=family, report=report)
     return Result(str(report), report.to_data(), _files(args, csv=report.to_csv, html=page))
 

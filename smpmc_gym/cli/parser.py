@@ -65,9 +65,10 @@ def make_parser() -> ArgumentParser:
         for add in (*parts, _general):
             add(subparser)
 
-    command(commands.synthesize, _family, _objective, _policy, _search, _workers, _synthesize)
-    command(commands.evaluate, _evaluate, _family, _objective, _rollouts, _workers)
-    command(commands.compare, _family, _objective, _policy, _search, _rollouts, _workers, _compare)
+    question = _family, _objective, _conditions
+    command(commands.synthesize, *question, _policy, _search, _workers, _synthesize)
+    command(commands.evaluate, _evaluate, *question, _rollouts, _workers)
+    command(commands.compare, *question, _policy, _search, _rollouts, _workers, _compare)
     command(commands.export, _family, _objective, _export)
     command(commands.solve, _solve, _search, _workers)
     return parser
@@ -125,6 +126,10 @@ def _policy(parser: ArgumentParser) -> None:
     flag("--forbid", "ACTION", str, "an action never to take, by name or number", action="append")
     flag("--over", "HOW", str, "worst variant (the default), or mean", choices=("worst", "mean"))
     flag("--start", "AGENT", str, "to start from: a saved policy, or FILE.py:NAME of any agent")
+
+
+def _conditions(parser: ArgumentParser) -> None:
+    flag = _section(parser, "side conditions")
     for side in ("least", "most"):
         for scope, words in (("", "in every variant"), ("mean-", "on average")):
             text = f"keep a second objective, or the word return, at {side} VALUE, {words}"
@@ -168,6 +173,8 @@ def _synthesize(parser: ArgumentParser) -> None:
 def _evaluate(parser: ArgumentParser) -> None:
     parser.add_argument("policy", metavar="POLICY", help="a file from synthesize -o")
     parser.add_argument("--exact", action="store_true", help="compute values, with no rollouts")
+    flag = _section(parser, "exact values")
+    flag("--time-limit", "S", values.time_limit, "seconds, or none (the default)")
     flag = _section(parser, "rollouts")
     flag("--seed", "N", values.whole(0), "of the rollouts (default: 0)")
     flag("--max-steps", "N", values.whole(1), "after which an episode is cut (default: 10000)")

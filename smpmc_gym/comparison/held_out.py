@@ -11,21 +11,23 @@ from typing import Any
 
 import gymnasium as gym
 
-from smpmc_gym.envs.family import EnvFamily, as_family, record_of, restricted
-from smpmc_gym.envs.record import FewTrue
+from smpmc_gym.envs.family import EnvFamily, record_of, restricted
+from smpmc_gym.evaluation.setting import Setting
 from smpmc_gym.policy.certificate import VariantKey, variant_key
 from smpmc_gym.policy.text import variant_words
 
 _MOST_LISTED = 100_000
 
 
-def split(family: EnvFamily, held_out: object, seed: int) -> tuple[EnvFamily, EnvFamily | None]:
-    """Read the `held_out` argument. Return the family to learn from, and the one held out."""
+def split(setting: Setting, held_out: object, seed: int) -> tuple[Setting, Setting | None]:
+    """Read the `held_out` argument. Return the setting to learn from, and the one held out."""
+    family = setting.family
     if held_out is None:
-        return family, None
+        return setting, None
     if not isinstance(held_out, numbers.Real):
-        _check_apart(family, others := as_family(held_out))
-        return family, others
+        others = Setting.of(None, held_out, setting.objective, setting.features)
+        _check_apart(family, others.family)
+        return setting, others
     size = record_of(family).size
     if not 0 < float(held_out) < 1:
         raise ValueError(f"held_out must be a family, or a share between 0 and 1, not {held_out}.")
@@ -37,12 +39,12 @@ def split(family: EnvFamily, held_out: object, seed: int) -> tuple[EnvFamily, En
         )
     count = min(max(1, round(float(held_out) * len(keys))), len(keys) - 1)
     chosen = set(random.Random(seed).sample(keys, count))
-    return _part(family, set(keys) - chosen), _part(family, chosen)
+    return _part(setting, set(keys) - chosen), _part(setting, chosen)
 
 
-def _part(family: EnvFamily, keys: set[VariantKey]) -> EnvFamily:
-    is_kept, where = partial(_is_among, keys), record_of(family).where
-    return restricted(family, replace(where, where=is_kept) if type(where) is FewTrue else is_kept)
+def _part(setting: Setting, keys: set[VariantKey]) -> Setting:
+    family = restricted(setting.family, partial(_is_among, keys))
+    return replace(setting, family=family, held=setting.held and setting.held._part(family))
 
 
 def _is_among(keys: set[VariantKey], params: Mapping[str, Any]) -> bool:

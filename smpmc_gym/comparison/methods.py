@@ -10,21 +10,23 @@ from functools import partial
 from statistics import fmean
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from smpmc_gym.comparison.baselines import deep, q_learning
 from smpmc_gym.comparison.baselines.checkpoints import Checkpoints
 from smpmc_gym.comparison.baselines.masking import Shielded, shielded
 from smpmc_gym.comparison.baselines.q_learning import QTable
-from smpmc_gym.envs.family import EnvFamily, at_points, record_of
-from smpmc_gym.envs.record import Variant
-from smpmc_gym.evaluation.episodes import global_generators_kept
+from smpmc_gym.comparison.plan import LEARNERS, Plan
+from smpmc_gym.envs.family import at_points, record_of
+from smpmc_gym.envs.record import Assignment, Variant
+from smpmc_gym.evaluation.agents import Agent, global_generators_kept
 from smpmc_gym.evaluation.setting import Setting
+from smpmc_gym.export import FamilyModel
+from smpmc_gym.export.arrays import reachable_states, variant_part
+from smpmc_gym.model.mdp import START
 from smpmc_gym.policy.agent import Policy
-from smpmc_gym.policy.interface import InterfaceFeatures
 from smpmc_gym.policy.table import Table
 from smpmc_gym.synthesis import synthesize
-
-LEARNERS = ("q-learning", "ppo", "dqn")
-METHODS = ("tree", "mean-tree", "table", *LEARNERS, "nominal", "random", "oracle")
 
 _TREE_OPTIONS = ("max_nodes", "max_depth", "threshold", "tolerance")
 _ARGUMENTS: dict[str, dict[str, Any]] = {
@@ -37,7 +39,7 @@ _ARGUMENTS: dict[str, dict[str, Any]] = {
 class Obtained(NamedTuple):
     """One agent for each run, and the mean time of a run."""
 
-    agents: tuple[Any, ...]
+    agents: tuple[Agent, ...]
     seconds: float | None
 
 
@@ -46,11 +48,9 @@ class AgentMaker:
     """Synthesizes or trains the agents of each method, and times that."""
 
     setting: Setting
-    steps: int
-    runs: int
-    seed: int
-    options: dict[str, Any]
-    """Further arguments of `synthesize`."""
+    plan: Plan
+    export_seconds: float
+    """They count for each method that needs the model to make its agent."""
 
     @property
     def nominal_variant(self) -> Variant:
@@ -65,10 +65,11 @@ class AgentMaker:
     def obtain(self, method: str) -> Obtained:
         """Return the agents of a method that makes any."""
         if method in LEARNERS:
-            return _timed([partial(self._learn, method, self.seed + r) for r in range(self.runs)])
+            seeds = range(self.plan.seed, self.plan.seed + self.plan.runs)
+            return _timed([partial(self._learn, method, seed) for seed in seeds])
         if method == "nominal":
-            return _timed([lambda: shielded(self._nominal(), self.setting)])
-        return _timed([partial(self.synthesize, **_ARGUMENTS[method])])
+            return _timed([lambda: shielded(self._nominal(), self.setting)], self.export_seconds)
+        return _timed([partial(self.synthesize, **_ARGUMENTS[method])], self.export_seconds)
 
     def tree_within(self, max_nodes: int) -> Policy:
         """Return the best tree of at most this size."""
@@ -76,36 +77,44 @@ class AgentMaker:
 
     def synthesize(self, without: tuple[str, ...] = (), **given: Any) -> Policy:
         """Call `synthesize` with the user's options, but for those in `without`."""
-        setting = self.setting
-        options = {name: value for name, value in self.options.items() if name not in without}
-        options |= {"features": setting.features, "seed": self.seed, **given}
+        plan, model = self.plan, self.setting.held
+        assert model is not None
+        options = {name: value for name, value in plan.options.items() if name not in without}
+        options |= {"seed": plan.seed, **plan.parallel, **given}
+        if options.get("over") == "mean" and record_of(model.family).ranges:
+            model = model._part(at_points(model.family))
         with warnings.catch_warnings():
-            # A poor answer is a finding here, and the export has given its warnings already.
+            # A poor answer is a finding here.
             warnings.simplefilter("ignore", UserWarning)
-            family = at_points(setting.family) if options.get("over") == "mean" else setting.family
-            return synthesize(family, setting.objective, **options)
+            return synthesize(model, self.setting.objective, **options)
 
-    def _learn(self, method: str, seed: int) -> Any:
-        checkpoints = Checkpoints(self.setting, self.steps, self.options.get("over") == "mean")
+    def _learn(self, method: str, seed: int) -> Agent:
+        checkpoints = Checkpoints(
+            self.setting, self.plan.steps, self.plan.options.get("over") == "mean"
+        )
         with global_generators_kept():
             if method != "q-learning":
                 return shielded(deep.train(method, checkpoints, seed), self.setting)
             return shielded(q_learning.train(checkpoints, seed), self.setting)
 
     def _nominal(self) -> Policy:
-        """The best table for one variant. It takes the family's interface, to act in all."""
-        interface, family = self.setting.model().interface, self.setting.family
-        one = EnvFamily(
-            [self.nominal_variant],
-            mask_actions=record_of(family).mask_actions,
-            ignore=record_of(family).ignore,
-            max_states=record_of(family).max_states,
-        )
-        alone = replace(
-            self, setting=Setting(one, self.setting.objective, InterfaceFeatures(interface))
-        )
-        best = alone.synthesize(without=(*_TREE_OPTIONS, "constraints", "start"), tree=False)
-        return Policy(best.rule, interface, best.memory, best.objective, best.certificate)
+        """Return the best table for one variant, with no row for what only the others show."""
+        setting, variant = self.setting, self.setting.model.assignment(self.nominal_variant)
+        alone = replace(setting, held=setting.held and setting.held._only(variant))
+        without = (*_TREE_OPTIONS, "constraints", "start")
+        best = replace(self, setting=alone).synthesize(without, tree=False)
+        assert isinstance(best.rule, Table)
+        table = _rows_of_variant(best.rule, setting.model, variant)
+        return Policy(table, best.interface, best.memory, best.objective, best.certificate)
+
+
+def _rows_of_variant(table: Table, model: FamilyModel, variant: Assignment) -> Table:
+    mdp, keys = variant_part(model.mdp, variant), list(model.keys)
+    elsewhere = np.setdiff1d(mdp.observation[START + 1 :], mdp.observation[reachable_states(mdp)])
+    unseen = {keys[observation] for observation in elsewhere.tolist()}
+    rows = [row for row, key in enumerate(table.keys) if key not in unseen]
+    decisions = table.features[rows], table.action[rows], table.next_memory[rows]
+    return Table([table.keys[row] for row in rows], *decisions, table.fallback)
 
 
 def size_of(agent: Any) -> tuple[int | None, str | None]:
@@ -120,10 +129,10 @@ def size_of(agent: Any) -> tuple[int | None, str | None]:
     return weights, None if weights is None else "weight"
 
 
-def _timed(makers: list[Callable[[], Any]]) -> Obtained:
+def _timed(makers: list[Callable[[], Agent]], shared_seconds: float = 0.0) -> Obtained:
     agents, seconds = [], []
     for make in makers:
         start = time.perf_counter()
         agents.append(make())
         seconds.append(time.perf_counter() - start)
-    return Obtained(tuple(agents), fmean(seconds))
+    return Obtained(tuple(agents), shared_seconds + fmean(seconds))

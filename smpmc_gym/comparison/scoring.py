@@ -9,15 +9,19 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from statistics import fmean
-from typing import Any
 
+from smpmc_gym._call import Call
+from smpmc_gym._deadline import Deadline
+from smpmc_gym.check import variant_values
 from smpmc_gym.comparison.baselines.masking import Shield, UniformAmongAllowed
+from smpmc_gym.comparison.plan import Plan
 from smpmc_gym.comparison.standings import Score, Span
 from smpmc_gym.errors import ExportError
+from smpmc_gym.evaluation.agents import Agent
+from smpmc_gym.evaluation.chains import Chains, Summary, summary_in
 from smpmc_gym.evaluation.controller import UniformController, Unverifiable
-from smpmc_gym.evaluation.exact import chain_values, solve_each, summarized, verify_in
 from smpmc_gym.evaluation.product import product
-from smpmc_gym.evaluation.reports import Evaluation, Verification
+from smpmc_gym.evaluation.reports import Evaluation
 from smpmc_gym.evaluation.rollouts import evaluate
 from smpmc_gym.evaluation.setting import Setting
 from smpmc_gym.model.mdp import ColoredMDP
@@ -33,12 +37,9 @@ class Evaluator:
     """Measures agents, chance and the oracle on one family."""
 
     setting: Setting
-    episodes: int
-    seed: int
-    parallel: dict[str, Any]
-    """The `workers` and `executor` arguments."""
+    plan: Plan
 
-    def of_runs(self, agents: Sequence[Any]) -> Score:
+    def of_runs(self, agents: Sequence[Agent]) -> Score:
         """Return the mean score of the agents of several training runs."""
         return _averaged([self._of_agent(agent) for agent in agents])
 
@@ -46,38 +47,41 @@ class Evaluator:
         """Return the score of uniformly random actions, among those that are not masked."""
         if (shield := Shield.of(self.setting)) is not None:
             return self._by_rollouts(UniformAmongAllowed(shield))
-        model = self.setting.model()
-        chain = product(model.mdp, UniformController(len(model.interface.actions)))
-        variants = self.setting.variants(MOST_VARIANTS)
-        return _exact(chain_values(chain, model, variants, self.setting.n_variants))
+        model = self.setting.model
+        mdp = product(model.mdp, UniformController(len(model.interface.actions)), Deadline())
+        return _exact(Chains(model, mdp, Call()).summary(MOST_VARIANTS))
 
     def of_oracle(self) -> Score:
         """Return the best value in each variant, with the state and the clock in view."""
-        model = self.setting.model()
-        best = solve_each(_masks_penalized(model.mdp), model, self.setting.variants(MOST_VARIANTS))
-        return _exact(summarized(best, self.setting.n_variants, self.setting.maximize, []))
+        model, variants = self.setting.model, self.setting.variants(MOST_VARIANTS)
+        best = variant_values(_masks_penalized(model.mdp), list(map(model.assignment, variants)))
+        worst = min(best) if self.setting.maximize else max(best)
+        return _exact(Summary(worst, fmean(best), ByVariant(zip(variants, best, strict=True))))
 
     @cached_property
     def _has_model(self) -> bool:
         try:
-            self.setting.model()
+            return self.setting.model is not None
         except ExportError:
             return False
-        return True
 
-    def _of_agent(self, agent: Any) -> Score:
+    def _of_agent(self, agent: Agent) -> Score:
         with warnings.catch_warnings():
             # Meeting observations that it was not made for is what a table is measured on here.
             warnings.filterwarnings("ignore", "The table has no entry")
             if self._has_model:
                 with suppress(Unverifiable):
-                    return _exact(verify_in(self.setting, agent, MOST_VARIANTS))
+                    return _exact(summary_in(self.setting, agent, MOST_VARIANTS))
             return self._by_rollouts(agent)
 
-    def _by_rollouts(self, agent: Any) -> Score:
+    def _by_rollouts(self, agent: Agent) -> Score:
         setting = self.setting
-        options = {"features": setting.features, "max_variants": MOST_VARIANTS, **self.parallel}
-        options |= {"episodes": self.episodes, "seed": self.seed}
+        options = {
+            "features": setting.features,
+            "max_variants": MOST_VARIANTS,
+            **self.plan.parallel,
+        }
+        options |= {"episodes": self.plan.episodes, "seed": self.plan.seed}
         return _estimated(evaluate(agent, setting.family, setting.objective, **options))
 
 
@@ -90,7 +94,7 @@ def _masks_penalized(mdp: ColoredMDP) -> ColoredMDP:
     return replace(mdp, reward=reward)
 
 
-def _exact(result: Verification) -> Score:
+def _exact(result: Summary) -> Score:
     return Score(Span(*[result.value] * 3), Span(*[result.mean] * 3), result.values, exact=True)
 
 

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import itertools
 import math
+import random
+import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -135,11 +137,30 @@ class FamilyRecord:
         """Return the options that a variant of this family has."""
         return variant._assignment
 
+    def assignment_at_points(self, variant: Variant) -> Assignment:
+        """Return the options of a variant whose own family may list other points of the ranges."""
+        options = zip(self.options.items(), variant._assignment, strict=True)
+        return tuple(
+            values.index(variant.params[name]) if name in self.ranges else option
+            for (name, values), option in options
+        )
+
     def variant(self, assignment: Sequence[int]) -> Variant:
         """Return the variant with these options."""
         pairs = zip(self.options.items(), assignment, strict=True)
         params = {name: values[option] for (name, values), option in pairs}
         return Variant(self.source, params, tuple(map(int, assignment)))
+
+    def sample(self, most: int, seed: int = 0) -> list[Variant]:
+        """Return all variants or, if there are over `most`, a uniform sample of that many."""
+        if self.size <= most:
+            return list(map(self.variant, self.assignments()))
+        chance = random.Random(seed)
+        if self.size <= sys.maxsize:
+            places = sorted(chance.sample(range(self.size), most))
+        else:  # `sample` cannot take a range that is too long for `len`.
+            places = [chance.randrange(self.size) for _ in range(most)]
+        return [self.variant(self.assignment_at(place)) for place in places]
 
     @cached_property
     def _candidates(self) -> Admitted:

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Callable
+import random
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any, Protocol, TypeAlias, cast
 
 import gymnasium as gym
@@ -106,6 +108,17 @@ def checked_action(action: Any, space: gym.Space[Any]) -> Any:
             f"{last}."
         )
     return int(number)
+
+
+@contextmanager
+def global_generators_kept() -> Iterator[None]:
+    """Put `random` and `np.random` back afterwards."""
+    of_python, of_numpy = random.getstate(), np.random.get_state()
+    try:
+        yield
+    finally:
+        random.setstate(of_python)
+        np.random.set_state(of_numpy)
 
 
 def _keywords_of(predict: Callable[..., Any]) -> set[str]:

@@ -21,7 +21,6 @@ import numpy as np
 from smpmc_gym.evaluation.agents import Actor, Agent
 from smpmc_gym.export import FamilyModel
 from smpmc_gym.export.conformance.forecast import Belief
-from smpmc_gym.export.on_demand import Guide
 from smpmc_gym.export.setup.spaces import Description
 from smpmc_gym.model.mdp import Bools
 from smpmc_gym.model.tree import Leaf
@@ -166,8 +165,9 @@ class AgentController:
         seen, memory = self._observations[question.seen], question.memory
         # The agent gets copies, since it may change them.
         state = memory if self._is_ours else copy.deepcopy(self._states[memory])
+        shown = seen if self._is_ours else copy.deepcopy(seen)
         mask = None if question.allowed is None else self._mask(question.allowed)
-        action, state = self._actor(copy.deepcopy(seen), state, memory == 0, mask)
+        action, state = self._actor(shown, state, memory == 0, mask)
         if (index := self._actions.get(_flat(action))) is None:
             raise ValueError(
                 f"The agent chose {action!r:.80} on the observation {seen!r:.200}. That is not "
@@ -194,12 +194,6 @@ class AgentController:
             self._numbers[identity] = len(self._states)
             self._states.append(copy.deepcopy(state))
         return self._numbers[identity]
-
-
-def AgentGuide(agent: Agent, max_memory: int, remembers: bool = True) -> Guide:
-    """Return a controller's `guide`. Unless it `remembers`, it acts as at an episode's start."""
-    guide = AgentController(agent, None, max_memory).guide
-    return guide if remembers else lambda *question: (guide(*question).action, 0)
 
 
 def _identity(state: Any) -> Hashable:

@@ -6,7 +6,7 @@ import copy
 import random
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing
 from typing import Any, NamedTuple, TypeVar
 
 import gymnasium as gym
@@ -128,17 +128,6 @@ def _seed_generators(env: gym.Env, seeds: np.random.Generator) -> None:
         reseed(generator, int(seeds.integers(2**32)))
     for space in (env.action_space, env.observation_space):
         space.seed(int(seeds.integers(2**31)))
-
-
-@contextmanager
-def global_generators_kept() -> Iterator[None]:
-    """Put `random` and `np.random` back afterwards."""
-    of_python, of_numpy = random.getstate(), np.random.get_state()
-    try:
-        yield
-    finally:
-        random.setstate(of_python)
-        np.random.set_state(of_numpy)
 
 
 def _with_horizon(env: gym.Env, horizon: int | str | None) -> gym.Env:

@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
+from smpmc_gym._deadline import Deadline
 from smpmc_gym.evaluation.controller import Allowed, Controller, Spread, Unverifiable
-from smpmc_gym.model.admitted import Admitted, Listed
-from smpmc_gym.model.boxes import Space
-from smpmc_gym.model.mdp import END, NONE, START, Bools, ColoredMDP, Ints, gather, offsets, owners
+from smpmc_gym.model.boxes import Space, enabled_choices
+from smpmc_gym.model.mdp import END, START, Bools, ColoredMDP, Ints, offsets
+from smpmc_gym.model.problem import Box
 
 MAX_STATES = 2_000_000
 
@@ -20,42 +20,41 @@ class MasksDiffer(Unverifiable):
 
 
 def product(
-    mdp: ColoredMDP, controller: Controller, variant: Sequence[int] | None = None
+    mdp: ColoredMDP, controller: Controller, deadline: Deadline, max_variants: int = 0
 ) -> ColoredMDP:
-    """Pair states with memory states, as far as the branches of one or any variant lead."""
-    search = _Search(mdp, controller, None if variant is None else _choices_of(mdp, variant))
-    pairs = sorted(search.run().items())
-    choices = np.array([choice for _, row in pairs for choice, _ in row], np.int32)
-    branches = [branches for _, row in pairs for _, branches in row]
-    origin, target, weight = np.array([b for row in branches for b in row]).reshape(-1, 3).T
-    origin = origin.astype(np.int64)
-    color_start, literals = gather(mdp.color_start, choices)
+    """Pair states with memory states, as far as the branches of any variant lead.
+
+    Variants share these pairs. But where the controller reads masks that differ between them, each
+    of up to `max_variants` variants gets pairs of its own, which only its start leads to.
+    """
+    space, search = Space(mdp), _Search(mdp, controller, deadline)
+    try:
+        search.run(None)
+        return search.model()
+    except MasksDiffer:
+        if space.n_variants(space.everything()) > max_variants:
+            raise
+    search = _Search(mdp, controller, deadline)
+    variants = list(map(space.variant, space.assignments(space.everything())))
+    for variant in variants:
+        search.run(enabled_choices(mdp, variant))
+    return _with_own_starts(search.model(), variants)
+
+
+def _with_own_starts(mdp: ColoredMDP, variants: list[Box]) -> ColoredMDP:
+    """Colour each choice of the start with one variant, by a new literal for each option."""
+    options = np.arange(mdp.option_start[-1], dtype=np.int32)
+    literals = len(mdp.literal_start) - 1 + np.nonzero(variants)[1]
+    counts = np.diff(mdp.color_start)
+    counts[: len(variants)] = len(mdp.parameters)
+    others = mdp.color_literal[mdp.color_start[len(variants)] :]
     return replace(
         mdp,
-        choice_start=offsets(np.array([len(row) for _, row in pairs])),
-        observation=np.full(len(pairs), NONE, np.int32),
-        branch_start=offsets(np.array([len(row) for row in branches])),
-        action=np.full(len(choices), NONE, np.int32),
-        color_start=color_start,
-        color_literal=mdp.color_literal[literals],
-        target=target.astype(np.int32),
-        probability=mdp.probability[origin] * weight,
-        reward=mdp.reward[origin],
-        clock_row=None if mdp.clock_row is None else mdp.clock_row[origin],
-        admitted=mdp.admitted if variant is None else _only(mdp, variant),
-        masked=None if mdp.masked is None else mdp.masked[choices],
+        color_start=offsets(counts),
+        color_literal=np.append(literals, others).astype(np.int32),
+        literal_start=np.append(mdp.literal_start, mdp.literal_start[-1] + 1 + options),
+        literal_option=np.append(mdp.literal_option, options),
     )
-
-
-def _only(mdp: ColoredMDP, variant: Sequence[int]) -> Admitted:
-    return Listed([len(parameter.options) for parameter in mdp.parameters], [variant])
-
-
-def _choices_of(mdp: ColoredMDP, variant: Sequence[int]) -> Bools:
-    """Return for each choice whether its colour holds in a variant."""
-    is_picked = Space(mdp).variant(variant)[mdp.literal_option]
-    holds = np.bincount(owners(mdp.literal_start), is_picked, len(mdp.literal_start) - 1) > 0
-    return np.bincount(owners(mdp.color_start), ~holds[mdp.color_literal], mdp.n_choices) == 0
 
 
 _Branch = tuple[int, int, float]
@@ -64,21 +63,34 @@ _Choice = tuple[int, list[_Branch]]
 
 
 class _Search:
-    """Depth first, so that a memory that grows without end meets its limit soon."""
+    """Finds the pairs depth first, so that a memory that grows without end meets its limit soon."""
 
-    def __init__(self, mdp: ColoredMDP, controller: Controller, kept: Bools | None) -> None:
-        self._mdp = mdp
-        self._kept = kept
-        self._controller = controller
-        self._numbers = {(START, 0): START}
-        self._waiting = [(START, 0)]
+    def __init__(self, mdp: ColoredMDP, controller: Controller, deadline: Deadline) -> None:
+        self._mdp, self._controller, self._deadline = mdp, controller, deadline
+        self._states = [START]
+        self._rows: list[list[_Choice]] = [[]]
+        """With `_states`, the state and the choices of each pair."""
 
-    def run(self) -> dict[int, list[_Choice]]:
-        found = {}
+    def run(self, kept: Bools | None) -> None:
+        """Add pairs for all that the start leads to, by the choices that are kept."""
+        self._kept, self._numbers, self._waiting = kept, {(START, 0): START}, [(START, 0)]
         while self._waiting:
+            self._deadline.check()
             pair = self._waiting.pop()
-            found[self._numbers[pair]] = self._choices(*pair)
-        return found
+            self._rows[self._numbers[pair]] += self._choices(*pair)
+
+    def model(self) -> ColoredMDP:
+        """Return the model whose states are the pairs."""
+        choices = np.array([choice for row in self._rows for choice, _ in row], np.int32)
+        branches = [branches for row in self._rows for _, branches in row]
+        origin, target, weight = np.array([b for row in branches for b in row]).reshape(-1, 3).T
+        taken = self._mdp.take(
+            choices,
+            states=(offsets(np.array(list(map(len, self._rows)))), np.array(self._states)),
+            branches=(offsets(np.array(list(map(len, branches)))), origin.astype(np.int64)),
+        )
+        probability = taken.probability * weight
+        return replace(taken, target=target.astype(np.int32), probability=probability)
 
     def _choices(self, state: int, memory: int) -> list[_Choice]:
         first, last = self._mdp.choice_start[state : state + 2]
@@ -116,11 +128,13 @@ class _Search:
 
     def _number(self, pair: tuple[int, int]) -> int:
         if pair not in self._numbers:
-            if len(self._numbers) >= MAX_STATES:
+            if len(self._states) >= MAX_STATES:
                 raise Unverifiable(
                     f"The environment and the agent's memory have over {MAX_STATES:,} states "
                     "together, which is too many to verify. Use evaluate."
                 )
-            self._numbers[pair] = len(self._numbers)
+            self._numbers[pair] = len(self._states)
+            self._states.append(pair[0])
+            self._rows.append([])
             self._waiting.append(pair)
         return self._numbers[pair]

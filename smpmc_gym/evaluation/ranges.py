@@ -5,128 +5,105 @@ from __future__ import annotations
 import itertools
 import random
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from dataclasses import replace
 
-from smpmc_gym._deadline import Deadline
-from smpmc_gym._workers import Workers
+from smpmc_gym._budget import BOUND_OVER_RANGES
+from smpmc_gym._call import Call
 from smpmc_gym.check import variant_values
+from smpmc_gym.check.normal_form import sign
 from smpmc_gym.envs.record import Assignment, FamilyRecord, Variant
-from smpmc_gym.evaluation.reports import Curve, Verification
+from smpmc_gym.errors import CertificationError
+from smpmc_gym.evaluation.chains import Asking, Chains, Measured
+from smpmc_gym.evaluation.reports import Curve
 from smpmc_gym.export.ranges.model import ParametricModel, Point, at_options
+from smpmc_gym.model.boxes import Space
+from smpmc_gym.model.conditions import Demand
+from smpmc_gym.model.equality import are_equal, margin
 from smpmc_gym.model.mdp import ColoredMDP
-from smpmc_gym.policy.certificate import ByVariant, variant_key
-from smpmc_gym.policy.text import number_words
-
-if TYPE_CHECKING:
-    from smpmc_gym.solve.ranges.lifting import Floor
+from smpmc_gym.model.parametric import ParametricMDP
+from smpmc_gym.policy.text import number_words, variant_words
+from smpmc_gym.solve.certify import confirm_worst, variants_to_check
+from smpmc_gym.solve.lifting import Floor, floor_of, gap
+from smpmc_gym.solve.worst_case import worst_case
 
 _SEEDED_POINTS, _POINTS_OF_A_CURVE = 3, 41
 _MOST_CORNERS = 64
-_SHARE_FOR_BOUND = 0.8
 
 
-@dataclass(frozen=True)
-class RangeValue:
-    """What holds of one agent and one objective over all points."""
+class RangeChains(Chains):
+    """An agent's chains at some points of the ranges, whose `measure` holds at every point."""
 
-    value: float
-    """No point of any variant is worse."""
-    worst: Variant
-    """The worst point that was found."""
-    worst_value: float
-    values: list[tuple[Variant, float]]
-    """Storm's, at the points that it checked."""
+    def __init__(self, whole: ParametricModel, asking: Asking, call: Call) -> None:
+        self._whole = whole
+        self._skeleton = asking.product(whole.skeleton, call.deadline)
+        family = whole.family_at([])
+        mdp = at_options(replace(whole.parametric, skeleton=self._skeleton), family)
+        super().__init__(whole.at(family), mdp, call)
+
+    def measure(self, demand: Demand, *, thorough: bool) -> Measured:
+        """Bound the value at all points, closely enough to show whether they meet the limit.
+
+        Storm then solves the worst point that was found, the corners and some others. None of them
+        may be worse than the bound.
+        """
+        call, parametric = self._call, self._parametric
+        floor = floor_of(parametric, BOUND_OVER_RANGES.of(call.deadline), demand.limit)
+        names = list(self._whole.family.options)
+        worst_point = {names[p]: at for p, at in floor.worst_point.items()}
+        points = [worst_point, *_seeded(self._whole.family)]
+        family = self._whole.family_at(points)
+        mdp = at_options(parametric, family)
+        others = [_beside(floor, point, family) for point in (*points, *_corners(family))]
+        others += variants_to_check(Space(mdp), call.certifies_all)
+        at_worst, worst = worst_case(mdp, call.deadline)
+        totals = confirm_worst(mdp, at_worst, worst, others, call)
+        _check_floor(mdp, floor.value, at_worst, family.variant(worst))
+        values = {assignment: total.value for assignment, total in totals.items()}
+        # Storm may differ from the kernels in the last digits, and no value shown is to be worse.
+        value = (min if demand.maximize else max)(floor.value, *values.values())
+        is_met = demand.limit is None or sign(mdp) * (value - demand.limit) >= -margin(demand.limit)
+        notes = () if is_within_gap(values[worst], value) else (_loose(value, values[worst]),)
+        return Measured(self._whole.at(family), value, worst, values, is_met, notes)
+
+    def curves(self, through: Variant) -> dict[str, Curve]:
+        return {name: self._curve(through, name) for name in self._whole.family.ranges}
 
     @property
-    def is_tight(self) -> bool:
-        """Whether the worst point is within the gap of the bound."""
-        return is_within_gap(self.worst_value, self.value)
+    def _parametric(self) -> ParametricMDP:
+        skeleton = replace(self._skeleton, measure=self.mdp.measure)
+        return replace(self._whole.parametric, skeleton=skeleton)
 
-    @property
-    def notes(self) -> tuple[str, ...]:
-        """Say so if it is not."""
-        return (
-            f"The bound {number_words(self.value)} holds over the whole range, but could not be "
-            f"brought near the worst point found, which has {number_words(self.worst_value)}. "
-            f"The true worst case lies between the two. If time was not short, the cause is a loop "
-            f"that cannot be left at an end of the range: move that end in, or set a horizon.",
-        ) * (not self.is_tight)
+    def _curve(self, through: Variant, name: str) -> Curve:
+        even = self._whole.family.ranges[name].points(_POINTS_OF_A_CURVE)
+        family = self._whole.family_at([through.params, *({name: at} for at in even)])
+        base = dict(zip(family.options, family.assignment_at_points(through), strict=True))
+        along = [tuple((base | {name: at}).values()) for at in range(len(family.options[name]))]
+        mdp = at_options(self._parametric, family)
+        values = variant_values(mdp, along, deadline=self._call.deadline)
+        return tuple(zip(family.options[name], values, strict=True))
 
 
 def is_within_gap(value: float, bound: float) -> bool:
-    """Whether a bound over ranges is as near to a value as they promise."""
-    from smpmc_gym.solve.ranges.lifting import gap  # It brings in numba.
-
+    """Return whether a bound over ranges is as near to a value as they promise."""
     return value == bound or abs(value - bound) <= gap(value)
 
 
-def range_value(
-    model: ParametricModel,
-    chains: ColoredMDP,
-    deadline: Deadline,
-    workers: Workers,
-    *,
-    limit: float | None = None,
-    full: bool = False,
-) -> RangeValue:
-    """Bound the product of the model's skeleton with an agent. Raises `OutOfTime`.
+def _check_floor(mdp: ColoredMDP, floor: float, value: float, variant: Variant) -> None:
+    if sign(mdp) * value < sign(mdp) * floor and not are_equal(value, floor, mdp.typical_reward):
+        raise CertificationError(
+            f"The bound over the ranges is {floor!r}, but Storm gives {value!r} at "
+            f"{variant_words(variant.params)}. No result is returned. Please report this, with "
+            f"the model."
+        )
 
-    With a `limit`, the bound is made close enough to show whether all points meet it.
-    """
-    from smpmc_gym.solve.ranges import lifting, recheck  # They bring in numba and Storm.
 
-    parametric = replace(model.parametric, skeleton=chains)
-    floor = lifting.floor_of(
-        parametric, deadline.within(_SHARE_FOR_BOUND * deadline.remaining), limit
+def _loose(bound: float, at_worst: float) -> str:
+    return (
+        f"The bound {number_words(bound)} holds over the whole range, but could not be "
+        f"brought near the worst point found, which has {number_words(at_worst)}. "
+        f"The true worst case lies between the two. If time was not short, the cause is a loop "
+        f"that cannot be left at an end of the range: move that end in, or set a horizon."
     )
-    names = list(model.family.options)
-    points = [{names[p]: at for p, at in floor.worst_point.items()}, *_seeded(model.family)]
-    family = model.family_at(points)
-    wanted = [_beside(floor, point, family) for point in (*points, *_corners(family))]
-    worst, values = recheck.recheck(
-        at_options(parametric, family),
-        floor.value,
-        wanted,
-        full=full,
-        workers=workers,
-        deadline=deadline,
-    )
-    # Storm may differ from the kernels in the last digits, and no value shown is to be worse.
-    value = (min if chains.measure.maximize else max)(floor.value, *values.values())
-    checked = [(family.variant(assignment), found) for assignment, found in values.items()]
-    return RangeValue(value, family.variant(worst), values[worst], checked)
-
-
-def with_ranges(
-    at_points: Verification, model: ParametricModel, chains: ColoredMDP, workers: Workers
-) -> Verification:
-    """Return a verification at some points with the value that is proved for all."""
-    proved = range_value(model, chains, Deadline(), workers)
-    curves = {name: _curve(model, chains, proved.worst, name) for name in model.family.ranges}
-    shown = [*at_points.values.values(), *(v for curve in curves.values() for _, v in curve)]
-    return replace(
-        at_points,
-        value=(min if at_points.maximize else max)(proved.value, *shown),
-        worst_variant=variant_key(proved.worst),
-        values=ByVariant([*at_points.values.items(), (proved.worst, proved.worst_value)]),
-        curves=curves,
-        notes=proved.notes,
-    )
-
-
-def _curve(model: ParametricModel, chains: ColoredMDP, worst: Variant, name: str) -> Curve:
-    """Return the value along one range, with all else as in the worst point."""
-    even = model.family.ranges[name].points(_POINTS_OF_A_CURVE)
-    family = model.family_at([worst.params, *({name: at} for at in even)])
-    options = zip(family.options.items(), family.assignment_of(worst), strict=True)
-    base = {
-        n: values.index(worst.params[n]) if n in family.ranges else at
-        for (n, values), at in options
-    }
-    along = [tuple((base | {name: at}).values()) for at in range(len(family.options[name]))]
-    mdp = at_options(replace(model.parametric, skeleton=chains), family)
-    return tuple(zip(family.options[name], variant_values(mdp, along), strict=True))
 
 
 def _seeded(family: FamilyRecord) -> Iterator[Point]:

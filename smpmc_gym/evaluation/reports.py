@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from statistics import fmean
@@ -109,6 +110,22 @@ class Verification(Report):
     curves: Mapping[str, Curve] = field(default_factory=dict)
     """For each `Range`, the value along it, with all else as in the worst variant."""
     notes: tuple[str, ...] = ()
+    lowest: float = math.nan
+    """No variant has a lower value. It is `value`, but for a `Cost`."""
+    highest: float = math.nan
+    """No variant has a higher value. Of a `Reach` that is a risk, this is the worst case."""
+    is_probability: bool = False
+    constraints: tuple[float, ...] = ()
+    """The value of each `AtLeast` and `AtMost` in its own worst variant, or else its mean."""
+    conditions: tuple[str, ...] = ()
+    """What each of `constraints` was asked to meet, in words."""
+    met: tuple[bool | None, ...] = ()
+    """Whether each of them is met. None, with the value NaN, where it could not be checked."""
+
+    @property
+    def holds(self) -> bool | None:
+        """Whether all side conditions are met. None if none fails, but one is not checked."""
+        return False if False in self.met else None if None in self.met else True
 
     def records(self) -> list[dict[str, Any]]:
         return [{"variant": key.params, "value": value} for key, value in self.values.items()]
@@ -119,33 +136,50 @@ class Verification(Report):
     def _data(self) -> dict[str, Any]:
         worst = {"value": self.value, "worst_variant": self.worst_variant.params}
         data = {**worst, "mean": self.mean, "n_variants": self.n_variants, "values": self.records()}
-        return data | ({"curves": dict(self.curves), "notes": self.notes} if self.curves else {})
+        checked = [None if math.isnan(value) else value for value in self.constraints]
+        data |= {"lowest": self.lowest, "highest": self.highest, "notes": self.notes}
+        data |= {"constraints": checked, "conditions": self.conditions, "holds": self.holds}
+        return data | ({"curves": dict(self.curves)} if self.curves else {})
 
     def _display(self) -> Display:
-        worst = f"{number_words(self.value)}, in {variant_words(self.worst_variant)}"
         ordered = sorted(self.values.items(), key=lambda item: item[1], reverse=not self.maximize)
         rows = [[variant_words(variant), number_words(value)] for variant, value in ordered]
         sampled = (
-            f"The first is the worst of all {self.n_variants:,} variants. The rest is a sample."
+            f"The first is the {'lowest' if self.is_probability else 'worst'} of all "
+            f"{self.n_variants:,} variants. The rest is a sample."
         )
         notes = [sampled] if len(self.values) < self.n_variants else []
-        headline = f"Worst value {worst}. {_mean_words(bool(notes))} is {number_words(self.mean)}."
-        return Display(
-            self._proved_words() if self.curves else headline,
-            ["variant", "exact value"],
-            rows,
-            [*self.notes, *notes],
-        )
+        mean = "The mean over some even points" if self.curves else _mean_words(bool(notes))
+        headline = f"{self._extremes_words()} {mean} is {number_words(self.mean)}."
+        lines = [*self._condition_lines(), *self.notes, *notes]
+        return Display(headline, ["variant", "exact value"], rows, lines)
 
-    def _proved_words(self) -> str:
-        spans = (
+    def _extremes_words(self) -> str:
+        """A probability may be of a goal or of a risk, so neither of its ends is called worst."""
+        where, value = variant_words(self.worst_variant), number_words(self.value)
+        spans = " and ".join(
             f"every {name} from {c[0][0]:g} to {c[-1][0]:g}" for name, c in self.curves.items()
         )
-        return (
-            f"At {'least' if self.maximize else 'most'} {number_words(self.value)} for "
-            f"{' and '.join(spans)}, and worst near {variant_words(self.worst_variant)}. The mean "
-            f"over some even points is {number_words(self.mean)}."
-        )
+        if self.is_probability:
+            return (
+                f"For {spans or 'every variant'}, the probability lies between {value} (.value, "
+                f"the lowest) and {number_words(self.highest)} (.highest). If it is a risk, the "
+                f"highest is its worst case."
+            )
+        if spans:
+            side = "least" if self.maximize else "most"
+            return f"At {side} {value} for {spans}, and worst near {where}."
+        return f"Worst value {value}, in {where}."
+
+    def _condition_lines(self) -> list[str]:
+        return [
+            f"{words} is not checked."
+            if is_met is None
+            else f"{words} {'holds' if is_met else 'FAILS'}, with {number_words(value)}."
+            for words, value, is_met in zip(
+                self.conditions, self.constraints, self.met, strict=True
+            )
+        ]
 
 
 def points_notes(ranges: Iterable[str]) -> list[str]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from functools import partial
 from itertools import islice
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import gymnasium as gym
 import numpy as np
@@ -12,14 +12,15 @@ import numpy as np
 from smpmc_gym._arguments import whole_number
 from smpmc_gym._deadline import Deadline
 from smpmc_gym._warnings import warn
-from smpmc_gym._workers import open_workers
-from smpmc_gym.envs.family import record_of
+from smpmc_gym._workers import ExecutorLike, open_workers
+from smpmc_gym.envs.family import FamilyLike, record_of
 from smpmc_gym.envs.record import Variant
-from smpmc_gym.evaluation.agents import Actor, Agent, as_agent
-from smpmc_gym.evaluation.episodes import Scored, global_generators_kept, moves, play_seeded
+from smpmc_gym.evaluation.agents import Actor, Agent, as_agent, global_generators_kept
+from smpmc_gym.evaluation.episodes import Scored, moves, play_seeded
 from smpmc_gym.evaluation.intervals import mean_interval
 from smpmc_gym.evaluation.reports import Estimate, Evaluation
 from smpmc_gym.evaluation.setting import Setting
+from smpmc_gym.export.held import Model
 from smpmc_gym.model.objectives import Objective
 from smpmc_gym.policy.certificate import ByVariant, variant_key
 from smpmc_gym.policy.features import Features
@@ -39,7 +40,7 @@ class _Job(NamedTuple):
 
 def evaluate(
     agent: Agent,
-    family: object,
+    family: FamilyLike | Model,
     objective: Objective | None = None,
     *,
     episodes: int = 1000,
@@ -48,14 +49,14 @@ def evaluate(
     features: Features | None = None,
     max_variants: int = 10_000,
     workers: int | None = None,
-    executor: Any = None,
+    executor: ExecutorLike | None = None,
 ) -> Evaluation:
     """Roll an agent out in the real environments. Each variant gets a mean and a 95 % interval.
 
     Args:
         agent: A policy, anything with Stable-Baselines3's `predict`, or a function from
             observation to action. If that has a `reset()`, it is called before each episode.
-        family: A family, one environment, an id, or a list of environments.
+        family: A family, one environment, an id, a list of environments, or a `Model`.
         objective: By default the policy's own, or else `Return()`.
         episodes: How many in each variant.
         seed: The same seed gives the same report, with any number of workers.

@@ -2,54 +2,57 @@
 
 from __future__ import annotations
 
-import random
-import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import closing
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 from smpmc_gym._arguments import whole_number
-from smpmc_gym._workers import Workers
 from smpmc_gym.envs.family import EnvFamily, record_of, with_masks
 from smpmc_gym.envs.masks import read_mask
 from smpmc_gym.envs.record import Variant
 from smpmc_gym.envs.training import family_behind
+from smpmc_gym.evaluation.agents import Actor, Agent, global_generators_kept
 from smpmc_gym.export import FamilyModel, declared_interface, family_model
+from smpmc_gym.export.held import Model
 from smpmc_gym.model.objectives import Objective, Return, as_objective
 from smpmc_gym.policy.agent import Policy
 from smpmc_gym.policy.features import Features, NamedFeatures, check_features, reader_of
 from smpmc_gym.policy.interface import Interface, InterfaceFeatures
 from smpmc_gym.policy.record import SavedObjective
 
+_MODELS = ("model", "under_masks")
+
 
 @dataclass(frozen=True)
 class Setting:
-    """It keeps its model, so that one call of a public function exports only once."""
+    """A family, an objective and features, with the model of those once it is needed."""
 
     family: EnvFamily
     objective: Objective
     features: Features | None
     """None stands for the family's own."""
+    held: Model | None = None
 
     @classmethod
-    def of(cls, agent: Any, family: object, objective: Any, features: Any) -> Setting:
+    def of(cls, agent: object, family: object, objective: Any, features: Any) -> Setting:
         """Read users' arguments. A policy brings its own objective and features."""
         check_features(features)
-        is_ours = isinstance(agent, Policy)
-        objective = _usable(agent.objective if is_ours and objective is None else objective)
-        if is_ours and features is None:
-            features = _features_of(agent.interface, objective)
+        if isinstance(agent, Policy) and objective is None:
+            objective = agent.objective
+        if isinstance(family, Model):
+            objective = family._asked(None if objective is None else _usable(objective))
+            return cls(family.family, objective, family._own_features(features), family)
+        objective = _usable(objective)
+        if isinstance(agent, Policy) and features is None:
+            features = features_of(agent.interface, [objective])
         return cls(family_behind(family), objective, features)
 
     def __getstate__(self) -> dict[str, Any]:
         """Leave the model behind on the way to a worker."""
-        return {
-            name: value
-            for name, value in vars(self).items()
-            if name not in ("_model", "under_masks")
-        }
+        kept = {name: value for name, value in vars(self).items() if name not in _MODELS}
+        return kept | {"held": None}
 
     @property
     def n_variants(self) -> int:
@@ -60,13 +63,17 @@ class Setting:
     def maximize(self) -> bool:
         return self.objective._measure.maximize
 
-    def model(self, workers: Workers | None = None) -> FamilyModel:
-        """Return the family's model, which the first call exports."""
-        if "_model" not in vars(self):
-            vars(self)["_model"] = family_model(
-                self.family, self.objective, self.features, workers=workers or Workers()
-            )
-        return vars(self)["_model"]
+    @cached_property
+    def model(self) -> FamilyModel:
+        """The model of the variants that the family lists. If none is held, it is exported."""
+        if self.held is not None:
+            return self.held._listed(self.objective)
+        return family_model(self.family, self.objective, self.features)
+
+    def gives_masks_to(self, agent: Agent) -> bool:
+        """Return whether an agent asks for action masks, and the environment has them."""
+        with global_generators_kept():
+            return Actor(agent).takes_masks and self.has_masks
 
     @cached_property
     def has_masks(self) -> bool:
@@ -79,7 +86,7 @@ class Setting:
         """The setting whose model marks all masked actions, for an agent that reads masks."""
         if record_of(self.family).mask_actions or not self.has_masks:
             return self
-        return replace(self, family=with_masks(self.family))
+        return replace(self, family=with_masks(self.family), held=None)
 
     def read_features(self, observation: Any) -> NamedFeatures:
         """Return what `step.features` holds."""
@@ -87,12 +94,7 @@ class Setting:
 
     def variants(self, most: int, seed: int = 0) -> list[Variant]:
         """Return all variants or, if there are over `most`, a uniform sample of that many."""
-        if (size := self.n_variants) <= whole_number("max_variants", most, least=1):
-            return list(self.family)
-        chance = random.Random(seed)
-        if size <= sys.maxsize:
-            return [self.family[index] for index in sorted(chance.sample(range(size), most))]
-        return [self.family[chance.randrange(size)] for _ in range(most)]
+        return record_of(self.family).sample(whole_number("max_variants", most, least=1), seed)
 
     @cached_property
     def _reader(self) -> Callable[[Any], NamedFeatures]:
@@ -111,7 +113,9 @@ def _usable(objective: Any) -> Objective:
     return as_objective(objective)
 
 
-def _features_of(interface: Interface, objective: Objective) -> Features | None:
+def features_of(interface: Interface, objectives: Iterable[Objective]) -> Features | None:
+    """Return the features that a policy's objectives speak of. None where they read none."""
     if interface.user_features is not None and interface.user_features.function is not None:
         return interface.user_features.function
-    return None if isinstance(objective, Return) else InterfaceFeatures(interface)
+    are_returns = all(isinstance(objective, Return) for objective in objectives)
+    return None if are_returns else InterfaceFeatures(interface)

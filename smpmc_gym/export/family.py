@@ -25,7 +25,7 @@ from smpmc_gym.errors import ExportError
 from smpmc_gym.export.conformance.checks import check_model
 from smpmc_gym.export.exploration import Exploration, Guide, job_for
 from smpmc_gym.export.graph.result import Edge
-from smpmc_gym.export.job import ExportJob, variant_groups
+from smpmc_gym.export.job import variant_groups
 from smpmc_gym.export.model import FamilyModel
 from smpmc_gym.export.ranges.model import ParametricModel, refuse_if_not_made
 from smpmc_gym.export.replay.scoring import CannotShare
@@ -278,30 +278,3 @@ def _chains(guide: Guide, part: Exploration) -> list[FamilyModel]:
             models = _checked(Exploration(small, part.features, part.workers).whole(), part)
             return [replace(model, family=job.family) for model in models]
     return part.followed(guide, part.features, Edge.MASKED)
-
-
-def new_job(
-    family: object,
-    objective: Objective,
-    features: Features | None,
-    deadline: Deadline,
-    progress: Callable[[str], None] | None,
-) -> ExportJob:
-    """Return the job of an `OnDemandExport`."""
-    return job_for(family, [objective], features, deadline, progress)
-
-
-def range_model(
-    family: object,
-    objective: Objective | None = None,
-    features: Features | None = None,
-    *,
-    deadline: Deadline | None = None,
-    workers: Workers | None = None,
-    progress: Callable[[str], None] | None = None,
-) -> ParametricModel:
-    """Do as `range_models`, for one objective."""
-    until, pool = deadline or Deadline(), workers or Workers()
-    return range_models(
-        family, [objective], features, deadline=until, workers=pool, progress=progress
-    )[0]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, fields
-from typing import Any, ClassVar, Literal, Self, TypeAlias
+from typing import Any, ClassVar, Literal, NamedTuple, Self, TypeAlias
 
 from smpmc_gym._arguments import real_number
 from smpmc_gym.model.objectives import Objective, Reach
@@ -26,8 +26,7 @@ class SideCondition:
                 f"{type(self).__name__} takes Return(), Reach(...) or Cost(...) and then a value, "
                 f"not {self.objective!r}."
             )
-        span = {"least": 0.0, "most": 1.0} if isinstance(self.objective, Reach) else {}
-        object.__setattr__(self, "value", real_number("value", self.value, **span))
+        object.__setattr__(self, "value", _limit("value", self.value, self.objective))
         read_over(self.over)
 
     def __repr__(self) -> str:
@@ -51,6 +50,15 @@ class AtMost(SideCondition):
     """
 
     is_floor = False
+
+
+class Demand(NamedTuple):
+    """What is asked of one objective."""
+
+    maximize: bool
+    """Whether more is better, which decides the worst variant and makes the limit a floor."""
+    limit: float | None = None
+    mean: bool = False
 
 
 class SideConditions(tuple[SideCondition, ...]):
@@ -86,6 +94,16 @@ def read_over(over: object) -> Over:
     if not isinstance(over, str) or over not in ("worst", "mean"):
         raise ValueError(f'over must be "worst" or "mean", not {over!r}.')
     return "mean" if over == "mean" else "worst"
+
+
+def read_threshold(threshold: object, objective: Objective) -> float | None:
+    """Check a `threshold` argument."""
+    return None if threshold is None else _limit("threshold", threshold, objective)
+
+
+def _limit(name: str, value: object, objective: Objective) -> float:
+    span = {"least": 0.0, "most": 1.0} if isinstance(objective, Reach) else {}
+    return real_number(name, value, **span)
 
 
 def objective_words(objective: Objective) -> str:

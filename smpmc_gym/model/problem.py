@@ -144,6 +144,11 @@ class Problem:
     """Whether to look, among policies as good and as small, for one whose episodes end sooner."""
 
     @property
+    def has_size(self) -> bool:
+        """Whether the tree has a limit on its nodes or its depth."""
+        return self.max_nodes is not None or self.max_depth is not None
+
+    @property
     def has_horizon(self) -> bool:
         """Whether the objective or a side condition has a limit on steps."""
         return self.mdp.has_horizon or any(part.mdp.has_horizon for part in self.conditions)

@@ -17,8 +17,8 @@ from PIL import Image, ImageDraw, ImageFont
 
 from smpmc_gym.envs.record import Variant
 from smpmc_gym.envs.worlds.drawing import as_pixels
-from smpmc_gym.evaluation.agents import Actor
-from smpmc_gym.evaluation.episodes import global_generators_kept, moves, play_seeded
+from smpmc_gym.evaluation.agents import Actor, global_generators_kept
+from smpmc_gym.evaluation.episodes import moves, play_seeded
 from smpmc_gym.pictures.canvas import INK, label
 from smpmc_gym.pictures.scene import NoPicture, is_minigrid, read_scene
 from smpmc_gym.policy.agent import Policy

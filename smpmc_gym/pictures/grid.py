@@ -14,8 +14,8 @@ from matplotlib.lines import Line2D
 
 from smpmc_gym.envs.record import Variant
 from smpmc_gym.envs.worlds.drawing import FLOOR, GOAL, HAZARD, WALL, Tile
-from smpmc_gym.evaluation.agents import Actor
-from smpmc_gym.evaluation.episodes import global_generators_kept, moves, play_seeded
+from smpmc_gym.evaluation.agents import Actor, global_generators_kept
+from smpmc_gym.evaluation.episodes import moves, play_seeded
 from smpmc_gym.pictures.canvas import COLORS, GREY, INK, Picture, add_legend, drawing, label
 from smpmc_gym.pictures.scene import (
     BLOCKED,

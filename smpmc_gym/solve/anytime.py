@@ -9,24 +9,18 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from smpmc_gym import _budget as budget
+from smpmc_gym._budget import Allowance
+from smpmc_gym._call import Call
 from smpmc_gym._deadline import Deadline, OutOfTime
-from smpmc_gym._progress import Progress
 from smpmc_gym._workers import Workers
 from smpmc_gym.check.compiling import load_kernels
+from smpmc_gym.model.admitted import Assignment
 from smpmc_gym.model.problem import Outcome, Problem, Solution, Verdict
-from smpmc_gym.solve.certify import Assignment, certify
+from smpmc_gym.solve.certify import certify
 from smpmc_gym.solve.quick import may_dawdle, quicker
 from smpmc_gym.solve.search import Search
 
-_PLANNED_OVERTIME = 0.5
-"""Seconds past the deadline by which the last certification is meant to end."""
-_LEAST_OVERTIME = 3.0
-_OVERTIME_PER_CHECKPOINT = 6
-"""To be late is better than to lose the best policy, so the last certification may overrun."""
-_FOR_BOUND = 0.3
-_FIRST_CHECKPOINT = 1.0
-_SEARCH_PER_CHECKPOINT = 12
-_SHARE_FOR_TIES = 0.03
 _LEAST_WORK_FOR_TIES = 150_000_000
 
 
@@ -41,43 +35,33 @@ class Answer:
     """Whether the search went on to another policy, which could not be certified in time."""
 
 
-def answer_in_time(
-    problem: Problem,
-    deadline: Deadline,
-    *,
-    seed: int,
-    full: bool,
-    workers: Workers,
-    progress: Progress,
-    reserve: float = 0.0,
-) -> Answer:
+def answer_in_time(problem: Problem, call: Call, allowance: Allowance | None = None) -> Answer:
     """Return a certified policy, a proof that there is none, or `Verdict.UNKNOWN`.
 
-    Once there is a policy, `reserve` seconds before the deadline are left to the caller.
+    With no allowance it takes the rest of the call, but for the time of real play.
     """
-    load_kernels(deadline, with_horizon=problem.has_horizon)
-    progress.next_stage()
-    with deadline.ended_by_ctrl_c(), suppress(OutOfTime):
-        anytime = _Anytime(problem, seed, full, deadline, progress, reserve)
+    load_kernels(call.deadline, with_horizon=problem.has_horizon)
+    call.progress.next_stage()
+    deadline = call.deadline if allowance is None else allowance.of(call.deadline)
+    limit = call.elapsed + deadline.remaining
+    reserve = budget.SHARE_FOR_PLAY * limit if allowance is None and limit < math.inf else 0.0
+    with call.deadline.ended_by_ctrl_c(), suppress(OutOfTime):
+        anytime = _Anytime(problem, replace(call, deadline=deadline), reserve)
         with closing(anytime.search):
-            return anytime.run(workers)
+            return anytime.run(call.workers)
     return Answer(Outcome(Verdict.UNKNOWN))
 
 
 class _Anytime:
-    """Certifies now and then, to learn how long that takes and to have a policy to fall back on."""
+    """Certifies now and then, to learn how long that takes and to have a policy to fall back on.
 
-    def __init__(
-        self,
-        problem: Problem,
-        seed: int,
-        full: bool,
-        deadline: Deadline,
-        progress: Progress,
-        reserve: float,
-    ) -> None:
-        self._problem, self._seed, self._full = problem, seed, full
-        self._deadline, self._progress, self._reserve = deadline, progress, reserve
+    Once there is a policy, `reserve` seconds before the deadline are left to the caller.
+    """
+
+    def __init__(self, problem: Problem, call: Call, reserve: float) -> None:
+        deadline, seed = call.deadline, call.seed
+        self._problem, self._seed, self._full = problem, seed, call.certifies_all
+        self._deadline, self._progress, self._reserve = deadline, call.progress, reserve
         started = time.monotonic()
         self.search = Search(problem, seed, deadline=deadline)
         self._setup_seconds = time.monotonic() - started
@@ -85,7 +69,7 @@ class _Anytime:
         self._certified = Answer(Outcome(Verdict.UNKNOWN))
         self._cost = self._certify_seconds = 0.0
         """The seconds of the slowest checkpoint, and those of Storm in all."""
-        self._due = time.monotonic() + _FIRST_CHECKPOINT
+        self._due = time.monotonic() + budget.FIRST_CHECKPOINT
         self._before_certifying = deadline.overtime(0.0)
         self._before_ties = self._before_certifying.overtime(0.0)
 
@@ -94,7 +78,7 @@ class _Anytime:
         self._progress.next_stage()
         self._progress.show(self.search.status)
         try:
-            outcome = self.search.outcome(self._overtime(), self._before_ties.overtime(_FOR_BOUND))
+            outcome = self.search.outcome(self._overtime(), budget.LAST_BOUND.of(self._before_ties))
             self._certify(self._with_ties_broken(outcome), workers)
         except OutOfTime:
             self._certified = replace(self._certified, is_outdated=True)
@@ -105,16 +89,19 @@ class _Anytime:
         if time.monotonic() >= self._due and self.search.has_policy:
             if self._before_ties.remaining > 2 * self._cost:
                 self._checkpoint()
-            self._due = time.monotonic() + max(0.5, _SEARCH_PER_CHECKPOINT * self._cost)
+            self._due = time.monotonic() + max(0.5, budget.SEARCH_PER_CHECKPOINT * self._cost)
         self._before_ties.check()
 
     def _checkpoint(self) -> None:
         """Certify the best so far, and end the search early enough to do that again."""
         started, is_first = time.monotonic(), not self._cost
-        self._certify(self.search.outcome(self._overtime(), Deadline(_FOR_BOUND)), Workers())
+        outcome = self.search.outcome(self._overtime(), budget.LAST_BOUND.of(Deadline(0)))
+        self._certify(outcome, Workers())
         self._cost = max(self._cost, time.monotonic() - started)
-        self._before_certifying.keep_ahead(1.5 * self._cost + self._reserve - _PLANNED_OVERTIME)
-        spare = _SHARE_FOR_TIES * self._deadline.remaining
+        self._before_certifying.keep_ahead(
+            1.5 * self._cost + self._reserve - budget.PLANNED_OVERTIME
+        )
+        spare = budget.SHARE_FOR_TIES * self._deadline.remaining
         if is_first and self._breaks_ties and self._affords_ties(spare) and spare < math.inf:
             self._before_ties.keep_ahead(spare)
 
@@ -129,7 +116,8 @@ class _Anytime:
         return seconds > 4 * self._setup_seconds
 
     def _overtime(self) -> Deadline:
-        return self._deadline.overtime(max(_LEAST_OVERTIME, _OVERTIME_PER_CHECKPOINT * self._cost))
+        seconds = max(budget.LAST_CHECK.overtime, budget.OVERTIME_PER_CHECKPOINT * self._cost)
+        return self._deadline.overtime(seconds)
 
     def _certify(self, outcome: Outcome, workers: Workers) -> None:
         new, old = outcome.solution, self._certified.outcome.solution

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,6 +11,7 @@ from statistics import fmean
 
 import numpy as np
 
+from smpmc_gym._call import Call
 from smpmc_gym._deadline import Deadline
 from smpmc_gym._workers import Workers
 from smpmc_gym.check import each_variant, normal_form
@@ -19,13 +20,12 @@ from smpmc_gym.check.meter import Meter
 from smpmc_gym.check.storm import Chain, Total, chain_of, storm_total, under
 from smpmc_gym.check.submdp import SubMDP
 from smpmc_gym.errors import CertificationError
+from smpmc_gym.model.admitted import Assignment
 from smpmc_gym.model.boxes import Space
 from smpmc_gym.model.equality import are_equal, margin
 from smpmc_gym.model.mdp import NONE, ColoredMDP
 from smpmc_gym.model.problem import Box, Condition, Problem, Proven, Solution
 from smpmc_gym.solve.rules import Rules
-
-Assignment = tuple[int, ...]
 
 _MOST_FOR_ALL = 100
 _SAMPLE = 20
@@ -56,26 +56,43 @@ def certify(
     space = Space(problem.mdp)
     rules = Rules(problem, space, Meter(deadline))
     _check_policy(problem, solution, rules)
-    variants = _variants(space, rules, solution, full)
+    variants = [space.assignment(box) for box in solution.witnesses]
+    for assignment in variants_to_check(space, full):
+        if not rules.has_ties or rules.satisfiable(solution.policy & space.variant(assignment)):
+            variants.append(assignment)
 
     def check(asked: Problem | Condition, claim: Proven) -> dict[Assignment, float]:
         chains = _Chains(under(asked.mdp, solution.policy), solution.policy, deadline)
         worst = space.assignment(claim.worst_variant)
-        chosen = list(dict.fromkeys([worst, *variants]))
-        if not full:
-            size = chains.form.restrict(claim.worst_variant).size
-            del chosen[max(_FEWEST, _MOST_SIZE // size) :]
-        totals = _totals(chains, chosen, workers)
+        totals = _totals(chains, [worst, *variants], full, workers)
         if asked.mean:
             _check_mean(chains, totals, claim.value)
         else:
             _check_worst(asked.mdp, totals, claim.value, worst)
         _check_threshold(asked, claim.value, totals)
-        return {variant: total.value for variant, total in sorted(totals.items())}
+        return {variant: total.value for variant, total in totals.items()}
 
     for condition, claim in zip(problem.conditions, solution.conditions, strict=True):
         check(condition, claim)
     return check(problem, Proven(solution.value, solution.worst_variant))
+
+
+def confirm_worst(
+    mdp: ColoredMDP, value: float, worst: Assignment, others: Iterable[Assignment], call: Call
+) -> dict[Assignment, Total]:
+    """Have Storm solve some variants of a family of chains, of which `worst` has the `value`."""
+    chains = _Chains(mdp, Space(mdp).everything(), call.deadline)
+    totals = _totals(chains, [worst, *others], call.certifies_all, call.workers)
+    _check_worst(mdp, totals, value, worst)
+    return totals
+
+
+def variants_to_check(space: Space, full: bool) -> Iterator[Assignment]:
+    """Return all variants or, where there are many, a sample."""
+    everything, rng = space.everything(), np.random.default_rng(0)
+    if full or space.n_variants(everything) <= _MOST_FOR_ALL:
+        return space.assignments(everything)
+    return (space.assignment(space.random_variant(everything, rng)) for _ in range(_SAMPLE))
 
 
 def _check_policy(problem: Problem, solution: Solution, rules: Rules) -> None:
@@ -90,27 +107,18 @@ def _check_policy(problem: Problem, solution: Solution, rules: Rules) -> None:
             raise CertificationError("The tree that was found is not the policy that was verified.")
 
 
-def _variants(space: Space, rules: Rules, solution: Solution, full: bool) -> list[Assignment]:
-    """Return the variants to check, beside the worst of each value."""
-    everything, rng = space.everything(), np.random.default_rng(0)
-    chosen = [space.assignment(box) for box in solution.witnesses]
-    if full or space.n_variants(everything) <= _MOST_FOR_ALL:
-        others = space.assignments(everything)
-    else:
-        others = (space.assignment(space.random_variant(everything, rng)) for _ in range(_SAMPLE))
-    for assignment in others:
-        if not rules.has_ties or rules.satisfiable(solution.policy & space.variant(assignment)):
-            chosen.append(assignment)
-    return list(dict.fromkeys(chosen))
-
-
 def _totals(
-    chains: _Chains, variants: list[Assignment], workers: Workers
+    chains: _Chains, variants: list[Assignment], full: bool, workers: Workers
 ) -> dict[Assignment, Total]:
+    """Return Storm's totals by variant, in order. Of large chains it takes only the first few."""
+    variants = list(dict.fromkeys(variants))
+    if not full:
+        size = chains.form.restrict(Space(chains.mdp).variant(variants[0])).size
+        del variants[max(_FEWEST, _MOST_SIZE // size) :]
     size = max(1, min(_MOST_PER_TASK, len(variants) // workers.size))
     batches = [variants[i : i + size] for i in range(0, len(variants), size)]
     totals = workers.map(_check_batch, chains, batches, chains.deadline)
-    return dict(zip(variants, itertools.chain.from_iterable(totals), strict=True))
+    return dict(sorted(zip(variants, itertools.chain.from_iterable(totals), strict=True)))
 
 
 def _check_batch(chains: _Chains, variants: Sequence[Assignment]) -> list[Total]:

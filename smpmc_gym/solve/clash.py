@@ -6,6 +6,7 @@ import math
 from contextlib import closing, suppress
 from dataclasses import replace
 
+from smpmc_gym._budget import LAST_BOUND, ONE_OF_SEVERAL
 from smpmc_gym._deadline import Deadline, OutOfTime
 from smpmc_gym._workers import Workers
 from smpmc_gym.check.normal_form import sign
@@ -39,17 +40,16 @@ def nearest(
     best = replace(problem, mdp=target.mdp, mean=target.mean, threshold=None, conditions=others)
     with suppress(OutOfTime), closing(Search(_loosened(best), deadline=deadline)) as search:
         search.run(workers, deadline, lambda: None)
-        return search.outcome(deadline.overtime(0.5)).solution
+        return search.outcome(LAST_BOUND.of(deadline)).solution
     return None
 
 
 def _loosened(problem: Problem) -> Problem:
     """Return a problem that asks for no small tree, and stays sound without some conditions."""
-    has_size = (problem.max_nodes, problem.max_depth) != (None, None)
     # Masked choices are made to look bad, which is sound only beside the condition on them.
     unmasked = tuple(replace(c, mdp=replace(c.mdp, masked=None)) for c in problem.conditions)
     mdp = replace(problem.mdp, masked=None)
-    return replace(problem, mdp=mdp, conditions=unmasked, tree=has_size, start=None)
+    return replace(problem, mdp=mdp, conditions=unmasked, tree=problem.has_size, start=None)
 
 
 def _is_infeasible(problem: Problem, workers: Workers, deadline: Deadline) -> bool:
@@ -59,7 +59,7 @@ def _is_infeasible(problem: Problem, workers: Workers, deadline: Deadline) -> bo
     if problem.threshold is None:
         problem = replace(problem, threshold=-sign(problem.mdp) * math.inf, strict=False)
     problem = _loosened(problem)
-    deadline = deadline.within(deadline.remaining / 2)
+    deadline = ONE_OF_SEVERAL.of(deadline)
     with suppress(OutOfTime), closing(Search(problem, deadline=deadline)) as search:
         search.run(workers, deadline, lambda: None)
         return not search.has_policy and search.outcome(deadline).verdict is Verdict.UNSAT

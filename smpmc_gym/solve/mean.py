@@ -59,11 +59,17 @@ def averaged(mdp: ColoredMDP, meter: Meter) -> ColoredMDP:
     return _with_one_horizon(joined, mdp.horizon[starts][of_branch])
 
 
+def check_size_for_mean(space: Space) -> int:
+    """Return the number of variants, or raise `ValueError` if they are too many to list."""
+    if (n_variants := space.n_variants(space.everything())) > MOST_VARIANTS:
+        raise _too_large(n_variants)
+    return n_variants
+
+
 def _distinct_variants(mdp: ColoredMDP, meter: Meter) -> tuple[list[Ints], Floats]:
     """Return the choices that each kind of variant can reach, and its share of all variants."""
     space = Space(mdp)
-    if (n_variants := space.n_variants(space.everything())) > MOST_VARIANTS:
-        raise _too_large(n_variants)
+    n_variants = check_size_for_mean(space)
     graph = normal_form.values(replace(mdp, measure=Measure(), clock_row=None), meter)
     counts: dict[bytes, int] = {}
     branches = 0

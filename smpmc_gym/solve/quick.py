@@ -12,6 +12,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from smpmc_gym._budget import LAST_BOUND
 from smpmc_gym._deadline import Deadline, OutOfTime
 from smpmc_gym._workers import Workers
 from smpmc_gym.check.normal_form import sign
@@ -49,7 +50,7 @@ def quicker(problem: Problem, slow: Solution, seed: int, work: int, deadline: De
 
         search.run(Workers(), deadline, stop_when_spent)
         if (leader := search.leading_policy) is not None and (leader != slow.policy).any():
-            quick = search.outcome(deadline.overtime(0.3), Deadline(0)).solution
+            quick = search.outcome(LAST_BOUND.of(deadline), Deadline(0)).solution
     if quick is None:
         return slow
     (value, variant), *conditions = quick.conditions

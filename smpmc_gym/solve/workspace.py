@@ -65,11 +65,6 @@ class Workspace:
         self.space = Space(problem.mdp)
         self.rules = Rules(problem, self.space, self.meter)
         asked: list[Problem | Condition] = [problem, *problem.conditions]
-        if self.rules.has_ties and any(part.mean for part in asked):
-            raise ValueError(
-                'over="mean" is over all variants, so no Formula may name parameters of the '
-                "family. Choose the variants with where= instead."
-            )
         self.criteria = [Criterion(number, part, self.meter) for number, part in enumerate(asked)]
         self.objective, *self.conditions = self.criteria
         self.model = self.objective.model

@@ -3,24 +3,24 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from typing import Any, Literal
+from typing import Literal
 
-from smpmc_gym._arguments import seconds, whole_number
-from smpmc_gym._deadline import Deadline
-from smpmc_gym._progress import Progress, ProgressArgument
-from smpmc_gym._workers import open_workers
-from smpmc_gym.constraints.kinds import AnyConstraint, as_constraints
-from smpmc_gym.envs.family import record_of
-from smpmc_gym.evaluation.agents import as_agent
+from smpmc_gym._call import open_call
+from smpmc_gym._progress import ProgressArgument
+from smpmc_gym._workers import ExecutorLike
+from smpmc_gym.constraints.kinds import AnyConstraint
+from smpmc_gym.envs.family import FamilyLike
+from smpmc_gym.evaluation.agents import Agent
+from smpmc_gym.export.held import Model
 from smpmc_gym.model.conditions import Over
-from smpmc_gym.model.objectives import Objective, as_objective
+from smpmc_gym.model.objectives import Objective
 from smpmc_gym.policy import Policy
 from smpmc_gym.policy.features import Features
-from smpmc_gym.synthesis.request import Request
+from smpmc_gym.sources.request import Request
 
 
 def synthesize(
-    family: Any,
+    family: FamilyLike | Model,
     objective: Objective | None = None,
     *,
     threshold: float | None = None,
@@ -34,11 +34,11 @@ def synthesize(
     time_limit: float | None = 30,
     seed: int = 0,
     workers: int | None = None,
-    executor: Any = None,
+    executor: ExecutorLike | None = None,
     certify: Literal["auto", "full"] = "auto",
     progress: ProgressArgument = None,
     over: Over = "worst",
-    start: Any = None,
+    start: Agent | None = None,
 ) -> Policy:
     """Return a policy for all variants of a family, with a proven worst-case value.
 
@@ -54,7 +54,7 @@ def synthesize(
     end sooner.
 
     Args:
-        family: An `EnvFamily`, an environment, an id, or a list of environments. A
+        family: An `EnvFamily`, an environment, an id, a list of environments, or a `Model`. A
             `FamilyEnv` stands for its family, with every value taken as the mean.
         objective: `Return()` by default, or `Reach(...)` or `Cost(...)`.
         threshold: A floor on the value, or for `Cost` a ceiling.
@@ -74,37 +74,31 @@ def synthesize(
         certify: "full" has Storm check every variant, also where there are over 100.
         progress: None shows it on a terminal or in a notebook. A function is given each line.
         over: "mean" makes the value, and the threshold, the mean over the variants.
-        start: Any agent that `verify` takes, as the first policy to beat.
+        start: Agent | None agent that `verify` takes, as the first policy to beat.
 
     Raises:
         Infeasible: It is proved that there is no such policy.
         Undecided: Time ran out with no certified policy to return.
         ExportError: No exact model of the environment could be made.
     """
-    deadline = Deadline(seconds("time_limit", time_limit))
-    seed = whole_number("seed", seed, least=0)
-    if not isinstance(certify, str) or certify not in ("auto", "full"):
-        raise ValueError(f'certify must be "auto" or "full", not {certify!r}.')
-    request = Request(
-        family=family,
-        objective=as_objective(objective),
-        constraints=as_constraints(constraints),
-        over=over,
-        threshold=threshold,
-        max_nodes=max_nodes,
-        max_depth=max_depth,
-        tree=tree,
-        memory=memory,
-        features=features,
-        tolerance=tolerance,
-    ).checked()
-    agent = None if start is None else as_agent(start)
-    with (
-        Progress(progress) as display,
-        open_workers(workers, executor) as pool,
-        deadline.ended_by_ctrl_c(),
-    ):
-        from smpmc_gym.synthesis import ranges, stages  # They bring in Z3, Storm and numba.
+    with open_call(time_limit, workers, executor, progress, seed, certify) as call:
+        request = Request.of(
+            family,
+            objective,
+            constraints=constraints,
+            over=over,
+            threshold=threshold,
+            max_nodes=max_nodes,
+            max_depth=max_depth,
+            tree=tree,
+            memory=memory,
+            features=features,
+            tolerance=tolerance,
+            start=start,
+        )
+        with call.deadline.ended_by_ctrl_c():
+            # These bring in Z3, Storm and numba.
+            from smpmc_gym.sources.choice import source_for_search
+            from smpmc_gym.synthesis.finish import finish
 
-        call = stages.Synthesis(request, agent, seed, certify == "full", deadline, pool, display)
-        return (ranges.RangeSynthesis(call) if record_of(request.family).ranges else call).run()
+            return finish(source_for_search(request, call))

@@ -4,28 +4,27 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Callable
 from contextlib import closing, suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+from smpmc_gym._budget import ONE_OF_SEVERAL
 from smpmc_gym._deadline import Deadline, OutOfTime
 from smpmc_gym._workers import Workers
 from smpmc_gym.check import normal_form
 from smpmc_gym.check.meter import Meter
 from smpmc_gym.errors import ExportError
-from smpmc_gym.export import FamilyModel
 from smpmc_gym.model.admitted import Assignment
 from smpmc_gym.model.boxes import Space
 from smpmc_gym.model.equality import are_equal
 from smpmc_gym.model.mdp import NONE, ColoredMDP
-from smpmc_gym.model.objectives import Cost, Objective, Reach
+from smpmc_gym.model.objectives import Cost, Reach
 from smpmc_gym.model.problem import Box, Problem, Solution, Verdict
 from smpmc_gym.policy.text import variant_words
 from smpmc_gym.solve.search import Search
-from smpmc_gym.synthesis.models import Models
-from smpmc_gym.synthesis.problem import problem_of
-from smpmc_gym.synthesis.request import Request
+from smpmc_gym.sources.models import Export, Models
+from smpmc_gym.sources.problem import pose
+from smpmc_gym.sources.request import Request
 from smpmc_gym.synthesis.success import (
     Prospects,
     among,
@@ -34,8 +33,6 @@ from smpmc_gym.synthesis.success import (
     horizon_in,
     only_costs,
 )
-
-TimedExport = Callable[[Objective, Deadline], FamilyModel]
 
 _MOST_TO_COMBINE = 16
 _MOST_NAMED = 5
@@ -59,7 +56,7 @@ class Diagnosis:
     models: Models
     problem: Problem
     solution: Solution
-    export: TimedExport
+    export: Export
     deadline: Deadline
 
     def cause(self) -> Cause | None:
@@ -74,6 +71,21 @@ class Diagnosis:
         if self.prospects.is_hopeless(worst) and self._expects_success():
             return self._hopeless_variant(worst)
         return self._no_common_policy() if self._is_as_bad_as_any() else None
+
+    def cause_in_part(self, chains: ColoredMDP, worst: Assignment) -> Cause | None:
+        """Where only a part is explored, say at least that the policy's chain never succeeds."""
+        if not self._may_be_poor() or not self._expects_success():
+            return None
+        prospects = Prospects(chance_of_success(chains, by_ending=self._by_ending), self.deadline)
+        if not prospects.is_hopeless(prospects.space.variant(worst)):
+            return None
+        where = f" where {self._names([worst])}" * bool(worst)
+        note = (
+            f"This policy can never {self._succeed}{where}. The search found none that can in the "
+            f"part that there was time to explore. Raise time_limit, vary less, or give an agent "
+            f"that succeeds as start=."
+        )
+        return Cause((note,))
 
     @cached_property
     def chance(self) -> ColoredMDP:
@@ -140,7 +152,7 @@ class Diagnosis:
             return None
         with suppress(ExportError, OutOfTime):
             endless = replace(self.request.objective, horizon=None)
-            mdp = self.export(endless, self.deadline.within(self.deadline.remaining / 3)).mdp
+            mdp = self.export(endless, ONE_OF_SEVERAL.of(self.deadline)).mdp
             box = Space(mdp).variant(self.prospects.space.assignment(variant))
             chance = chance_of_success(mdp, by_ending=self._by_ending)
             if (steps := fewest_steps(chance, box, self.deadline)) is not None and steps > horizon:
@@ -204,7 +216,7 @@ class Diagnosis:
             changes["features that tell all observations apart"] = replace(request, tree=False)
         for words, changed in changes.items():
             with suppress(OutOfTime, ValueError):
-                mdp = problem_of(changed, self.models, self.deadline)[0].mdp
+                mdp = pose(changed, self.models, self.deadline).problem.mdp
                 chance = chance_of_success(mdp, by_ending=self._by_ending)
                 if self._refutation(among(chance, clash)) is None:
                     found.append(f"It is a matter of what it knows: with {words}, a policy can.")

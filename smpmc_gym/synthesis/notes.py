@@ -2,30 +2,33 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from smpmc_gym import _budget as budget
+from smpmc_gym._call import Call
 from smpmc_gym._deadline import Deadline, OutOfTime
 from smpmc_gym.check import variant_value
 from smpmc_gym.errors import ExportError
-from smpmc_gym.evaluation.controller import AgentController, Unverifiable
-from smpmc_gym.evaluation.product import product
+from smpmc_gym.evaluation.chains import Asking
+from smpmc_gym.evaluation.controller import Unverifiable
+from smpmc_gym.export import FamilyModel
+from smpmc_gym.export.held import goal_of
+from smpmc_gym.loop import Checked
 from smpmc_gym.model.admitted import Assignment
-from smpmc_gym.model.mdp import END, START, ColoredMDP
-from smpmc_gym.model.objectives import Cost, Reach, Step
-from smpmc_gym.model.problem import Condition, Problem, Start
+from smpmc_gym.model.mdp import END, START
+from smpmc_gym.model.objectives import Cost, Objective
+from smpmc_gym.model.problem import Condition, Start
 from smpmc_gym.policy import Policy
 from smpmc_gym.policy.text import number_words
-from smpmc_gym.solve.anytime import Answer
+from smpmc_gym.solve.anytime import Answer, answer_in_time
 from smpmc_gym.solve.worst_case import worst_case
-from smpmc_gym.synthesis.causes import Diagnosis, TimedExport
-from smpmc_gym.synthesis.request import Request
+from smpmc_gym.sources.family import FamilyEvidence, FamilySource
+from smpmc_gym.sources.problem import Posed
+from smpmc_gym.synthesis.causes import Cause, Diagnosis
 from smpmc_gym.synthesis.success import Prospects, among
-
-Solver = Callable[[Problem, Deadline], Answer]
 
 _MOST_OTHERS = 64
 _MENDED = (
@@ -38,47 +41,82 @@ _MENDED = (
 class Explained:
     """An answer, with notes on it. `warns` says that they are too important to be missed."""
 
-    answer: Answer
+    checked: Checked[Posed, FamilyEvidence]
     notes: tuple[str, ...] = ()
     warns: bool = False
 
 
-def explained(diagnosis: Diagnosis, answer: Answer, solve: Solver) -> Explained:
+def explained(source: FamilySource, best: Checked[Posed, FamilyEvidence]) -> Explained:
     """Return the answer with its cause, if it is poor and that can be found in time."""
-    cause, mended = None, None
+    diagnosis, cause, mended = _diagnosis(source, best), None, None
     with suppress(OutOfTime):
-        cause = diagnosis.cause() if diagnosis.problem.threshold is None else None
+        cause = _cause(diagnosis, best.evidence)
         if cause is not None and cause.has_hopeless_variant and not diagnosis.problem.mean:
-            mended = _mended(diagnosis, solve)
+            mended = _mended(source, best, diagnosis)
     if cause is None:
-        return Explained(answer)
+        return Explained(best)
     notes = cause.notes if mended is None else (*cause.notes, _MENDED)
-    return Explained(mended or answer, notes, cause.is_surprise)
+    return Explained(mended or best, notes, cause.is_surprise)
 
 
-def _mended(diagnosis: Diagnosis, solve: Solver) -> Answer | None:
+def _diagnosis(source: FamilySource, best: Checked[Posed, FamilyEvidence]) -> Diagnosis:
+    call, posed, solution = source.call, best.searched.relaxation, best.searched.solution
+    assert solution is not None
+    seconds = max(budget.LEAST_SECONDS_FOR_NOTES, call.elapsed)
+    deadline = budget.NOTES.of(call.deadline).within(seconds)
+
+    def export(objective: Objective, until: Deadline) -> FamilyModel:
+        held = source.request.held
+        return source.model_of(objective, until) if held is None else held._listed(objective)
+
+    if not posed.models.main.is_whole:
+        solution = replace(solution, value=best.evidence.value)
+    return Diagnosis(posed.request, posed.models, posed.problem, solution, export, deadline)
+
+
+def _cause(diagnosis: Diagnosis, evidence: FamilyEvidence) -> Cause | None:
+    has_threshold = diagnosis.problem.threshold is not None
+    if diagnosis.models.main.is_whole:
+        cause = None if has_threshold else diagnosis.cause()
+        return cause if cause and cause.notes else _cheap_failure(diagnosis, evidence.policy)
+    own = evidence.measured[0]
+    if has_threshold or own.chains is None:
+        return None
+    return diagnosis.cause_in_part(own.chains, own.worst)
+
+
+def _mended(
+    source: FamilySource, best: Checked[Posed, FamilyEvidence], diagnosis: Diagnosis
+) -> Checked[Posed, FamilyEvidence] | None:
+    """Return a policy that is as good in the worst case, and better in the variants with hope."""
+    answer = _best_among_hopeful(diagnosis, replace(source.call, deadline=diagnosis.deadline))
+    evidence = None if answer is None else source.check(replace(best.searched, answer=answer))
+    if evidence is None or not evidence.is_valid:
+        return None
+    return replace(best, evidence=evidence, is_as_searched=False)
+
+
+def _best_among_hopeful(diagnosis: Diagnosis, call: Call) -> Answer | None:
     """Find the best mean over the variants with hope, then certify that policy in all variants."""
-    problem, first, deadline = diagnosis.problem, diagnosis.solution, diagnosis.deadline
+    problem, first = diagnosis.problem, diagnosis.solution
     if not (others := _hopeful(diagnosis.prospects)):
         return None
     as_good = Condition("as good", problem.mdp, first.value)
-    hopeful = replace(problem, mdp=among(problem.mdp, others), mean=True, start=None)
-    conditions = (replace(c, mdp=among(c.mdp, others)) for c in (*problem.conditions, as_good))
+    conditions = tuple(replace(c, mdp=among(c.mdp, others)) for c in (*problem.conditions, as_good))
+    mdp = among(problem.mdp, others)
+    hopeful = replace(problem, mdp=mdp, mean=True, start=None, conditions=conditions)
     try:
-        time = deadline.within(0.7 * deadline.remaining)
-        better = solve(replace(hopeful, conditions=tuple(conditions)), time).outcome.solution
+        better = answer_in_time(hopeful, call, budget.FIRST_OF_TWO).outcome.solution
     except ValueError:  # This family has no mean.
         return None
     if better is None or np.array_equal(better.policy, first.policy):
         return None
     size = None if better.tree is None else better.tree.n_nodes
     same = replace(problem, threshold=first.value, max_nodes=size, prefers_quick=False)
-    answer = solve(replace(same, start=Start(better.policy, better.tree)), deadline)
-    if (found := answer.outcome.solution) is None or (found.policy != better.policy).any():
-        return None
-    if found.value == first.value:
-        found = replace(found, bound=first.bound, optimal=first.optimal)
-    return replace(answer, outcome=replace(answer.outcome, solution=replace(found, minimal=False)))
+    same = replace(same, start=Start(better.policy, better.tree))
+    answer = answer_in_time(same, call, budget.ALL_THAT_IS_LEFT)
+    found = answer.outcome.solution
+    return None if found is None or (found.policy != better.policy).any() else answer
 
 
 def _hopeful(prospects: Prospects) -> set[Assignment]:
@@ -92,30 +130,24 @@ def _hopeful(prospects: Prospects) -> set[Assignment]:
     return {space.assignment(box) for box in boxes if not prospects.is_hopeless(box)}
 
 
-def failure_notes(
-    request: Request, policy: Policy, mdp: ColoredMDP, export: TimedExport, deadline: Deadline
-) -> tuple[str, ...]:
+def _cheap_failure(diagnosis: Diagnosis, policy: Policy) -> Cause | None:
     """Say so if a cost is low because the policy mostly fails, where it could succeed."""
+    request, mdp, deadline = diagnosis.request, diagnosis.problem.mdp, diagnosis.deadline
     cost, pays = request.objective, mdp.reward[mdp.branch_start[mdp.choice_start[START + 1]] :] > 0
     if not isinstance(cost, Cost) or request.side_conditions or not pays.any():
-        return ()
+        return None
     if END not in mdp.target or (cost.until is None and not pays.all()):
-        return ()
-    goal = Reach(cost.until or _is_rewarded, horizon=cost.horizon)
-    with suppress(OutOfTime, ExportError, Unverifiable):
-        model = export(goal, deadline)
-        chain = product(model.mdp, AgentController(policy, model, policy.memory + 1))
-        chance, variant = worst_case(chain, deadline)
+        return None
+    with suppress(ExportError, Unverifiable):
+        model = diagnosis.export(goal_of(cost), deadline)
+        chance, variant = worst_case(Asking(policy).product(model, deadline), deadline)
         if chance < (possible := variant_value(model.mdp, variant)) / 2:
             what = "earns a reward" if cost.until is None else "gets to `until`"
-            return (
+            note = (
                 f"This cost is low because episodes end in failure: in its worst variant the "
                 f"policy {what} with probability {number_words(chance)}, where "
                 f"{number_words(possible)} is possible. Add a side condition, such as "
-                f"AtLeast(Reach(goal), p), or charge for failure.",
+                f"AtLeast(Reach(goal), p), or charge for failure."
             )
-    return ()
-
-
-def _is_rewarded(step: Step) -> bool:
-    return step.reward > 0
+            return Cause((note,))
+    return None

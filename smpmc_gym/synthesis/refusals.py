@@ -1,43 +1,41 @@
-"""Say why `synthesize` has no policy to return: there is none, or time ran out."""
+"""Put a proof that there is no policy into words, with its cause and what can be had instead."""
 
 from __future__ import annotations
 
+from smpmc_gym import _budget as budget
+from smpmc_gym._call import Call
 from smpmc_gym._deadline import Deadline
 from smpmc_gym._workers import Workers
 from smpmc_gym.check.normal_form import sign
-from smpmc_gym.errors import Infeasible, Undecided
-from smpmc_gym.model.problem import Outcome, Problem, Verdict
+from smpmc_gym.errors import Infeasible
+from smpmc_gym.loop import Fit, Searched
+from smpmc_gym.model.problem import Problem
 from smpmc_gym.policy.text import counted
 from smpmc_gym.solve.clash import narrowed, nearest
-from smpmc_gym.synthesis.models import MASKS
+from smpmc_gym.sources.family import FamilySource
+from smpmc_gym.sources.models import MASKS
+from smpmc_gym.sources.problem import Posed
 
 
-def refusal(
-    problem: Problem, outcome: Outcome, workers: Workers, deadline: Deadline, seconds: float
-) -> Infeasible | Undecided:
-    """Return the error for an outcome with no solution. Finding the cause may take `seconds`."""
-    if outcome.verdict is Verdict.UNKNOWN:
-        when = (
-            f"in the search, on a model of {problem.mdp.n_states - 1:,} states, with no certified "
-            f"policy and no proof that none exists"
-        )
-        return undecided(deadline, when, "Raise time_limit, or ask for less")
-    if len(names := outcome.contradiction) > 1:
-        return Infeasible(f"These constraints contradict each other: {'; '.join(names)}.")
-    if names:
-        return Infeasible(f"No policy can meet the constraint {names[0]}: it contradicts itself.")
-    deadline = deadline.within(seconds)
+def refusal(source: FamilySource, searched: Searched[Posed]) -> Infeasible:
+    """Return the error for a search that has refuted the request."""
+    posed = searched.relaxation
+    words = _proof(posed.problem, searched.answer.outcome.contradiction, source.call)
+    if posed.fit is Fit.BOUND:
+        words += f" This is shown on {source.PROVED_ON}, no policy does better."
+    return Infeasible(words)
+
+
+def _proof(problem: Problem, contradiction: tuple[str, ...], call: Call) -> str:
+    if len(contradiction) > 1:
+        return f"These constraints contradict each other: {'; '.join(contradiction)}."
+    if contradiction:
+        return f"No policy can meet the constraint {contradiction[0]}: it contradicts itself."
+    deadline = call.deadline.within(max(budget.LEAST_SECONDS_FOR_CAUSE, call.elapsed))
     if problem.conditions and len(_demands(problem)) > 1:
-        problem = narrowed(problem, workers, deadline.within(0.7 * deadline.remaining))
+        problem = narrowed(problem, call.workers, budget.FIRST_OF_TWO.of(deadline))
     proof = f"It is proved that no {_kind(problem)} {' and '.join(_demands(problem))}."
-    return Infeasible(proof + _attainable(problem, workers, deadline))
-
-
-def undecided(deadline: Deadline, when: str, advice: str) -> Undecided:
-    """Return the error for a deadline that came too soon."""
-    if deadline.interrupted:
-        return Undecided(f"Ctrl-C came {when}.")
-    return Undecided(f"Time ran out {when}. {advice}.")
+    return proof + _attainable(problem, call.workers, deadline)
 
 
 def _kind(problem: Problem) -> str:

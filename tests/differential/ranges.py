@@ -24,7 +24,7 @@ import numpy as np
 from gymnasium.envs.toy_text.utils import categorical_sample
 
 import smpmc_gym as sg
-from smpmc_gym.solve.ranges import lifting
+from smpmc_gym.solve import lifting
 from tests.export.batch.forcing import forced
 
 ROUNDING = 2e-6

@@ -14,12 +14,14 @@ import numpy as np
 import z3
 
 import smpmc_gym as sg
+from smpmc_gym import loop
 from smpmc_gym._deadline import Deadline
 from smpmc_gym.export import family_model
 from smpmc_gym.solve.exact.lra import solve_lra
 from smpmc_gym.solve.local.reshaping.base import Editing
 from smpmc_gym.solve.portfolio import lineup
-from smpmc_gym.synthesis import stages
+from smpmc_gym.sources import choice
+from smpmc_gym.sources.family import Whole
 from tests.differential.cases import CASES_PER_WORLD, random_case
 from tests.differential.environment import FEATURES, Style, make_family, variant_of
 from tests.differential.judge import Answer, Judge
@@ -53,10 +55,11 @@ class _Setting:
         self.features = (lambda observation: named[observation - 3]) if self.style.packed else None
         self.values, self._models = {}, {}
 
-    def export_once(self, objective):
-        if objective not in self._models:
+    def source(self, request, call):
+        """Return the whole models, each of which is exported only once for the world."""
+        for objective in set(request.objectives) - set(self._models):
             self._models[objective] = family_model(self.family, objective, self.features)
-        return self._models[objective]
+        return Whole(request, call, [self._models[objective] for objective in request.objectives])
 
 
 def run_trial(seed, strategy=None, kept=None):
@@ -68,7 +71,7 @@ def run_trial(seed, strategy=None, kept=None):
     judge = Judge(case, kept["setting"].values)
     workers = rng.choices(list(WORKERS), WORKERS.values())[0]
     strategy = strategy or rng.choice([("all", "editing first")[seed % 2], "smpmc", "refinement"])
-    with mock.patch.object(stages, "answer_in_time", wraps=stages.answer_in_time) as engine:
+    with mock.patch.object(loop, "answer_in_time", wraps=loop.answer_in_time) as engine:
         answer = _ask(case, kept["setting"], judge, strategy, workers)
     trial = Trial(list(judge.faults(answer)), _kinds(case))
     trial.coverage += [("strategy", strategy), ("workers", workers), ("verdict", answer.verdict)]
@@ -105,9 +108,8 @@ def _ask(case, setting, judge, strategy, workers):
         warnings.filterwarnings("ignore", message=".*(same|no entry)")
         warnings.filterwarnings("ignore", module=__name__)  # The notes on a poor answer.
         if case.seed % _ONE_IN_FULL:
-            export = setting.export_once
-            stack.enter_context(mock.patch.object(stages.Synthesis, "_whole_model", export))
-            stack.enter_context(mock.patch.object(stages, "check_policy"))
+            stack.enter_context(mock.patch.object(choice, "source_for_search", setting.source))
+            stack.enter_context(mock.patch("smpmc_gym.synthesis.finish.audit"))
             stack.enter_context(mock.patch("smpmc_gym.export.family.check_model"))
         if strategy == "editing first":
             stack.enter_context(mock.patch.object(Editing, "entry_cost", -10_000_000))

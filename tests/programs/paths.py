@@ -3,9 +3,9 @@
 import contextlib
 from unittest import mock
 
-from smpmc_gym.export import family
+from smpmc_gym import _budget
+from smpmc_gym.export import FamilyExport, family
 from smpmc_gym.export.batch.batcher import Batcher
-from smpmc_gym.export.on_demand import OnDemandExport
 from smpmc_gym.export.ranges import listed
 from tests.export.batch.forcing import forced
 
@@ -31,9 +31,14 @@ def _one_graph_in_batches():
         yield
 
 
-def on_demand():
-    """Have `synthesize` take the whole model for too large."""
-    return mock.patch.object(OnDemandExport, "whole", lambda *_, **__: None)
+@contextlib.contextmanager
+def on_demand(seconds_to_complete=0):
+    """Have `synthesize` take the whole model for too large, and give it so long to find out."""
+    with (
+        mock.patch.object(FamilyExport, "whole", lambda *_, **__: None),
+        mock.patch.object(_budget, "COMPLETING", _budget.Allowance(most=seconds_to_complete)),
+    ):
+        yield
 
 
 PATHS = {
@@ -67,4 +72,4 @@ def exported(sampled_check):
 
 def without_last_check():
     """Skip the real play of a policy before it is returned."""
-    return mock.patch("smpmc_gym.synthesis.stages.check_policy")
+    return mock.patch("smpmc_gym.sources.audit.check_policy")

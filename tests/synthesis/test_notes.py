@@ -6,7 +6,7 @@ import gymnasium as gym
 import pytest
 
 import smpmc_gym as sg
-from smpmc_gym.synthesis import stages
+from smpmc_gym import _budget
 from tests.lakes import three_rates
 
 
@@ -125,6 +125,6 @@ def test_a_good_answer_has_no_note():
 
 
 def test_infeasible_says_what_can_be_had(monkeypatch):
-    monkeypatch.setattr(stages, "_LEAST_SECONDS_FOR_CAUSE", 60)
+    monkeypatch.setattr(_budget, "LEAST_SECONDS_FOR_CAUSE", 60)
     with pytest.raises(sg.Infeasible, match=r"The best that can be had is 0\.165321\.$"):
         sg.synthesize(three_rates(), threshold=0.6, max_nodes=5)

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import smpmc_gym as sg
-from smpmc_gym.synthesis import stages
+from smpmc_gym import _budget
 from tests.lakes import three_maps, three_rates
 
 RATES, MAPS = three_rates(), three_maps()
@@ -60,7 +60,7 @@ def test_a_limit_that_only_a_tie_meets_is_not_infeasible():
 
 
 def test_infeasible_names_the_conditions_that_clash_and_no_others(monkeypatch):
-    monkeypatch.setattr(stages, "_LEAST_SECONDS_FOR_CAUSE", 60)
+    monkeypatch.setattr(_budget, "LEAST_SECONDS_FOR_CAUSE", 60)
     limits = [sg.AtMost(HOLE, 1), sg.AtLeast(GOAL, 0.15), sg.Forbid("UP"), sg.AtMost(STEPS, 20)]
     with pytest.raises(sg.Infeasible) as error:
         sg.synthesize(RATES, constraints=limits[:2] + limits[3:], threshold=0.01, max_nodes=5)

@@ -12,8 +12,8 @@ from smpmc_gym.comparison.baselines.masking import Shield, shielded
 from smpmc_gym.envs.record import Variant
 from smpmc_gym.envs.training import FamilyEnv
 from smpmc_gym.evaluation.agents import Agent
+from smpmc_gym.evaluation.chains import summary_in
 from smpmc_gym.evaluation.episodes import NumpyActions, Scored
-from smpmc_gym.evaluation.exact import verify_in
 from smpmc_gym.evaluation.setting import Setting
 
 _CHECKPOINTS = 10
@@ -43,7 +43,7 @@ class TrainingEnv(FamilyEnv):
     def _make(self, variant: Variant) -> gym.Env:
         sign = 1 if self._setting.maximize else -1
         scored: gym.Env = Scored(variant, self._setting)
-        scored = NumpyActions(scored) if self._setting.model().notes.numpy_actions else scored
+        scored = NumpyActions(scored) if self._setting.model.notes.numpy_actions else scored
         return TimeLimit(TransformReward(scored, lambda r: sign * float(r)), _LONGEST_EPISODE)
 
 
@@ -71,7 +71,7 @@ class Checkpoints:
     def offer(self, agent: Agent, snapshot: Callable[[], Any]) -> None:
         """Keep what `snapshot` returns if the agent is the best so far."""
         setting = self.setting
-        result = verify_in(setting, shielded(agent, setting), _MOST_VARIANTS)
+        result = summary_in(setting, shielded(agent, setting), _MOST_VARIANTS)
         sign = 1 if setting.maximize else -1
         worst, mean = sign * result.value, sign * result.mean
         rating = (mean, worst) if self._by_mean else (worst, mean)

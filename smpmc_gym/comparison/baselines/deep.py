@@ -74,7 +74,7 @@ def train(algorithm: str, checkpoints: Checkpoints, seed: int) -> Network:
     from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
 
     setting, steps = checkpoints.setting, checkpoints.steps
-    encoding = OneHot(setting.model())
+    encoding = OneHot(setting.model)
     tasks = [TrainingEnv(setting) for _ in range(_PARALLEL_ENVS)]
     envs = DummyVecEnv([partial(_encoded, task, encoding) for task in tasks])
     settings = {**_SETTINGS[algorithm], "gamma": tasks[0].discount, "seed": seed, "device": "cpu"}

@@ -18,14 +18,14 @@ class Shield:
     """Replaces a masked action by the first one that is allowed."""
 
     def __init__(self, setting: Setting) -> None:
-        self._actions = setting.model().interface.actions
+        self._actions = setting.model.interface.actions
         with setting.family[0].make() as env:
             self._space: gym.Space[Any] = env.action_space
 
     @classmethod
     def of(cls, setting: Setting) -> Shield | None:
         """Return one if the model has masked actions."""
-        return cls(setting) if len(setting.model().mdp.masked_branches) else None
+        return cls(setting) if len(setting.model.mdp.masked_branches) else None
 
     def allowed(self, mask: Bools) -> list[Any]:
         """Return the actions that a mask leaves, in order."""

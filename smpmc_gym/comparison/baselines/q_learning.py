@@ -78,7 +78,7 @@ class QTable:
 def train(checkpoints: Checkpoints, seed: int) -> QTable:
     """Return the best table of one run."""
     setting, steps = checkpoints.setting, checkpoints.steps
-    table = QTable(setting.model().interface)
+    table = QTable(setting.model.interface)
     with TrainingEnv(setting) as env:
         for taken in islice(table.learn(env, steps, seed), steps):
             if checkpoints.is_due(taken) or taken == steps:

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from smpmc_gym._budget import SHARE_FOR_PLAY
 from smpmc_gym._deadline import Deadline, OutOfTime
 from smpmc_gym._garbage import rarely_collected
 from smpmc_gym.envs.record import Assignment
@@ -23,7 +24,6 @@ from smpmc_gym.export.standins.global_generators import sole_use
 from smpmc_gym.export.state.locations import shared_state_kept
 from smpmc_gym.policy.agent import Policy
 
-SHARE_OF_THE_CALL = 0.05
 _LEAST_STEPS, _LEAST_EPISODES, _PATIENCE = 600, 12, 0.25
 """Even a quick call plays so much, unless that takes more than so many seconds."""
 _FEW_VARIANTS, _MOST_VARIANTS = 4, 200
@@ -67,7 +67,7 @@ def check_player(
     chance, began = random.Random(0), time.monotonic()
     variants = model.sample_variants(_MOST_VARIANTS, chance) if among is None else among
     others = [other for other in variants if other != first]
-    few, budget = min(_FEW_VARIANTS, 1 + len(others)), SHARE_OF_THE_CALL * seconds
+    few, budget = min(_FEW_VARIANTS, 1 + len(others)), SHARE_FOR_PLAY * seconds
     deadline = Deadline(2 * (budget + _PATIENCE))
     with suppress(OutOfTime):
         for done, assignment in enumerate([first, *others]):

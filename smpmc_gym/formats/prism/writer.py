@@ -4,18 +4,19 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from smpmc_gym._arguments import real_number
+from smpmc_gym._support import Use, refuse_clashes
 from smpmc_gym._warnings import warn
-from smpmc_gym.envs.family import as_family, record_of
+from smpmc_gym.envs.family import FamilyLike, as_family, record_of
 from smpmc_gym.export import family_model
+from smpmc_gym.export.held import Model
 from smpmc_gym.formats.prism.header import FORALL_NOTE, HEADER, is_exported
 from smpmc_gym.formats.prism.program import VARIANT_PREFIX, Program, number
+from smpmc_gym.model.conditions import read_threshold
 from smpmc_gym.model.mdp import END, NONE, START, ColoredMDP
-from smpmc_gym.model.objectives import Objective, Reach, as_objective
+from smpmc_gym.model.objectives import Objective, as_objective
 from smpmc_gym.policy.features import Features
 from smpmc_gym.policy.output import PathLike, as_path, check_writable, write_text
 
@@ -30,7 +31,7 @@ _FILES = (
 
 
 def export_sketch(
-    family: Any,
+    family: FamilyLike | Model,
     folder: PathLike,
     objective: Objective | None = None,
     *,
@@ -47,17 +48,14 @@ def export_sketch(
     The property asks for `threshold` or, without one, for the optimum. Only files of an earlier
     export are overwritten.
     """
-    family, objective = as_family(family), as_objective(objective)
-    if threshold is not None:
-        span = {"least": 0, "most": 1} if isinstance(objective, Reach) else {}
-        threshold = real_number("threshold", threshold, **span)
-    if ranges := record_of(family).ranges:
-        raise ValueError(
-            f"A sketch has only listed options, and {' and '.join(ranges)} has a Range. List some "
-            f"values instead."
-        )
+    held = family if isinstance(family, Model) else None
+    variants = as_family(family) if held is None else held.family
+    objective = as_objective(objective) if held is None else held._asked(objective)
+    features = features if held is None else held._own_features(features)
+    threshold = read_threshold(threshold, objective)
+    refuse_clashes({Use.EXPORT_SKETCH: True, Use.RANGE: " and ".join(record_of(variants).ranges)})
     paths = _prepare(as_path(folder))
-    model = family_model(family, objective, features)
+    model = family_model(variants, objective, features) if held is None else held._listed(objective)
     names = model.interface.feature_names, model.interface.action_names
     program = Program(model.mdp, model.feature_values, *names, sign=_sign(model.mdp))
     question = list(_question(program, threshold))

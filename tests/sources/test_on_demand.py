@@ -1,6 +1,7 @@
 """Answers on families that are not exported whole, against closed forms and whole exports."""
 
 import math
+import warnings
 
 import gymnasium as gym
 import numpy as np
@@ -8,7 +9,9 @@ import pytest
 
 import smpmc_gym as sg
 from smpmc_gym._deadline import OutOfTime
-from smpmc_gym.export import on_demand
+from smpmc_gym.export import FamilyExport
+from tests.programs.paths import on_demand
+from tests.synthesis.test_notes import Cue, lakes
 
 
 class Dials(gym.Env):
@@ -62,7 +65,7 @@ def test_a_start_becomes_a_tree_before_anything_around_it_is_explored(monkeypatc
     def no_time(*_):
         raise OutOfTime
 
-    monkeypatch.setattr(on_demand.OnDemandExport, "widen", no_time)
+    monkeypatch.setattr(FamilyExport, "widen", no_time)
     family = dials(vary={"grip": [1.0, 0.5]}, max_states=60)
     policy = sg.synthesize(family, start=lambda seen: 3 if seen[0] else 0)
     assert policy.n_nodes <= 3 and policy.certificate.value >= -20 - 1e-6
@@ -92,11 +95,11 @@ MAPS = [
     ],
     ids=str,
 )
-def test_witnesses_claim_no_more_than_the_whole_export_proves(question, monkeypatch):
+def test_witnesses_claim_no_more_than_the_whole_export_proves(question):
     family = sg.EnvFamily("FrozenLake-v1", vary={"desc": MAPS}, success_rate=0.8)
     whole = sg.synthesize(family, **question)
-    monkeypatch.setattr(on_demand.OnDemandExport, "whole", lambda *_, **__: None)
-    policy = sg.synthesize(family, **question)
+    with on_demand():
+        policy = sg.synthesize(family, **question)
     found, best = policy.certificate, whole.certificate
     exact = sg.verify(policy, family)
     assert found.value == pytest.approx(exact.mean if "over" in question else exact.value)
@@ -105,12 +108,47 @@ def test_witnesses_claim_no_more_than_the_whole_export_proves(question, monkeypa
         assert found.value >= 0.3
         assert not found.minimal or policy.n_nodes == whole.n_nodes
     else:
-        assert found.optimal == ("over" not in question)
+        assert found.optimal == ("over" not in question or not policy.notes)
         assert not found.optimal or found.value == pytest.approx(best.value)
 
 
-def test_a_witness_can_prove_that_there_is_no_policy(monkeypatch):
-    monkeypatch.setattr(on_demand.OnDemandExport, "whole", lambda *_, **__: None)
-    family = sg.EnvFamily("FrozenLake-v1", vary={"desc": [*MAPS, ["SHG", "HFF", "FFF"]]})
-    with pytest.raises(sg.Infeasible):
+def test_a_witness_can_prove_that_there_is_no_policy():
+    family = sg.EnvFamily("FrozenLake-v1", vary={"desc": [["SHG", "HFF", "FFF"], *MAPS]})
+    with on_demand(), pytest.raises(sg.Infeasible, match="shown on some of the variants"):
         sg.synthesize(family, threshold=0.01, max_nodes=3)
+
+
+def what_is_said(family, question):
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        try:
+            policy = sg.synthesize(family, **question)
+        except sg.Infeasible as proof:
+            return str(proof)
+    proved = policy.certificate
+    return policy.notes, [str(w.message) for w in caught], proved.optimal, proved.minimal
+
+
+@pytest.mark.parametrize(
+    ("family", "question"),
+    [
+        (lakes("SF FG", "SH HG", "SF HG"), {}),
+        (lakes("SF FG", "SH FG", "SG FF", "SF HG"), {"max_nodes": 3}),
+        (lakes("SF FG", "SH FG", "SF HG"), {"threshold": 0.5}),
+        (lakes("SF FG", "SF HG"), {"threshold": 0.5}),
+        (lakes("SF FG", "SH FG", "SF HG"), {"over": "mean"}),
+        (lakes("SFFG HHHH", "SFFG HHHF"), {"objective": sg.Cost(lambda step: 1)}),
+        (sg.EnvFamily(Cue, vary={"answers": [(0,), (1,)]}), {}),
+        (sg.EnvFamily("FrozenLake-v1", vary={"success_rate": [0.5, 0.6]}, is_slippery=False), {}),
+        (sg.gridworld_family("S . . . . . . G", max_episode_steps=5), {}),
+    ],
+)
+def test_a_small_family_gets_the_same_words_whole_and_on_demand(family, question):
+    whole = what_is_said(family, question)
+    with on_demand(seconds_to_complete=60):
+        assert what_is_said(family, question) == whole
+
+
+def test_a_policy_that_never_succeeds_is_warned_of_where_only_a_part_is_explored():
+    with on_demand(), pytest.warns(UserWarning, match=r"can never earn a reward where desc="):
+        policy = sg.synthesize(lakes("SH HG", "SF FG", "SF HG"))
+    assert policy.certificate.value == 0 and "start=" in policy.notes[0]

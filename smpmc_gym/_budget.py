@@ -1,0 +1,81 @@
+"""How the time of one call is shared among its stages.
+
+Every stage gets its deadline from the call's by one of the allowances below. Stages that end after
+the limit come last, and are together so short that the call keeps its promise about time.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+from smpmc_gym._deadline import Deadline
+
+
+@dataclass(frozen=True)
+class Allowance:
+    """The time that a stage may take."""
+
+    share: float = 1.0
+    """Of the time that is left when the stage begins."""
+    most: float = math.inf
+    """In seconds."""
+    overtime: float = 0.0
+    """The seconds by which the stage may end after the deadline that it is taken from."""
+
+    def of(self, deadline: Deadline) -> Deadline:
+        """Return the deadline of a stage that begins now."""
+        late = deadline.overtime(self.overtime)
+        seconds = math.inf if self.share == 1 else self.share * late.remaining
+        return late.within(min(seconds, self.most))
+
+
+ALL_THAT_IS_LEFT = Allowance()
+
+# Export
+
+WHOLE_EXPORT = (0.45, 0.7)
+"""The shares after which a whole export is given up: at first, and once its end is in sight."""
+FIRST_WITNESS = Allowance(0.7, most=20)
+EXPLORING = Allowance(0.25, most=20)
+COMPLETING = Allowance(0.1, most=1)
+"""For the variants that are still missing when a search on some of them has come to its end."""
+
+# Search
+
+SEARCH_ON_A_PART = Allowance(0.3, most=20)
+SEARCH_ON_POINTS = Allowance(0.85)
+"""The rest is for the bound over a range, and for another round if a point between fails."""
+SHARE_FOR_TIES = 0.03
+"""For a quicker policy among those that are as good and as small."""
+
+# Checks
+
+FIRST_CHECKPOINT = 1.0
+"""The seconds of search after which the best policy so far is first certified."""
+SEARCH_PER_CHECKPOINT = 12
+"""How many times longer than a checkpoint the search then goes on."""
+PLANNED_OVERTIME = 0.5
+"""The seconds after the deadline by which the last certification is meant to end."""
+LAST_CHECK = Allowance(overtime=3)
+OVERTIME_PER_CHECKPOINT = 6
+"""To be late is better than to lose the best policy, so a slow last check may overrun further."""
+LAST_BOUND = Allowance(overtime=0.3)
+"""For a bound on all policies, where the search has none yet."""
+BOUND_OVER_RANGES = Allowance(0.8)
+"""The rest is for Storm."""
+SHARE_FOR_PLAY = 0.05
+"""Of the time that the call has taken."""
+PLAY = Allowance(overtime=0.5)
+
+# Explanations
+
+NOTES = Allowance(overtime=0.7)
+LEAST_SECONDS_FOR_NOTES = 10.0
+"""Otherwise they take at most as long as the call has so far."""
+LEAST_SECONDS_FOR_CAUSE = 3.0
+"""For why there is no policy. It likewise takes no longer than the call has."""
+FIRST_OF_TWO = Allowance(0.7)
+"""For a search whose result a second one builds on."""
+ONE_OF_SEVERAL = Allowance(0.4)
+"""For one of several questions that an explanation can do without."""

@@ -1,0 +1,247 @@
+"""The one loop behind every question, and the one function that makes claims.
+
+A *source* stands for the truth: a whole model, a family that is explored on demand, every point of
+a range, a sketch. It offers a *relaxation*, which is a problem that the engine can search. It
+*checks* the policy that the search proposes against the truth, and it *refines* the relaxation
+where that policy did badly. The loop keeps the best policy that has passed its check.
+
+A value is claimed from the check alone. The search adds `bound`, `optimal`, `minimal` and proofs
+that there is no policy, as far as the relaxation's fit lets them carry over to the truth.
+"""
+
+from __future__ import annotations
+
+import enum
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import Generic, NamedTuple, TypeVar
+
+from smpmc_gym._budget import Allowance
+from smpmc_gym._call import Call
+from smpmc_gym._deadline import OutOfTime
+from smpmc_gym.check.compiling import load_kernels
+from smpmc_gym.check.normal_form import sign
+from smpmc_gym.model.equality import are_equal, margin
+from smpmc_gym.model.problem import Problem, Solution, Verdict
+from smpmc_gym.solve.anytime import Answer, answer_in_time
+
+
+class Fit(enum.Enum):
+    """How a relaxation stands to the truth."""
+
+    EXACT = enum.auto()
+    """Each policy has its true value."""
+    BOUND = enum.auto()
+    """No policy is worse than it truly is, as when only some of the variants are there."""
+    GUESS = enum.auto()
+    """Values may err either way, so the search proves nothing."""
+
+
+def _is_same(first: float, second: float) -> bool:
+    """Half of the margin of equality may have been used by the search."""
+    return first == second or abs(first - second) <= margin(first) / 2
+
+
+@dataclass(frozen=True)
+class Relaxation:
+    """A problem that the engine searches in place of the truth."""
+
+    problem: Problem
+    fit: Fit = Fit.EXACT
+    allowance: Allowance | None = None
+    """The time for its search. None: all that the end of the call can spare."""
+    is_near: Callable[[float, float], bool] = _is_same
+    """Whether what is proved of one value may be claimed for another."""
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """What a check has shown of one policy."""
+
+    value: float
+    is_valid: bool = True
+    """Whether the policy meets the threshold and the side conditions."""
+    nodes: int | None = None
+
+
+R = TypeVar("R", bound=Relaxation)
+E = TypeVar("E", bound=Evidence)
+
+
+@dataclass(frozen=True)
+class Searched(Generic[R]):
+    """A relaxation, with the engine's answer to it."""
+
+    relaxation: R
+    answer: Answer
+
+    @property
+    def solution(self) -> Solution | None:
+        return self.answer.outcome.solution
+
+    @property
+    def is_refuted(self) -> bool:
+        """Whether it is proved that no policy meets the demands."""
+        is_unsat = self.answer.outcome.verdict is Verdict.UNSAT
+        return is_unsat and self.relaxation.fit is not Fit.GUESS
+
+
+class Claims(NamedTuple):
+    """What is proved of a policy beside its value. The fields are those of a `Certificate`."""
+
+    bound: float
+    optimal: bool
+    minimal: bool
+
+
+@dataclass(frozen=True)
+class Checked(Generic[R, E]):
+    """A policy that was proposed, with the evidence on it."""
+
+    searched: Searched[R]
+    evidence: E
+    is_as_searched: bool = True
+    """False if the policy was swapped for another, which need not be as small."""
+    best_table: float | None = None
+    """The true value of a table that a tree could copy, if one is known."""
+
+    @property
+    def claims(self) -> Claims:
+        """Return what the search proves of this policy in truth.
+
+        No policy does better in truth than in a relaxation that bounds it. So the search's bound
+        holds as it is, and so does its proof that no smaller tree reaches a threshold. All else
+        was shown for the value in the relaxation, and holds if the true value is as good.
+        """
+        relaxation, solution = self.searched.relaxation, self.searched.solution
+        problem, value, is_near = relaxation.problem, self.evidence.value, relaxation.is_near
+        if solution is None or relaxation.fit is Fit.GUESS:
+            bound = _trivial_bound(problem)
+            return Claims(bound, optimal=is_near(bound, value), minimal=False)
+        keeps_value = is_near(solution.value, value)
+        if problem.threshold is not None:
+            keeps_demand = True
+        elif relaxation.fit is Fit.EXACT or problem.has_size:
+            keeps_demand = keeps_value
+        else:  # The demand is to come near the best table, of which only a bound is known.
+            attained = [value] if self.best_table is None else [value, self.best_table]
+            keeps_demand = keeps_value and any(is_near(solution.bound, v) for v in attained)
+        minimal = solution.minimal and keeps_demand and self.is_as_searched
+        return Claims(solution.bound, solution.optimal and keeps_value, minimal)
+
+    @property
+    def awaits_table(self) -> bool:
+        """Whether `minimal` would hold if a table were known to attain the bound."""
+        claims = self.claims
+        return not claims.minimal and replace(self, best_table=claims.bound).claims.minimal
+
+    @property
+    def is_final(self) -> bool:
+        """Whether the question is answered, so that another round could add only to the claims."""
+        has_threshold = self.searched.relaxation.problem.threshold is not None
+        return self.evidence.is_valid and (has_threshold or self.claims.optimal)
+
+    def replaces(self, old: Checked[R, E] | None) -> bool:
+        """Return whether this is the better answer. Of two equals, the later has the best bound."""
+        if not self.evidence.is_valid or old is None:
+            return self.evidence.is_valid
+        problem, ours, theirs = self.searched.relaxation.problem, self.evidence, old.evidence
+        is_as_small = (ours.nodes or 0) <= (theirs.nodes or 0)
+        if problem.threshold is not None:
+            return is_as_small
+        if self.claims.optimal or old.claims.optimal:
+            return self.claims.optimal
+        if are_equal(ours.value, theirs.value):
+            return is_as_small
+        return sign(problem.mdp) * (ours.value - theirs.value) > 0
+
+
+@dataclass
+class Rounds(Generic[R, E]):
+    """What the rounds of the loop have come to."""
+
+    searched: Searched[R] | None = None
+    """The last search, or the last one that refuted the demands."""
+    latest: Checked[R, E] | None = None
+    """The policy of this round, if it has one that could be checked."""
+    best: Checked[R, E] | None = None
+
+    @property
+    def is_refuted(self) -> bool:
+        return self.searched is not None and self.searched.is_refuted
+
+    @property
+    def is_settled(self) -> bool:
+        """Whether the question has its answer."""
+        return self.is_refuted or (self.best is not None and self.best.is_final)
+
+
+class Source(ABC, Generic[R, E]):
+    """Where the problems to search come from, and what policies are checked against."""
+
+    def __init__(self, call: Call) -> None:
+        self.call = call
+
+    @abstractmethod
+    def relaxation(self, best: E | None) -> R:
+        """Return the problem to search next, which starts from the best policy so far."""
+
+    def search(self, relaxation: R) -> Searched[R]:
+        """Have the engine answer a relaxation."""
+        answer = answer_in_time(relaxation.problem, self.call, relaxation.allowance)
+        return Searched(relaxation, answer)
+
+    @abstractmethod
+    def check(self, searched: Searched[R]) -> E | None:
+        """Return the truth about the policy that a search found, or None if it has no value."""
+
+    def refine(self, rounds: Rounds[R, E]) -> bool:
+        """Bring the relaxation nearer to the truth. Return whether another round is of use."""
+        return False
+
+    def run(self) -> Rounds[R, E]:
+        """Search, check and refine, until that is of no more use or the deadline comes."""
+        rounds: Rounds[R, E] = Rounds()
+        with suppress(OutOfTime):
+            self._round(rounds)
+            while self.refine(rounds):
+                self._round(rounds)
+        return rounds
+
+    def _round(self, rounds: Rounds[R, E]) -> None:
+        best = None if rounds.best is None else rounds.best.evidence
+        searched = self.search(self.relaxation(best))
+        if searched.is_refuted or not rounds.is_refuted:
+            rounds.searched = searched
+        evidence = None if searched.solution is None else self.check(searched)
+        rounds.latest = None if evidence is None else Checked(searched, evidence)
+        if rounds.latest is not None and rounds.latest.replaces(rounds.best):
+            rounds.best = rounds.latest
+
+
+class Given(Source[Relaxation, Evidence]):
+    """A problem that is itself the truth, as that of a sketch is."""
+
+    def __init__(self, problem: Problem, call: Call) -> None:
+        super().__init__(call)
+        self._problem = problem
+        load_kernels(call.deadline, with_horizon=problem.has_horizon)
+
+    def relaxation(self, best: Evidence | None) -> Relaxation:
+        return Relaxation(self._problem)
+
+    def check(self, searched: Searched[Relaxation]) -> Evidence:
+        """The engine has had Storm check its solution."""
+        solution = searched.solution
+        assert solution is not None
+        return Evidence(solution.value, nodes=solution.tree.n_nodes if solution.tree else None)
+
+
+def _trivial_bound(problem: Problem) -> float:
+    measure = problem.mdp.measure
+    if measure.is_probability:
+        return float(measure.maximize)
+    return sign(problem.mdp) * math.inf

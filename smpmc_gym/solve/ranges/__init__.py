@@ -1,1 +1,0 @@
-"""Prove a value for every point of some ranges of probabilities."""

@@ -1,0 +1,174 @@
+"""`verify`: the exact value of any deterministic agent, and of its side conditions."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+from smpmc_gym._arguments import whole_number
+from smpmc_gym._call import Call, open_call
+from smpmc_gym._deadline import OutOfTime
+from smpmc_gym._support import Use, refuse_clashes
+from smpmc_gym._workers import ExecutorLike
+from smpmc_gym.constraints.kinds import as_constraints
+from smpmc_gym.envs.family import FamilyLike
+from smpmc_gym.errors import CertificationError, Undecided
+from smpmc_gym.evaluation.agents import Agent, as_agent
+from smpmc_gym.evaluation.reports import Verification
+from smpmc_gym.evaluation.setting import Setting, features_of
+from smpmc_gym.export.held import Model
+from smpmc_gym.model.conditions import Demand, SideCondition
+from smpmc_gym.model.objectives import Objective
+from smpmc_gym.policy import Policy
+from smpmc_gym.policy.certificate import ByVariant, variant_key
+from smpmc_gym.policy.features import Features
+from smpmc_gym.sources.request import Request
+
+if TYPE_CHECKING:
+    from smpmc_gym.evaluation.chains import Asking
+
+_PASS_AGAIN = "A file holds no functions. To check the side conditions, pass them as constraints=."
+
+
+def verify(
+    agent: Agent,
+    family: FamilyLike | Model,
+    objective: Objective | None = None,
+    *,
+    constraints: Iterable[SideCondition] | None = None,
+    features: Features | None = None,
+    time_limit: float | None = None,
+    max_variants: int = 10_000,
+    max_memory: int = 10_000,
+    workers: int | None = None,
+    executor: ExecutorLike | None = None,
+) -> Verification:
+    """Return an agent's value in each variant, with no sampling error.
+
+    `.value` is the worst of them, and `.mean` their mean. With a `Range`, `.value` is a bound that
+    is proved for every point, and `.values` and `.mean` are of some points. A `Reach` counts as a
+    goal, so its worst value is the lowest. For a risk, read `.highest`, or pass it as a constraint.
+
+    Args:
+        agent: A policy, anything with Stable-Baselines3's `predict`, whose `state` is followed, or
+            a function from observation to action, which is taken to have no memory.
+        family: A family, one environment, an id, a list of environments, or a `Model`.
+        objective: By default the policy's own, or else `Return()`.
+        constraints: `AtLeast` and `AtMost`, by default the policy's own. `.constraints` has the
+            value of each in its own worst variant, and `.holds` says whether all are met.
+        features: What `step.features` holds. By default the policy's own, or else the family's.
+        time_limit: Seconds for the whole call, or None.
+        max_variants: Of a larger family, `.values` has a sample of this size. `.value` is still
+            the worst of all.
+        max_memory: The most states that `predict` may return.
+        workers: How many processes export the family.
+        executor: A `concurrent.futures.Executor` or a Dask `Client` to export on.
+
+    Raises:
+        ValueError: The agent is not deterministic, its state keeps growing, it takes a masked
+            action, or it gains for ever.
+        ExportError: The environment has no exact model.
+        Undecided: Time ran out.
+
+    Example:
+        assert verify(policy, family, constraints=[AtMost(Reach(crash), 0.01)]).holds
+    """
+    from smpmc_gym.evaluation.chains import Asking  # It brings in Z3, Storm and numba.
+
+    agent = as_agent(agent)
+    setting = Setting.of(agent, family, objective, features)
+    max_memory = whole_number("max_memory", max_memory, least=1)
+    max_variants = whole_number("max_variants", max_variants, least=1)
+    asking = Asking(agent, setting.gives_masks_to(agent), max_memory, max_variants)
+    setting = setting.under_masks if asking.reads_masks else setting
+    with open_call(time_limit, workers, executor) as call:
+        try:
+            if constraints is None and isinstance(agent, Policy):
+                return _with_own_conditions(agent, asking, setting, call)
+            return _verified(asking, setting, _side_conditions(constraints), call)
+        except OutOfTime:
+            advice = "Raise time_limit, or estimate the value with evaluate"
+            raise call.undecided("before the agent was verified", advice) from None
+
+
+def _side_conditions(constraints: object) -> list[SideCondition]:
+    given = as_constraints(constraints)
+    for other in (c for c in given if not isinstance(c, SideCondition)):
+        refuse_clashes({Use.VERIFY: True, Use.DECISION_CONSTRAINT: repr(other)})
+    return [c for c in given if isinstance(c, SideCondition)]
+
+
+def _with_own_conditions(
+    policy: Policy, asking: Asking, setting: Setting, call: Call
+) -> Verification:
+    """Check the side conditions that the policy was made for. If that fails, say why, and go on.
+
+    They were written for another call, so they may not fit this family, or this model.
+    """
+    conditions, why = policy.certificate.conditions, _PASS_AGAIN
+    if conditions and policy.side_conditions:
+        try:
+            return _verified(asking, setting, list(policy.side_conditions), call)
+        except (OutOfTime, Undecided, CertificationError):
+            raise
+        except Exception as error:
+            why = f"The policy's own side conditions cannot be checked here: {error}"
+    result = _verified(asking, setting, [], call)
+    return replace(
+        result,
+        constraints=(math.nan,) * len(conditions),
+        conditions=conditions,
+        met=(None,) * len(conditions),
+        notes=(*result.notes, *[why] * bool(conditions)),
+    )
+
+
+def _verified(
+    asking: Asking, setting: Setting, sides: list[SideCondition], call: Call
+) -> Verification:
+    from smpmc_gym.sources.audit import audit
+    from smpmc_gym.sources.choice import source_for_agent
+
+    source = source_for_agent(_request(asking.agent, setting, sides), call, asking)
+    chains = source.chains(asking)
+    own, maximize = chains[0], setting.maximize
+    summary = own.summary(asking.max_variants)
+    measured = source.measure(chains, thorough=False)
+    opposite = own.facing(not maximize).measure(Demand(not maximize), thorough=False)
+    audit(asking, measured, call)
+    worst, others = measured[0], measured[1 : 1 + len(sides)]
+    curves = own.curves(worst.worst_variant)
+    values = summary.values
+    if curves:
+        values = ByVariant([*values.items(), (worst.worst_variant, worst.values[worst.worst])])
+    # The bounds over ranges may differ from the points in the last digits.
+    shown = [worst.value, opposite.value, *values.values()]
+    shown += [value for curve in curves.values() for _, value in curve]
+    return Verification(
+        value=min(shown) if maximize else max(shown),
+        worst_variant=variant_key(worst.worst_variant),
+        values=values,
+        mean=summary.mean,
+        n_variants=own.model.family.size,
+        maximize=maximize,
+        curves=curves,
+        notes=tuple(note for each in measured for note in each.notes),
+        lowest=min(shown),
+        highest=max(shown),
+        is_probability=own.mdp.measure.is_probability,
+        constraints=tuple(each.value for each in others),
+        conditions=tuple(map(repr, sides)),
+        met=tuple(each.is_met for each in others),
+    )
+
+
+def _request(agent: Agent, setting: Setting, sides: list[SideCondition]) -> Request:
+    features = setting.features
+    if features is None and setting.held is None and isinstance(agent, Policy):
+        features = features_of(agent.interface, [side.objective for side in sides])
+    family = setting.held or setting.family
+    return Request.of(
+        family, setting.objective, constraints=sides, features=features, drives_whole_episodes=False
+    )

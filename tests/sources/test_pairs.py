@@ -1,0 +1,99 @@
+"""Every pair of features either gives a policy whose claims `verify` confirms, or is refused."""
+
+import contextlib
+import itertools
+import warnings
+
+import gymnasium as gym
+import numpy as np
+import pytest
+
+import smpmc_gym as sg
+from tests.programs.paths import on_demand
+
+
+class Ledge(gym.Env):
+    """Walk or run for four metres. To run may end in a fall, and is masked on the last metre."""
+
+    observation_space, action_space = gym.spaces.Discrete(5), gym.spaces.Discrete(2)
+
+    def __init__(self, slip):
+        self.slip = slip
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.metre = 0
+        return 0, {}
+
+    def action_masks(self):
+        return np.array([True, self.metre < 3])
+
+    def step(self, runs):
+        fell = bool(runs and self.metre == 0 and self.np_random.random() < self.slip)
+        self.metre = min(self.metre + 1 + int(runs), 4)
+        return self.metre, -1.0, fell or self.metre == 4, False, {"fell": fell}
+
+
+FALL = sg.Reach(lambda step: step.info["fell"])
+ARRIVE = sg.Reach(lambda step: step.observation == 4)
+FEATURES = {
+    "table": {"tree": False},
+    "size": {"max_nodes": 3},
+    "threshold": {"threshold": 0},
+    "memory": {"memory": 2},
+    "features": {"features": lambda metre: {"is_near": metre >= 3}},
+    "goal": {"objective": ARRIVE},
+    "mean": {"over": "mean"},
+    "side condition": {"constraints": [sg.AtMost(FALL, 0.05)]},
+    "mean condition": {"constraints": [sg.AtMost(FALL, 0.18, over="mean")]},
+    "forbid": {"constraints": [sg.Forbid(1)]},
+    "formula": {"constraints": [sg.Formula(lambda p: p.variant("slip") < 0.15)]},
+    "start": {"start": lambda metre: 0},
+    "masks": {},
+    "range": {},
+    "model": {},
+    "on demand": {},
+}
+REFUSED = {
+    ("table", "size"): ("tree=False", "max_nodes"),
+    ("mean", "range"): ("mean", "Range"),
+    ("mean condition", "range"): ("mean", "Range"),
+    ("mean", "formula"): ("mean", "Formula"),
+    ("mean condition", "formula"): ("mean", "Formula"),
+    ("formula", "range"): ("Formula", "Range"),
+}
+
+
+def ask(pair):
+    first, second = (FEATURES[name] for name in pair)
+    question = first | second
+    question["constraints"] = first.get("constraints", []) + second.get("constraints", [])
+    if "threshold" in pair:
+        question["threshold"] = 0.5 if "goal" in pair else -4
+    slip = sg.Range(0.1, 0.2) if "range" in pair else [0.1, 0.2]
+    family = asked = sg.EnvFamily(Ledge, vary={"slip": slip}, mask_actions="masks" in pair)
+    if "model" in pair:
+        asked = sg.build_model(family, sg.Return(), ARRIVE, FALL, features=question.get("features"))
+    # Constraints on decisions need the whole model, so they never take the other route.
+    is_partial = "on demand" in pair and not {"forbid", "formula", "model"} & {*pair}
+    route = on_demand() if is_partial else contextlib.nullcontext()
+    with route, warnings.catch_warnings(action="ignore"):
+        return sg.synthesize(asked, **question), family
+
+
+@pytest.mark.parametrize("pair", list(itertools.combinations(FEATURES, 2)), ids=" and ".join)
+def test_a_pair_works_or_is_refused_by_both_names(pair):
+    if pair in REFUSED:
+        with pytest.raises(ValueError) as refusal:
+            ask(pair)
+        assert all(name in str(refusal.value) for name in REFUSED[pair])
+        return
+    policy, family = ask(pair)
+    if "formula" in pair:  # The policy answers for the first variant alone.
+        family = sg.EnvFamily(Ledge, slip=0.1, mask_actions="masks" in pair)
+    with warnings.catch_warnings(action="ignore"):
+        exact = sg.verify(policy, family)
+    proved = policy.certificate
+    assert proved.value == pytest.approx(exact.mean if "mean" in pair else exact.value, 1e-3)
+    assert proved.constraints == pytest.approx(exact.constraints, 1e-3)
+    assert exact.holds
