@@ -14,7 +14,7 @@ from typing import Any
 import gymnasium as gym
 
 from smpmc_gym.envs.ranges import Range
-from smpmc_gym.envs.sources import Source
+from smpmc_gym.envs.sources import EnvSource
 from smpmc_gym.model.admitted import Admitted, FewOf, Listed
 
 Assignment = tuple[int, ...]
@@ -24,7 +24,7 @@ Assignment = tuple[int, ...]
 class Variant:
     """One environment of a family. `params` has its varied arguments, and its `seed` if any."""
 
-    def __init__(self, source: Source, params: dict[str, Any], assignment: Assignment) -> None:
+    def __init__(self, source: EnvSource, params: dict[str, Any], assignment: Assignment) -> None:
         self.params = params
         self._source = source
         self._assignment = assignment
@@ -73,7 +73,7 @@ class FewTrue:
 class FamilyRecord:
     """The checked arguments of an `EnvFamily`. `options` has the values of each parameter."""
 
-    source: Source
+    source: EnvSource
     options: Mapping[str, tuple[Any, ...]]
     where: Callable[[Mapping[str, Any]], object] | None
     ignore: frozenset[str]

@@ -25,7 +25,7 @@ _REGISTERED_BY = {"MiniGrid-": "minigrid", "BabyAI-": "minigrid", "smpmc/": "smp
 
 
 @dataclass
-class Source:
+class EnvSource:
     """Calls `factory` with `kwargs` and a variant's own arguments."""
 
     name: str
@@ -66,13 +66,13 @@ class Source:
         return ResetArguments(params[self.seed_name] if self.seed_name else None, options or None)
 
 
-def as_source(env: Any, varied: Collection[str], kwargs: dict[str, Any]) -> Source:
+def as_source(env: Any, varied: Collection[str], kwargs: dict[str, Any]) -> EnvSource:
     """Read the `env` argument of a family, and check that it takes the other arguments."""
     names = [*varied, *kwargs]
     if isinstance(env, str | EnvSpec):
         spec = env if isinstance(env, EnvSpec) else _find_spec(env)
         _check_names(spec.id, _creator(spec), [n for n in names if n not in _ARGUMENTS_OF_MAKE])
-        return Source(spec.id, functools.partial(gym.make, spec), kwargs)
+        return EnvSource(spec.id, functools.partial(gym.make, spec), kwargs)
     if isinstance(env, gym.Env | list | tuple):
         if names:
             raise ValueError(
@@ -87,23 +87,23 @@ def as_source(env: Any, varied: Collection[str], kwargs: dict[str, Any]) -> Sour
     name = getattr(env, "__name__", type(env).__name__)
     adds_limit = _TIME_LIMIT in names and not _takes(env, _TIME_LIMIT)
     _check_names(name, env, [n for n in names if not (adds_limit and n == _TIME_LIMIT)])
-    return Source(name, env, kwargs, adds_time_limit=adds_limit)
+    return EnvSource(name, env, kwargs, adds_time_limit=adds_limit)
 
 
-def _copies(env: gym.Env) -> Source:
-    return Source(type(env.unwrapped).__name__, Copier(env).make)
+def _copies(env: gym.Env) -> EnvSource:
+    return EnvSource(type(env.unwrapped).__name__, Copier(env).make)
 
 
-def _listed(envs: Iterable[Any]) -> Source:
+def _listed(envs: Iterable[Any]) -> EnvSource:
     makers = [env.make if _is_variant(env) else as_source(env, (), {}).factory for env in envs]
     if not makers:
         raise ValueError("The family is empty: the list has no environments. Give at least one.")
     options = {"env": tuple(range(len(makers)))}
-    return Source("a list", functools.partial(_make_one_of, makers), options=options)
+    return EnvSource("a list", functools.partial(_make_one_of, makers), options=options)
 
 
 def _is_variant(env: object) -> bool:
-    return isinstance(getattr(env, "_source", None), Source) and hasattr(env, "params")
+    return isinstance(getattr(env, "_source", None), EnvSource) and hasattr(env, "params")
 
 
 def _make_one_of(makers: list[Callable[[], gym.Env]], env: int) -> gym.Env:

@@ -11,10 +11,10 @@ from smpmc_gym.errors import Infeasible
 from smpmc_gym.loop import Fit, Searched
 from smpmc_gym.model.problem import Problem
 from smpmc_gym.policy.text import counted
-from smpmc_gym.solve.clash import narrowed, nearest
 from smpmc_gym.sources.family import FamilySource
 from smpmc_gym.sources.models import MASKS
 from smpmc_gym.sources.problem import Posed
+from smpmc_gym.synthesis.clash import narrowed, nearest
 
 
 def refusal(source: FamilySource, searched: Searched[Posed]) -> Infeasible:

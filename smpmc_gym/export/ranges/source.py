@@ -15,7 +15,7 @@ import gymnasium as gym
 
 from smpmc_gym.envs import user_code
 from smpmc_gym.envs.instances import layers, packages_of
-from smpmc_gym.envs.sources import Source
+from smpmc_gym.envs.sources import EnvSource
 from smpmc_gym.errors import ExportError
 from smpmc_gym.export.replay import bytecode, frames
 from smpmc_gym.export.replay.patches import Patches
@@ -27,7 +27,7 @@ _MOST_LINES = 3
 
 
 @dataclass
-class PolynomialSource(Source):
+class PolynomialSource(EnvSource):
     """Makes environments whose ranged arguments are stand-ins.
 
     `example` has the arguments of a real variant, and `kinds` the type of each variable.

@@ -16,7 +16,7 @@ from fractions import Fraction
 from functools import partial
 from typing import Any, NamedTuple, TypeAlias
 
-from smpmc_gym.formats.sketch.language.expressions import Call, Expression
+from smpmc_gym.formats.sketch.language.expressions import Application, Expression
 from smpmc_gym.formats.sketch.language.syntax import Definition
 from smpmc_gym.formats.sketch.language.tokens import NUMBER, Mistake, Place, is_quoted
 from smpmc_gym.formats.sketch.terms import (
@@ -112,7 +112,7 @@ class Scope:
     def _compiled(self, expression: Expression, whole: bool) -> Term:
         if (term := self._terms.get((expression, whole))) is not None:
             return term
-        if isinstance(expression, Call):
+        if isinstance(expression, Application):
             inner = whole and (expression.operator in _ARITHMETIC or expression.operator == "?")
             terms = [self._compiled(operand, inner) for operand in expression.operands]
             term = _operation(expression.operator, terms, whole=whole)
@@ -123,7 +123,7 @@ class Scope:
         self._terms[expression, whole] = term
         return term
 
-    def _pattern(self, call: Call, terms: list[Term]) -> Pattern | None:
+    def _pattern(self, call: Application, terms: list[Term]) -> Pattern | None:
         """Return the states in which a test such as `x=3` or `!done` holds."""
         first = call.operands[0]
         if not isinstance(first, str) or (field := self.fields.get(first)) is None:

@@ -63,7 +63,7 @@ def by_leaf(trees: TreeSpace, cost: Floats) -> Floats:
 
 
 @dataclass
-class Fit:
+class FitProgress:
     """What one round of fitting passes on to the next."""
 
     rng: np.random.Generator
@@ -78,15 +78,15 @@ class Fit:
     """By option: the losses of the trees that failed, which went where the table does not."""
 
 
-class Distilling(Strategy[Fit]):
+class Distilling(Strategy[FitProgress]):
     """Fits trees to the best table, at a price for each test that it adapts."""
 
     seeks_trees, is_complete = True, False
 
-    def start(self) -> list[Fit]:
-        return [Fit(self.workspace.rng.spawn(1)[0])] if self.workspace.trees.tests else []
+    def start(self) -> list[FitProgress]:
+        return [FitProgress(self.workspace.rng.spawn(1)[0])] if self.workspace.trees.tests else []
 
-    def is_open(self, part: Fit) -> bool:
+    def is_open(self, part: FitProgress) -> bool:
         best = self.knowledge.best
         return (
             best is not None
@@ -94,12 +94,12 @@ class Distilling(Strategy[Fit]):
             and self.knowledge.max_tests > 0
         )
 
-    def promise(self, parts: list[Fit], spent: int) -> float:
+    def promise(self, parts: list[FitProgress], spent: int) -> float:
         """Return less as work goes on: it is quick to give what it can."""
         is_ahead = self.knowledge.max_tests > self.knowledge.fewest_tests
         return (1.0 if is_ahead else 0.2) * max(0.1, _GRACE / (_GRACE + spent))
 
-    def advance(self, parts: list[Fit], until: int) -> None:
+    def advance(self, parts: list[FitProgress], until: int) -> None:
         fit = parts[0]
         while self.is_open(fit) and self.workspace.meter.spent < until:
             best, knowledge = self.knowledge.best, self.knowledge
@@ -111,7 +111,7 @@ class Distilling(Strategy[Fit]):
             else:
                 self._round(fit, best.policy)
 
-    def _round(self, fit: Fit, table: Box) -> None:
+    def _round(self, fit: FitProgress, table: Box) -> None:
         workspace, knowledge = self.workspace, self.knowledge
         guide = Guide(workspace, _DISCOUNTS[fit.rounds // 12 % len(_DISCOUNTS)])
         tree = self._fitted(fit, table, guide)
@@ -130,7 +130,7 @@ class Distilling(Strategy[Fit]):
             visits = np.maximum(flow.used, flow.missed)
             fit.blame = visits if fit.blame is None else 0.7 * fit.blame + visits
 
-    def _fitted(self, fit: Fit, table: Box, guide: Guide) -> Node:
+    def _fitted(self, fit: FitProgress, table: Box, guide: Guide) -> Node:
         workspace, trees = self.workspace, self.workspace.trees
         loss = np.maximum(guide.losses(table, spread=10 ** fit.rng.uniform(-4, -1)), 0)
         if fit.blame is not None:
@@ -144,7 +144,7 @@ class Distilling(Strategy[Fit]):
         fitter = Fitter(trees.leaves, fit.price * size, _GRID, workspace.meter)
         return trees.pruned(fitter.fit(trees.rows.features, cost))
 
-    def _reprice(self, fit: Fit, *, rising: bool) -> None:
+    def _reprice(self, fit: FitProgress, *, rising: bool) -> None:
         if rising != fit.rising:
             fit.factor = max(1.3, math.sqrt(fit.factor))
         fit.rising = rising

@@ -60,7 +60,7 @@ _TEXT = frozenset({str, bytes, np.str_, np.bytes_})
 _BASIC = (int, slice, type(None), type(...))
 
 
-class Use(enum.Enum):
+class Access(enum.Enum):
     """Where the result of a subscript goes straight to."""
 
     ANY = "anywhere"
@@ -82,7 +82,7 @@ class Partly(NamedTuple):
     leading: tuple[Any, ...]
 
 
-def get_item(container: Any, index: Any, use: Use = Use.ANY) -> Any:
+def get_item(container: Any, index: Any, use: Access = Access.ANY) -> Any:
     """Return `container[index]`."""
     container, index = _resolved(container, index)
     kind = type(container)
@@ -160,16 +160,16 @@ def _places(choices: PickedRows, index: Any) -> tuple[list[tuple[Any, Any]], Ind
     return [(choices.containers[at], key) for at, key in pairs], which
 
 
-def _look_up(choices: PickedRows, index: Any, use: Use) -> Any:
+def _look_up(choices: PickedRows, index: Any, use: Access) -> Any:
     places, which = _places(choices, index)
     found = attempt(lambda: [container[key] for container, key in places])
-    if len(found) > 1 and (use is Use.SUBSCRIPT or _is_compared_text(found, use)):
+    if len(found) > 1 and (use is Access.SUBSCRIPT or _is_compared_text(found, use)):
         return PickedRows(found, which)
     return join_entries(found, which)
 
 
-def _is_compared_text(found: list[Any], use: Use) -> bool:
-    return use is Use.COMPARISON and _TEXT.issuperset(map(type, found))
+def _is_compared_text(found: list[Any], use: Access) -> bool:
+    return use is Access.COMPARISON and _TEXT.issuperset(map(type, found))
 
 
 def join_entries(found: list[Any], which: Indices) -> Any:
@@ -204,12 +204,12 @@ def _may_mix(container: Any, key: Any, value: Any) -> bool:
     return has_key and form(container[key]) == form(value)
 
 
-def _from_array(array: Any, index: Any, use: Use) -> Any:
+def _from_array(array: Any, index: Any, use: Access) -> Any:
     parts, rank = _as_tuple(index), len(shape_of(array))
     if has_stand_in(index) and all(map(_is_integer, parts)):
         if len(parts) == rank:
             return _entries(array, parts, use)
-        if use is Use.SUBSCRIPT and len(parts) < rank:
+        if use is Access.SUBSCRIPT and len(parts) < rank:
             return Partly(array, parts)
         if type(array) is np.ndarray and is_array(array) and len(parts) < rank:
             return _slices(array, parts)
@@ -227,7 +227,7 @@ def _is_basic(index: Any) -> bool:
     return type(index) in _BASIC or _is_integer(index)
 
 
-def _entries(array: Any, index: tuple[Any, ...], use: Use) -> Any:
+def _entries(array: Any, index: tuple[Any, ...], use: Access) -> Any:
     at = tuple(map(data_of, index))
     if type(array) is BatchArray:
         at = (np.arange(len(array._data)), *at)

@@ -12,9 +12,9 @@ from smpmc_gym.export.batch.columns.subscripts import (
     JOINERS,
     MAPPINGS,
     SEQUENCES,
+    Access,
     Partly,
     PickedRows,
-    Use,
     get_item,
     real_container,
     set_item,
@@ -32,7 +32,7 @@ class _Subscripted:
 
     __slots__ = ("_container", "_use")
 
-    def __init__(self, container: Any, use: Use) -> None:
+    def __init__(self, container: Any, use: Access) -> None:
         self._container = container
         self._use = use
 
@@ -46,7 +46,7 @@ class _Subscripted:
         del real_container(self._container)[index]
 
 
-def _subscripted(use: Use, container: Any) -> Any:
+def _subscripted(use: Access, container: Any) -> Any:
     if running.run is not None and type(container) in _CONTAINERS:
         return _Subscripted(container, use)
     return conditions.readable(container)
@@ -68,9 +68,9 @@ def _has_fields(value: Any) -> bool:
 
 HELPERS: dict[str, object] = {
     "callee": calls.callee,
-    "at": functools.partial(_subscripted, Use.ANY),
-    "through": functools.partial(_subscripted, Use.SUBSCRIPT),
-    "compared": functools.partial(_subscripted, Use.COMPARISON),
+    "at": functools.partial(_subscripted, Access.ANY),
+    "through": functools.partial(_subscripted, Access.SUBSCRIPT),
+    "compared": functools.partial(_subscripted, Access.COMPARISON),
     "truth": bool,
     "not": conditions.negation,
     "and": conditions.both,

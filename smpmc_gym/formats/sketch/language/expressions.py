@@ -8,14 +8,14 @@ from typing import NamedTuple, TypeAlias
 from smpmc_gym.formats.sketch.language.tokens import NAME, NUMBER, Tokens, is_quoted
 
 
-class Call(NamedTuple):
+class Application(NamedTuple):
     """An operator or function with its operands. `&` and `|` take any number, and `?` three."""
 
     operator: str
     operands: tuple[Expression, ...]
 
 
-Expression: TypeAlias = Call | str
+Expression: TypeAlias = Application | str
 """A leaf is its token: a name, a number, `true`, `false`, or a label in quotes."""
 
 _LEVELS = ("=>", "<=>", "|", "&", "= !=", "< <= > >=", "+ -", "* /", "^ %")
@@ -41,18 +41,18 @@ def _first_case(cases: list[tuple[Expression, Expression]], otherwise: Expressio
     """Return `a ? x : b ? y : otherwise`."""
     if len(cases) > _LONGEST_CHAIN:
         early, late = cases[: len(cases) // 2], cases[len(cases) // 2 :]
-        is_early = Call("|", tuple(condition for condition, _ in early))
+        is_early = Application("|", tuple(condition for condition, _ in early))
         halves = _first_case(early[:-1], early[-1][1]), _first_case(late, otherwise)
-        return Call("?", (is_early, *halves))
-    return reduce(lambda rest, case: Call("?", (*case, rest)), reversed(cases), otherwise)
+        return Application("?", (is_early, *halves))
+    return reduce(lambda rest, case: Application("?", (*case, rest)), reversed(cases), otherwise)
 
 
 def _sum(first: Expression, others: list[tuple[str, Expression]]) -> Expression:
     """Return `first + a - b`, given the signs and terms that follow the first."""
     if len(others) > _LONGEST_CHAIN:
         half = len(others) // 2
-        return Call("+", (_sum(first, others[:half]), _sum("0", others[half:])))
-    return reduce(lambda total, term: Call(term[0], (total, term[1])), others, first)
+        return Application("+", (_sum(first, others[:half]), _sum("0", others[half:])))
+    return reduce(lambda total, term: Application(term[0], (total, term[1])), others, first)
 
 
 def arithmetic(tokens: Tokens) -> Expression:
@@ -79,7 +79,9 @@ def _extended(left: Expression, tokens: Tokens, level: int) -> Expression:
         return _sum(left, others)
     if operator == tokens.next == "^":
         tokens.place.fail("a^b^c can be read in two ways. Add parentheses.")
-    return Call(_INFIX_NAMES.get(operator, operator), (left, *(right for _, right in others)))
+    return Application(
+        _INFIX_NAMES.get(operator, operator), (left, *(right for _, right in others))
+    )
 
 
 def _operand(tokens: Tokens) -> Expression:
@@ -100,14 +102,14 @@ def _operand(tokens: Tokens) -> Expression:
 
 def _prefixed(tokens: Tokens) -> Expression:
     if (operator := tokens.take()) == "!":
-        return Call("!", (_binary(tokens, _LEVEL["="]),))
+        return Application("!", (_binary(tokens, _LEVEL["="]),))
     operand = _operand(tokens)
     if operator == "-" and tokens.next == "^":
         tokens.place.fail("-a^b is read in two ways by Storm and PRISM. Add parentheses.")
-    return Call(operator, ("0", operand))
+    return Application(operator, ("0", operand))
 
 
-def _function(tokens: Tokens) -> Call:
+def _function(tokens: Tokens) -> Application:
     name = tokens.take()
     tokens.expect("(")
     if name == "func":
@@ -117,4 +119,4 @@ def _function(tokens: Tokens) -> Call:
     if len(operands) != (_ARITY[name] or max(2, len(operands))):
         tokens.place.fail(f"{name} takes {_ARITY[name] or '2 or more'} argument(s).")
     tokens.expect(")")
-    return Call(name, operands)
+    return Application(name, operands)

@@ -7,7 +7,12 @@ from pathlib import Path
 from typing import NoReturn
 
 from smpmc_gym.errors import SketchError
-from smpmc_gym.formats.sketch.language.expressions import Call, Expression, arithmetic, expression
+from smpmc_gym.formats.sketch.language.expressions import (
+    Application,
+    Expression,
+    arithmetic,
+    expression,
+)
 from smpmc_gym.formats.sketch.language.syntax import (
     Command,
     DeclaredVariable,
@@ -282,7 +287,7 @@ def _steps(tokens: Tokens) -> Expression | None:
     if tokens.next in (">", ">=", "=", "[", "{", "^"):
         _unsupported(tokens)
     if tokens.accept("<"):
-        return Call("-", (arithmetic(tokens), "1"))
+        return Application("-", (arithmetic(tokens), "1"))
     return arithmetic(tokens) if tokens.accept("<=") else None
 
 

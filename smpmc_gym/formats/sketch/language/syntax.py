@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
-from smpmc_gym.formats.sketch.language.expressions import Call, Expression
+from smpmc_gym.formats.sketch.language.expressions import Application, Expression
 from smpmc_gym.formats.sketch.language.tokens import Place
 
 
@@ -170,9 +170,9 @@ class _Renaming:
 
     def _expression(self, node: Expression, in_formula: bool = False) -> Expression:
         """As in Storm, renaming reaches into formulas, but not to the formulas that they name."""
-        if isinstance(node, Call):
+        if isinstance(node, Application):
             operands = [self._expression(operand, in_formula) for operand in node.operands]
-            return Call(node.operator, tuple(operands))
+            return Application(node.operator, tuple(operands))
         formula = self.formulas.get(node if in_formula else self._name(node))
         return self._name(node) if formula is None else self._expression(formula, in_formula=True)
 
