@@ -15,6 +15,7 @@ from smpmc_gym.export.family import (
 from smpmc_gym.export.graph.result import Edge
 from smpmc_gym.export.model import FamilyModel
 from smpmc_gym.export.ranges.model import ParametricModel
+from smpmc_gym.export.setup.observing import observed_interface
 from smpmc_gym.export.variant import TooLargeError
 
 __all__ = [
@@ -29,6 +30,7 @@ __all__ = [
     "check_export",
     "declared_interface",
     "family_model",
+    "observed_interface",
     "range_models",
     "register_adapter",
     "warn_about",

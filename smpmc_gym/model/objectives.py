@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal, TypeAlias
 
 from smpmc_gym._arguments import function, real_number, whole_number
@@ -31,11 +31,14 @@ class Step:
 class Return:
     """The expected sum of rewards. A threshold is a floor.
 
-    `horizon="env"` keeps each variant's `TimeLimit`; a number or `None` replaces it.
+    `horizon="env"` keeps each variant's `TimeLimit`; a number or `None` replaces it. `worst` is
+    the lowest total that one episode can have. Only a sampled answer uses it, so two objectives
+    that differ in nothing else are equal.
     """
 
     discount: float = 1.0
     horizon: Horizon = "env"
+    worst: float | None = field(default=None, compare=False)
 
     def __post_init__(self) -> None:
         _normalize(self)
@@ -78,12 +81,17 @@ class Reach:
 
 @dataclass(frozen=True)
 class Cost:
-    """The expected sum of `cost`, through the first `until` step. A threshold is a ceiling."""
+    """The expected sum of `cost`, through the first `until` step. A threshold is a ceiling.
+
+    `worst` is the highest total that one episode can have. Only a sampled answer uses it, so two
+    objectives that differ in nothing else are equal.
+    """
 
     cost: Callable[[Step], float]
     until: Callable[[Step], object] | None = None
     discount: float = 1.0
     horizon: Horizon = "env"
+    worst: float | None = field(default=None, compare=False)
 
     def __post_init__(self) -> None:
         function("cost", self.cost, example="lambda step: 1")
@@ -125,10 +133,12 @@ def undiscounted(objective: Objective) -> Objective:
 
 
 def _normalize(objective: Objective) -> None:
-    """Check the horizon and the discount, and store them as plain Python numbers."""
+    """Check the horizon, the discount and `worst`, and store them as plain Python numbers."""
     if not isinstance(objective, Reach):
         discount = real_number("discount", objective.discount, least=0, most=1)
         object.__setattr__(objective, "discount", discount)
+        if objective.worst is not None:
+            object.__setattr__(objective, "worst", real_number("worst", objective.worst))
     horizon = objective.horizon
     if isinstance(horizon, str):
         if horizon != "env":

@@ -1,4 +1,4 @@
-"""What is proved about a policy, as plain data that outlives the family."""
+"""What is claimed of a policy, as plain data that outlives the family."""
 
 from __future__ import annotations
 
@@ -80,10 +80,13 @@ class ByVariant(Mapping[VariantKey, T]):
 
 @dataclass(frozen=True)
 class Certificate:
-    """What is proved about a policy. A flag that is false is not proved, and may still hold."""
+    """What is claimed of a policy: a proof or, where `confidence` is set, a statistical bound.
+
+    A flag that is false is not proved, and may still hold.
+    """
 
     value: float
-    """The policy's value in its worst variant or, if `over` is "mean", its mean over all."""
+    """The policy's value in its worst variant, its mean over all, or its largest regret."""
     worst_variant: VariantKey
     values: Mapping[VariantKey, float]
     """The value in each variant that Storm checked."""
@@ -95,13 +98,24 @@ class Certificate:
     """No smaller tree meets the same demand."""
     constraints: tuple[float, ...] = ()
     """The proven value of each `AtLeast` and `AtMost`, in order."""
-    over: Literal["worst", "mean"] = "worst"
+    over: Literal["worst", "mean", "regret"] = "worst"
+    """Which of the three `value` is. A lower regret is better, whatever the objective."""
     conditions: tuple[str, ...] = ()
     """What each of `constraints` was asked to meet, in words."""
     ranges: Mapping[str, tuple[float, float]] = field(default_factory=dict)
     """The ends of each `Range`. `value` holds at every point, and `worst_variant` comes near it."""
     reset_options: tuple[str, ...] = ()
     """The parameters of a variant that go to `reset(options=...)`, not to the constructor."""
+    audited: float | None = None
+    """The share of the model's branches that were played in the real environment, from 0 to 1."""
+    confidence: float | None = None
+    """With this probability, `value` and all of `constraints` hold together. None for a proof."""
+    estimate: float | None = None
+    """The mean of the episodes behind a sampled `value`."""
+    episodes: int | None = None
+    """How many fresh episodes a sampled claim rests on."""
+    worst_episode: float | None = None
+    """A sampled claim counts no episode's total as worse than this."""
 
     def __post_init__(self) -> None:
         plain = {
@@ -115,7 +129,10 @@ class Certificate:
             "conditions": tuple(self.conditions),
             "ranges": {name: (float(a), float(b)) for name, (a, b) in self.ranges.items()},
             "reset_options": tuple(self.reset_options),
+            "episodes": None if self.episodes is None else int(self.episodes),
         }
+        for name in ("audited", "confidence", "estimate", "worst_episode"):
+            plain[name] = None if (number := getattr(self, name)) is None else float(number)
         for name, value in plain.items():
             object.__setattr__(self, name, value)
 

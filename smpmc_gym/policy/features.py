@@ -28,7 +28,7 @@ import numpy as np
 from smpmc_gym.policy.spaces import Key
 
 Values: TypeAlias = tuple[int, ...]
-FeatureFunction: TypeAlias = Callable[[Any], Mapping[str, int]]
+FeatureFunction: TypeAlias = Callable[[Any], Mapping[str, float]]
 Features: TypeAlias = FeatureFunction | Literal["relative"]
 """What users pass as `features`."""
 NamedFeatures: TypeAlias = dict[str, Any]
@@ -36,6 +36,7 @@ NamedFeatures: TypeAlias = dict[str, Any]
 
 DIFFERENCE_DECIMALS = 6
 """A difference of floats is rounded, so that 0.3 - 0.1 and 0.4 - 0.2 are one value."""
+_REALS = ("float16", "float32", "float64")
 
 
 @dataclass(frozen=True)
@@ -52,9 +53,11 @@ class Feature:
     divisor: int = 1
     modulus: int | None = None
     levels: tuple[Any, ...] | None = None
-    """The floats or strings that occur, in order. The feature is the rank among them."""
+    """The floats or strings that occur, or a `real`'s thresholds. The feature is the rank."""
     categories: tuple[str, ...] | None = None
     minus: Feature | None = None
+    real: str | None = None
+    """For a real number, which may have any value, the dtype in which it is compared."""
 
     def read(self, key: Key) -> int:
         """Return the whole number that a tree tests."""
@@ -70,14 +73,16 @@ class Feature:
             value = value if self.modulus is None else value % self.modulus
         if self.minus is None:
             return value
-        return round(value - self.minus.unranked(key), DIFFERENCE_DECIMALS)
+        difference = value - self.minus.unranked(key)
+        return difference if self.real else round(difference, DIFFERENCE_DECIMALS)
 
     def value_words(self, value: int) -> str:
         """Return a value that `read` gave as it prints."""
         if self.categories is not None and 0 <= value < len(self.categories):
             return self.categories[value]
         if self.levels is not None and 0 <= value < len(self.levels):
-            return _level_words(self.levels[value])
+            level = self.levels[value]
+            return real_words(level, self.real) if self.real else _level_words(level)
         return str(value)
 
     def test_words(self, threshold: int) -> str:
@@ -113,6 +118,8 @@ class Feature:
             raise ValueError("a feature or a category has no name")
         if feature.levels is not None and list(feature.levels) != sorted(set(feature.levels)):
             raise ValueError("the levels of a feature are not in order")
+        if feature.real is not None and (feature.real not in _REALS or feature.levels is None):
+            raise ValueError("a real feature has no valid dtype or thresholds")
         return feature
 
 
@@ -142,9 +149,12 @@ class Category(int):
 
 @dataclass(frozen=True)
 class UserFeatures:
-    """A user's function, and its values on the observations of the model."""
+    """A user's function, and its values on the observations of the model.
 
-    table: Mapping[Key, Values]
+    A sampled policy has no model. It keeps a few observations, by which to know its function again.
+    """
+
+    table: Mapping[Key, tuple[Any, ...]]
     function: FeatureFunction | None = field(default=None, compare=False)
 
     def read(self, names: tuple[str, ...], key: Key, observation: Any) -> Values:
@@ -213,13 +223,20 @@ def _checked(function: FeatureFunction, observation: Any) -> NamedFeatures:
 
 
 def call_features(
-    function: Callable[[Any], Any], observation: Any, names: tuple[str, ...] | None = None
-) -> tuple[tuple[str, ...], Values]:
-    """Return the names and values that a user's function gives, in the order of `names`."""
+    function: Callable[[Any], Any],
+    observation: Any,
+    names: tuple[str, ...] | None = None,
+    *,
+    real: bool = False,
+) -> tuple[tuple[str, ...], tuple[Any, ...]]:
+    """Return the names and values that a user's function gives, in the order of `names`.
+
+    The values are whole numbers or, with `real`, floats.
+    """
     given = function(observation)
     if not isinstance(given, Mapping) or not given or not all(isinstance(n, str) for n in given):
         raise TypeError(
-            f'features must return named integers, such as {{"row": 2}}, but gave {given!r} for '
+            f'features must return named numbers, such as {{"row": 2}}, but gave {given!r} for '
             f"{observation!r}."
         )
     if names is not None and set(given) != set(names):
@@ -228,19 +245,40 @@ def call_features(
             f"{observation!r} and {list(names)} before."
         )
     names = names or tuple(given)
-    return names, tuple(_whole(name, given[name], observation) for name in names)
+    checked = _real if real else _whole
+    return names, tuple(checked(name, _item(given[name]), observation) for name in names)
+
+
+def _item(value: Any) -> Any:
+    return value.item() if isinstance(value, np.generic | np.ndarray) and value.size == 1 else value
+
+
+def _real(name: str, value: Any, observation: Any) -> float:
+    if not isinstance(value, numbers.Real):
+        raise TypeError(
+            f"features must return numbers, but gave {name}={value!r} for {observation!r}. Number "
+            f"its values."
+        )
+    if value != value:
+        raise ValueError(
+            f"features gave a NaN as {name} for {observation!r}, and a tree cannot compare that. "
+            f"Return a number in its place."
+        )
+    return float(value)
 
 
 def _whole(name: str, value: Any, observation: Any) -> int:
-    value = (
-        value.item() if isinstance(value, np.generic | np.ndarray) and value.size == 1 else value
-    )
     if not isinstance(value, numbers.Real) or not -(2**31) < float(value) < 2**31 or value % 1:
         raise TypeError(
             f"features must return integers that fit 32 bits, but gave {name}={value!r} for "
-            f"{observation!r}. Round it, or number its values."
+            f"{observation!r}. Round it, or number its values. With confidence=, floats will do."
         )
     return int(value)  # type: ignore[call-overload]
+
+
+def real_words(number: float, dtype: str) -> str:
+    """Return the shortest decimal that stands for a number of this dtype."""
+    return str(np.dtype(dtype).type(number + 0.0)).removesuffix(".0")
 
 
 def _level_words(level: float | str) -> str:

@@ -6,15 +6,20 @@ order. For the names of features, see `features`.
 
 from __future__ import annotations
 
+import math
+from bisect import bisect_left
 from dataclasses import dataclass, replace
 from functools import cached_property
+from operator import eq
 from typing import Any
 
 import numpy as np
 
 from smpmc_gym.policy.features import (
+    DIFFERENCE_DECIMALS,
     Category,
     Feature,
+    FeatureFunction,
     Features,
     NamedFeatures,
     OwnFeatures,
@@ -22,7 +27,16 @@ from smpmc_gym.policy.features import (
     Values,
     call_features,
 )
-from smpmc_gym.policy.spaces import Key, Space, all_values, count_values, kinds, space_from_data
+from smpmc_gym.policy.reading import Reader, columns_reader, function_reader, key_of
+from smpmc_gym.policy.spaces import (
+    Key,
+    Space,
+    all_values,
+    count_values,
+    kinds,
+    space_from_data,
+    without_bounds,
+)
 
 MOST_ACTIONS = 10_000
 
@@ -37,6 +51,8 @@ class Interface:
     columns: tuple[Feature, ...]
     user_features: UserFeatures | None = None
     """Where given, it reads the features, and `columns` only names them."""
+    checks_bounds: bool = True
+    """Whether an observation must be within its space's bounds, as those of a model are."""
 
     @cached_property
     def feature_names(self) -> tuple[str, ...]:
@@ -46,6 +62,11 @@ class Interface:
     def has_differences(self) -> bool:
         """Whether `features="relative"` added any."""
         return any(column.minus is not None for column in self.columns)
+
+    @cached_property
+    def has_reals(self) -> bool:
+        """Whether some feature is a real number, which may have any value."""
+        return any(column.real for column in self.columns)
 
     @cached_property
     def actions(self) -> tuple[Any, ...]:
@@ -64,13 +85,7 @@ class Interface:
 
     def key(self, observation: Any) -> Key:
         """Return an observation's identity: a flat tuple of ints, floats and strings."""
-        try:
-            return self.observation_space.key(observation)
-        except ValueError as error:
-            raise ValueError(
-                f"The observation {observation!r} is outside the observation space: {error}. "
-                f"Pass one observation, as the environment's reset or step gave it."
-            ) from None
+        return key_of(self._accepted, observation)
 
     def observation(self, key: Key) -> Any:
         """Return the observation that has this key."""
@@ -79,15 +94,36 @@ class Interface:
     def features(self, observation: Any) -> Values:
         """Return the whole numbers that a tree tests. A float or a string is its rank."""
         key = self.key(observation)
-        if self.user_features is not None:
+        if self.user_features is None:
+            return tuple(column.read(key) for column in self.columns)
+        if not self.has_reals:
             return self.user_features.read(self.feature_names, key, observation)
-        return tuple(column.read(key) for column in self.columns)
+        pairs = zip(self.columns, self._user_reals(key), strict=True)
+        return tuple(bisect_left(column.levels or (), value) for column, value in pairs)
+
+    def reader(self) -> Reader:
+        """Return a fast function from an observation to the raw value of each feature.
+
+        A float is as a tree compares it, rounded to the dtype of its space. A category or a string
+        is its number, and all that a user's function gives is a float. Make one in each process.
+        """
+        real = self.over_reals()
+        if self.user_features is None:
+            return columns_reader(real._accepted, real.columns)
+        return function_reader(real._accepted, self._function, self.feature_names)
+
+    def over_reals(self) -> Interface:
+        """Return this interface for any observation, and not only for those of a model."""
+        if not self.checks_bounds:
+            return self
+        return replace(self, columns=tuple(map(self._as_real, self.columns)), checks_bounds=False)
 
     def named_features(self, observation: Any) -> NamedFeatures:
         """Return the features as they print, for users' functions. It needs no `levels`."""
-        if self.user_features is not None:
-            return dict(zip(self.feature_names, self.features(observation), strict=True))
         key = self.key(observation)
+        if self.user_features is not None:
+            values = self._user_reals(key) if self.has_reals else self.features(observation)
+            return dict(zip(self.feature_names, values, strict=True))
         return {column.name: self._as_printed(column, key) for column in self.columns}
 
     def is_batch(self, observation: Any) -> bool:
@@ -114,6 +150,8 @@ class Interface:
             "action_names": list(self.action_names),
             "features": [column.to_data() for column in self.columns],
         }
+        if not self.checks_bounds:
+            data["checks_bounds"] = False
         if self.user_features is not None:
             entries = self.user_features.table.items()
             data["feature_table"] = [[list(key), list(values)] for key, values in entries]
@@ -139,7 +177,8 @@ class Interface:
             raise ValueError(f"the policy was made with a function as features, not {features!r}")
         for key, values in self.user_features.table.items():
             observation = self.observation(key)
-            if call_features(features, observation, self.feature_names)[1] != values:
+            given = call_features(features, observation, self.feature_names, real=self.has_reals)[1]
+            if not all(map(_are_close if self.has_reals else eq, given, values)):
                 raise ValueError(
                     f"features is not the function that the policy was made with: they differ on "
                     f"{observation!r}"
@@ -160,7 +199,34 @@ class Interface:
             tuple(data["action_names"]),
             tuple(map(Feature.from_data, data["features"])),
             user_features,
+            data.get("checks_bounds") is not False,
         )
+
+    @cached_property
+    def _accepted(self) -> Space:
+        space = self.observation_space
+        return space if self.checks_bounds else without_bounds(space)
+
+    @property
+    def _function(self) -> FeatureFunction:
+        if self.user_features is None or self.user_features.function is None:
+            raise ValueError(
+                f"This policy tests {', '.join(self.feature_names)}, which a function of yours "
+                f"works out, and a file holds no code. Pass it: load(path, features=...)."
+            )
+        return self.user_features.function
+
+    def _user_reals(self, key: Key) -> tuple[float, ...]:
+        observation = self.observation(key)
+        return call_features(self._function, observation, self.feature_names, real=True)[1]
+
+    def _as_real(self, column: Feature) -> Feature:
+        if self.user_features is not None:
+            return replace(column, levels=(), real="float64")
+        if self._kinds[column.entry] is not float:
+            return column
+        dtype = self._dtypes[column.entry] if column.minus is None else "float64"
+        return replace(column, levels=(), real=dtype)
 
     @cached_property
     def _action_indices(self) -> dict[Key, int]:
@@ -177,8 +243,9 @@ class Interface:
             for column in self.columns:
                 self._validate_column(column)
             return
+        numbers = (int, float) if self.has_reals else (int,)
         for key, values in self.user_features.table.items():
-            if len(values) != len(self.columns) or any(type(v) is not int for v in values):
+            if len(values) != len(self.columns) or any(type(v) not in numbers for v in values):
                 raise ValueError("a row of the feature table does not have one integer a feature")
             if len(key) != len(self._kinds) or any(type(e) not in (int, float, str) for e in key):
                 raise ValueError("a row of the feature table is for no observation")
@@ -193,7 +260,9 @@ class Interface:
 
     def _as_printed(self, column: Feature, key: Key) -> int | float | str:
         value = column.unranked(key)
-        if isinstance(value, float) and column.minus is None:
+        if isinstance(value, float) and column.minus is not None:
+            return round(value, DIFFERENCE_DECIMALS)
+        if isinstance(value, float):
             # As a float32, 0.1 is 0.10000000149, which would fail `<= 0.1`.
             return float(str(np.dtype(self._dtypes[column.entry]).type(value)))
         if isinstance(value, int) and 0 <= value < len(names := column.categories or ()):
@@ -211,6 +280,11 @@ class Interface:
             self._validate_column(other)
             if kind is str or kind is not self._kinds[other.entry] or other.minus is not None:
                 raise ValueError(f"the feature {column.name!r} is no difference of two numbers")
+
+
+def _are_close(first: float, second: float) -> bool:
+    """Allow for the last digits, in which two machines' sines and logarithms differ."""
+    return math.isclose(first, second, rel_tol=1e-6, abs_tol=1e-12)
 
 
 @dataclass(frozen=True, eq=False)

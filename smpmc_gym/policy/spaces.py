@@ -54,7 +54,9 @@ class Numbers:
         if not (all(map(le, self.low, entries)) and all(map(le, entries, self.high))):
             spans = zip(self.low, entries, self.high, strict=True)
             low, entry, high = next(span for span in spans if not span[0] <= span[1] <= span[2])
-            raise ValueError(f"{entry} is not between {low} and {high}")
+            raise ValueError(
+                f"{entry} is not between {low} and {high}" if entry == entry else "it holds a NaN"
+            )
         if self.is_float or array.dtype.kind in "iu":
             return tuple(entries)
         if any(entry % 1 for entry in entries):
@@ -118,6 +120,11 @@ class Group:
 
     parts: tuple[Space, ...]
     names: tuple[str | int, ...] | None = None
+
+    @property
+    def members(self) -> list[tuple[str | int, Space]]:
+        """Each part, after its name or its place."""
+        return list(zip(self.names or range(len(self.parts)), self.parts, strict=True))
 
     def key(self, value: Any) -> Key:
         pairs = zip(self.parts, self._members(value), strict=True)
@@ -189,6 +196,15 @@ def union(first: Space, second: Space) -> Space | None:
         if first.names == second.names and len(first.parts) == len(second.parts) == len(parts):
             return Group(tuple(parts), first.names)
     return None
+
+
+def without_bounds(space: Space) -> Space:
+    """Return a space like this one that takes any number, except where it is one `Discrete`."""
+    if isinstance(space, Group):
+        return Group(tuple(map(without_bounds, space.parts)), space.names)
+    if isinstance(space, Text) or not (space.shape or space.is_float):
+        return space
+    return replace(space, low=(-math.inf,) * len(space.low), high=(math.inf,) * len(space.low))
 
 
 def count_values(space: Space) -> float:

@@ -20,6 +20,7 @@ from smpmc_gym.policy.features import Feature, Features, UserFeatures, call_feat
 from smpmc_gym.policy.interface import MOST_ACTIONS, Interface, InterfaceFeatures
 from smpmc_gym.policy.relative import differences
 from smpmc_gym.policy.spaces import (
+    MOST_ENTRIES,
     Group,
     Key,
     Numbers,
@@ -101,13 +102,15 @@ def _ranked(column: Feature, keys: Collection[Key], kind: type) -> Feature:
     return replace(column, levels=levels, categories=levels if kind is str else None)
 
 
-def describe(env: gym.Env) -> Description:
+def describe(env: gym.Env, most_entries: int = _MOST_ENTRIES) -> Description:
     """Read one environment. Refuses spaces that no exact model can have."""
     for name in ("observation_space", "action_space"):
         if not isinstance(getattr(env, name, None), gym.Space):
             refuse(f"has no {name} of Gymnasium's. Set one in its constructor")
     action_space = _read_actions(env.action_space)
     observation_space = read_space(env.observation_space, "observation", partial(_first_seen, env))
+    if (size := _largest_array(observation_space)) > most_entries:
+        refuse(f"has {size:,} entries in its observation, and an exact model 1 to {most_entries:,}")
     wrappers = layers(env)[:-1]
     same_actions = not _changed(wrappers, gym.ActionWrapper, "action_space")
     same_observations = not _changed(wrappers, gym.ObservationWrapper, "observation_space")
@@ -148,6 +151,12 @@ def read_space(space: Any, role: str, example: Callable[[], Any] | None = None) 
     )
 
 
+def _largest_array(space: Space) -> int:
+    if isinstance(space, Group):
+        return max(map(_largest_array, space.parts))
+    return 1 if isinstance(space, Text) else len(space.low)
+
+
 def _first_seen(env: gym.Env) -> Any:
     return clone(env).reset(seed=0)[0]
 
@@ -171,8 +180,8 @@ def _space_like(value: Any, role: str) -> Space:
 
 
 def _numbers(space: Any, low: Any, high: Any, role: str) -> Numbers:
-    if not 0 < low.size <= _MOST_ENTRIES:
-        refuse(f"has {low.size:,} entries in its {role}, and an exact model 1 to {_MOST_ENTRIES:,}")
+    if not 0 < low.size <= MOST_ENTRIES:
+        refuse(f"has {low.size:,} entries in its {role}, and a policy takes 1 to {MOST_ENTRIES:,}")
     kind = float if space.dtype.kind == "f" else int
     bounds = [tuple(map(kind, side.ravel().tolist())) for side in (low, high)]
     return Numbers(tuple(map(int, space.shape)), space.dtype.name, *bounds)
@@ -182,8 +191,8 @@ def _read_actions(space: gym.Space) -> Space:
     read = read_space(space, "action")
     if set(kinds(read)) != {int}:
         refuse(
-            f"has a continuous action space, {space}. An exact model needs finitely many actions "
-            f"and states"
+            f"has a continuous action space, {space}. A tree chooses among finitely many actions, "
+            f"so offer a few through an ActionWrapper"
         )
     if (count := count_values(read)) > MOST_ACTIONS:
         refuse(f"has {count:,.0f} actions, and an exact model at most {MOST_ACTIONS:,}")

@@ -195,8 +195,7 @@ def _unranked(column: Feature) -> str:
 def _parts(space: Space, path: tuple[Any, ...]) -> list[tuple[tuple[Any, ...], int]]:
     """Return the way to each number, array or text, and for narrow floats their precision."""
     if isinstance(space, Group):
-        named = zip(space.names or range(len(space.parts)), space.parts, strict=True)
-        return [found for name, part in named for found in _parts(part, (*path, name))]
+        return [found for name, part in space.members for found in _parts(part, (*path, name))]
     return [(path, _NARROW_BITS.get(space.dtype, 0) if isinstance(space, Numbers) else 0)]
 
 
