@@ -14,7 +14,7 @@ from typing import NamedTuple, SupportsIndex, TypeAlias
 import numpy as np
 
 from smpmc_gym.model.mdp import NONE, Bools, ColoredMDP, Floats, Ints, Measure
-from smpmc_gym.model.tree import Longs, Tree
+from smpmc_gym.model.tree import HOLE, Longs, Node, Tree
 
 Box: TypeAlias = Bools
 
@@ -45,6 +45,17 @@ class Rows:
         if self.memory == 1:
             return actions, np.zeros_like(actions)
         return actions, policy[self.memory_option].argmax(axis=1)
+
+    def options_against(self, template: Node) -> Ints:
+        """Return the options that decide otherwise than a template does."""
+        tree = Tree.of(template)
+        leaves, against = tree.leaves(self.features), []
+        is_fixed = tree.action[leaves] != HOLE.action
+        columns = (self.action_option, tree.action), (self.memory_option, tree.next_memory)
+        for options, picks in columns:
+            is_other = np.arange(options.shape[1]) != picks[leaves, None]
+            against.append(options[is_other & is_fixed[:, None] & (options != NONE)])
+        return np.concatenate(against)
 
 
 @dataclass(frozen=True, eq=False)
@@ -134,6 +145,8 @@ class Problem:
     tree: bool = False
     max_nodes: int | None = None
     max_depth: int | None = None
+    template: Node = HOLE
+    """Only trees that fill its holes count, and only tables that agree with its other leaves."""
     tolerance: float = 0.0
     conditions: tuple[Condition, ...] = ()
     """Where a model has masked choices, one of these must keep policies off them."""

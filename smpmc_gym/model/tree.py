@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple, TypeAlias
 
@@ -32,6 +33,9 @@ class Split(NamedTuple):
 
 Node: TypeAlias = Leaf | Split
 """A tree in the nested form, which is easier to build and to edit."""
+
+HOLE = Leaf(-1)
+"""In a template, which is a tree with such leaves: any subtree may stand here."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,6 +105,23 @@ def count_tests(node: Node) -> int:
     if isinstance(node, Leaf):
         return 0
     return 1 + count_tests(node.left) + count_tests(node.right)
+
+
+def filled(template: Node, subtrees: Iterator[Node]) -> Node:
+    """Return a template with the next of `subtrees` in each of its holes, from left to right."""
+    if isinstance(template, Leaf):
+        return next(subtrees) if template == HOLE else template
+    left = filled(template.left, subtrees)
+    return template._replace(left=left, right=filled(template.right, subtrees))
+
+
+def leaves_of(node: Node, depth: int = 0) -> Iterator[tuple[Leaf, int]]:
+    """Yield the leaves of a nested tree from left to right, each with the tests above it."""
+    if isinstance(node, Leaf):
+        yield node, depth
+    else:
+        yield from leaves_of(node.left, depth + 1)
+        yield from leaves_of(node.right, depth + 1)
 
 
 def depth_of(node: Node) -> int:

@@ -20,6 +20,7 @@ from smpmc_gym.model.problem import (
     Problem,
     option_name,
 )
+from smpmc_gym.model.tree import HOLE
 from smpmc_gym.solve.smpmc.z3_solver import OptionSolver, any_of, cost_ceiling, no
 
 _NO_OPTIONS = np.zeros(0, np.int32)
@@ -35,6 +36,10 @@ class Rules:
     def __init__(self, problem: Problem, space: Space, meter: Meter) -> None:
         self._space, self._meter, self._admitted = space, meter, problem.mdp.admitted
         self._all = problem.constraints
+        if problem.rows is not None and problem.template != HOLE:
+            self._all += (
+                Exclusion("the template", problem.rows.options_against(problem.template)),
+            )
         self._limits = [c for c in self._all if isinstance(c, CostLimit)]
         self._formulas = [c for c in self._all if isinstance(c, Assertion)]
         self._ties = [c for c in self._formulas if not space.controllable[list(c.parameters)].all()]

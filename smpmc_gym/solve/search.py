@@ -19,7 +19,7 @@ from smpmc_gym.check import normal_form
 from smpmc_gym.check.submdp import SubMDP
 from smpmc_gym.model.equality import ALLOWANCE, are_equal
 from smpmc_gym.model.problem import Box, Outcome, Problem, Proven, Solution, Start, Verdict
-from smpmc_gym.model.tree import Tree
+from smpmc_gym.model.tree import Tree, count_tests, depth_of
 from smpmc_gym.solve.criteria import Criterion
 from smpmc_gym.solve.knowledge import ANY_SIZE, Found, Question
 from smpmc_gym.solve.local.distilling import as_tree
@@ -261,7 +261,8 @@ class Search:
             return False
         # While the best value is open, sizes are refuted only for values above that of `found`.
         is_open = self._asks_best_tree and self._knowledge.question.floor is None
-        return found.tests <= (0 if is_open else self._knowledge.fewest_tests)
+        fewest = 0 if is_open else self._knowledge.fewest_tests
+        return found.tests <= max(fewest, count_tests(self._problem.template))
 
     def _proven(self, criterion: Criterion, found: Found) -> Proven:
         asked, policy, variant = criterion.asked, found.policy, found.worst_variant
@@ -297,4 +298,6 @@ def _question(problem: Problem, floor: float | None) -> Question:
     max_tests = ANY_SIZE if problem.max_nodes is None else (problem.max_nodes - 1) // 2
     max_depth = ANY_SIZE if problem.max_depth is None else problem.max_depth
     max_tests = min(max_tests, 2 ** min(max_depth, 60) - 1)
+    if depth_of(problem.template) > max_depth:
+        max_tests = -1
     return Question(tree=True, floor=floor, max_tests=max_tests, max_depth=max_depth)

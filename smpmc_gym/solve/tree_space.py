@@ -2,30 +2,36 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from hashlib import blake2b
+from typing import NamedTuple
 
 import numpy as np
 
 from smpmc_gym.model.boxes import Space
 from smpmc_gym.model.mdp import NONE, Bools, Ints
 from smpmc_gym.model.problem import Box, Rows
-from smpmc_gym.model.tree import Leaf, Node, Split
+from smpmc_gym.model.tree import HOLE, Leaf, Node, Split, count_tests, filled, leaves_of
 
 MANY_TESTS = 2_000
 """With more to choose from, the sets of rows that they send left take too much memory."""
 
 
+class Hole(NamedTuple):
+    """A place in the template that a search fills. With no template, the root is the one hole."""
+
+    rows: int
+    depth: int
+
+
 class TreeSpace:
     """The tests and leaves that trees can be built from, and the policy that a tree is."""
 
-    def __init__(self, rows: Rows, space: Space, box: Box) -> None:
+    def __init__(self, rows: Rows, space: Space, box: Box, template: Node = HOLE) -> None:
         self.rows, self.everything = rows, (1 << len(rows)) - 1
         self.thresholds = _useful_thresholds(rows)
         """For each feature, the constants that it is worth comparing with."""
         self.tests = [(f, t) for f, values in enumerate(self.thresholds) for t in values]
-        self.most_tests = max(0, len(rows) - 1) if self.tests else 0
-        """A larger tree has a leaf that serves no row."""
         self.options = np.hstack([rows.action_option, rows.memory_option])
         """[rows, actions + memory states]"""
         self.available = np.append(box, False)[self.options]
@@ -38,6 +44,23 @@ class TreeSpace:
         """[parameters]"""
         self.row_of[space.parameter[self._option]] = row
         self.leaves = [Leaf(a, m) for a in range(rows.n_actions) for m in range(rows.memory)]
+        self.template, self.fewest_tests = template, count_tests(template)
+        ends = zip(self.served(template), leaves_of(template), strict=True)
+        self._holes = [Hole(here, depth) for (leaf, here), (_, depth) in ends if leaf == HOLE]
+        self.holes = [hole for hole in self._holes if hole.rows]
+        """Those that some row comes to."""
+        splits = sum(hole.rows.bit_count() - 1 for hole in self.holes) if self.tests else 0
+        self.most_tests = self.fewest_tests + splits
+        """A larger tree has a leaf that serves no row."""
+
+    def filled(self, subtree: Callable[[Hole], Node]) -> Node:
+        """Return the template with a subtree in each of `holes`, and a leaf in any other hole."""
+        spare = max(self.leaves, key=lambda leaf: self.may_take(leaf).bit_count())
+        return filled(self.template, (subtree(h) if h.rows else spare for h in self._holes))
+
+    def conformed(self, tree: Node) -> Node:
+        """Return the template, with each hole filled by as much of a tree as its rows need."""
+        return self.filled(lambda hole: self.pruned(tree, hole.rows))
 
     def goes_left(self, feature: int, threshold: int) -> int:
         """Return the rows that a test sends left."""

@@ -90,7 +90,7 @@ class Workspace:
     def trees(self) -> TreeSpace:
         """The trees over the problem's rows."""
         assert self.problem.rows is not None
-        return TreeSpace(self.problem.rows, self.space, self.rules.box)
+        return TreeSpace(self.problem.rows, self.space, self.rules.box, self.problem.template)
 
     @cached_property
     def symmetry(self) -> MemorySymmetry:
@@ -136,7 +136,10 @@ class Workspace:
         self._order.insert(0, witness)
 
     def offer(self, policy: Box, cutoff: float, tree: Node | None = None) -> Witness | None:
-        """Record an allowed policy that meets the cutoff and conditions, or return a witness."""
+        """Record an allowed policy that meets the cutoff and conditions, or return a witness.
+
+        `tree` is any that acts as the policy does. The one that is recorded fits the template.
+        """
         chains = []
         for witness in self.obligations(policy):
             if witness.is_ceiling:
@@ -151,6 +154,7 @@ class Workspace:
                 return self._witness(condition, failed)
         values = (Worst(chain.bound(), variant) for chain, variant in chains)
         worst = min(values, key=lambda w: w.value) if chains else self._any_variant(policy)
+        tree = None if tree is None else self.trees.conformed(tree)
         trial = Trial(policy, tree, cutoff, worst, [policy])
         if self._has_other_variants(self.objective, policy):
             trial = self.verify(trial, self.patience, sample=_SAMPLE)

@@ -20,6 +20,7 @@ from smpmc_gym.model.equality import are_equal
 from smpmc_gym.model.mdp import NONE, ColoredMDP
 from smpmc_gym.model.objectives import Cost, Reach
 from smpmc_gym.model.problem import Box, Problem, Solution, Verdict
+from smpmc_gym.model.tree import HOLE
 from smpmc_gym.policy.text import variant_words
 from smpmc_gym.solve.search import Search
 from smpmc_gym.sources.models import Export, Models
@@ -188,7 +189,8 @@ class Diagnosis:
         if not self.solution.optimal:
             return Cause((f"{could}, but time ran out before it was found. Raise time_limit.",))
         sizes = [n for n in ("max_nodes", "max_depth") if getattr(problem, n) is not None]
-        limits = sizes + ["the constraints"] * bool(problem.constraints or problem.conditions)
+        limits = sizes + ["the template"] * (problem.template != HOLE)
+        limits += ["the constraints"] * bool(problem.constraints or problem.conditions)
         note = f"{could}, but none that does keeps to {' and '.join(limits)} and is worth more."
         return Cause((f"{note} Ask for less.",) if limits else (), is_surprise=limits != sizes)
 
@@ -209,7 +211,7 @@ class Diagnosis:
 
     def _remedies(self, clash: list[Assignment]) -> list[str]:
         """Return what is shown to let a policy succeed in the variants that clash."""
-        request, found = replace(self.request, constraints=()), []
+        request, found = replace(self.request, constraints=(), template=None), []
         changes = {f"memory={request.memory + 1}": replace(request, memory=request.memory + 1)}
         rows = self.problem.rows
         if rows is not None and len(rows) < len(self.models.observations.values) * rows.memory:

@@ -10,6 +10,7 @@ from smpmc_gym.check.normal_form import sign
 from smpmc_gym.errors import Infeasible
 from smpmc_gym.loop import Fit, Searched
 from smpmc_gym.model.problem import Problem
+from smpmc_gym.model.tree import HOLE, count_tests, depth_of
 from smpmc_gym.policy.text import counted
 from smpmc_gym.sources.family import FamilySource
 from smpmc_gym.sources.models import MASKS
@@ -27,6 +28,14 @@ def refusal(source: FamilySource, searched: Searched[Posed]) -> Infeasible:
 
 
 def _proof(problem: Problem, contradiction: tuple[str, ...], call: Call) -> str:
+    nodes, depth = 2 * count_tests(problem.template) + 1, depth_of(problem.template)
+    if nodes > (problem.max_nodes or nodes) or (
+        problem.max_depth is not None and depth > problem.max_depth
+    ):
+        return (
+            f"There is no {_kind(problem)}: it has {counted(nodes, 'node')} and depth {depth} "
+            f"with a leaf for each ?, and sizes count the whole tree."
+        )
     if len(contradiction) > 1:
         return f"These constraints contradict each other: {'; '.join(contradiction)}."
     if contradiction:
@@ -43,9 +52,8 @@ def _kind(problem: Problem) -> str:
     limits += [] if problem.max_depth is None else [f"depth at most {problem.max_depth}"]
     if problem.rows is not None and problem.rows.memory > 1:
         limits.append(f"{problem.rows.memory} memory states")
-    return (
-        ("tree" if problem.tree else "table") + (" with " if limits else "") + " and ".join(limits)
-    )
+    kind = ("tree" if problem.tree else "table") + " with " * bool(limits) + " and ".join(limits)
+    return kind if problem.template == HOLE else f"{kind} that fits the template"
 
 
 def _demands(problem: Problem) -> list[str]:

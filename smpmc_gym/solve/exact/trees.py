@@ -12,7 +12,8 @@ import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from smpmc_gym.model.tree import Leaf, Node, Split
+from smpmc_gym.model.tree import HOLE, Leaf, Node, Split, count_tests, leaves_of
+from smpmc_gym.solve.knowledge import ANY_SIZE
 from smpmc_gym.solve.portfolio.strategy import Strategy, share_alternate
 from smpmc_gym.solve.workspace import Workspace
 
@@ -25,6 +26,8 @@ class OpenSubtree(NamedTuple):
     tests: int
     place: int
     rows: int
+    template: Node = HOLE
+    """The part of the template that it must fit."""
 
 
 class PartialTree(NamedTuple):
@@ -51,7 +54,7 @@ class TreeBranching(Strategy[PartialTree]):
         self._history: list[tuple[int, int, float]] = []
 
     def start(self) -> list[PartialTree]:
-        return [PartialTree(0)]
+        return [PartialTree(self.workspace.trees.fewest_tests)]
 
     def is_open(self, part: PartialTree) -> bool:
         return part.tests <= min(self.knowledge.max_tests, self.workspace.trees.most_tests)
@@ -89,8 +92,8 @@ class TreeBranching(Strategy[PartialTree]):
     def _children(self, partial: PartialTree) -> list[PartialTree]:
         trees = self.workspace.trees
         if partial.gaps is None:
-            whole = PartialTree(partial.tests, (OpenSubtree(partial.tests, 1, trees.everything),))
-            return [PartialTree(partial.tests + 1), whole]
+            whole = OpenSubtree(partial.tests, 1, trees.everything, trees.template)
+            return [PartialTree(partial.tests + 1), PartialTree(partial.tests, (whole,))]
         if partial.tests < self.knowledge.fewest_tests:
             return []
         if not partial.gaps:
@@ -106,7 +109,9 @@ class TreeBranching(Strategy[PartialTree]):
         self, partial: PartialTree, gap: OpenSubtree, rest: tuple[OpenSubtree, ...]
     ) -> Iterator[PartialTree]:
         trees = self.workspace.trees
-        for leaf in trees.leaves:
+        assert isinstance(gap.template, Leaf)
+        leaves = trees.leaves if gap.template == HOLE else [gap.template]
+        for leaf in leaves if gap.rows else leaves[:1]:
             if not gap.rows & ~trees.may_take(leaf):
                 picks = partial.picks | trees.picks(leaf, gap.rows)
                 yield PartialTree(
@@ -116,20 +121,32 @@ class TreeBranching(Strategy[PartialTree]):
     def _tested(
         self, partial: PartialTree, gap: OpenSubtree, rest: tuple[OpenSubtree, ...]
     ) -> Iterator[PartialTree]:
-        trees, seen = self.workspace.trees, {0, gap.rows}
         room = 2 ** min(self.knowledge.question.max_depth - gap.place.bit_length(), 60) - 1
         sizes = range(max(0, gap.tests - 1 - room), min(gap.tests - 1, room) + 1)
-        for test in trees.tests:
-            if (left := gap.rows & trees.goes_left(*test)) in seen:
-                continue
-            seen |= {left, gap.rows ^ left}
-            for size in sizes:
-                first = OpenSubtree(size, 2 * gap.place, left)
-                second = OpenSubtree(gap.tests - 1 - size, 2 * gap.place + 1, gap.rows ^ left)
+        below = gap.template[2:] if isinstance(gap.template, Split) else (HOLE, HOLE)
+        on_left, on_right = map(_sizes_that_fit, below)
+        fitting = [size for size in sizes if size in on_left and gap.tests - 1 - size in on_right]
+        for test, left in self._first_tests(gap):
+            for size in fitting:
+                first = OpenSubtree(size, 2 * gap.place, left, below[0])
+                second = OpenSubtree(
+                    gap.tests - 1 - size, 2 * gap.place + 1, gap.rows ^ left, below[1]
+                )
                 nodes = (*partial.nodes, (gap.place, test))
                 yield PartialTree(
                     partial.tests, tuple(sorted((first, second, *rest))), nodes, partial.picks
                 )
+
+    def _first_tests(self, gap: OpenSubtree) -> Iterator[tuple[tuple[int, int], int]]:
+        """Yield the template's test, or else one for each way to part the rows, with its left."""
+        trees, seen = self.workspace.trees, {0, gap.rows}
+        if isinstance(gap.template, Split):
+            yield gap.template[:2], gap.rows & trees.goes_left(*gap.template[:2])
+            return
+        for test in trees.tests:
+            if (left := gap.rows & trees.goes_left(*test)) not in seen:
+                seen |= {left, gap.rows ^ left}
+                yield test, left
 
     def _is_hopeless(self, partial: PartialTree) -> bool:
         assert partial.gaps is not None
@@ -150,7 +167,7 @@ class TreeBranching(Strategy[PartialTree]):
         workspace, trees = self.workspace, self.workspace.trees
         if self._has_failed(partial.picks) or not workspace.rules.allows(trees.box(partial.picks)):
             return False
-        tree = trees.pruned(_assembled(dict(partial.nodes), 1))
+        tree = _assembled(dict(partial.nodes), 1)
         if workspace.offer(trees.box(partial.picks), self.knowledge.tree_cutoff, tree) is None:
             return True
         self._failed.add(trees.digest(partial.picks))
@@ -161,6 +178,12 @@ class TreeBranching(Strategy[PartialTree]):
             self._failed.clear()
         self._failed_at = self.knowledge.tree_cutoff
         return self.workspace.trees.digest(picks) in self._failed
+
+
+def _sizes_that_fit(template: Node) -> range:
+    """Return how many tests a tree that fits a template can have."""
+    fewest, is_open = count_tests(template), any(leaf == HOLE for leaf, _ in leaves_of(template))
+    return range(fewest, ANY_SIZE if is_open else fewest + 1)
 
 
 def _assembled(nodes: dict[int, Leaf | tuple[int, int]], place: int) -> Node:

@@ -22,7 +22,7 @@ from smpmc_gym.solve.knowledge import Found
 from smpmc_gym.solve.local.fitting import Fitter
 from smpmc_gym.solve.local.guidance import Guide
 from smpmc_gym.solve.portfolio.strategy import Strategy
-from smpmc_gym.solve.tree_space import TreeSpace
+from smpmc_gym.solve.tree_space import Hole, TreeSpace
 from smpmc_gym.solve.workspace import Workspace
 
 _DISCOUNTS = (0.999, 0.99, 0.9999, 0.95)
@@ -43,7 +43,7 @@ def as_tree(workspace: Workspace, found: Found) -> Found:
     box = workspace.rules.around(found.policy)
     box &= found.policy | ~is_reached[workspace.space.parameter]
     cost = by_leaf(trees, np.where(box, 0.0, np.inf))
-    tree = Fitter(trees.leaves, 1.0, 0, workspace.meter).fit(trees.rows.features, cost)
+    tree = fitted(trees, Fitter(trees.leaves, 1.0, 0, workspace.meter), cost)
     flat, policy = Tree.of(tree), ~workspace.space.of_policy
     leaf, rows = flat.leaves(trees.rows.features), np.arange(len(trees.rows))
     picked = trees.options[rows, flat.action[leaf]]
@@ -53,6 +53,16 @@ def as_tree(workspace: Workspace, found: Found) -> Found:
         return found
     policy[picked] = True
     return found._replace(policy=policy, tree=tree)
+
+
+def fitted(trees: TreeSpace, fitter: Fitter, cost: Floats) -> Node:
+    """Return the template, with a subtree fitted to the costs of each hole's rows."""
+
+    def subtree(hole: Hole) -> Node:
+        rows = trees.members(hole.rows)
+        return fitter.fit(trees.rows.features[rows], cost[rows])
+
+    return trees.filled(subtree)
 
 
 def by_leaf(trees: TreeSpace, cost: Floats) -> Floats:
@@ -91,7 +101,7 @@ class Distilling(Strategy[FitProgress]):
         return (
             best is not None
             and best.value >= self.knowledge.tree_cutoff
-            and self.knowledge.max_tests > 0
+            and self.knowledge.max_tests > self.workspace.trees.fewest_tests
         )
 
     def promise(self, parts: list[FitProgress], spent: int) -> float:
@@ -142,7 +152,7 @@ class Distilling(Strategy[FitProgress]):
         height = guide.height(table)
         size = abs(height) if math.isfinite(height) and height else workspace.model.frame.scale
         fitter = Fitter(trees.leaves, fit.price * size, _GRID, workspace.meter)
-        return trees.pruned(fitter.fit(trees.rows.features, cost))
+        return fitted(trees, fitter, cost)
 
     def _reprice(self, fit: FitProgress, *, rising: bool) -> None:
         if rising != fit.rising:

@@ -12,6 +12,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+from smpmc_gym.model.tree import count_tests
 from smpmc_gym.solve.exact.tables import Refinement
 from smpmc_gym.solve.portfolio.strategy import Kind, Strategy, strategy_of
 from smpmc_gym.solve.workspace import Workspace
@@ -84,7 +85,7 @@ class Portfolio:
     def __init__(self, workspace: Workspace, weights: Mapping[Kind, float]) -> None:
         self.workspace = workspace
         self.tracks: dict[Kind, Track] = {}
-        workspace.knowledge.fewest_tests = 0
+        workspace.knowledge.fewest_tests = count_tests(workspace.problem.template)
         for kind, weight in weights.items():
             strategy = strategy_of(workspace, kind)
             clock = strategy.entry_cost / weight

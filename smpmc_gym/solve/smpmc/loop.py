@@ -55,6 +55,7 @@ class CandidateSolver:
         self._encoding = None
         if n_tests is not None:
             max_depth = workspace.knowledge.question.max_depth
+            n_tests -= workspace.trees.fewest_tests
             self._encoding = TreeEncoding(self._smt, workspace.trees, n_tests, max_depth)
         workspace.rules.impose(self._smt, self._introduce)
 
@@ -135,7 +136,7 @@ class CandidateSolver:
         assert self._encoding is not None
         trees, tree = self._workspace.trees, self._encoding.tree(self._smt.model())
         if not (misfits := trees.misfits(tree)):
-            return Candidate(trees.policy(tree), trees.pruned(tree))
+            return Candidate(trees.policy(tree), tree)
         for rows in misfits:
             self._add_row(int(self._workspace.rng.choice(trees.members(rows))))
         return None
@@ -229,7 +230,7 @@ class SmpmcTrees(_WithZ3[Size]):
     seeks_trees = True
 
     def start(self) -> list[Size]:
-        return [Size(0)]
+        return [Size(self.workspace.trees.fewest_tests)]
 
     def is_open(self, part: Size) -> bool:
         return part.tests <= min(self.knowledge.max_tests, self.workspace.trees.most_tests)
@@ -262,6 +263,6 @@ class SmpmcTrees(_WithZ3[Size]):
 
     def _unfold(self, parts: list[Size]) -> None:
         if parts[-1].roots is None:
-            tests = parts[-1].tests
-            roots = range(len(self.workspace.trees.tests) if tests else 0)
+            tests, trees = parts[-1].tests, self.workspace.trees
+            roots = range(len(trees.tests) if tests > trees.fewest_tests else 0)
             parts[-1:] = [Size(tests + 1), Size(tests, roots)]

@@ -1,7 +1,8 @@
 """All trees with a given number of tests, as clauses. A row gets its own only when it is named.
 
-Tests are numbered breadth first, which gives each shape one numbering. Test `i` has the slots
-`2i + 1` (left) and `2i + 2`; slot 0 is the root. A slot holds a later test, or else a leaf.
+The first `h` slots are the holes of the template. With no template, slot 0 is the root. The tests
+that fill them are numbered breadth first, which gives each shape one numbering. Test `i` has the
+slots `h + 2i` (left) and `h + 2i + 1`. A slot holds a later test, or else a leaf.
 
     in!j!s    test j sits in slot s               leaf!s     slot s holds a leaf
     ge!i!t    test i is number t or later         say!s!c    that leaf picks column c
@@ -25,8 +26,9 @@ class TreeEncoding:
     """Adds the clauses of one size of tree to a solver, and reads trees from its models."""
 
     def __init__(self, smt: OptionSolver, trees: TreeSpace, n_tests: int, max_depth: int) -> None:
+        """`n_tests` leaves out those of the template."""
         self._smt, self._trees, self._n = smt, trees, n_tests
-        self._slots = range(1, 2 * n_tests + 1) if n_tests else range(1)
+        self._slots = range(len(trees.holes) + 2 * n_tests)
         self._first_test = [0, *accumulate(map(len, trees.thresholds))]
         self._shape()
         self._labels()
@@ -34,7 +36,7 @@ class TreeEncoding:
             smt.declare(self.later(test, t) for t in range(1, len(trees.tests)))
             for t in range(1, len(trees.tests) - 1):
                 smt.clause(no(self.later(test, t + 1)), self.later(test, t))
-        if max_depth < n_tests:
+        if max_depth < n_tests + max((hole.depth for hole in trees.holes), default=0):
             self._limit_depth(max_depth)
 
     def later(self, test: int, number: int) -> str:
@@ -47,8 +49,8 @@ class TreeEncoding:
         """Make the row's options, which must be declared, follow the leaf that it comes to."""
         smt = self._smt
         smt.declare(f"at!{row}!{slot}" for slot in self._slots)
-        if not self._n:
-            smt.require(f"at!{row}!0")
+        for slot, hole in enumerate(self._trees.holes):
+            smt.require(f"at!{row}!{slot}" if hole.rows >> int(row) & 1 else no(f"at!{row}!{slot}"))
         for test in range(self._n):
             self._route(row, test)
         for column, option in enumerate(self._trees.options[row].tolist()):
@@ -61,16 +63,16 @@ class TreeEncoding:
 
     def tree(self, model: OptionModel) -> Node:
         """Return the tree that a model describes."""
-        return self._test(model, 0) if self._n else self._leaf(model, 0)
+        return self._trees.filled(lambda hole: self._slot(model, self._trees.holes.index(hole)))
 
     def _test(self, model: OptionModel, test: int) -> Node:
         numbers = range(1, len(self._trees.tests))
         number = bisect_left(numbers, True, key=lambda t: not model.holds(self.later(test, t)))
-        below = (self._slot(model, 2 * test + side) for side in (1, 2))
+        below = (self._slot(model, slot) for slot in self._below(test))
         return Split(*self._trees.tests[number], *below)
 
     def _slot(self, model: OptionModel, slot: int) -> Node:
-        for test in range(1, self._n):
+        for test in range(self._n):
             if slot in self._homes(test) and model.holds(f"in!{test}!{slot}"):
                 return self._test(model, test)
         return self._leaf(model, slot)
@@ -80,7 +82,11 @@ class TreeEncoding:
         return Leaf(*(flags.index(True) for flags in says))
 
     def _homes(self, test: int) -> range:
-        return range(test, 2 * test + 1)
+        return range(test, self._below(test)[0])
+
+    def _below(self, test: int) -> tuple[int, int]:
+        left = len(self._trees.holes) + 2 * test
+        return left, left + 1
 
     def _groups(self) -> Iterator[range]:
         n_actions, n_columns = self._trees.rows.n_actions, self._trees.options.shape[1]
@@ -91,14 +97,14 @@ class TreeEncoding:
     def _shape(self) -> None:
         smt = self._smt
         smt.declare(f"leaf!{slot}" for slot in self._slots)
-        for j in range(1, self._n):
+        for j in range(self._n):
             smt.declare(names := [f"in!{j}!{slot}" for slot in self._homes(j)])
             smt.exactly_one(names)
-            for slot in self._homes(j) if j > 1 else ():
+            for slot in self._homes(j) if j else ():
                 before = [f"in!{j - 1}!{s}" for s in self._homes(j - 1) if s < slot]
                 smt.clause(no(f"in!{j}!{slot}"), *before)
         for slot in self._slots:
-            guests = [f"in!{j}!{slot}" for j in range(1, self._n) if slot in self._homes(j)]
+            guests = [f"in!{j}!{slot}" for j in range(self._n) if slot in self._homes(j)]
             smt.exactly_one([f"leaf!{slot}", *guests])
 
     def _labels(self) -> None:
@@ -111,29 +117,31 @@ class TreeEncoding:
         for test in range(self._n):
             for leaf in self._trees.leaves:
                 says = self._trees.columns(leaf)
-                smt.clause(*(no(f"say!{2 * test + side}!{c}") for side in (1, 2) for c in says))
+                smt.clause(*(no(f"say!{slot}!{c}") for slot in self._below(test) for c in says))
 
     def _limit_depth(self, max_depth: int) -> None:
-        smt = self._smt
+        smt, holes = self._smt, self._trees.holes
         smt.declare(f"deep!{j}!{d}" for j in range(self._n) for d in range(max_depth + 1))
-        smt.require("deep!0!0")
         for j in range(self._n):
             smt.require(no(f"deep!{j}!{max_depth}"))
-            for slot in self._homes(j) if j else ():
+            for slot in self._homes(j):
+                if slot < len(holes):
+                    smt.clause(
+                        no(f"in!{j}!{slot}"), f"deep!{j}!{min(holes[slot].depth, max_depth)}"
+                    )
+                    continue
                 for d in range(max_depth):
-                    above = f"deep!{(slot - 1) // 2}!{d}"
+                    above = f"deep!{(slot - len(holes)) // 2}!{d}"
                     smt.clause(no(f"in!{j}!{slot}"), no(above), f"deep!{j}!{d + 1}")
 
     def _route(self, row: int, test: int) -> None:
         smt, trees = self._smt, self._trees
         comes, left = f"comes!{row}!{test}", f"left!{row}!{test}"
         smt.declare([comes, left])
-        for slot in self._homes(test) if test else ():
+        for slot in self._homes(test):
             smt.clause(no(f"in!{test}!{slot}"), no(f"at!{row}!{slot}"), comes)
             smt.clause(no(f"in!{test}!{slot}"), f"at!{row}!{slot}", no(comes))
-        if not test:
-            smt.require(comes)
-        for slot, side in ((2 * test + 1, left), (2 * test + 2, no(left))):
+        for slot, side in zip(self._below(test), (left, no(left)), strict=True):
             smt.clause(no(comes), no(side), f"at!{row}!{slot}")
             smt.clause(no(f"at!{row}!{slot}"), comes)
             smt.clause(no(f"at!{row}!{slot}"), side)

@@ -60,7 +60,7 @@ class Editing(Strategy[Part]):
     def is_open(self, part: Part) -> bool:
         knowledge = self.knowledge
         lacks_table = knowledge.question.tolerance is not None and knowledge.best is None
-        return knowledge.max_tests > 0 and not lacks_table
+        return knowledge.max_tests > self.workspace.trees.fewest_tests and not lacks_table
 
     @property
     def entry_cost(self) -> int:

@@ -10,7 +10,7 @@ import numpy as np
 from smpmc_gym.model.mdp import Floats, Ints
 from smpmc_gym.model.problem import Box
 from smpmc_gym.model.tree import count_tests, depth_of
-from smpmc_gym.solve.local.distilling import by_leaf
+from smpmc_gym.solve.local.distilling import by_leaf, fitted
 from smpmc_gym.solve.local.fitting import Fitter
 from smpmc_gym.solve.local.guidance import Guide
 from smpmc_gym.solve.local.reshaping import walking
@@ -66,8 +66,9 @@ class Refitting(Editing[Refit]):
         work = min(_MOST_WORK, max(_LEAST_WORK, int(_FITTING_SHARE * part.round_work)))
         part.tree = self._refitted(part, part.tree, work)
         tree = self.coding.nested(part.tree)
-        is_too_large = count_tests(tree) > self.knowledge.max_tests
-        is_too_large |= depth_of(tree) > self.knowledge.question.max_depth
+        whole = workspace.trees.conformed(tree)
+        is_too_large = count_tests(whole) > self.knowledge.max_tests
+        is_too_large |= depth_of(whole) > self.knowledge.question.max_depth
         policy, passes = workspace.trees.policy(tree), False
         if workspace.trees.misfits(tree) or not workspace.rules.allows(policy):
             self._reprice(part, rising=False)
@@ -92,7 +93,7 @@ class Refitting(Editing[Refit]):
             return self.coding.flat(known.tree)
         part.loss = self._losses(knowledge.best.policy)
         fitter = Fitter(trees.leaves, 1.0, 0, self.workspace.meter)
-        return self.coding.flat(fitter.fit(trees.rows.features, self._costs(part)))
+        return self.coding.flat(fitted(trees, fitter, self._costs(part)))
 
     def _losses(self, policy: Box) -> Floats:
         return Guide(self.workspace, 1.0).losses(policy, spread=_SPREAD)
