@@ -1,100 +1,107 @@
-"""Turn an occupancy grid into the rows of a gridworld's map."""
+"""Occupancy grids: pixels that are free, unknown or occupied, and where they lie."""
 
 from __future__ import annotations
 
 import math
 import numbers
-from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from smpmc_gym._arguments import real_number
-from smpmc_gym.envs.worlds.text_map import FLOOR, GOAL, START, UNCERTAIN, WALL
+from smpmc_gym.model.mdp import Bools
 
 FREE, UNKNOWN, OCCUPIED = range(3)
 """In this order, a cell is the highest of its pixels."""
 Pixels = NDArray[np.int8]
-Place = tuple[int, int]
+Point = tuple[float, float]
+"""As users give it: (x, y) in metres on a ROS map, and (row, col) in an array."""
 
-_FREE_BELOW, _OCCUPIED_ABOVE = 0.196, 0.65
-_MOST_CELLS = 1_000_000
-_LARGEST_CLOSED_PATCH = 25
-_ROUNDING = 1e-6
+ROUNDING = 1e-6
 """In pixels. It makes 0.3 m six pixels of 0.05 m, where division gives 5.999999999999999."""
+_FREE_BELOW, _OCCUPIED_ABOVE = 0.196, 0.65
 
 
 @dataclass(frozen=True)
 class OccupancyGrid:
-    """Pixels that are `FREE`, `UNKNOWN` or `OCCUPIED`. Cells are counted from the first."""
+    """Pixels that are `FREE`, `UNKNOWN` or `OCCUPIED`. A ROS map has its bottom row first."""
 
     pixels: Pixels
-    resolution: float
-    """The side of a pixel, in the units of `cell_size`."""
-    locate: Callable[[float, float], tuple[float, float]]
-    """From a user's point to its row and column in `pixels`, with their fractions."""
-    point_words: str
-    """How users give a point, and where the map lies."""
-    first_row_is_bottom: bool
+    resolution: float = 1.0
+    """The side of a pixel, in the units of `cell_size` and `radius`."""
+    origin: tuple[float, float, float] | None = None
+    """The x, y and yaw of a ROS map's lower left corner. None for an array."""
 
-    def rows(self, cell_size: object, start: object, goal: object) -> tuple[str, ...]:
-        """Return the map, top row first. A cell is a wall if it touches an occupied pixel."""
-        side = self._pixels_a_cell(cell_size)
-        cells = np.array([FLOOR, UNCERTAIN, WALL])[_coarsened(self.pixels, side)]
-        starts = self._mark(cells, side, "start", start, START)
-        self._mark(cells, side, "goal", goal, GOAL)
-        _close_the_outside(cells, starts)
-        return tuple(map("".join, (cells[::-1] if self.first_row_is_bottom else cells).tolist()))
+    def locate(self, point: Point) -> tuple[float, float]:
+        """Return the row and column of a point in `pixels`, with their fractions."""
+        if self.origin is None:
+            return point
+        left, bottom, yaw = self.origin
+        east, north = (point[0] - left) / self.resolution, (point[1] - bottom) / self.resolution
+        cos, sin = math.cos(yaw), math.sin(yaw)
+        return north * cos - east * sin, east * cos + north * sin
 
-    def _pixels_a_cell(self, cell_size: object) -> float:
-        size = self.resolution if cell_size is None else real_number("cell_size", cell_size)
-        if (side := size / self.resolution) < 1 - _ROUNDING:
+    def words_for(self, row: float, column: float) -> str:
+        """Return a place in `pixels` as users would give it."""
+        if self.origin is None:
+            return f"({int(row)}, {int(column)})"
+        left, bottom, yaw = self.origin
+        cos, sin = self.resolution * math.cos(yaw), self.resolution * math.sin(yaw)
+        x, y = left + column * cos - row * sin, bottom + column * sin + row * cos
+        return f"({x:z.2f}, {y:z.2f})"
+
+    @property
+    def point_words(self) -> str:
+        """How users give a point, and where the map lies."""
+        rows, columns = self.pixels.shape
+        if self.origin is None:
+            return f"(row, col) in the array, from (0, 0) to {(rows - 1, columns - 1)}"
+        left, bottom, yaw = self.origin
+        size = f"{columns * self.resolution:g} x {rows * self.resolution:g} m"
+        turned = f", turned by {yaw:g} rad" if yaw else ""
+        return f"(x, y) in metres, on {size} from ({left:g}, {bottom:g}){turned}"
+
+    def covered_by(self, keepout: OccupancyGrid) -> Bools:
+        """Return which pixels overlap an occupied one of a second map."""
+        is_occupied = keepout.pixels == OCCUPIED
+        if self.origin is None or keepout.origin is None:
+            if self.origin != keepout.origin or self.pixels.shape != keepout.pixels.shape:
+                shape = self.pixels.shape
+                like = "a ROS map's YAML file" if self.origin else f"an array of the shape {shape}"
+                raise ValueError(f"keepout must be {like}, as the map is.")
+            return is_occupied
+        if not math.isclose(self.origin[2], keepout.origin[2], abs_tol=1e-9):
+            raise ValueError("keepout is turned against the map. Give both origins the same yaw.")
+        corner, side = keepout.locate(self.origin[:2]), self.resolution / keepout.resolution
+        covered = highest_in_squares(is_occupied, side, corner, self.pixels.shape)
+        if is_occupied.any() and not covered.any():
             raise ValueError(
-                f"cell_size must be at least one pixel, which is {self.resolution:g}, not {size:g}."
+                "All that keepout forbids lies off the map. Check its origin and its resolution."
             )
-        if (count := self.pixels.size / side**2) > _MOST_CELLS:
-            least = 2 * size * math.sqrt(count / _MOST_CELLS)
-            raise ValueError(
-                f"The map has {count:,.0f} cells, and a gridworld at most {_MOST_CELLS:,}. Coarsen "
-                f"it, with cell_size={least:.2g} or more."
-            )
-        return min(max(side, 1.0), max(self.pixels.shape))
-
-    def _mark(
-        self, cells: NDArray[np.str_], side: float, name: str, points: object, letter: str
-    ) -> list[Place]:
-        places = []
-        for point in self._read_points(name, points):
-            pixel = np.array(self.locate(*point)) + _ROUNDING
-            if not ((pixel >= 0) & (pixel < self.pixels.shape)).all():
-                raise ValueError(f"{name}={point} is off the map. Give {self.point_words}.")
-            if self.pixels[int(pixel[0]), int(pixel[1])] == OCCUPIED:
-                raise ValueError(f"{name}={point} is occupied. Give {self.point_words}.")
-            row, column = np.minimum(pixel // side, np.array(cells.shape) - 1).astype(int).tolist()
-            if cells[row, column] not in (FLOOR, UNCERTAIN, letter):
-                what = "an obstacle" if cells[row, column] == WALL else "the start"
-                advice = "Move it, or lower cell_size" if side > 1 else "Move it"
-                raise ValueError(f"{name}={point} shares its cell with {what}. {advice}.")
-            cells[row, column] = letter
-            places.append((row, column))
-        return places
-
-    def _read_points(self, name: str, points: object) -> list[tuple[float, float]]:
-        array = _numbers_in(points)
-        if array is None or array.shape[-1:] != (2,) or array.ndim > 2 or not array.size:
-            given = "is missing" if points is None else f"cannot be {points!r:.80}"
-            raise ValueError(f"{name} {given}. Give {self.point_words}, or a list of such.")
-        return [(first, second) for first, second in array.reshape(-1, 2).tolist()]
+        return covered
 
 
-def classified(occupancy: NDArray[np.floating], free_below: float, occupied_above: float) -> Pixels:
-    """Sort probabilities into `FREE`, `UNKNOWN` and `OCCUPIED`. NaN is unknown."""
-    pixels = np.full(occupancy.shape, UNKNOWN, np.int8)
-    pixels[occupancy < free_below] = FREE
-    pixels[occupancy > occupied_above] = OCCUPIED
-    return pixels
+def highest_in_squares(
+    values: NDArray[Any], side: float, corner: tuple[float, float], shape: tuple[int, ...]
+) -> NDArray[Any]:
+    """Lay a grid of squares over an array, from `corner`, and return the highest value in each.
+
+    An entry that two squares share counts in both. A square that lies off the array is zero.
+    """
+    for first, count in zip(corner, shape, strict=True):
+        borders = first + side * np.arange(count + 1)
+        begins = np.floor(borders[:-1] + ROUNDING).clip(0, len(values)).astype(int)
+        ends = np.ceil(borders[1:] - ROUNDING).clip(0, len(values)).astype(int)
+        nothing = np.zeros_like(values[0])
+        spans = zip(begins, ends, strict=True)
+        values = np.array([values[a:b].max(axis=0) if a < b else nothing for a, b in spans]).T
+    return values
+
+
+def classified(is_free: Bools, is_occupied: Bools) -> Pixels:
+    """Return pixels that are unknown where they are neither, and free where they are both."""
+    return np.where(is_free, FREE, np.where(is_occupied, OCCUPIED, UNKNOWN)).astype(np.int8)
 
 
 def is_occupancy_array(source: object) -> bool:
@@ -108,7 +115,7 @@ def is_occupancy_array(source: object) -> bool:
 
 def read_array(source: Any) -> OccupancyGrid:
     """Read probabilities from 0 to 1, or ROS's percentages. -1 and NaN are unknown."""
-    array = _numbers_in(source)
+    array = numbers_in(source)
     if array is None or array.ndim != 2 or not array.size:
         shape = "rows that differ" if array is None else f"the shape {array.shape}"
         raise ValueError(f"An occupancy array has rows and columns of numbers, not {shape}.")
@@ -122,52 +129,14 @@ def read_array(source: Any) -> OccupancyGrid:
             f"The occupancy array holds {least if least < 0 else most:g}. It takes 0 for free, "
             f"either 1 or 100 for occupied, and -1 for unknown. For an image, give its YAML file."
         )
-    pixels = classified(occupancy / (100 if most > 1 else 1), _FREE_BELOW, _OCCUPIED_ABOVE)
-    words = f"(row, col) in the array, from (0, 0) to {tuple(n - 1 for n in array.shape)}"
-    return OccupancyGrid(pixels, 1.0, lambda row, col: (row, col), words, False)
+    occupancy /= 100 if most > 1 else 1
+    return OccupancyGrid(classified(occupancy < _FREE_BELOW, occupancy > _OCCUPIED_ABOVE))
 
 
-def _numbers_in(value: object) -> NDArray[Any] | None:
+def numbers_in(value: object) -> NDArray[Any] | None:
+    """Return a value as an array of numbers, or None if it is none."""
     try:
         array = np.asarray(value)
     except ValueError:
         return None
     return array if array.dtype.kind in "biuf" else None
-
-
-def _coarsened(pixels: Pixels, side: float) -> Pixels:
-    """Return the highest pixel of each cell. A pixel that two cells share counts in both."""
-    for _ in range(2):
-        count = math.ceil((len(pixels) - _ROUNDING) / side)
-        spans = (
-            slice(int(cell * side + _ROUNDING), math.ceil((cell + 1) * side - _ROUNDING))
-            for cell in range(count)
-        )
-        pixels = np.array([pixels[span].max(axis=0) for span in spans]).T
-    return pixels
-
-
-def _close_the_outside(cells: NDArray[np.str_], starts: Sequence[Place]) -> None:
-    """Make walls of the large unknown areas that no robot can get to, which changes no value."""
-    uncertain = _places(cells == UNCERTAIN)
-    if len(uncertain) > _LARGEST_CLOSED_PATCH:
-        closed = uncertain - set(_take_connected(_places(cells != WALL), starts))
-        while closed:
-            patch = list(_take_connected(closed, [closed.pop()]))
-            if len(patch) > _LARGEST_CLOSED_PATCH:
-                cells[tuple(zip(*patch, strict=True))] = WALL
-
-
-def _places(chosen: NDArray[np.bool_]) -> set[Place]:
-    return {(row, column) for row, column in np.argwhere(chosen).tolist()}
-
-
-def _take_connected(places: set[Place], seeds: Sequence[Place]) -> Iterator[Place]:
-    """Yield the seeds and all that they lead to through `places`, from which those are removed."""
-    waiting = list(seeds)
-    while waiting:
-        yield (place := waiting.pop())
-        row, column = place
-        sides = {(row - 1, column), (row + 1, column), (row, column - 1), (row, column + 1)}
-        waiting += sides & places
-        places -= sides

@@ -18,14 +18,7 @@ import yaml
 from PIL import Image
 
 from smpmc_gym._text import read_text
-from smpmc_gym.envs.worlds.occupancy import (
-    FREE,
-    OCCUPIED,
-    UNKNOWN,
-    OccupancyGrid,
-    Pixels,
-    classified,
-)
+from smpmc_gym.envs.worlds.occupancy import UNKNOWN, OccupancyGrid, Pixels, classified
 from smpmc_gym.model.mdp import Bools, Floats
 
 _KEYS = ("image", "resolution", "origin", "negate", "occupied_thresh", "free_thresh")
@@ -44,7 +37,7 @@ def is_ros_map(source: object) -> bool:
 
 
 def read_ros_map(source: str | os.PathLike[str]) -> OccupancyGrid:
-    """Return the pixels as the map server's documentation defines them. Raises `ValueError`."""
+    """Return the pixels as Nav2's map server reads them. Raises `ValueError`."""
     path = Path(source).expanduser()
     if path.suffix.lower() in _IMAGE_ENDINGS:
         raise ValueError(
@@ -53,17 +46,7 @@ def read_ros_map(source: str | os.PathLike[str]) -> OccupancyGrid:
         )
     settings = _Settings(path, _read_yaml(path))
     resolution, (left, bottom, yaw) = settings.resolution(), settings.origin()
-    pixels = _read_pixels(settings)[::-1]
-
-    def locate(x: float, y: float) -> tuple[float, float]:
-        east, north = (x - left) / resolution, (y - bottom) / resolution
-        cos, sin = math.cos(yaw), math.sin(yaw)
-        return north * cos - east * sin, east * cos + north * sin
-
-    height, width = (count * resolution for count in pixels.shape)
-    turned = f", turned by {yaw:g} rad" if yaw else ""
-    words = f"(x, y) in metres, on {width:g} x {height:g} m from ({left:g}, {bottom:g}){turned}"
-    return OccupancyGrid(pixels, resolution, locate, words, True)
+    return OccupancyGrid(_read_pixels(settings)[::-1], resolution, (left, bottom, yaw))
 
 
 @dataclass(frozen=True)
@@ -172,15 +155,16 @@ def _number(value: object) -> float:
 
 
 def _read_pixels(settings: _Settings) -> Pixels:
-    mode, thresholds, negate = settings.mode(), settings.thresholds(), settings.negate()
-    gray, is_transparent = _read_image(settings.image())
-    if mode == "raw":  # A pixel is the percentage itself.
-        percent = np.rint(gray)
-        pixels = classified(np.where(percent <= 100, percent / 100, np.nan), *thresholds)
-        pixels[percent == 0], pixels[percent == 100] = FREE, OCCUPIED
+    """Both thresholds are inclusive, so that a mask with 0 and 1 has floor and walls."""
+    mode, (free, occupied), negate = settings.mode(), settings.thresholds(), settings.negate()
+    gray, is_unknown = _read_image(settings.image())
+    if mode == "raw":  # A pixel is the percentage itself, however transparent it is.
+        occupancy = np.rint(gray) / 100
+        is_unknown = occupancy > 1
     else:
-        pixels = classified((gray if negate else 255 - gray) / 255, *thresholds)
-    pixels[is_transparent & ((pixels == FREE) | (mode == "scale"))] = UNKNOWN
+        occupancy = (gray if negate else 255 - gray) / 255
+    pixels = classified(occupancy <= free, occupancy >= occupied)
+    pixels[is_unknown] = UNKNOWN
     return pixels
 
 

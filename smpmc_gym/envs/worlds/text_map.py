@@ -26,7 +26,7 @@ _DROPPED = "\"'\u2018\u2019\u201c\u201d\x1a"  # Quotes, and the end-of-file mark
 _LARGEST_FILE = 2**24
 
 
-def read_map(source: MapSource) -> tuple[str, ...]:
+def read_map(source: MapSource, *, needs_goal: bool = True) -> tuple[str, ...]:
     """Return the rows of a map, top row first, with one character of the legend for each cell.
 
     `source` is the map's text, a list of its rows, or the path of a file.
@@ -39,6 +39,9 @@ def read_map(source: MapSource) -> tuple[str, ...]:
     spaced = any(_GAP.search(line) for line in lines.values())
     rows = {n: _cells(line, spaced, f"{origin}, line {n}") for n, line in lines.items()}
     _check_shape(rows, origin)
+    for cell, name in [(START, "start"), *[(GOAL, "goal")] * needs_goal]:
+        if not any(cell in row for row in rows.values()):
+            raise ValueError(f"{origin} has no {name}. Mark a cell with {cell}.")
     return tuple(rows.values())
 
 
@@ -108,6 +111,3 @@ def _check_shape(rows: dict[int, str], origin: str) -> None:
                 f"{origin}, line {number}: the row has {len(row)} cells, but that of line {first} "
                 f"has {len(rows[first])}. Fill it up with '.' for floor or '#' for wall."
             )
-    for cell, name in ((START, "start"), (GOAL, "goal")):
-        if not any(cell in row for row in rows.values()):
-            raise ValueError(f"{origin} has no {name}. Mark a cell with {cell}.")

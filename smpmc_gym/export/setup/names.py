@@ -71,10 +71,14 @@ def columns(env: Any, space: Space) -> tuple[Feature, ...] | None:
     else:
         return None
     categories = _declared(env, "feature_categories") or {}
-    return tuple(
-        replace(f, categories=tuple(map(str, categories[f.name]))) if f.name in categories else f
-        for f in found
-    )
+    borders = _declared(env, "feature_borders") or {}
+    for at, feature in enumerate(found):
+        if feature.name in categories:
+            found[at] = replace(feature, categories=tuple(map(str, categories[feature.name])))
+        elif feature.name in borders and entries[feature.entry].kind is float:
+            levels = tuple(sorted(set(map(float, borders[feature.name]))))
+            found[at] = replace(feature, levels=levels)
+    return tuple(found)
 
 
 def _are_names(names: Any, count: int) -> bool:

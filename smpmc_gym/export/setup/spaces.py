@@ -77,10 +77,13 @@ class Description:
         entries = self.observation_space.entries("")
         plain = map(Feature, _distinct(entry.name for entry in entries), range(len(entries)))
         columns = [
-            column if entries[column.entry].kind is int else replace(column, levels=())
+            column
+            if entries[column.entry].kind is int
+            else replace(column, levels=column.levels or ())
             for column in self.columns or plain
         ]
-        columns += differences(columns, entries) if relative else []
+        # Tests lie on the borders that an environment declares, and a difference would have none.
+        columns += differences([c for c in columns if not c.levels], entries) if relative else []
         return tuple(_ranked(column, keys, entries[column.entry].kind) for column in columns)
 
 
@@ -96,7 +99,7 @@ def _borrowed(lender: Interface, ours: Interface, observations: Mapping[Key, Any
 
 
 def _ranked(column: Feature, keys: Collection[Key], kind: type) -> Feature:
-    if kind is int:
+    if kind is int or column.levels:
         return column
     levels = tuple(sorted(set(map(column.unranked, keys))))
     return replace(column, levels=levels, categories=levels if kind is str else None)
