@@ -49,7 +49,7 @@ class Scored(gym.Wrapper):
         observation, reward, terminated, truncated, info = self.env.step(action)
         self._info = info
         features = LazyFeatures(self._setting.read_features, observation)
-        step = Step(action, observation, features, _scalar(reward), bool(terminated), info)
+        step = Step(action, observation, features, scalar_reward(reward), bool(terminated), info)
         score, ends = self._setting.objective._score(step)
         return observation, score, step.terminated or ends, bool(truncated), info
 
@@ -90,7 +90,7 @@ def moves(env: gym.Env, actor: Actor, start: tuple[Any, dict[str, Any]]) -> Iter
         action = checked_action(action, space)
         observation, reward, terminated, truncated, info = env.step(action)
         starts, ends = False, terminated or truncated
-        yield Move(action, observation, _scalar(reward), bool(terminated), bool(truncated), info)
+        yield Move(action, observation, scalar_reward(reward), bool(terminated), bool(truncated), info)
 
 
 def play_seeded(
@@ -139,7 +139,8 @@ def _with_horizon(env: gym.Env, horizon: int | str | None) -> gym.Env:
     return env if horizon is None else TimeLimit(env, horizon)
 
 
-def _scalar(reward: Any) -> float:
+def scalar_reward(reward: Any) -> float:
+    """Return a reward as a float. It may be an array of one number."""
     if isinstance(reward, int | float):
         return float(reward)
     if np.size(reward) != 1:
