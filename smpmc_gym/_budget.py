@@ -57,9 +57,12 @@ SEARCH_PER_CHECKPOINT = 12
 """How many times longer than a checkpoint the search then goes on."""
 PLANNED_OVERTIME = 0.5
 """The seconds after the deadline by which the last certification is meant to end."""
-LAST_CHECK = Allowance(overtime=3)
-OVERTIME_PER_CHECKPOINT = 6
-"""To be late is better than to lose the best policy, so a slow last check may overrun further."""
+LAST_CHECK = Allowance(overtime=1.6)
+"""If it takes longer, the answer is the policy that was certified before."""
+AFTER_FURTHER_VARIANTS = 0.3
+"""The seconds that a check keeps for its end. Storm takes variants beyond the worst until then."""
+SHARE_FOR_FULL_CHECK = 0.5
+"""The most that a search gives up of its time, so that Storm can check every variant."""
 LAST_BOUND = Allowance(overtime=0.3)
 """For a bound on all policies, where the search has none yet."""
 BOUND_OVER_RANGES = Allowance(0.8)

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 
 from smpmc_gym._arguments import seconds, whole_number
-from smpmc_gym._deadline import Deadline
+from smpmc_gym._deadline import Deadline, OutOfTime, current_deadline, limited_by
 from smpmc_gym._progress import Progress, ProgressArgument
 from smpmc_gym._workers import ExecutorLike, Workers, open_workers
 from smpmc_gym.errors import Undecided
@@ -47,10 +47,21 @@ def open_call(
     seed: int = 0,
     certify: str = "auto",
 ) -> Iterator[Call]:
-    """Check the arguments that say how a call is to work, and start its clock."""
-    deadline = Deadline(seconds("time_limit", time_limit))
+    """Check the arguments that say how a call is to work, and start its clock.
+
+    A call within another ends with that one at the latest.
+    """
+    deadline = current_deadline().within(seconds("time_limit", time_limit))
     seed = whole_number("seed", seed, least=0)
     if not isinstance(certify, str) or certify not in ("auto", "full"):
         raise ValueError(f'certify must be "auto" or "full", not {certify!r}.')
     with Progress(progress) as display, open_workers(workers, executor) as pool:
-        yield Call(deadline, pool, display, seed, certify == "full")
+        call = Call(deadline, pool, display, seed, certify == "full")
+        try:
+            with limited_by(deadline):
+                yield call
+        except OutOfTime:
+            raise call.undecided("before there was an answer", "Raise time_limit") from None
+        except MemoryError:
+            advice = "Vary less, or use fewer memory states"
+            raise Undecided(f"The machine's memory ran out. {advice}.") from None

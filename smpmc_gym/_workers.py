@@ -28,7 +28,7 @@ from typing import Any, Generic, Protocol, TypeAlias, TypeVar
 import cloudpickle
 
 from smpmc_gym._arguments import whole_number
-from smpmc_gym._deadline import Deadline
+from smpmc_gym._deadline import Deadline, limited_by
 
 S = TypeVar("S")
 I = TypeVar("I")  # noqa: E741
@@ -186,7 +186,9 @@ def open_workers(workers: int | None, executor: ExecutorLike | None) -> Iterator
     """Read the `workers` and `executor` arguments. A user's executor is left open."""
     size = None if workers is None else whole_number("workers", workers, least=1)
     if executor is None:
-        opened = Workers(size=size or 1, own_pool=(size or 1) > 1)
+        # A child of `multiprocessing.Pool` may start no processes, so it works alone.
+        size = 1 if size is None or multiprocessing.current_process().daemon else size
+        opened = Workers(size=size, own_pool=size > 1)
     else:
         executor = executor.get_executor() if hasattr(executor, "get_executor") else executor
         if not isinstance(executor, futures.Executor):
@@ -211,6 +213,7 @@ def _size_of(executor: futures.Executor) -> int:
 def _start_worker(parent: int) -> None:
     """Leave Ctrl-C to the parent, and do not outlive it."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+    signal.signal(signal.SIGTERM, signal.SIG_DFL)
 
     def watch() -> None:
         while os.getppid() == parent:
@@ -239,7 +242,8 @@ def _run(key: str, payload: bytes | None, call: bytes, _mark: str) -> bytes | No
                 gc.collect()  # What it cached is mostly memory that Python does not count.
         kept.move_to_end(key)
         function, item = pickle.loads(call)
-        return cloudpickle.dumps((True, function(kept[key], item)))
+        with limited_by(Deadline()):  # A forked worker has a stale copy of its parent's.
+            return cloudpickle.dumps((True, function(kept[key], item)))
     except (KeyboardInterrupt, SystemExit):
         raise
     except BaseException as error:  # Export's signals to its caller are no `Exception`.

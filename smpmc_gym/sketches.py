@@ -4,26 +4,33 @@ from __future__ import annotations
 
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import cast
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
 from smpmc_gym._arguments import real_number, whole_number
-from smpmc_gym._call import open_call
+from smpmc_gym._budget import NOTES
+from smpmc_gym._call import Call, open_call
 from smpmc_gym._deadline import OutOfTime
 from smpmc_gym._progress import ProgressArgument
 from smpmc_gym._support import Use, refuse_clashes
+from smpmc_gym._warnings import warn
 from smpmc_gym._workers import ExecutorLike
 from smpmc_gym.formats.sketch import read_sketch
 from smpmc_gym.formats.sketch.costs import read_costs
 from smpmc_gym.formats.sketch.data import COSTS, Sketch
+from smpmc_gym.model.equality import are_equal
 from smpmc_gym.model.mdp import NONE, ColoredMDP
 from smpmc_gym.model.problem import Condition, CostLimit, Problem, Rows, Solution, Verdict
 from smpmc_gym.model.unfolding import with_one_policy
 from smpmc_gym.policy.text import tree_lines
+
+if TYPE_CHECKING:
+    from smpmc_gym.loop import Given
 
 
 @dataclass(frozen=True)
@@ -43,6 +50,8 @@ class SketchResult:
     """Whether it is proved that no policy of the requested kind has a better value."""
     constraints: tuple[float, ...] = ()
     """The policy's worst value for each of the other properties, in the order of the file."""
+    notes: tuple[str, ...] = ()
+    """What the answer leaves open. Each is also given as a warning."""
 
 
 def solve_sketch(
@@ -95,19 +104,58 @@ def solve_sketch(
         except (OutOfTime, KeyboardInterrupt):
             spent = {"load": call.elapsed, "solve": 0.0, "certify": 0.0}
             return SketchResult(Verdict.UNKNOWN.value, None, None, spent, None)
-        loaded, rounds = call.elapsed, source.run()
-        certify = 0.0 if rounds.searched is None else rounds.searched.answer.certify_seconds
-        spent = {"load": loaded, "solve": call.elapsed - loaded - certify, "certify": certify}
+        with call.deadline.ended_by_ctrl_c():
+            result = _solved(sketch, problem, source)
+            notes = () if nodes else tuple(_notes_on_steps(sketch, result, call))
+    for note in notes:
+        warn(note)
+    return replace(result, notes=notes)
+
+
+def _solved(sketch: Sketch, problem: Problem, source: Given) -> SketchResult:
+    call = source.call
+    loaded, rounds = call.elapsed, source.run()
+    certify = 0.0 if rounds.searched is None else rounds.searched.answer.certify_seconds
+    spent = {"load": loaded, "solve": call.elapsed - loaded - certify, "certify": certify}
     if (best := rounds.best) is None or (solution := best.searched.solution) is None:
         verdict = Verdict.UNSAT if rounds.is_refuted else Verdict.UNKNOWN
         return SketchResult(verdict.value, None, None, spent, None)
-    value, nodes, words = (
-        best.evidence.value,
-        best.evidence.nodes,
-        _words(sketch, problem, solution),
-    )
-    others = tuple(proven.value for proven in solution.conditions)
+    value, nodes = best.evidence.value, best.evidence.nodes
+    words, others = _words(sketch, problem, solution), tuple(c.value for c in solution.conditions)
     return SketchResult(Verdict.SAT.value, value, nodes, spent, words, best.claims.optimal, others)
+
+
+def _notes_on_steps(sketch: Sketch, result: SketchResult, call: Call) -> Iterator[str]:
+    """Yield a note if a model checker could beat what is proved, as its policies count steps."""
+    first = sketch.requirements[0]
+    is_bounded = any(each.mdp.has_horizon for each in sketch.requirements)
+    is_proved = result.verdict == "unsat" or (result.optimal and first.threshold is None)
+    if sketch.is_chain or sketch.is_partially_observable or not (is_bounded and is_proved):
+        return
+    gain, best = "may do better", _best_with_a_clock(sketch, call)
+    if best is not None:
+        ours = first.threshold if result.value is None else result.value
+        sign = 1 if first.mdp.measure.maximize else -1
+        assert ours is not None
+        wins_ties = result.value is None and not first.strict
+        if not (wins_ties if are_equal(best, ours) else sign * (best - ours) > 0):
+            return
+        gain = f"does better, and gets {best:.9g}"
+    yield (
+        f"This answer is about policies that do not count steps. Under a step bound, one that "
+        f"does, as in Storm and PRISM, {gain}. To allow that, count the steps in a variable."
+    )
+
+
+def _best_with_a_clock(sketch: Sketch, call: Call) -> float | None:
+    """Return the optimum of a single MDP with a single property, if there is time."""
+    from smpmc_gym.check import variant_values
+
+    first, *others = sketch.requirements
+    if not others and not first.mdp.parameters:
+        with suppress(OutOfTime):
+            return float(variant_values(first.mdp, [()], deadline=NOTES.of(call.deadline))[0])
+    return None
 
 
 def _pattern(forall: object) -> re.Pattern[str]:

@@ -119,7 +119,7 @@ def test_a_slow_certification_does_not_lose_the_best_policy(hard, monkeypatch):
     certify, shown = anytime.certify, []
 
     def slowly(*arguments, **settings):
-        time.sleep(1.5)
+        time.sleep(0.6)
         return certify(*arguments, **settings)
 
     def press_ctrl_c_at_the_next_better_tree(line):

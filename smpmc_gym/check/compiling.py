@@ -15,7 +15,7 @@ from functools import partial
 import numpy as np
 from numba.core import event
 
-from smpmc_gym._deadline import Deadline
+from smpmc_gym._deadline import Deadline, OutOfTime, current_deadline, watched
 from smpmc_gym.check import advice, graph, horizon, iteration, loops
 
 _MOST_PROCESSES = 4
@@ -31,15 +31,45 @@ def load_kernels(deadline: Deadline | None = None, *, with_horizon: bool = True)
 
 
 def load(call_each: Callable[[], None], what: str, deadline: Deadline | None) -> None:
-    """Read some kernels from the cache, or compile them, say so, and put the deadline off."""
+    """Read some kernels from the cache, or compile them, say so, and put the deadline off.
+
+    No time limit ends a compilation, but Ctrl-C does: then it raises `OutOfTime`.
+    """
     if call_each in _loaded:
         return
-    started = time.monotonic()
-    with _lock, _OnCompiling(partial(_announce, what)) as notice:
-        call_each()
-        _loaded.add(call_each)
-    if deadline is not None and notice.has_fired:
+    deadline, started = deadline or current_deadline(), time.monotonic()
+    notice, brake = _OnCompiling(partial(_announce, what)), _Brake()
+
+    def call() -> None:
+        brake.thread = threading.current_thread()
+        with _lock, notice, event.install_listener("numba:run_pass", brake):
+            call_each()
+            _loaded.add(call_each)
+
+    def check() -> None:
+        if notice.has_fired and deadline.interrupted:
+            raise OutOfTime
+
+    try:
+        watched(call, check)
+    finally:
+        brake.is_pulled = True
+    if notice.has_fired:
         deadline.postpone(time.monotonic() - started)
+
+
+class _Brake(event.Listener):
+    """Once it is pulled, it ends the compilation in one thread before the compiler's next pass."""
+
+    thread: threading.Thread | None = None
+    is_pulled = False
+
+    def on_start(self, _: event.Event) -> None:
+        if self.is_pulled and threading.current_thread() is self.thread:
+            raise KeyboardInterrupt  # Numba would take an `Exception` for a fault in the kernel.
+
+    def on_end(self, _: event.Event) -> None:
+        """A pass that is done is kept."""
 
 
 class _OnCompiling(event.Listener):

@@ -25,13 +25,27 @@ SPENT, LIMIT = 0, 1
 
 
 class _QuickCache(FunctionCache):
-    """Loads a kernel without importing all that numba can compile, which takes 0.4 s."""
+    """Loads a kernel without importing all that numba can compile, which takes 0.4 s.
+
+    A cache that is damaged, or cannot be written, costs a compilation and no more.
+    """
 
     def load_overload(self, signature: object, target_context: object) -> object:
+        try:
+            return self._load_quickly(signature, target_context)
+        except Exception:  # Unpickling a damaged file may raise anything.
+            with suppress(OSError):
+                self.flush()
+            return None
+
+    def save_overload(self, signature: object, compiled: object) -> None:
+        with suppress(Exception):  # It reads the index too, which may still be damaged.
+            super().save_overload(signature, compiled)
+
+    def _load_quickly(self, signature: object, target_context: object) -> object:
         with suppress(AttributeError):  # Another release of numba may be built otherwise.
             rtsys.initialize(target_context)
-            with self._guard_against_spurious_io_errors():
-                return self._load_overload(signature, target_context)
+            return self._load_overload(signature, target_context)
         return super().load_overload(signature, target_context)
 
 

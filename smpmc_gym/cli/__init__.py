@@ -9,7 +9,9 @@ import io
 import json
 import math
 import os
+import signal
 import sys
+import threading
 import traceback
 import warnings
 from argparse import Namespace
@@ -17,6 +19,7 @@ from collections.abc import Sequence
 from contextlib import redirect_stdout
 from typing import Any
 
+from smpmc_gym._deadline import Deadline
 from smpmc_gym.cli.commands import Result
 from smpmc_gym.cli.parser import make_parser
 from smpmc_gym.errors import CertificationError, Infeasible, SmpmcError, Undecided
@@ -35,10 +38,19 @@ class Exit(enum.IntEnum):
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command line, and return its exit code."""
-    if argv is None:  # The process is ours. Its imports make many objects, and no garbage.
-        gc.set_threshold(50_000)
-        atexit.register(gc.freeze)
-    args = make_parser().parse_args(argv)
+    if argv is not None:
+        return _exit_code(make_parser().parse_args(argv))
+    # The process is ours. Its imports make many objects, and no garbage.
+    gc.set_threshold(50_000)
+    atexit.register(gc.freeze)
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    code = _exit_code(make_parser().parse_args())
+    if code in (Exit.UNDECIDED, Exit.INTERRUPTED) and threading.active_count() > 1:
+        os._exit(code)  # Compiled code that was left running may crash while Python shuts down.
+    return code
+
+
+def _exit_code(args: Namespace) -> Exit:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: _say("warning", message)
@@ -56,11 +68,12 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _run(args: Namespace) -> None:
     with redirect_stdout(sys.stderr):  # What an environment prints is no result.
         result = args.run(args)
-    try:
-        for write in result.files:
-            write()
-    finally:  # A full disk must not cost the answer.
-        _show(result, args.json)
+    with Deadline().ended_by_ctrl_c():  # Neither a late signal nor a full disk may cost the answer.
+        try:
+            for write in result.files:
+                write()
+        finally:
+            _show(result, args.json)
 
 
 def _report(error: Exception, args: Namespace) -> Exit:
@@ -87,7 +100,7 @@ def _words(error: Exception) -> str:
 
 
 def _say(kind: str, message: object) -> None:
-    print(f"smpmc-gym: {kind}: {message}", file=sys.stderr)
+    print(f"smpmc-gym: {kind}: {message}", file=sys.stderr, flush=True)
 
 
 def _show(result: Result, as_json: bool) -> None:

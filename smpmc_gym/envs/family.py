@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence, Sized
 from dataclasses import replace
 from typing import Any, TypeAlias, cast
 
@@ -12,13 +12,14 @@ from gymnasium.envs.registration import EnvSpec
 
 from smpmc_gym._arguments import function, whole_number
 from smpmc_gym.envs.ranges import Range
-from smpmc_gym.envs.record import FamilyRecord, FewTrue, Variant
+from smpmc_gym.envs.record import MOST_COPIED, FamilyRecord, FewTrue, Variant
 from smpmc_gym.envs.sources import as_source
 
 EnvLike: TypeAlias = str | EnvSpec | gym.Env | Callable[..., gym.Env]
 """One environment: its id or spec, itself, or a class or function that makes it."""
 
 _MOST_FILTERED = 2**25
+_MOST_OPTIONS = 10**8
 
 
 class EnvFamily:
@@ -151,7 +152,7 @@ def with_masks(family: EnvFamily) -> EnvFamily:
     return family_of(replace(family._record, mask_actions=True))
 
 
-def _read_vary(argument: str, vary: object, taken: Collection[str]) -> dict[str, tuple[Any, ...]]:
+def _read_vary(argument: str, vary: object, taken: Collection[str]) -> dict[str, Sequence[Any]]:
     if vary is None:
         return {}
     if not isinstance(vary, Mapping) or not all(isinstance(name, str) for name in vary):
@@ -181,6 +182,8 @@ def _refuse_ranges_in(arguments: Mapping[str, object]) -> None:
 def _read_options(name: str, values: object) -> tuple[Any, ...]:
     if isinstance(values, str | bytes | Mapping) or not isinstance(values, Iterable):
         raise TypeError(f"{name} must be a list of options, such as [{values!r}], not {values!r}.")
+    if isinstance(values, Sized) and len(values) > _MOST_OPTIONS:
+        raise ValueError(f"{name} has {len(values):,} options, too many to list. Give fewer.")
     # The order of a set of strings differs from run to run.
     options = tuple(sorted(values, key=repr) if isinstance(values, set | frozenset) else values)
     if not options:
@@ -188,7 +191,10 @@ def _read_options(name: str, values: object) -> tuple[Any, ...]:
     return options
 
 
-def _read_seeds(seeds: object) -> tuple[int, ...]:
+def _read_seeds(seeds: object) -> Sequence[int]:
+    if isinstance(seeds, range) and seeds[MOST_COPIED:]:
+        whole_number("A seed", min(seeds[0], seeds[-1]), least=0)
+        return seeds
     if isinstance(seeds, int):
         raise TypeError(f"seeds must be a list, such as range({seeds}) or [{seeds}], not {seeds}.")
     return tuple(whole_number("A seed", seed, least=0) for seed in _read_options("seeds", seeds))

@@ -13,12 +13,16 @@ from typing import Any
 
 import gymnasium as gym
 
+from smpmc_gym._deadline import polled
 from smpmc_gym.envs.ranges import Range
 from smpmc_gym.envs.sources import EnvSource
 from smpmc_gym.model.admitted import Admitted, FewOf, Listed
 
 Assignment = tuple[int, ...]
 """One option of each parameter, counted from 0."""
+
+MOST_COPIED = 2**20
+"""A longer range of seeds is never written out."""
 
 
 class Variant:
@@ -74,7 +78,7 @@ class FamilyRecord:
     """The checked arguments of an `EnvFamily`. `options` has the values of each parameter."""
 
     source: EnvSource
-    options: Mapping[str, tuple[Any, ...]]
+    options: Mapping[str, Sequence[Any]]
     where: Callable[[Mapping[str, Any]], object] | None
     ignore: frozenset[str]
     max_states: int
@@ -115,13 +119,18 @@ class FamilyRecord:
 
     def assignments(self) -> Iterator[Assignment]:
         """Yield the assignment of each variant, the last parameter changing fastest."""
+        if self.where is None:
+            return _combinations(list(map(range, self.shape)))
+        if "admitted" in vars(self):  # `where` has had its say.
+            admitted = self.admitted
+            return admitted.members() if admitted else _combinations(list(map(range, self.shape)))
         if not isinstance(self.where, FewTrue):
-            verdicts = map(self._admits, itertools.product(*self.options.values()))
-            return itertools.compress(itertools.product(*map(range, self.shape)), verdicts)
+            verdicts = map(self._admits, polled(_combinations(list(self.options.values()))))
+            return itertools.compress(_combinations(list(map(range, self.shape))), verdicts)
         members = self._candidates.members()
         if not self.n_filtered:
             return members
-        return (member for member in members if self._admits(self.variant(member).params.values()))
+        return (m for m in polled(members) if self._admits(self.variant(m).params.values()))
 
     def assignment_at(self, index: int) -> Assignment:
         """Return the assignment at a place in `assignments`, without listing those before it."""
@@ -183,3 +192,10 @@ class FamilyRecord:
             raise ValueError(
                 f"where asked for {error}, but a variant has only {list(self.options)}."
             ) from error
+
+
+def _combinations(axes: Sequence[Sequence[Any]]) -> Iterator[tuple[Any, ...]]:
+    """Do as `itertools.product` does, which would first copy each axis, however long."""
+    if all(len(axis) <= MOST_COPIED for axis in axes):
+        return itertools.product(*axes)
+    return ((first, *rest) for first in axes[0] for rest in _combinations(axes[1:]))

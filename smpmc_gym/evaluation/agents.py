@@ -11,7 +11,7 @@ from typing import Any, Protocol, TypeAlias, cast
 import gymnasium as gym
 import numpy as np
 
-from smpmc_gym.evaluation.stable_baselines import comes_from, transforms_of
+from smpmc_gym.evaluation.stable_baselines import comes_from, transforms_of, without_training
 from smpmc_gym.model.mdp import Bools
 from smpmc_gym.policy.agent import Policy
 
@@ -40,6 +40,9 @@ class Actor:
         self._agent: Any = agent
         self._keywords = _keywords_of(agent.predict) if hasattr(agent, "predict") else set()
         self._transforms = transforms_of(agent)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_agent": without_training(self._agent)}
 
     @property
     def takes_masks(self) -> bool:

@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import copy
 import operator
 from collections.abc import Callable
+from functools import partial
+from types import SimpleNamespace
 from typing import Any, TypeAlias
 
 import gymnasium as gym
@@ -13,6 +16,7 @@ from gymnasium import spaces
 Transform: TypeAlias = Callable[[Any], Any]
 
 _ONLY_WATCH = ("VecMonitor", "VecCheckNan", "VecVideoRecorder")
+_FOR_TRAINING = ("env", "_vec_normalize_env", "replay_buffer", "rollout_buffer", "_logger")
 _AS_A_FUNCTION = "lambda obs: model.predict(obs, deterministic=True)[0]"
 
 
@@ -36,27 +40,59 @@ def transforms_of(model: Any) -> list[Transform]:
             "Give them back: model.set_env(VecNormalize.load(path, envs)). If it scaled the "
             f"rewards alone, pass {_AS_A_FUNCTION}."
         )
-    return [transform for wrapper in wrappers if (transform := _transform_of(wrapper))]
+    transforms: list[Transform] = []
+    for wrapper in wrappers:
+        if (transform := _transform_of(wrapper, is_first=not transforms)) is not None:
+            transforms.append(transform)
+    return transforms
 
 
-def _transform_of(wrapper: Any) -> Transform | None:
+def without_training(agent: Any) -> Any:
+    """Return an agent that acts alike. Of a model, it lacks the processes and files of training."""
+    if not comes_from(agent, "stable_baselines3") or not hasattr(agent, "get_env"):
+        return agent
+    light = copy.copy(agent)
+    vars(light).update(dict.fromkeys(vars(agent).keys() & _FOR_TRAINING))
+    return light
+
+
+def _transform_of(wrapper: Any, is_first: bool) -> Transform | None:
     """Go by the class that defines `step_wait`, since a subclass may do anything there."""
     owner = next(kind for kind in type(wrapper).__mro__ if "step_wait" in vars(kind))
     name = owner.__name__ if owner.__module__.startswith("stable_baselines3.") else None
     if name == "VecNormalize":
         return wrapper.normalize_obs
     if name == "VecTransposeImage":
-        return wrapper.transpose_observations
+        # It goes to workers, so it holds what that method reads, and no environment.
+        read = {
+            n: getattr(wrapper, n, None) for n in ("skip", "image_space_keys", "transpose_image")
+        }
+        return partial(type(wrapper).transpose_observations, SimpleNamespace(**read))
     if name == "VecExtractDictObs":
         return operator.itemgetter(wrapper.key)
+    if name == "VecFrameStack" and is_first:
+        return partial(_already_stacked, wrapper.observation_space)
     if name in _ONLY_WATCH:
         return None
     raise ValueError(
         f"The model's environment has a {type(wrapper).__name__}, which cannot be applied to one "
-        f"observation at a time. Put a Gymnasium wrapper that does the same into the family, or "
-        f"pass an agent whose predict() does it. If it changes no observation, pass "
-        f"{_AS_A_FUNCTION}."
+        f"observation at a time. Put Gymnasium wrappers into the family that do all that the "
+        f"vector wrappers do to observations, and pass {_AS_A_FUNCTION}."
     )
+
+
+def _already_stacked(space: gym.Space[Any], observation: Any) -> Any:
+    """Return an observation that has the shape of a stack. Any other is a `ValueError`."""
+    if isinstance(space, spaces.Dict):
+        return {name: _already_stacked(part, observation[name]) for name, part in space.items()}
+    if np.shape(observation) != space.shape:
+        raise ValueError(
+            f"The model's environment has a VecFrameStack, so it takes observations of the shape "
+            f"{space.shape}, and the family's have {np.shape(observation)}. Stack them in the "
+            f"family. For vectors: FlattenObservation(FrameStackObservation(env, n, padding_type="
+            f'"zero")).'
+        )
+    return observation
 
 
 def _lost_its_statistics(model: Any) -> bool:

@@ -6,6 +6,7 @@ Without it they are about the whole set. Members come in order, the last paramet
 
 from __future__ import annotations
 
+import functools
 import itertools
 import math
 from abc import ABC, abstractmethod
@@ -120,8 +121,7 @@ class FewOf(Admitted):
         if not sizes.all():
             return 0
         n_open, spare = int((sizes[self._is_counted] == 2).sum()), self._spare(kept)
-        ways = sum(math.comb(n_open, taken) for taken in range(spare + 1))
-        return ways * math.prod(sizes[~self._is_counted].tolist())
+        return _subsets(n_open, spare) * math.prod(sizes[~self._is_counted].tolist())
 
     def members(self, kept: Mask | None = None) -> Iterator[Assignment]:
         kept = self._everything if kept is None else kept
@@ -142,15 +142,21 @@ class FewOf(Admitted):
             member[at] = sides[at][places[at]]
 
     def member(self, index: int, kept: Mask | None = None) -> Assignment:
-        kept, member = (self._everything if kept is None else kept).copy(), []
-        for first, size in zip(self.first.tolist(), self.shape, strict=True):
-            for option in np.flatnonzero(kept[first : first + size]).tolist():
-                kept[first : first + size] = np.arange(size) == option
-                if index < (count := self.count(kept)):
-                    member.append(option)
-                    break
-                index -= count
-        return tuple(member)
+        kept = self._everything if kept is None else kept
+        sizes = np.bincount(self._parameter[kept], minlength=len(self.shape))
+        n_open, spare = int((sizes[self._is_counted] == 2).sum()), self._spare(kept)
+        free, places = math.prod(sizes[~self._is_counted].tolist()), []
+        for size, is_counted in zip(sizes.tolist(), self._is_counted.tolist(), strict=True):
+            if is_counted and size == 2:
+                n_open -= 1
+                if place := int(index >= (with_first := free * _subsets(n_open, spare))):
+                    index, spare = index - with_first, spare - 1
+            else:
+                free //= size
+                place, index = divmod(index, free * _subsets(n_open, spare))
+            places.append(place)
+        chosen = np.flatnonzero(kept)[np.cumsum(sizes) - sizes + np.array(places, np.int64)]
+        return tuple((chosen - self.first).tolist())
 
     def narrowed(self, kept: Mask) -> Mask:
         narrow = kept.copy()
@@ -164,3 +170,9 @@ class FewOf(Admitted):
 
     def _spare(self, kept: Mask) -> int:
         return self._most - int(np.count_nonzero(~kept[self._off]))
+
+
+@functools.lru_cache(maxsize=2**14)
+def _subsets(n: int, most: int) -> int:
+    """Return in how many ways at most so many of `n` things can be taken."""
+    return sum(math.comb(n, taken) for taken in range(most + 1))

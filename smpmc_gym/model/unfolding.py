@@ -8,6 +8,7 @@ new parameters is then a controller, and with a variant it leaves a Markov chain
 
 from __future__ import annotations
 
+import os
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cache
@@ -15,6 +16,7 @@ from itertools import compress
 
 import numpy as np
 
+from smpmc_gym._deadline import current_deadline, poll
 from smpmc_gym.model.mdp import (
     END,
     NONE,
@@ -28,6 +30,10 @@ from smpmc_gym.model.mdp import (
 )
 from smpmc_gym.model.problem import Rows
 from smpmc_gym.model.tree import Longs
+
+MANY_BRANCHES = 2_000_000
+"""With more, the array work on a model takes so long that it has to be watched."""
+_MOST_BRANCHES, _BYTES_PER_BRANCH = 200_000_000, 100
 
 
 def with_one_policy(
@@ -45,6 +51,7 @@ def with_one_policy(
     The models have the same parameters, and number observations and actions alike. `features` has
     a line for each observation. The memory state falls back to 0 at an observation that `remembers`
     leaves out. An observation gets no row if it leaves nothing to decide, unless `also_asked`.
+    Raises `ValueError` if the products would not fit the machine, and `OutOfTime`.
     """
     sizes = np.full(len(features), memory) if remembers is None else np.where(remembers, memory, 1)
     available = np.any([_available(mdp, len(features), len(action_names)) for mdp in mdps], axis=0)
@@ -52,9 +59,23 @@ def with_one_policy(
     if also_asked is not None:
         asked |= also_asked
         available[asked & ~available.any(axis=1)] = True
-    rows = _rows(mdps[0], features, available, sizes * asked, memory)
-    parameters, first_row = _parameters(rows, action_names, name), offsets(sizes * asked)
-    return [_product(mdp, rows, parameters, sizes, first_row) for mdp in mdps], rows
+    installed = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    needed = sum(_n_branches(mdp, sizes, memory) for mdp in mdps) if memory > 1 else 0
+    if needed > min(_MOST_BRANCHES, installed / _BYTES_PER_BRANCH):
+        raise ValueError(f"memory={memory} makes the model too large. Use fewer memory states.")
+
+    def unfold() -> tuple[list[ColoredMDP], Rows]:
+        rows = _rows(mdps[0], features, available, sizes * asked, memory)
+        parameters, first_row = _parameters(rows, action_names, name), offsets(sizes * asked)
+        return [_product(mdp, rows, parameters, sizes, first_row) for mdp in mdps], rows
+
+    return current_deadline().watch(unfold) if needed > MANY_BRANCHES else unfold()
+
+
+def _n_branches(mdp: ColoredMDP, sizes: Ints, memory: int) -> float:
+    """Return at most how many branches the product has."""
+    copies = np.append(sizes, 1.0)[mdp.observation]
+    return float(copies @ np.diff(mdp.branch_start[mdp.choice_start])) * memory
 
 
 def _available(mdp: ColoredMDP, n_observations: int, n_actions: int) -> Bools:
@@ -120,6 +141,8 @@ def _product(
     moves[mdp.observation[owners(mdp.choice_start)] == NONE] = 1
     first_move = offsets(moves)
     choice_start, move = gather(first_move[mdp.choice_start], state)
+    if len(move) > MANY_BRANCHES:
+        poll()
     choice = owners(first_move)[move]
     next_memory = move - first_move[choice]
 
@@ -132,7 +155,9 @@ def _product(
 
     if rows.memory == 1:  # Nothing is copied, so the branches can be shared.
         return _with_literals(mdp, parameters, picked)
+    poll()
     copied = mdp.take(choice, states=(choice_start, state))
+    poll()
     target = copied.target
     shift = np.where(copies[target] > 1, next_memory[owners(copied.branch_start)], 0)
     target = np.where(target == END, END, first_copy[target] + shift).astype(np.int32)

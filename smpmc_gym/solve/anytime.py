@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import math
+import sys
 import time
 from contextlib import closing, suppress
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
@@ -16,7 +18,9 @@ from smpmc_gym._deadline import Deadline, OutOfTime
 from smpmc_gym._workers import Workers
 from smpmc_gym.check.compiling import load_kernels
 from smpmc_gym.model.admitted import Assignment
+from smpmc_gym.model.boxes import Space
 from smpmc_gym.model.problem import Outcome, Problem, Solution, Verdict
+from smpmc_gym.model.unfolding import MANY_BRANCHES
 from smpmc_gym.solve.certify import certify
 from smpmc_gym.solve.quick import may_dawdle, quicker
 from smpmc_gym.solve.search import Search
@@ -55,7 +59,8 @@ def answer_in_time(problem: Problem, call: Call, allowance: Allowance | None = N
 class _Anytime:
     """Certifies now and then, to learn how long that takes and to have a policy to fall back on.
 
-    Once there is a policy, `reserve` seconds before the deadline are left to the caller.
+    Once there is a policy, `reserve` seconds before the deadline are left to the caller. A check of
+    every variant comes last, so that the policy is not lost if the time is too short for it.
     """
 
     def __init__(self, problem: Problem, call: Call, reserve: float) -> None:
@@ -63,7 +68,10 @@ class _Anytime:
         self._problem, self._seed, self._full = problem, seed, call.certifies_all
         self._deadline, self._progress, self._reserve = deadline, call.progress, reserve
         started = time.monotonic()
-        self.search = Search(problem, seed, deadline=deadline)
+        set_up = partial(Search, problem, seed, deadline=deadline)
+        self.search = (
+            deadline.watch(set_up) if len(problem.mdp.target) > MANY_BRANCHES else set_up()
+        )
         self._setup_seconds = time.monotonic() - started
         self._breaks_ties = problem.prefers_quick and may_dawdle(problem.mdp)
         self._certified = Answer(Outcome(Verdict.UNKNOWN))
@@ -82,6 +90,8 @@ class _Anytime:
             self._certify(self._with_ties_broken(outcome), workers)
         except OutOfTime:
             self._certified = replace(self._certified, is_outdated=True)
+        if self._full:
+            self._certify_in_full(workers)
         return replace(self._certified, certify_seconds=self._certify_seconds)
 
     def _between_turns(self) -> None:
@@ -98,12 +108,21 @@ class _Anytime:
         outcome = self.search.outcome(self._overtime(), budget.LAST_BOUND.of(Deadline(0)))
         self._certify(outcome, Workers())
         self._cost = max(self._cost, time.monotonic() - started)
+        if is_first and self._full:
+            self._reserve += self._seconds_for_all()
         self._before_certifying.keep_ahead(
             1.5 * self._cost + self._reserve - budget.PLANNED_OVERTIME
         )
         spare = budget.SHARE_FOR_TIES * self._deadline.remaining
         if is_first and self._breaks_ties and self._affords_ties(spare) and spare < math.inf:
             self._before_ties.keep_ahead(spare)
+
+    def _seconds_for_all(self) -> float:
+        """Return the time to keep for a check of every variant, going by that of the first few."""
+        space = Space(self._problem.mdp)
+        count = min(space.n_variants(space.everything()), sys.maxsize)
+        needed = 1.5 * count * self._certify_seconds / max(1, len(self._certified.values))
+        return min(needed, budget.SHARE_FOR_FULL_CHECK * self._deadline.remaining)
 
     def _with_ties_broken(self, outcome: Outcome) -> Outcome:
         deadline, slow = self._before_certifying, outcome.solution
@@ -116,22 +135,30 @@ class _Anytime:
         return seconds > 4 * self._setup_seconds
 
     def _overtime(self) -> Deadline:
-        seconds = max(budget.LAST_CHECK.overtime, budget.OVERTIME_PER_CHECKPOINT * self._cost)
-        return self._deadline.overtime(seconds)
+        return budget.LAST_CHECK.of(self._deadline)
 
     def _certify(self, outcome: Outcome, workers: Workers) -> None:
         new, old = outcome.solution, self._certified.outcome.solution
         if new is None or (old is not None and _is_same(new, old)):
             self._certified = Answer(outcome, self._certified.values)
-            return
+        else:
+            self._certified = Answer(outcome, self._by_storm(new, workers, self._overtime()))
+
+    def _certify_in_full(self, workers: Workers) -> None:
+        answer, deadline = self._certified, self._deadline.overtime(budget.PLANNED_OVERTIME)
+        if (solution := answer.outcome.solution) is not None:
+            with suppress(OutOfTime):
+                values = answer.values | self._by_storm(solution, workers, deadline, full=True)
+                self._certified = replace(answer, values=dict(sorted(values.items())))
+
+    def _by_storm(
+        self, solution: Solution, workers: Workers, deadline: Deadline, full: bool = False
+    ) -> dict[Assignment, float]:
         started = time.monotonic()
         try:
-            values = certify(
-                self._problem, new, full=self._full, workers=workers, deadline=self._overtime()
-            )
+            return certify(self._problem, solution, full=full, workers=workers, deadline=deadline)
         finally:
             self._certify_seconds += time.monotonic() - started
-        self._certified = Answer(outcome, values)
 
 
 def _is_same(new: Solution, old: Solution) -> bool:

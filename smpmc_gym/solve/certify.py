@@ -11,9 +11,10 @@ from statistics import fmean
 
 import numpy as np
 
+from smpmc_gym import _budget as budget
 from smpmc_gym._call import Call
-from smpmc_gym._deadline import Deadline
-from smpmc_gym._workers import Workers
+from smpmc_gym._deadline import Deadline, OutOfTime
+from smpmc_gym._workers import Shared, Workers
 from smpmc_gym.check import each_variant, normal_form
 from smpmc_gym.check.compiling import load_kernels
 from smpmc_gym.check.meter import Meter
@@ -52,19 +53,24 @@ class _Chains:
 def certify(
     problem: Problem, solution: Solution, *, full: bool, workers: Workers, deadline: Deadline
 ) -> dict[Assignment, float]:
-    """Return Storm's value for each variant checked, or raise `CertificationError`."""
+    """Return Storm's value for each variant checked, or raise `CertificationError`.
+
+    The worst variant is always checked, and the others as far as the time lasts.
+    """
     space = Space(problem.mdp)
     rules = Rules(problem, space, Meter(deadline))
     _check_policy(problem, solution, rules)
-    variants = [space.assignment(box) for box in solution.witnesses]
-    for assignment in variants_to_check(space, full):
-        if not rules.has_ties or rules.satisfiable(solution.policy & space.variant(assignment)):
-            variants.append(assignment)
+
+    def variants(worst: Box) -> Iterator[Assignment]:
+        yield from map(space.assignment, (worst, *solution.witnesses))
+        for assignment in variants_to_check(space, full):
+            if not rules.has_ties or rules.satisfiable(solution.policy & space.variant(assignment)):
+                yield assignment
 
     def check(asked: Problem | Condition, claim: Proven) -> dict[Assignment, float]:
         chains = _Chains(under(asked.mdp, solution.policy), solution.policy, deadline)
         worst = space.assignment(claim.worst_variant)
-        totals = _totals(chains, [worst, *variants], full, workers)
+        totals = _totals(chains, variants(claim.worst_variant), full, workers)
         if asked.mean:
             _check_mean(chains, totals, claim.value)
         else:
@@ -82,17 +88,19 @@ def confirm_worst(
 ) -> dict[Assignment, Total]:
     """Have Storm solve some variants of a family of chains, of which `worst` has the `value`."""
     chains = _Chains(mdp, Space(mdp).everything(), call.deadline)
-    totals = _totals(chains, [worst, *others], call.certifies_all, call.workers)
+    totals = _totals(chains, itertools.chain([worst], others), call.certifies_all, call.workers)
     _check_worst(mdp, totals, value, worst)
     return totals
 
 
 def variants_to_check(space: Space, full: bool) -> Iterator[Assignment]:
-    """Return all variants or, where there are many, a sample."""
+    """Yield all variants or, where there are many, a sample. With `full`, all follow that."""
     everything, rng = space.everything(), np.random.default_rng(0)
-    if full or space.n_variants(everything) <= _MOST_FOR_ALL:
-        return space.assignments(everything)
-    return (space.assignment(space.random_variant(everything, rng)) for _ in range(_SAMPLE))
+    are_few = space.n_variants(everything) <= _MOST_FOR_ALL
+    if not are_few:
+        yield from (space.assignment(space.random_variant(everything, rng)) for _ in range(_SAMPLE))
+    if are_few or full:
+        yield from space.assignments(everything)
 
 
 def _check_policy(problem: Problem, solution: Solution, rules: Rules) -> None:
@@ -108,17 +116,28 @@ def _check_policy(problem: Problem, solution: Solution, rules: Rules) -> None:
 
 
 def _totals(
-    chains: _Chains, variants: list[Assignment], full: bool, workers: Workers
+    chains: _Chains, variants: Iterator[Assignment], full: bool, workers: Workers
 ) -> dict[Assignment, Total]:
-    """Return Storm's totals by variant, in order. Of large chains it takes only the first few."""
-    variants = list(dict.fromkeys(variants))
+    """Return Storm's totals by variant: that of the first, and of as many more as time allows.
+
+    Of large chains it takes only a few, unless the check is to be `full`.
+    """
+    first = next(variants)
+    totals = {first: _check_batch(chains, [first])[0]}
     if not full:
-        size = chains.form.restrict(Space(chains.mdp).variant(variants[0])).size
-        del variants[max(_FEWEST, _MOST_SIZE // size) :]
-    size = max(1, min(_MOST_PER_TASK, len(variants) // workers.size))
-    batches = [variants[i : i + size] for i in range(0, len(variants), size)]
-    totals = workers.map(_check_batch, chains, batches, chains.deadline)
-    return dict(sorted(zip(variants, itertools.chain.from_iterable(totals), strict=True)))
+        size = chains.form.restrict(Space(chains.mdp).variant(first)).size
+        distinct = list(dict.fromkeys([first, *variants]))
+        variants = iter(distinct[1 : max(_FEWEST, _MOST_SIZE // size)])
+    waiting, shared = itertools.filterfalse(totals.__contains__, variants), Shared(chains)
+    at_once = 1 if workers.is_local else _MOST_PER_TASK * workers.size
+    until = chains.deadline.overtime(-budget.AFTER_FURTHER_VARIANTS)
+    with suppress(OutOfTime):
+        while some := list(itertools.islice(waiting, at_once)):
+            size = -(-len(some) // workers.size)
+            batches = [some[i : i + size] for i in range(0, len(some), size)]
+            solved = workers.map(_check_batch, shared, batches, until)
+            totals.update(zip(some, itertools.chain.from_iterable(solved), strict=True))
+    return dict(sorted(totals.items()))
 
 
 def _check_batch(chains: _Chains, variants: Sequence[Assignment]) -> list[Total]:

@@ -26,7 +26,6 @@ from smpmc_gym.policy.table import Table
 from smpmc_gym.sources.models import Models
 from smpmc_gym.sources.request import Request
 
-_MOST_BRANCHES = 200_000_000
 _ROOM = 0.1
 """The share of the margin of equality that a side condition gets, where that leaves a policy."""
 _NO_CLAIM = Certificate(math.nan, VariantKey(), {}, math.nan, optimal=False, minimal=False)
@@ -89,10 +88,6 @@ def on_observations(policy: Policy, observations: Observations) -> Policy:
 def pose(request: Request, models: Models, deadline: Deadline) -> Posed:
     """Make the policy a part of each model, and restate the constraints over its options."""
     mdps = [models.main.mdp, *(condition.mdp for condition in models.conditions)]
-    if sum(len(mdp.target) for mdp in mdps) * request.memory**2 > _MOST_BRANCHES:
-        raise ValueError(
-            f"memory={request.memory} makes the model too large. Use fewer memory states."
-        )
     features = models.observations.features
     group: Ints = np.arange(len(features))
     if request.tree:  # A tree cannot tell apart observations with equal features.

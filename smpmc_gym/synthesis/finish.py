@@ -28,11 +28,12 @@ def finish(source: FamilySource) -> Policy:
     else:
         raise source.undecided(rounds)
     best = told.checked
-    policy = _certified(source.request, best, [*told.notes, *_limits_of_proof(best)])
+    unchecked = list(_unchecked(best)) if source.call.certifies_all else []
+    policy = _certified(source.request, best, [*told.notes, *_limits_of_proof(best), *unchecked])
     in_all = best.searched.relaxation.has_all_variants
     audit(Asking(policy), best.evidence.measured, source.call, in_all=in_all)
-    if told.warns:
-        warn(" ".join(told.notes))
+    if warnings := [*(told.notes if told.warns else ()), *unchecked]:
+        warn(" ".join(warnings))
     return policy
 
 
@@ -54,6 +55,17 @@ def _certified(
     )
     rule, interface = policy.rule, policy.interface
     return Policy(rule, interface, policy.memory, request.objective, certificate, notes, sides)
+
+
+def _unchecked(best: Checked[Posed, FamilyEvidence]) -> Iterator[str]:
+    """Yield a note if the time was too short for Storm to check every variant."""
+    own, posed = best.evidence.measured[0], best.searched.relaxation
+    if posed.has_all_variants and len(own.values) < own.model.family.size:
+        yield (
+            f"Time ran out when Storm had checked {len(own.values):,} of the "
+            f"{own.model.family.size:,} variants. The others rest on our bounds, as they do "
+            f'without certify="full". Raise time_limit.'
+        )
 
 
 def _limits_of_proof(best: Checked[Posed, FamilyEvidence]) -> Iterator[str]:

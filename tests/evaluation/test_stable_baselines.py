@@ -1,3 +1,5 @@
+from concurrent.futures import ThreadPoolExecutor
+
 import gymnasium as gym
 import numpy as np
 import pytest
@@ -104,6 +106,30 @@ def test_a_frame_stack_is_refused_by_name():
     model = sb3.A2C("MlpPolicy", VecFrameStack(DummyVecEnv([Echo]), 2))
     with pytest.raises(ValueError, match="VecFrameStack"):
         sg.evaluate(model, Echo)
+
+
+def test_a_frame_stack_is_left_to_a_family_that_stacks():
+    from gymnasium.wrappers import FlattenObservation, FrameStackObservation
+    from stable_baselines3.common.vec_env import DummyVecEnv, VecFrameStack
+
+    def stacked():
+        return FlattenObservation(FrameStackObservation(Echo(), 2, padding_type="zero"))
+
+    model = sb3.A2C("MlpPolicy", VecFrameStack(DummyVecEnv([Echo]), 2), seed=0)
+    plain = sg.verify(lambda obs: model.predict(obs, deterministic=True)[0], stacked)
+    assert sg.verify(model, stacked).value == plain.value
+
+
+def test_a_model_goes_to_workers_without_the_files_of_its_training(tmp_path):
+    from stable_baselines3.common.env_util import make_vec_env
+    from stable_baselines3.common.vec_env import VecNormalize
+
+    envs = VecNormalize(make_vec_env(Echo, monitor_dir=str(tmp_path)))
+    model = sb3.A2C("MlpPolicy", envs, seed=0).learn(10)
+    with ThreadPoolExecutor(1) as threads:
+        spread = sg.evaluate(model, Echo, episodes=9, executor=threads)
+    assert spread.mean == sg.evaluate(model, Echo, episodes=9).mean and model.get_env() is envs
+    envs.close()
 
 
 class OneLegalMove(gym.Env):

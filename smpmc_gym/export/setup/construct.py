@@ -10,10 +10,12 @@ from __future__ import annotations
 
 import enum
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import Any
 
 import gymnasium as gym
 
+from smpmc_gym._deadline import OutOfTime, polled
 from smpmc_gym.envs.instances import ResetArguments, layers
 from smpmc_gym.envs.parameters import Parameters
 from smpmc_gym.envs.record import FamilyRecord
@@ -23,6 +25,8 @@ from smpmc_gym.export.standins.parameter import MustList, OpenParameter
 
 Partial = tuple[int | None, ...]
 """An option of each listed parameter, and None for those that are left open."""
+
+_MOST_TRIED_ALONE = 64
 
 
 def make(family: FamilyRecord, partial: Partial, used: set[int] | None = None) -> gym.Env:
@@ -87,6 +91,8 @@ def _used_of(family: FamilyRecord, first: Partial, unread: set[int]) -> set[int]
         env = make(family, partial, used)
         held = {value.parameter for found in _parameters_in(env) for value in _open_in(found)}
         return used or (unread - held) or _tested_by_identity(family, partial, env)
+    except OutOfTime:
+        raise
     except (MustList, Exception):
         return used or set(unread)
 
@@ -94,15 +100,37 @@ def _used_of(family: FamilyRecord, first: Partial, unread: set[int]) -> set[int]
 def _tested_by_identity(family: FamilyRecord, partial: Partial, when_open: gym.Env) -> set[int]:
     """Return the open parameters for which a real `None`, boolean or enum makes a difference.
 
-    No stand-in sees `argument is None`, so those options are made for real and compared.
+    No stand-in sees `argument is None`, so those options are made for real and compared. Very many
+    are first tried in groups, since each trial takes time for every parameter.
     """
-    return {
-        i
+
+    def differs(real: dict[int, int]) -> bool:
+        options = tuple(real.get(i, at) for i, at in enumerate(partial))
+        return bool(compare(make(family, options), when_open).differing)
+
+    suspects = {
+        i: [at for at, v in enumerate(values) if v is None or isinstance(v, bool | enum.Enum)]
         for i, values in enumerate(family.options.values())
-        for option, value in enumerate(values)
-        if partial[i] is None and (value is None or isinstance(value, bool | enum.Enum))
-        if compare(make(family, (*partial[:i], option, *partial[i + 1 :])), when_open).differing
+        if partial[i] is None
     }
+    trials = [(i, option) for i, options in suspects.items() for option in options]
+    if len(trials) > _MOST_TRIED_ALONE:
+        with suppress(ExportError):  # A constructor may refuse options that no variant combines.
+            if not any(map(differs, polled(_groups(suspects)))):
+                return set()
+    return {i for i, option in polled(trials) if differs({i: option})}
+
+
+def _groups(suspects: dict[int, list[int]]) -> Iterator[dict[int, int]]:
+    """Yield options for some parameters, so that of any two, each is tried without the other.
+
+    That takes two groups for each bit of a parameter's number, and not one for each parameter.
+    """
+    for place in range(max(map(len, suspects.values()))):
+        options = {i: each[place] for i, each in suspects.items() if place < len(each)}
+        for bit in range(max(options).bit_length() + 1):
+            for side in (0, 1):
+                yield {i: option for i, option in options.items() if i >> bit & 1 == side}
 
 
 def _parameters_in(env: gym.Env) -> Iterator[Parameters]:

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from pathlib import Path
 
-from smpmc_gym._deadline import Deadline
+from smpmc_gym._deadline import Deadline, current_deadline, limited_by
 from smpmc_gym._garbage import rarely_collected
 from smpmc_gym._text import read_text
 from smpmc_gym.errors import SketchError
@@ -19,7 +19,6 @@ from smpmc_gym.formats.sketch.data import MODEL, PROPERTY, VALUATIONS, Sketch
 from smpmc_gym.formats.sketch.drn import ExplicitModel, is_drn
 from smpmc_gym.formats.sketch.exploration import explore
 from smpmc_gym.formats.sketch.language.parser import parse_program, parse_properties
-from smpmc_gym.formats.sketch.polling import limited_by
 from smpmc_gym.formats.sketch.program.composition import Composition
 from smpmc_gym.formats.sketch.queries import query_of
 from smpmc_gym.formats.sketch.system import System
@@ -50,7 +49,8 @@ def _read(folder: Path, widen_ranges: bool) -> Sketch:
     system.prepare(
         [query.reward_name for query in queries], any(query.counts_steps for query in queries)
     )
-    return assemble(explore(system, queries), system, queries)
+    space = explore(system, queries)
+    return current_deadline().watch(lambda: assemble(space, system, queries))
 
 
 def _system(folder: Path, widen_ranges: bool) -> System:

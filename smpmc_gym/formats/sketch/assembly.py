@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from smpmc_gym._deadline import poll, polled
 from smpmc_gym.errors import SketchError
 from smpmc_gym.formats.sketch.colors import Color, Literal, options_of
 from smpmc_gym.formats.sketch.data import Requirement, Sketch
@@ -38,6 +39,7 @@ def assemble(space: StateSpace, system: System, queries: Sequence[Query]) -> Ske
     graph, source = _graph(space, choices, system.holes, names)
     statuses = np.array([choice.statuses for choice in choices], np.int8)[source]
     rewards = np.array([choice.step.rewards for choice in choices])[source]
+    poll()
     view = system.view(space.states)
     graph = replace(graph, observation=_observations(graph, view, statuses, system))
     requirements = tuple(
@@ -95,7 +97,7 @@ def _joined(head: Sequence[int] | Longs, tail: Ints) -> Ints:
 def _places_of_changes(space: StateSpace) -> Ints:
     """For each branch of each menu, the place of its change among those of the menu."""
     places: list[int] = []
-    for menu, changes in zip(space.menus, space.changes, strict=True):
+    for menu, changes in polled(zip(space.menus, space.changes, strict=True)):
         place = {change: i for i, change in enumerate(changes)}
         places += [place[change] for choice in menu for change, _ in choice.step.branches]
     return np.array(places, np.int32)

@@ -7,7 +7,7 @@ from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from functools import lru_cache
 from typing import TypeAlias, TypeVar
 
-from smpmc_gym.formats.sketch.polling import poll
+from smpmc_gym._deadline import poll
 
 A = TypeVar("A")
 B = TypeVar("B")

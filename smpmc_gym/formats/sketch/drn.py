@@ -15,10 +15,10 @@ from typing import Any
 
 import numpy as np
 
+from smpmc_gym._deadline import poll
 from smpmc_gym.errors import SketchError
 from smpmc_gym.formats.sketch.colors import ALWAYS, Cases
 from smpmc_gym.formats.sketch.language.tokens import Mistake, Place
-from smpmc_gym.formats.sketch.polling import poll
 from smpmc_gym.formats.sketch.scope import Scope
 from smpmc_gym.formats.sketch.system import (
     UNLABELLED,
@@ -128,7 +128,10 @@ class ExplicitModel:
             Place(self.path, action.line).fail(f"{fault}.")
         total = math.fsum(probabilities)
         branches = mixed((target - state, p / total) for target, p in action.branches if p > 0)
-        rewards = tuple(0.0 if i is None else own[i] + action.rewards[i] for i in self._counted)
+        paying = [each for each in (own, action.rewards) if each]
+        rewards = tuple(
+            0.0 if i is None else sum((r[i] for r in paying), 0.0) for i in self._counted
+        )
         return CompiledMove(branches, rewards)
 
     def _read_states(self, lines: Iterable[tuple[int, str]]) -> None:
@@ -155,9 +158,10 @@ class ExplicitModel:
 
     def _rewards(self, text: str | None) -> list[float]:
         if not text:
-            return [0.0] * max(1, len(self.reward_names))
+            return []
         rewards = [self._number(word.strip()) for word in text.split(",")]
-        self.reward_names = self.reward_names or ("",)  # A lone reward may have no name.
+        # Storm gives these names to rewards that have none.
+        self.reward_names = self.reward_names or tuple(f"rew{i}" for i in range(len(rewards)))
         if len(rewards) != len(self.reward_names):
             raise Mistake(f"expected one reward for each of {list(self.reward_names)}.")
         return rewards

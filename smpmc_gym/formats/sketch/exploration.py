@@ -14,6 +14,7 @@ from itertools import count, islice
 from pathlib import Path
 from typing import NamedTuple
 
+from smpmc_gym._deadline import poll, polled
 from smpmc_gym.errors import SketchError
 from smpmc_gym.formats.sketch.colors import (
     ALWAYS,
@@ -25,14 +26,13 @@ from smpmc_gym.formats.sketch.colors import (
     partition,
     product,
 )
-from smpmc_gym.formats.sketch.polling import poll
 from smpmc_gym.formats.sketch.queries import Query, RunStatus
 from smpmc_gym.formats.sketch.system import STAY, UNLABELLED, CompiledMove, Moves, System, mixed
 from smpmc_gym.formats.sketch.terms import Memo, StateTable, applied
 
 Statuses = tuple[RunStatus, ...]
 """One for each property."""
-_STATES_PER_ROUND = 2048
+_STATES_PER_ROUND, _TARGETS_PER_POLL = 2048, 100_000
 _MOST_WORK_ON_FAULTS = 500_000
 _FIX_OF_RANGE = " If that is meant, widen it, or pass widen_ranges=True (--widen-ranges)."
 
@@ -167,9 +167,11 @@ class _Explorer:
     def _expand(self, states: list[int]) -> None:
         space, changes = self._space, self._space.changes
         menus = self._menus(states)
-        targets = [s + change for s, m in zip(states, menus, strict=True) for change in changes[m]]
+        targets = (s + change for s, m in zip(states, menus, strict=True) for change in changes[m])
         space.menu_of_state += menus
-        space.successors += map(self._numbers.__getitem__, targets)
+        while some := list(islice(targets, _TARGETS_PER_POLL)):
+            poll()
+            space.successors += map(self._numbers.__getitem__, some)
 
     def _menus(self, states: list[int]) -> list[int]:
         unfinished = self._system.unfinished
@@ -210,13 +212,14 @@ def _check_faults(space: StateSpace, system: System) -> None:
     faults = [next((c.step.fault for c in menu if c.step.fault), None) for menu in space.menus]
     if not any(faults):
         return
-    successors = iter(space.successors)
-    targets = [dict(zip(space.changes[m], successors, strict=False)) for m in space.menu_of_state]
+    successors, menus = iter(space.successors), polled(space.menu_of_state)
+    targets = [dict(zip(space.changes[m], successors, strict=False)) for m in menus]
     faulty = [state for state, menu in enumerate(space.menu_of_state) if faults[menu]]
     ahead = _leading_to(faulty, targets)
     seen: dict[int, list[Color]] = defaultdict(list)
     queue, work = deque(space.starts), 0
     while queue and work < _MOST_WORK_ON_FAULTS + len(space.successors):
+        poll()
         color, state = queue.popleft()
         work += 1 + len(seen[state])
         if state not in ahead or any(intersection(color, old) == color for old in seen[state]):
@@ -237,7 +240,7 @@ def _check_faults(space: StateSpace, system: System) -> None:
 
 def _leading_to(states: list[int], targets: list[dict[int, int]]) -> set[int]:
     sources = defaultdict(list)
-    for source, successors in enumerate(targets):
+    for source, successors in polled(enumerate(targets)):
         for target in successors.values():
             sources[target].append(source)
     found, waiting = set(states), list(states)

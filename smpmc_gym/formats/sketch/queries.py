@@ -96,7 +96,7 @@ def _reward_name(found: Property, system: System) -> str | None:
     names = system.reward_names
     if found.is_probability or found.reward_name in names:
         return found.reward_name
-    if found.reward_name is None and len(names) == 1:
+    if not found.reward_name and len(names) == 1:
         return names[0]
     if not names:
         raise Mistake("the model has no rewards. Add them, or ask for a probability.")

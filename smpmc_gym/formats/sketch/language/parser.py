@@ -6,6 +6,7 @@ import re
 from pathlib import Path
 from typing import NoReturn
 
+from smpmc_gym._deadline import poll
 from smpmc_gym.errors import SketchError
 from smpmc_gym.formats.sketch.language.expressions import (
     Application,
@@ -28,7 +29,6 @@ from smpmc_gym.formats.sketch.language.syntax import (
     Update,
 )
 from smpmc_gym.formats.sketch.language.tokens import Tokens, is_quoted
-from smpmc_gym.formats.sketch.polling import poll
 
 _DEFINITION_KEYWORDS = ("const", "formula", "label")
 

@@ -8,8 +8,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple, NoReturn, TypeVar
 
+from smpmc_gym._deadline import poll
 from smpmc_gym.errors import SketchError
-from smpmc_gym.formats.sketch.polling import poll
 
 T = TypeVar("T")
 

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
+from functools import partial
 from operator import add, eq, not_
 
 import numpy as np
 
+from smpmc_gym._deadline import polled
 from smpmc_gym.errors import SketchError
 from smpmc_gym.formats.sketch.colors import ALWAYS, Cases, merged, product
 from smpmc_gym.formats.sketch.language.syntax import Command, Definition, Module, ParsedProgram
@@ -41,6 +43,8 @@ from smpmc_gym.model.tree import Longs
 _Action = tuple[str, tuple[tuple[int, Applying], ...], tuple[Applying, ...]]
 """A label, the commands that each of its modules offers, and the items that each reward pays."""
 
+_FEW_BRANCHES = 100
+
 
 class Composition:
     """A PRISM program with holes, as a `System`."""
@@ -71,6 +75,8 @@ class Composition:
         self._steps = Memo(self._steps_of)
         self.scope.provide('"deadlock"', self._deadlock)
         self.scope.provide('"init"', self._is_initial)
+        for name in self._observables:  # As in PRISM, a property may use one as it does a label.
+            self.scope.provide(f'"{name}"', partial(self._observables.__getitem__, name))
 
     def prepare(self, reward_names: Sequence[str | None], counts_steps: bool) -> None:
         for pending in self._pending:
@@ -223,7 +229,8 @@ def _synchronised(step: CompiledMove, command: CompiledMove) -> CompiledMove:
         ((change, _),) = command.branches
         branches = tuple([(a + change, p) for a, p in step.branches]) if change else step.branches
     else:
-        branches = mixed([(a + b, p * q) for a, p in step.branches for b, q in command.branches])
+        so_far = polled(step.branches) if len(step.branches) > _FEW_BRANCHES else step.branches
+        branches = mixed((a + b, p * q) for a, p in so_far for b, q in command.branches)
     return CompiledMove(branches, step.rewards, step.fault or command.fault)
 
 
