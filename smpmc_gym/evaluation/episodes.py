@@ -90,7 +90,9 @@ def moves(env: gym.Env, actor: Actor, start: tuple[Any, dict[str, Any]]) -> Iter
         action = checked_action(action, space)
         observation, reward, terminated, truncated, info = env.step(action)
         starts, ends = False, terminated or truncated
-        yield Move(action, observation, scalar_reward(reward), bool(terminated), bool(truncated), info)
+        yield Move(
+            action, observation, scalar_reward(reward), bool(terminated), bool(truncated), info
+        )
 
 
 def play_seeded(

@@ -21,7 +21,7 @@ from smpmc_gym.pictures.tree import MOST_NODES_DRAWN, draw_tree
 from smpmc_gym.policy.agent import Policy
 from smpmc_gym.policy.certificate import ByVariant
 from smpmc_gym.policy.record import outline
-from smpmc_gym.policy.text import certificate_sentences
+from smpmc_gym.policy.text import certificate_sentences, number_words, variant_labels
 
 # The security policy lets nothing load and nothing run, whatever a name on the page holds.
 _HEAD = """\
@@ -59,13 +59,15 @@ def page(policy: Policy | None, variant: Variant | None, report: Report | None) 
     """Return the HTML of whatever is given."""
     parts = [_HEAD]
     if policy is not None:
-        parts += _listed("What is proved", certificate_sentences(policy))
+        is_proof = policy.certificate.confidence is None
+        title = "What is proved" if is_proof else "What sampled episodes show"
+        parts += _listed(title, certificate_sentences(policy))
         parts += [*_listed("Notes", policy.notes), *_rule(policy)]
         parts += [] if variant is None else _behavior(policy, variant)
     if report is not None:
         parts += _results(report)
     elif policy is not None and len(policy.certificate.values) > 1:
-        parts += _results(_CheckedValues.of(policy))
+        parts += _results(_CheckedValues.of(policy)) if is_proof else _sampled_bounds(policy)
     return "\n".join([*parts, "</body>", "</html>", ""])
 
 
@@ -105,6 +107,16 @@ def _results(report: Report) -> Iterator[str]:
         yield _image(draw_sizes(trees, None), "Best value against tree size")
 
 
+def _sampled_bounds(policy: Policy) -> Iterator[str]:
+    """List the bounds as a plain table. A chart would pass them off as exact values."""
+    bounds = policy.certificate.values
+    yield "<h2>Sampled bounds</h2>"
+    yield '<div class="wide"><table><tr><th>variant</th><th>bound</th></tr>'
+    for name, bound in zip(variant_labels(list(bounds)), bounds.values(), strict=True):
+        yield f"<tr><td>{escape(name)}</td><td>{number_words(bound)}</td></tr>"
+    yield "</table></div>"
+
+
 class _CheckedValues(Verification):
     """The values that Storm checked, with no mean: of a large family, they are no fair sample."""
 
@@ -112,7 +124,11 @@ class _CheckedValues(Verification):
     def of(cls, policy: Policy) -> _CheckedValues:
         proved, maximize = policy.certificate, outline(policy.objective).kind != "Cost"
         values = ByVariant(proved.values.items())
-        return cls(proved.value, proved.worst_variant, values, math.nan, len(values), maximize)
+        worst = proved.worst_variant
+        if proved.over == "regret":  # Its value and its worst variant are those of the regret.
+            worst = (min if maximize else max)(values, key=values.__getitem__)
+            return cls(values[worst], worst, values, math.nan, len(values), maximize)
+        return cls(proved.value, worst, values, math.nan, len(values), maximize)
 
     def _display(self) -> Display:
         return super()._display()._replace(headline="The variants that Storm checked.")

@@ -2,22 +2,22 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import to_rgb
 from matplotlib.font_manager import FontProperties
-from matplotlib.patches import FancyBboxPatch
+from matplotlib.patches import FancyBboxPatch, Patch
 from matplotlib.textpath import text_to_path
 
 from smpmc_gym.model.mdp import Floats
 from smpmc_gym.model.tree import LEAF, Tree
 from smpmc_gym.pictures.canvas import COLORS, GREY, Picture, drawing, label
 from smpmc_gym.policy.agent import Policy
-from smpmc_gym.policy.features import Feature
 from smpmc_gym.policy.output import PathLike
-from smpmc_gym.policy.text import leaf_words, test_words
+from smpmc_gym.policy.text import Question, leaf_words, questions_of, test_words, worth_words
 
 MOST_NODES_DRAWN = 1_001
 
@@ -35,7 +35,10 @@ _SCREEN = (14.0, 11.0)
 
 
 def draw_tree(policy: Policy, tree: Tree, path: PathLike | None) -> Picture:
-    """Draw a tree, and write it to `path` if there is one."""
+    """Draw a tree, and write it to `path` if there is one.
+
+    A sampled tree has dashed boxes and a caption with its claim, so that none takes it for proved.
+    """
     boxes = _boxes(policy, tree)
     texts = [label(box.words, _LINE_LETTERS, 6) for box in boxes]
     sizes = np.array([_box_size(text) for text in texts])
@@ -44,12 +47,21 @@ def draw_tree(policy: Policy, tree: Tree, path: PathLike | None) -> Picture:
     along = 1 if downwards.max() <= max(1, sideways.max()) else 0
     centres = layouts[along]
     width, height = (centres + sizes / 2).max(axis=0) + _MARGIN
+    is_proof = policy.certificate.confidence is None
+    caption = "" if is_proof else f"Sampled: {worth_words(policy)}"
+    if caption:
+        size = _box_size(caption)
+        centres[:, 0] += max(0, size[0] - width) / 2
+        width, height = max(width, size[0]), height + size[1]
     with drawing(width, height, path) as (picture, axes):
         picture.set_layout_engine("none")
         axes.set(position=(0, 0, 1, 1), xlim=(0, width), ylim=(height, 0))
         axes.set_axis_off()
+        if caption:
+            axes.text(width / 2, height - _MARGIN, caption, ha="center", size=_FONT, style="italic")
         for node, text in enumerate(texts):
-            _draw_box(axes, centres[node], sizes[node], text, int(tree.action[node]))
+            box = _draw_box(axes, centres[node], sizes[node], text, int(tree.action[node]))
+            box.set_linestyle("solid" if is_proof else "dashed")
         for node in np.flatnonzero(tree.feature != LEAF).tolist():
             children = tree.left[node], tree.right[node]
             for child, word in zip(children, boxes[node].answers, strict=True):
@@ -64,34 +76,41 @@ class _Box(NamedTuple):
 
 
 def _boxes(policy: Policy, tree: Tree) -> list[_Box]:
-    """Label each node. A test of a category names only the values that those above leave."""
-    columns, boxes = policy.interface.columns, []
+    """Label each node. A test of a category asks for the shorter side."""
+    questions = dict(_questions_by_order(policy, tree)) | questions_of(policy, tree)
+
+    def box(node: int) -> _Box:
+        if node in questions:
+            return _category_box(questions[node])
+        if tree.feature[node] == LEAF:
+            return _Box(leaf_words(policy, int(tree.action[node]), int(tree.next_memory[node])))
+        return _Box(test_words(policy, int(tree.feature[node]), int(tree.threshold[node])))
+
+    return list(map(box, range(tree.n_nodes)))
+
+
+def _questions_by_order(policy: Policy, tree: Tree) -> Iterator[tuple[int, Question]]:
+    """Name the values that the tests above leave, for a tree that does not know its sides."""
+    columns = policy.interface.columns
     left_over = {0: {i: range(len(c.categories)) for i, c in enumerate(columns) if c.categories}}
-    for node in range(tree.n_nodes):
+    for node in np.flatnonzero(tree.feature != LEAF).tolist():
         feature, threshold = int(tree.feature[node]), int(tree.threshold[node])
-        if feature == LEAF:
-            decision = int(tree.action[node]), int(tree.next_memory[node])
-            boxes.append(_Box(leaf_words(policy, *decision)))
-            continue
         spans = left_over[tree.left[node]] = left_over[tree.right[node]] = left_over[node]
-        span = spans.get(feature, range(0))
-        if threshold not in span[:-1]:
-            boxes.append(_Box(test_words(policy, feature, threshold)))
-            continue
-        left, right = range(span.start, threshold + 1), range(threshold + 1, span.stop)
-        boxes.append(_category_box(columns[feature], left, right))
-        left_over[tree.left[node]] = spans | {feature: left}
-        left_over[tree.right[node]] = spans | {feature: right}
-    return boxes
+        if threshold in (span := spans.get(feature, range(0)))[:-1]:
+            left, right = range(span.start, threshold + 1), range(threshold + 1, span.stop)
+            left_over[tree.left[node]] = spans | {feature: left}
+            left_over[tree.right[node]] = spans | {feature: right}
+            is_left = len(left) <= len(right)
+            names = map(columns[feature].value_words, left if is_left else right)
+            yield node, Question(columns[feature].name, tuple(names), is_left)
 
 
-def _category_box(column: Feature, left: range, right: range) -> _Box:
-    """Ask for the shorter side."""
-    names = list(map(column.value_words, left if len(left) <= len(right) else right))
-    if len(names) > _MOST_CATEGORIES:
-        names[_MOST_CATEGORIES - 1 :] = [f"{len(names) - _MOST_CATEGORIES + 1} more"]
-    words = f"{column.name} is " + " or ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
-    return _Box(words) if len(left) <= len(right) else _Box(words, ("no", "yes"))
+def _category_box(question: Question) -> _Box:
+    *names, last = question.values
+    if len(names) >= _MOST_CATEGORIES:
+        names, last = names[: _MOST_CATEGORIES - 1], f"{len(names) - _MOST_CATEGORIES + 2} more"
+    words = f"{question.feature} is " + " or ".join(filter(None, [", ".join(names), last]))
+    return _Box(words) if question.yes_is_left else _Box(words, ("no", "yes"))
 
 
 def _box_size(text: str) -> tuple[float, float]:
@@ -127,13 +146,15 @@ def _layout(tree: Tree, sizes: Floats, along: int) -> Floats:
     return np.column_stack([across, lengthwise] if along else [lengthwise, across])
 
 
-def _draw_box(axes: Axes, centre: Floats, size: Floats, text: str, action: int) -> None:
+def _draw_box(axes: Axes, centre: Floats, size: Floats, text: str, action: int) -> Patch:
     edge = GREY if action < 0 else COLORS[action % len(COLORS)]
     fill = (1, 1, 1) if action < 0 else tuple(0.8 + 0.2 * np.array(to_rgb(edge)))
     shape = "round,pad=0,rounding_size=0.06"
     left, top = centre - size / 2
-    axes.add_patch(FancyBboxPatch((left, top), size[0], size[1], shape, fc=fill, ec=edge, zorder=2))
     axes.text(centre[0], centre[1], text, ha="center", va="center", size=_FONT, zorder=3)
+    return axes.add_patch(
+        FancyBboxPatch((left, top), size[0], size[1], shape, fc=fill, ec=edge, zorder=2)
+    )
 
 
 def _draw_branch(axes: Axes, ends: Floats, size: Floats, along: int, word: str) -> None:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import html
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -23,20 +23,18 @@ from smpmc_gym.policy.file.format import read_policy, write_policy
 from smpmc_gym.policy.interface import Interface
 from smpmc_gym.policy.output import PathLike
 from smpmc_gym.policy.record import PolicyRecord, SavedObjective
+from smpmc_gym.policy.sides import Sides
 from smpmc_gym.policy.table import Table
 
 _LINES_IN_A_NOTEBOOK = 200
 
 
 class Policy(PolicyRecord):
-    """A tree or a table, with or without memory, and what is proved about it.
+    """A tree or a table, with or without memory, and what is claimed of it.
 
     `synthesize` and `load` make one. Call it on an observation to get an action, and print it to
     read it in the environment's words.
     """
-
-    side_conditions = SideConditions()
-    """The `AtLeast` and `AtMost` that it was made to meet. A file holds no code, so it has none."""
 
     def __init__(
         self,
@@ -47,9 +45,14 @@ class Policy(PolicyRecord):
         certificate: Certificate,
         notes: Iterable[str] = (),
         side_conditions: Iterable[SideCondition] = (),
+        *,
+        arguments: Mapping[str, Any] | None = None,
+        made_by: str | None = None,
+        sides: Mapping[int, Sides] | None = None,
     ) -> None:
         super().__init__(rule, interface, int(memory), objective, certificate, tuple(notes))
         self.side_conditions = SideConditions(side_conditions)
+        self.arguments, self.made_by, self.sides = dict(arguments or {}), made_by, dict(sides or {})
         self._state = 0
         self._warned = False
 
@@ -106,24 +109,25 @@ class Policy(PolicyRecord):
         return python_source(self)
 
     def to_c(self) -> str:
-        """Return C99 that defines `int policy_act(const int *features, int *memory)`."""
+        """Return C99 that defines `int policy_act(const int *features, int *memory)`.
+
+        Where some feature is a real number, `features` is an array of `double`.
+        """
         return c_source(self)
 
     def __str__(self) -> str:
         return "\n".join(text.policy_lines(self))
 
     def __repr__(self) -> str:
-        value = text.number_words(self.certificate.value)
-        where = "on average" if self.certificate.over == "mean" else "in its worst variant"
-        return f"<Policy: {text.kind_words(self)}, worth {value} {where}>"
+        return f"<Policy: {text.kind_words(self)}, {text.worth_words(self)}>"
 
     def _repr_html_(self) -> str:
         lines = text.policy_lines(self)
         if (more := len(lines) - _LINES_IN_A_NOTEBOOK) > 0:
             lines = [*lines[:_LINES_IN_A_NOTEBOOK], f"... print() shows the other {more:,} lines"]
         rule = html.escape("\n".join(lines))
-        proved = html.escape(" ".join([*text.certificate_sentences(self), *self.notes]))
-        return f'<div class="tex2jax_ignore mathjax_ignore"><pre>{rule}</pre><p>{proved}</p></div>'
+        claim = html.escape(" ".join([*text.certificate_sentences(self), *self.notes]))
+        return f'<div class="tex2jax_ignore mathjax_ignore"><pre>{rule}</pre><p>{claim}</p></div>'
 
     def _action(self, index: int) -> Any:
         action = self.interface.actions[index]
@@ -132,6 +136,8 @@ class Policy(PolicyRecord):
     def _decide(self, observation: Any, state: int) -> Leaf:
         if isinstance(self.rule, Table):
             entry = self.rule.entry(self.interface.key(observation), state)
+            if entry is None and self.interface.has_reals:
+                entry = self.rule.entry_with(self.interface.features(observation), state)
             return self._fall_back(observation, self.rule, state) if entry is None else entry
         row = (*self.interface.features(observation), state)
         feature, threshold, left, right, action, next_memory = self._nodes[0]
@@ -176,7 +182,8 @@ def load(path: PathLike, features: Features | None = None) -> Policy:
     """Read a policy that `Policy.save` wrote. The file holds data alone: no code in it is run.
 
     A file knows a user's feature function only on the observations of the model. Pass that
-    function as `features`, and the policy acts on other observations too.
+    function as `features`, and the policy acts on other observations too. A sampled policy has no
+    model, so it cannot act without its function.
     """
     check_features(features)
     return Policy(**vars(read_policy(path, features)))

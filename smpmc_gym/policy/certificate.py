@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import enum
+import math
 import numbers
 from collections.abc import Hashable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
@@ -135,6 +136,28 @@ class Certificate:
             plain[name] = None if (number := getattr(self, name)) is None else float(number)
         for name, value in plain.items():
             object.__setattr__(self, name, value)
+
+    def __str__(self) -> str:
+        return repr(self) if self.confidence is None else sampled_claim(self)
+
+
+def sampled_claim(claim: Certificate, what: str = "expected value", how_long: str = "") -> str:
+    """Say in one sentence what a sampled certificate claims, and what that rests on."""
+    worst = math.nan if claim.worst_episode is None else claim.worst_episode + 0.0
+    side = "at most" if claim.bound < claim.value or claim.value < worst else "at least"
+    scope = "on average over the variants" if claim.over == "mean" else "in every variant"
+    mean = "" if claim.estimate is None else f" with a mean of {claim.estimate + 0.0:.6g}"
+    floor = "" if math.isnan(worst) else f", counting no episode as worse than {worst:.6g}"
+    return (
+        f"With {percent(claim.confidence or 0)} confidence, the policy's {what} is {side} "
+        f"{claim.value + 0.0:.6g}{how_long} {scope}, by {claim.episodes or 0:,} sampled "
+        f"episodes{mean}{floor}."
+    )
+
+
+def percent(share: float) -> str:
+    """Return "95%" for 0.95."""
+    return f"{100 * share:.10g}%"
 
 
 def _plain(value: Any) -> Any:

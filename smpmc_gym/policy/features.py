@@ -11,6 +11,9 @@ takes, the slowest first. `feature_names = ("row", "col")` with `feature_sizes =
 as row 1, col 1.
 
 `feature_categories`: for some feature names, the names of the values 0, 1, 2 and so on.
+
+`feature_borders`: for some float features, the upper border of each cell. A tree tests such a
+feature only at those, and so takes any real value of it.
 """
 
 from __future__ import annotations
@@ -36,6 +39,7 @@ NamedFeatures: TypeAlias = dict[str, Any]
 
 DIFFERENCE_DECIMALS = 6
 """A difference of floats is rounded, so that 0.3 - 0.1 and 0.4 - 0.2 are one value."""
+NONE_WORD = "none"
 _REALS = ("float16", "float32", "float64")
 
 
@@ -58,6 +62,12 @@ class Feature:
     minus: Feature | None = None
     real: str | None = None
     """For a real number, which may have any value, the dtype in which it is compared."""
+    subject: str | None = None
+    """The feature that says what thing this one describes, as `ahead` does for `ahead_color`."""
+    lacking: tuple[int, ...] = ()
+    """The values of `subject` that have no such property. Their 0 prints as `none`."""
+    alias: str | None = None
+    """Another name that users' functions may call it by, such as `obs_0`."""
 
     def read(self, key: Key) -> int:
         """Return the whole number that a tree tests."""
@@ -106,20 +116,27 @@ class Feature:
         fields: Any = {k: tuple(v) if isinstance(v, list) else v for k, v in data.items()}
         if "minus" in fields:
             fields["minus"] = cls.from_data(fields["minus"])
+        if fields.get("real"):  # Some JSON tools write 1.0 as 1.
+            fields["levels"] = tuple(level + 0.0 for level in fields["levels"])
         feature = cls(**fields)
         sizes = (feature.divisor, 1 if feature.modulus is None else feature.modulus)
-        if any(type(n) is not int for n in (feature.entry, feature.offset, *sizes)):
+        if any(
+            type(n) is not int for n in (feature.entry, feature.offset, *sizes, *feature.lacking)
+        ):
             raise ValueError("a feature is not read with whole numbers")
         if min(sizes) < 1 or not all(
             isinstance(part, tuple | None) for part in (feature.levels, feature.categories)
         ):
             raise ValueError("a feature has no valid size, levels or categories")
-        if not all(isinstance(name, str) for name in (feature.name, *(feature.categories or ()))):
+        if not all(
+            isinstance(name, str)
+            for name in (feature.name, feature.alias or "", *(feature.categories or ()))
+        ):
             raise ValueError("a feature or a category has no name")
         if feature.levels is not None and list(feature.levels) != sorted(set(feature.levels)):
             raise ValueError("the levels of a feature are not in order")
-        if feature.real is not None and (feature.real not in _REALS or feature.levels is None):
-            raise ValueError("a real feature has no valid dtype or thresholds")
+        if feature.real is not None and (feature.real not in _REALS or feature.categories):
+            raise ValueError("a real feature has no valid dtype")
         return feature
 
 
@@ -176,6 +193,17 @@ class OwnFeatures(ABC):
     def __call__(self, observation: Any) -> NamedFeatures: ...
 
 
+class AliasedFeatures(dict[str, Any]):
+    """Named features that also answer to their aliases."""
+
+    def __init__(self, values: NamedFeatures, names_by_alias: Mapping[str, str]) -> None:
+        super().__init__(values)
+        self._names = names_by_alias
+
+    def __missing__(self, alias: str) -> Any:
+        return self[self._names[alias]]
+
+
 class LazyFeatures(Mapping[str, Any]):
     """`step.features`, read on first use: most objectives need none, and they can be slow."""
 
@@ -188,9 +216,11 @@ class LazyFeatures(Mapping[str, Any]):
         return self._reader(self._observation)
 
     def __getitem__(self, name: str) -> Any:
-        if name not in self._values:
-            raise KeyError(f"There is no feature {name!r}. There are {list(self._values)}.")
-        return self._values[name]
+        values = self._values
+        try:
+            return values[name]
+        except KeyError:
+            raise KeyError(f"There is no feature {name!r}. There are {list(values)}.") from None
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._values)

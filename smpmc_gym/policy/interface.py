@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from bisect import bisect_left
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from operator import eq
@@ -17,6 +18,8 @@ import numpy as np
 
 from smpmc_gym.policy.features import (
     DIFFERENCE_DECIMALS,
+    NONE_WORD,
+    AliasedFeatures,
     Category,
     Feature,
     FeatureFunction,
@@ -124,7 +127,8 @@ class Interface:
         if self.user_features is not None:
             values = self._user_reals(key) if self.has_reals else self.features(observation)
             return dict(zip(self.feature_names, values, strict=True))
-        return {column.name: self._as_printed(column, key) for column in self.columns}
+        named = {column.name: self._as_printed(column, key) for column in self.columns}
+        return AliasedFeatures(named, self._names_by_alias) if self._names_by_alias else named
 
     def is_batch(self, observation: Any) -> bool:
         """Tell a batch, as vector environments give it, from one observation."""
@@ -141,6 +145,14 @@ class Interface:
 
     def value_words(self, feature: int, value: int) -> str:
         return self.columns[feature].value_words(value)
+
+    def words_in_row(self, feature: int, row: Sequence[int]) -> str:
+        """Say a feature's value among all those of an observation: an empty cell has no colour."""
+        column = self.columns[feature]
+        is_lacking = (
+            column.subject and row[self.feature_names.index(column.subject)] in column.lacking
+        )
+        return NONE_WORD if is_lacking and not row[feature] else column.value_words(row[feature])
 
     def to_data(self) -> dict[str, Any]:
         """Return what a policy file holds of the interface."""
@@ -203,9 +215,13 @@ class Interface:
         )
 
     @cached_property
+    def _names_by_alias(self) -> dict[str, str]:
+        return {column.alias: column.name for column in self.columns if column.alias}
+
+    @cached_property
     def _accepted(self) -> Space:
         space = self.observation_space
-        return space if self.checks_bounds else without_bounds(space)
+        return space if self.checks_bounds and not self.has_reals else without_bounds(space)
 
     @property
     def _function(self) -> FeatureFunction:
@@ -223,7 +239,7 @@ class Interface:
     def _as_real(self, column: Feature) -> Feature:
         if self.user_features is not None:
             return replace(column, levels=(), real="float64")
-        if self._kinds[column.entry] is not float:
+        if column.real or self._kinds[column.entry] is not float:
             return column
         dtype = self._dtypes[column.entry] if column.minus is None else "float64"
         return replace(column, levels=(), real=dtype)
@@ -239,6 +255,8 @@ class Interface:
             raise ValueError("an action's name is no string")
         if len(set(self.feature_names)) != len(self.columns):
             raise ValueError("two features have the same name")
+        if not {column.subject for column in self.columns} <= {None, *self.feature_names}:
+            raise ValueError("a feature describes another that does not exist")
         if self.user_features is None:
             for column in self.columns:
                 self._validate_column(column)

@@ -29,7 +29,7 @@ def differences(columns: Sequence[Feature], entries: Sequence[Entry]) -> list[Fe
             f"are of use. Pass a function that gives those that matter."
         )
     pairs = (pair for group in groups for pair in itertools.combinations(group, 2))
-    found = (replace(a, name=f"{a.name} - {b.name}", minus=b) for a, b in pairs)
+    found = (replace(a, name=f"{a.name} - {b.name}", minus=b, alias=None) for a, b in pairs)
     taken = {column.name for column in columns}
     return [feature for feature in found if feature.name not in taken]
 

@@ -25,6 +25,14 @@ class Table:
     def _places(self) -> dict[Key, int]:
         return {key: place for place, key in enumerate(self.keys)}
 
+    @cached_property
+    def _keys_by_features(self) -> dict[tuple[int, ...], Key]:
+        return dict(zip(map(tuple, self.features.tolist()), self.keys, strict=True))
+
+    def entry_with(self, features: tuple[int, ...], memory: int) -> Leaf | None:
+        """Return the entry of the observation with these features: that of a position's cell."""
+        return self.entry(self._keys_by_features.get(features, ()), memory)
+
     def entry(self, key: Key, memory: int) -> Leaf | None:
         """Return the action and the next memory state, or None if the observation is not listed."""
         if (place := self._places.get(key)) is None:

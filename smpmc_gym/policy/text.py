@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from smpmc_gym.model.equality import RELATIVE
 from smpmc_gym.model.tree import LEAF, Tree
-from smpmc_gym.policy.certificate import Certificate
+from smpmc_gym.policy.certificate import Certificate, percent, sampled_claim
 from smpmc_gym.policy.record import PolicyRecord, SavedObjective, outline
 from smpmc_gym.policy.spaces import Key
 from smpmc_gym.policy.table import Table
@@ -21,11 +21,33 @@ _MOST_FLAGS_SPELT_OUT = 3
 LONGEST_VALUE = 40
 
 
+class Question(NamedTuple):
+    """A test of a category, which asks whether a feature has one of some values."""
+
+    feature: str
+    values: tuple[str, ...]
+    yes_is_left: bool
+
+
 def policy_lines(policy: PolicyRecord) -> list[str]:
     """Return the lines that `print(policy)` shows."""
     if isinstance(policy.rule, Table):
         return _table_lines(policy, policy.rule)
-    return tree_lines(policy.rule, partial(test_words, policy), partial(leaf_words, policy))
+    words = partial(test_words, policy), partial(leaf_words, policy)
+    return tree_lines(policy.rule, *words, questions_of(policy, policy.rule))
+
+
+def questions_of(policy: PolicyRecord, tree: Tree) -> dict[int, Question]:
+    """Word each test whose sides are known by the shorter one. Of equals, a leaf comes first."""
+    questions = {}
+    for node, (left, right) in policy.sides.items():
+        ranks = [
+            (len(values) or math.inf, tree.feature[child] != LEAF)
+            for values, child in ((left, tree.left[node]), (right, tree.right[node]))
+        ]
+        name, is_left = policy.interface.feature_names[tree.feature[node]], ranks[0] <= ranks[1]
+        questions[node] = Question(name, left if is_left else right, is_left)
+    return questions
 
 
 def test_words(policy: PolicyRecord, feature: int, threshold: int) -> str:
@@ -50,36 +72,92 @@ def kind_words(policy: PolicyRecord) -> str:
     return kind if policy.memory == 1 else f"{kind}, with {policy.memory} memory states"
 
 
+def worth_words(policy: PolicyRecord) -> str:
+    """Return a phrase such as "worth 0.5 in its worst variant"."""
+    claim = policy.certificate
+    value = number_words(claim.value)
+    if claim.over == "regret":
+        return f"with a regret of at most {value}"
+    where = "on average" if claim.over == "mean" else "in its worst variant"
+    if claim.confidence is None:
+        return f"worth {value} {where}"
+    return f"worth {_side(policy)} {value} {where}, with {percent(claim.confidence)} confidence"
+
+
 def certificate_sentences(policy: PolicyRecord) -> list[str]:
-    """Say what is proved, and what is not."""
-    proved, objective = policy.certificate, outline(policy.objective)
-    side, bound = "at most" if objective.kind == "Cost" else "at least", number_words(proved.bound)
-    is_mean = proved.over == "mean"
-    scope = "On average over the variants" if is_mean else "In every variant"
-    sentences = [
-        f"This is {kind_words(policy)}.",
-        f"{scope} of its family{_range_words(proved)}, its {value_name(objective)} is {side} "
-        f"{number_words(proved.value)}{_horizon_words(objective)}.",
-        *_condition_sentences(proved),
-    ]
+    """Say what is claimed, and what is not."""
+    is_proof = policy.certificate.confidence is None
+    claims = _proof_sentences(policy) if is_proof else _sampled_sentences(policy)
+    return [f"This is {kind_words(policy)}.", *claims]
+
+
+def _sampled_sentences(policy: PolicyRecord) -> Iterator[str]:
+    claim, objective = policy.certificate, outline(policy.objective)
+    yield sampled_claim(claim, value_name(objective), _horizon_words(objective))
+    if claim.ranges:
+        yield f"The mean is over its family{_range_words(claim)}."
+    for name, value in _conditions(claim):
+        yield f"With that same confidence it also meets {name}, with the bound {value}."
+    if claim.worst_variant:
+        yield f"Its bound is weakest in {shortened(variant_words(claim.worst_variant), 300)}."
+    yield "This is a statistical bound, and a better or smaller policy may exist."
+
+
+def _proof_sentences(policy: PolicyRecord) -> Iterator[str]:
+    proved = policy.certificate
+    yield _value_sentence(policy)
+    for name, value in _conditions(proved):
+        yield f"It meets the side condition {name}, with the value {value}."
     if proved.worst_variant:
-        sentences.append(f"It does worst in {shortened(variant_words(proved.worst_variant), 300)}.")
-    figure = "mean" if is_mean else "worst case"
-    sentences.append(f"No policy of the requested kind has a better {figure} than {bound}.")
-    if not proved.optimal:
-        sentences.append("It is not proved to be the best of its kind.")
-    elif math.isclose(proved.value, proved.bound, rel_tol=2 * RELATIVE, abs_tol=1e-9):
-        sentences.append("It is proved to be the best of its kind.")
-    elif proved.ranges:
-        sentences.append(
-            "It is proved to be the best of its kind, up to any tolerance and the gap of a range."
-        )
-    else:
-        sentences.append("It is proved to be within the requested tolerance of the best.")
+        worst = "Its regret is largest" if proved.over == "regret" else "It does worst"
+        yield f"{worst} in {shortened(variant_words(proved.worst_variant), 300)}."
+    figure = {"worst": "better worst case", "mean": "better mean", "regret": "lower regret"}
+    bound = number_words(proved.bound)
+    yield f"No policy of the requested kind has a {figure[proved.over]} than {bound}."
+    yield _optimality_sentence(proved)
     if isinstance(policy.rule, Tree):
         claim = "It is proved" if proved.minimal else "It is not proved"
-        sentences.append(f"{claim} that no smaller tree meets the same demand.")
-    return [*sentences, f"Storm checked it again in {counted(len(proved.values), 'variant')}."]
+        yield f"{claim} that no smaller tree meets the same demand."
+    yield f"Storm checked it again in {counted(len(proved.values), 'variant')}."
+    if proved.audited is not None:
+        share = _share_words(proved.audited)
+        yield f"{share} of the model's branches were played in the real environment."
+
+
+def _value_sentence(policy: PolicyRecord) -> str:
+    proved, objective = policy.certificate, outline(policy.objective)
+    scope = "On average over the variants" if proved.over == "mean" else "In every variant"
+    subject = f"{scope} of its family{_range_words(proved)}, its {value_name(objective)}"
+    value, how_long = number_words(proved.value), _horizon_words(objective)
+    if proved.over == "regret":
+        return (
+            f"{subject}{how_long} is at most {value} from that of the oracle, which knows the "
+            f"variant. That is its regret."
+        )
+    return f"{subject} is {_side(policy)} {value}{how_long}."
+
+
+def _optimality_sentence(proved: Certificate) -> str:
+    if not proved.optimal:
+        return "It is not proved to be the best of its kind."
+    if math.isclose(proved.value, proved.bound, rel_tol=2 * RELATIVE, abs_tol=1e-9):
+        return "It is proved to be the best of its kind."
+    if proved.ranges:
+        return (
+            "It is proved to be the best of its kind, up to any tolerance and the gap of a range."
+        )
+    return "It is proved to be within the requested tolerance of the best."
+
+
+def _side(policy: PolicyRecord) -> str:
+    return "at most" if outline(policy.objective).kind == "Cost" else "at least"
+
+
+def _share_words(share: float) -> str:
+    """Round down, so that only all of it reads as all."""
+    if share in (0, 1):
+        return "All" if share else "None"
+    return percent(math.floor(1000 * share) / 1000) if share >= 0.001 else "Under 0.1%"
 
 
 def value_name(objective: SavedObjective) -> str:
@@ -90,21 +168,32 @@ def value_name(objective: SavedObjective) -> str:
 
 
 def tree_lines(
-    tree: Tree, test_words: Callable[[int, int], str], leaf_words: Callable[[int, int], str]
+    tree: Tree,
+    test_words: Callable[[int, int], str],
+    leaf_words: Callable[[int, int], str],
+    questions: Mapping[int, Question] | None = None,
 ) -> list[str]:
-    """Write a tree as `if`, `elif` and `else`, one line for each test and each leaf."""
+    """Write a tree as `if`, `elif` and `else`, one line for each test and each leaf.
+
+    A node in `questions` is worded by that, and any other by its feature and its threshold.
+    """
     lines = []
     waiting = [(0, 0, False)]
     while waiting:
-        node, depth, goes_right = waiting.pop()
+        node, depth, is_else = waiting.pop()
         indent = _INDENT * depth
-        if tree.feature[node] != LEAF:
-            test = test_words(int(tree.feature[node]), int(tree.threshold[node]))
-            lines.append(f"{indent}{'elif' if goes_right else 'if'} {printable(test)}:")
-            waiting += [(tree.right[node], depth, True), (tree.left[node], depth + 1, False)]
+        if tree.feature[node] == LEAF:
+            leaf = printable(leaf_words(int(tree.action[node]), int(tree.next_memory[node])))
+            lines += [f"{indent}else:", f"{indent}{_INDENT}{leaf}"] if is_else else [indent + leaf]
             continue
-        leaf = printable(leaf_words(int(tree.action[node]), int(tree.next_memory[node])))
-        lines += [f"{indent}else:", f"{indent}{_INDENT}{leaf}"] if goes_right else [indent + leaf]
+        yes, no = tree.left[node], tree.right[node]
+        if questions and (question := questions.get(node)):
+            test = f"{question.feature} is {' | '.join(question.values)}"
+            yes, no = (yes, no) if question.yes_is_left else (no, yes)
+        else:
+            test = test_words(int(tree.feature[node]), int(tree.threshold[node]))
+        lines.append(f"{indent}{'elif' if is_else else 'if'} {printable(test)}:")
+        waiting += [(no, depth, True), (yes, depth + 1, False)]
     return lines
 
 
@@ -180,10 +269,9 @@ def _range_words(proved: Certificate) -> str:
     return printable(f", with {' and '.join(spans)}") if spans else ""
 
 
-def _condition_sentences(proved: Certificate) -> list[str]:
+def _conditions(proved: Certificate) -> Iterator[tuple[str, str]]:
     names = [*proved.conditions, *(f"number {n + 1}" for n in range(len(proved.constraints)))]
-    pairs = zip(map(printable, names), map(number_words, proved.constraints), strict=False)
-    return [f"It meets the side condition {name}, with the value {value}." for name, value in pairs]
+    return zip(map(printable, names), map(number_words, proved.constraints), strict=False)
 
 
 def _horizon_words(objective: SavedObjective) -> str:
@@ -212,8 +300,16 @@ def _table_lines(policy: PolicyRecord, table: Table) -> list[str]:
 
 
 def _row_words(policy: PolicyRecord, values: list[int]) -> str:
-    words = map(policy.interface.value_words, range(len(values)), values)
-    return ", ".join(map("{}={}".format, policy.interface.feature_names, words))
+    """A real feature has no one value in a row, so it is given by the border above it."""
+    interface, parts = policy.interface, []
+    for at, (column, value) in enumerate(zip(interface.columns, values, strict=True)):
+        if column.real and value and value == len(column.levels or ()):
+            parts.append(f"{column.name}>{column.value_words(value - 1)}")
+        else:
+            parts.append(
+                f"{column.name}{'<=' if column.real else '='}{interface.words_in_row(at, values)}"
+            )
+    return ", ".join(parts)
 
 
 def _key_words(key: Key) -> str:

@@ -1,10 +1,25 @@
 """Trees over real numbers decide as their thresholds say, in every form that they take."""
 
+import ctypes
+import json
+import shutil
+import subprocess
+
 import gymnasium as gym
 import numpy as np
 import pytest
 
-from smpmc_gym import Certificate, Cost, EnvFamily, ExportError, Policy, Return
+from smpmc_gym import (
+    Certificate,
+    Cost,
+    EnvFamily,
+    ExportError,
+    Policy,
+    Return,
+    load,
+    plot_tree,
+    write_html,
+)
 from smpmc_gym.export import observed_interface
 from smpmc_gym.model.tree import Leaf, Split
 from smpmc_gym.policy.real import on_values, short_threshold, to_values
@@ -91,6 +106,95 @@ def test_the_reader_rounds_to_the_space_and_refuses_a_nan(features):
     assert read(wide) == read(wide.astype(np.float32)) == read(wide.tolist())
     with pytest.raises(ValueError, match="NaN"):
         read(np.array([0, np.nan, 0, 0], np.float32))
+
+
+def compiled(policy, folder):
+    library, flags = folder / "policy.so", "-std=c99 -Wall -Wextra -Werror -pedantic -shared -fPIC"
+    command = ["cc", *flags.split(), "-xc", "-", "-o", library]
+    subprocess.run(command, input=policy.to_c(), text=True, check=True)
+    return ctypes.CDLL(str(library))
+
+
+def around(threshold):
+    """Return the doubles at and beside a number, its float32, and the ties between float32s."""
+    single = np.float32(threshold)
+    singles = [float(np.nextafter(single, np.float32(way))) for way in (-np.inf, single, np.inf)]
+    points = [threshold, *singles, (singles[0] + singles[1]) / 2, (singles[1] + singles[2]) / 2]
+    return [np.nextafter(point, way) for point in points for way in (-np.inf, point, np.inf)]
+
+
+@pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler")
+@pytest.mark.parametrize("feature", ["cart_velocity", "cart_velocity - pole_velocity"])
+def test_every_form_decides_alike_at_and_beside_each_threshold(feature, tmp_path):
+    interface = observed_interface("CartPole-v1", "relative")
+    at, thresholds, root = (
+        interface.feature_names.index(feature),
+        [1e20, 3, 0.7, 0.1, 0, -0.3],
+        Leaf(0),
+    )
+    for count, threshold in enumerate(thresholds):
+        root = Split(at, short_threshold(interface, at, threshold), Leaf((count + 1) % 2), root)
+    policy = policy_of(root, interface)
+    assert f"elif {feature} <= 0.1:" in str(policy).splitlines()
+    policy.save(path := tmp_path / "policy.json")
+    # A JSON tool may write 3.0 as 3.
+    path.write_text(json.dumps(json.loads(path.read_text())).replace("3.0,", "3,"))
+    loaded, c, size = load(path), compiled(policy, tmp_path), len(interface.columns)
+    exec(policy.to_python(), module := {})
+    for value in (point for threshold in thresholds for point in around(threshold)):
+        wide = np.array([9.9, value, 0, 0])  # The cart is outside its Box.
+        narrow = wide.astype(np.float32)
+        c.policy_fill_differences(doubles := (ctypes.c_double * size)(*wide))
+        actions = {
+            *(act(seen) for act in (policy, loaded, module["act"]) for seen in (wide, narrow)),
+            *policy.predict(np.stack([wide, narrow]))[0],
+            c.policy_act(doubles, None),
+            c.policy_act_float((ctypes.c_float * size)(*narrow), None),
+        }
+        assert actions == {decision(root, [float(narrow[1])] * size)}
+
+
+def test_a_loaded_tree_needs_its_own_function(tmp_path):
+    root = Split(0, 0.05, Leaf(0), Leaf(1))
+    policy_of(root, observed_interface("CartPole-v1", lean)).save(path := tmp_path / "policy.json")
+    assert str(load(path)) == "if lean <= 0.05:\n    LEFT\nelse:\n    RIGHT"
+    with pytest.raises(ValueError, match=r"load\(path, features=...\)"):
+        load(path)(np.zeros(4))
+    with pytest.raises(ValueError, match="not the function"):
+        load(path, lambda observation: lean(-observation))
+    assert [load(path, lean)([0, 0, angle, 0]) for angle in (0.04, 0.06)] == [0, 1]
+    exec(load(path).to_python(), module := {})
+    assert [module["policy_act"]([value, 0]) for value in (0.05, 0.06)] == [0, 1]
+
+
+def test_a_sampled_claim_never_reads_as_a_proof(tmp_path):
+    policy = policy_of(Split(2, 0, Leaf(0), Leaf(1)), observed_interface("CartPole-v1"))
+    assert str(policy.certificate) == (
+        "With 95% confidence, the policy's expected value is at least 490.2 in every variant, by "
+        "1,200 sampled episodes with a mean of 500, counting no episode as worse than 0."
+    )
+    write_html(page := tmp_path / "page.html", policy)
+    for text in (
+        repr(policy),
+        policy._repr_html_(),
+        policy.to_c(),
+        policy.to_python(),
+        page.read_text(),
+    ):
+        assert "95% confidence" in text and "proved" not in text and "Storm" not in text
+    assert any("95% confidence" in text.get_text() for text in plot_tree(policy).axes[0].texts)
+
+
+def test_a_sampled_cost_is_a_ceiling():
+    claim = Certificate(
+        12, {}, {}, -np.inf, False, False, over="mean", confidence=0.999, episodes=9
+    )
+    assert "99.9% confidence, the policy's expected value is at most 12 on average" in str(claim)
+
+
+def test_the_features_of_a_classic_task_keep_their_numbered_names():
+    named = observed_interface("MountainCar-v0").named_features([-0.5, 0.01])
+    assert named == {"position": -0.5, "velocity": 0.01} and named["obs_1"] == 0.01
 
 
 def test_a_nan_from_a_function_is_refused():

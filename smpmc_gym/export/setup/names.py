@@ -16,6 +16,19 @@ from smpmc_gym.policy.spaces import Group, Space, count_values
 
 _STANDS = ("red", "green", "yellow", "blue")
 _GRID = ("row", "col")
+_CLASSIC = {
+    "CartPoleEnv": ("LEFT RIGHT", "cart_position cart_velocity pole_angle pole_velocity"),
+    "MountainCarEnv": ("LEFT COAST RIGHT", "position velocity"),
+    "AcrobotEnv": (
+        "NEGATIVE_TORQUE NO_TORQUE POSITIVE_TORQUE",
+        "joint1_cos joint1_sin joint2_cos joint2_sin joint1_velocity joint2_velocity",
+    ),
+    "LunarLander": (
+        "NOTHING LEFT_ENGINE MAIN_ENGINE RIGHT_ENGINE",
+        "x y x_velocity y_velocity angle angular_velocity left_leg right_leg",
+    ),
+}
+"""The actions and the features of Gymnasium's control tasks."""
 
 
 def _toy_text(env: Any) -> dict[str, Any]:
@@ -40,8 +53,17 @@ def _toy_text(env: Any) -> dict[str, Any]:
     return {}
 
 
+def _classic(env: Any) -> dict[str, Any]:
+    """Return the names of a control task. Its features keep `obs_0` and so on as aliases."""
+    for kind in type(env).__mro__:
+        if kind.__module__.startswith("gymnasium.envs.") and kind.__name__ in _CLASSIC:
+            actions, features = _CLASSIC[kind.__name__]
+            return {"action_names": actions.split(), "feature_names": features.split()}
+    return {}
+
+
 def _declared(env: Any, name: str) -> Any:
-    return getattr(env, name) if hasattr(env, name) else _toy_text(env).get(name)
+    return getattr(env, name) if hasattr(env, name) else (_toy_text(env) or _classic(env)).get(name)
 
 
 def action_names(env: gym.Env, count: int) -> tuple[str, ...] | None:
@@ -66,6 +88,8 @@ def columns(env: Any, space: Space) -> tuple[Feature, ...] | None:
         return None
     if sizes is None:
         found = [Feature(name, entry) for entry, name in enumerate(names)]
+        if _classic(env) and not hasattr(env, "feature_names"):
+            found = [replace(feature, alias=entries[feature.entry].name) for feature in found]
     elif len(entries) == 1 and math.prod(sizes) == count_values(space):
         found = list(_digits(names, [int(size) for size in sizes], int(entries[0].low)))
     else:
@@ -77,7 +101,7 @@ def columns(env: Any, space: Space) -> tuple[Feature, ...] | None:
             found[at] = replace(feature, categories=tuple(map(str, categories[feature.name])))
         elif feature.name in borders and entries[feature.entry].kind is float:
             levels = tuple(sorted(set(map(float, borders[feature.name]))))
-            found[at] = replace(feature, levels=levels)
+            found[at] = replace(feature, levels=levels, real=entries[feature.entry].dtype)
     return tuple(found)
 
 
@@ -114,16 +138,22 @@ def _minigrid_columns(env: Any, space: Space) -> tuple[Feature, ...] | None:
             name, entry, categories=tuple((OBJECT_TO_IDX, COLOR_TO_IDX, STATE_TO_IDX)[channel])
         )
 
+    def detail(subject: str, name: str, ahead: int, channel: int, has_it: Sequence[str]) -> Feature:
+        lacking = tuple(number for kind, number in OBJECT_TO_IDX.items() if kind not in has_it)
+        described = cell(f"{subject}_{name}", ahead, 0, channel)
+        return replace(described, subject=subject, lacking=lacking)
+
+    things = [kind for kind in OBJECT_TO_IDX if kind not in ("unseen", "empty")]
     sides = range(-(size // 2), size // 2 + 1)
     places = sorted(((a, r) for a in range(size) for r in sides), key=lambda p: p[0] + abs(p[1]))
     return (
         Feature("direction", categories=("east", "south", "west", "north")),
         cell("ahead", 1, 0),
         cell("carrying", 0, 0),
-        cell("ahead_state", 1, 0, 2),
+        detail("ahead", "state", 1, 2, ["door"]),
         *(cell(_place_name(*place), *place) for place in places if place not in ((0, 0), (1, 0))),
-        cell("ahead_color", 1, 0, 1),
-        cell("carrying_color", 0, 0, 1),
+        detail("ahead", "color", 1, 1, things),
+        detail("carrying", "color", 0, 1, things),
         Feature("mission", 1 + 3 * size * size),
     )
 

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from smpmc_gym.model.tree import LEAF, Leaf, Tree
+from smpmc_gym.policy.features import Feature
 from smpmc_gym.policy.interface import Interface
 from smpmc_gym.policy.record import PolicyRecord
 from smpmc_gym.policy.table import Table
@@ -60,7 +61,7 @@ def entries_of(table: Table) -> list[list[tuple[int, int]]]:
 
 
 def preamble(policy: PolicyRecord) -> list[str]:
-    """Return the lines of the opening comment, which says what is proved."""
+    """Return the lines of the opening comment, which says what is claimed."""
     sentences = ["Made by smpmc-gym.", *certificate_sentences(policy), *policy.notes]
     return textwrap.wrap(" ".join(sentences), 92)
 
@@ -71,6 +72,12 @@ def feature_words(interface: Interface) -> list[str]:
         column.name if column.minus is None else column.name.replace(" - ", " minus ")
         for column in interface.columns
     ]
+
+
+def real_column(interface: Interface, feature: int) -> Feature | None:
+    """Return what a test reads, if that is a real number. Its threshold is then a rank."""
+    is_real = feature < len(interface.columns) and interface.columns[feature].real
+    return interface.columns[feature] if is_real else None
 
 
 def ascii_line(text: str) -> str:

@@ -16,6 +16,7 @@ from smpmc_gym.policy.code.outline import (
     feature_words,
     identifiers,
     preamble,
+    real_column,
     statements,
 )
 from smpmc_gym.policy.features import DIFFERENCE_DECIMALS, Feature
@@ -65,11 +66,17 @@ def _flat(value, bits):
     if isinstance(value, (list, tuple)):
         return [entry for part in value for entry in _flat(part, bits)]
     value = value.item() if hasattr(value, "item") else value
-    if bits and abs(value) < 1e200:
-        # Round to the precision of the observation space.
-        spread = value * (2.0 ** (53 - bits) + 1)
-        value = spread - (spread - value)
-    return [value]
+    return [_rounded(value, bits) if bits else value]
+
+
+def _rounded(value, bits):
+    # Round as a float32 (24 bits) or a float16 (11 bits) does, to the nearest and ties to even.
+    if not abs(value) < 1e200:
+        return value
+    value = float(value)
+    exponent = max(int(value.hex().split("p")[1]), -126 if bits == 24 else -14)
+    step = 2.0 ** (exponent + 1 - bits)
+    return round(value / step) * step
 """
 
 _USER_FEATURES = '''\
@@ -81,6 +88,12 @@ def features(observation):
     return list(_FEATURES[entries])
 '''
 
+_USER_REALS = '''\
+def features(observation):
+    """The policy's features come from a function of yours. Give its values to policy_act."""
+    raise ValueError("Work out %s, and pass them to policy_act." % ", ".join(FEATURE_NAMES))
+'''
+
 _LOOK_UP = """\
 _BY_FEATURES = {{}}
 for _values, _row in _TABLE.values():
@@ -89,11 +102,11 @@ for _values, _row in _TABLE.values():
 
 def _look_up(observation, state):
     found = _TABLE.get(_entries(observation))
-    return ({fallback}, state) if found is None else found[1][state]
+    return {unlisted} if found is None else found[1][state]
 
 
 def _decide(features, state):
-    rows = list(_BY_FEATURES.get(tuple(features), ()))
+    rows = list(_BY_FEATURES.get({row}, ()))
     if len(rows) > 1:
         raise ValueError("The table acts on more than these features. Call act(observation).")
     return rows[0][state] if rows else ({fallback}, state)
@@ -106,9 +119,12 @@ def python_source(policy: PolicyRecord) -> str:
     features = [f"FEATURE_{name}" for name in _constant_names(feature_words(interface))]
     actions = [f"ACTION_{name}" for name in _constant_names(interface.action_names)]
     if isinstance(rule, Tree):
-        decision, deciding = "_decide(features(observation)", _tree(rule, features, actions)
+        decision, deciding = (
+            "_decide(features(observation)",
+            _tree(rule, interface, features, actions),
+        )
     else:
-        decision, deciding = "_look_up(observation", _table(rule, actions)
+        decision, deciding = "_look_up(observation", _table(rule, interface, actions)
     constants = [
         *(f"# {ascii_line(line)}".rstrip() for line in _heading(policy)),
         "",
@@ -136,29 +152,54 @@ def _constant_names(names: Iterable[str]) -> list[str]:
     return identifiers(["names", *names])[1:]
 
 
-def _tree(tree: Tree, features: list[str], actions: list[str]) -> str:
+def _tree(tree: Tree, interface: Interface, features: list[str], actions: list[str]) -> str:
     columns = [*(f"features[{name}]" for name in features), "state"]
     lines = ["def _decide(features, state):"]
     for depth, statement in statements(tree):
         indent = "    " * (depth + 1)
         if isinstance(statement, BeginIf):
             feature, operator, threshold = statement
-            lines.append(f"{indent}if {columns[feature]} {operator} {threshold}:")
+            left, right = columns[feature], str(threshold)
+            if column := real_column(interface, feature):
+                left, right = (_rounded(n, column) for n in (left, column.value_words(threshold)))
+            lines.append(f"{indent}if {left} {operator} {right}:")
         elif isinstance(statement, Leaf):
             lines.append(f"{indent}return {actions[statement.action]}, {statement.next_memory}")
     return "\n".join(lines) + "\n"
 
 
-def _table(table: Table, actions: list[str]) -> str:
+def _rounded(number: str, column: Feature) -> str:
+    bits = _NARROW_BITS.get(column.real or "")
+    return f"_rounded({number}, {bits})" if bits else number
+
+
+def _table(table: Table, interface: Interface, actions: list[str]) -> str:
     lines = ["# Observation: its features, and the action and next state by memory state."]
     lines.append("_TABLE = {")
     for key, values, row in zip(table.keys, table.features, entries_of(table), strict=True):
         entries = " ".join(f"({actions[action]}, {memory})," for action, memory in row)
         lines.append(f"    {_literal(key)}: ({_literal(tuple(values))}, ({entries})),")
-    return "\n".join([*lines, "}", _LOOK_UP.format(fallback=actions[table.fallback])])
+    fallback = actions[table.fallback]
+    unlisted, row_key = f"({fallback}, state)", "tuple(features)"
+    if interface.has_reals:  # A position is looked up by its cell.
+        cells = (_cell(f"features[{at}]", column) for at, column in enumerate(interface.columns))
+        unlisted, row_key = "_decide(features(observation), state)", f"({', '.join(cells)},)"
+    return "\n".join(
+        [*lines, "}", _LOOK_UP.format(fallback=fallback, unlisted=unlisted, row=row_key)]
+    )
+
+
+def _cell(value: str, column: Feature) -> str:
+    return _rank(_rounded(value, column), column) if column.real else value
+
+
+def _rank(value: str, column: Feature) -> str:
+    return f"sum(level < {value} for level in {_literal(column.levels)})"
 
 
 def _features(interface: Interface) -> str:
+    if interface.user_features is not None and interface.has_reals:
+        return _USER_REALS
     if interface.user_features is not None:
         table = interface.user_features.table
         rows = [f"    {_literal(key)}: {_literal(values)}," for key, values in table.items()]
@@ -177,10 +218,9 @@ def _reading(column: Feature) -> str:
     value = _unranked(column)
     if column.minus is not None:
         value = f"{value} - {_unranked(column.minus)}"
-        value = value if column.levels is None else f"round({value}, {DIFFERENCE_DECIMALS})"
-    if column.levels is None:
+    if column.levels is None or column.real:
         return value
-    return f"sum(level < {value} for level in {_literal(column.levels)})"
+    return _rank(f"round({value}, {DIFFERENCE_DECIMALS})" if column.minus else value, column)
 
 
 def _unranked(column: Feature) -> str:

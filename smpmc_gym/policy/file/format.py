@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 import json
 import struct
 import zlib
@@ -17,10 +18,13 @@ from smpmc_gym.policy.file.document import Field, check_limits, read_document
 from smpmc_gym.policy.file.parts import (
     RuleLimits,
     certificate_data,
+    conditions_data,
     later_claims,
     objective_data,
     read_certificate,
+    read_conditions,
     read_objective,
+    read_sides,
     read_table,
     read_tree,
     table_data,
@@ -31,11 +35,15 @@ from smpmc_gym.policy.output import PathLike, as_path, write_text
 from smpmc_gym.policy.record import PolicyRecord
 
 FORMAT = "smpmc-gym policy"
-NEWEST_VERSION = 2
+NEWEST_VERSION = 3
 MAX_NOTES = 1_000
 MAX_MEMORY = 100_000
 MAX_INTERFACE_MIB = 4
 
+_COVERED = (
+    *("version", "made_by", "arguments", "objective", "side_conditions", "certificate", "notes"),
+    *("interface", "memory", "tree", "table"),
+)
 _TREE_ARRAYS = ("feature", "threshold", "left", "right", "action", "next_memory")
 
 
@@ -57,11 +65,12 @@ def read_policy(path: PathLike, features: Features | None) -> PolicyRecord:
 
 
 def write_policy(policy: PolicyRecord, path: PathLike) -> None:
-    """Write a file, unless it would not load."""
-    text = _layout(_policy_data(policy)) + "\n"
+    """Write a file of the newest version, unless it would not load."""
     try:
+        data = _policy_data(policy)
+        text = _layout(data | {"checksum": _checksum(data)}) + "\n"
         check_limits(text.encode())
-        _read_policy(Field(json.loads(text), ""))
+        _read_parts(Field(json.loads(text), ""))
     except ValueError as error:
         raise PolicyFileError(f"{path} is not written, as it would not load: {error}") from None
     write_text(path, text)
@@ -69,27 +78,42 @@ def write_policy(policy: PolicyRecord, path: PathLike) -> None:
 
 def _policy_data(policy: PolicyRecord) -> dict[str, Any]:
     rule = policy.rule
+    optional = {
+        "made_by": policy.made_by,
+        "arguments": dict(policy.arguments),
+        "side_conditions": conditions_data(policy.side_conditions),
+        "notes": list(policy.notes),
+    }
     return {
         "format": FORMAT,
-        "version": _version(policy),
+        "version": NEWEST_VERSION,
         "objective": objective_data(policy.objective),
         "certificate": certificate_data(policy.certificate),
-        **({"notes": list(policy.notes)} if policy.notes else {}),
+        **{name: part for name, part in optional.items() if part},
         "interface": policy.interface.to_data(),
         "memory": policy.memory,
-        **({"tree": tree_data(rule)} if isinstance(rule, Tree) else {"table": table_data(rule)}),
-        "checksum": _checksum(policy),
+        **(
+            {"tree": tree_data(rule, policy.sides)}
+            if isinstance(rule, Tree)
+            else {"table": table_data(rule)}
+        ),
     }
-
-
-def _version(policy: PolicyRecord) -> int:
-    """Return the oldest version that holds the policy, for the sake of older releases."""
-    is_new = policy.notes or later_claims(policy.certificate) or policy.interface.has_differences
-    return 2 if is_new else 1
 
 
 def _read_policy(document: Field) -> PolicyRecord:
     _check_format(document)
+    policy, is_old = _read_parts(document), document["version"].value < 3
+    if document["checksum"].value != (
+        _old_checksum(policy) if is_old else _checksum(document.value)
+    ):
+        raise ValueError(
+            "its checksum does not match. It was damaged or edited, so its certificate no longer "
+            "holds. Save it again from the original."
+        )
+    return policy
+
+
+def _read_parts(document: Field) -> PolicyRecord:
     document["interface"].check_size(MAX_INTERFACE_MIB, but="feature_table")
     interface = Interface.from_data(document["interface"].value)
     memory = document["memory"].integer(1, MAX_MEMORY)
@@ -97,17 +121,18 @@ def _read_policy(document: Field) -> PolicyRecord:
     if ("tree" in document) == ("table" in document):
         raise ValueError("it must hold either a tree or a table.")
     is_tree = "tree" in document
-    rule = read_tree(document["tree"], counts) if is_tree else read_table(document["table"], counts)
-    objective = read_objective(document["objective"])
-    certificate = read_certificate(document["certificate"])
-    notes = tuple(note.text() for note in document.get("notes", []).items(0, MAX_NOTES))
-    policy = PolicyRecord(rule, interface, memory, objective, certificate, notes)
-    if document["checksum"].value != _checksum(policy):
-        raise ValueError(
-            "its checksum does not match. It was damaged or edited, so its certificate no longer "
-            "holds. Save it again from the original."
-        )
-    return policy
+    return PolicyRecord(
+        read_tree(document["tree"], counts) if is_tree else read_table(document["table"], counts),
+        interface,
+        memory,
+        read_objective(document["objective"]),
+        read_certificate(document["certificate"]),
+        tuple(note.text() for note in document.get("notes", []).items(0, MAX_NOTES)),
+        read_conditions(document.get("side_conditions", [])),
+        {name: entry.value for name, entry in document.get("arguments", {}).entries().items()},
+        document["made_by"].text() if "made_by" in document else None,
+        read_sides(document["tree"], counts) if is_tree else {},
+    )
 
 
 def _check_format(document: Field) -> None:
@@ -120,8 +145,20 @@ def _check_format(document: Field) -> None:
         )
 
 
-def _checksum(policy: PolicyRecord) -> str:
-    """Tie the certificate to the decisions. It reads numbers, so reformatting does no harm."""
+def _checksum(data: dict[str, Any]) -> str:
+    """Tie together all that a file says, whatever its layout and its spelling of numbers."""
+    text = json.dumps({name: data[name] for name in _COVERED if name in data})
+    canonical = json.dumps(json.loads(text, parse_float=_whole_if_it_is), sort_keys=True)
+    return hashlib.sha256(canonical.encode()).hexdigest()
+
+
+def _whole_if_it_is(text: str) -> float:
+    """Read 1.0 as 1 and -0.0 as 0, as some JSON tools write them."""
+    return int(number) if (number := float(text)).is_integer() else number
+
+
+def _old_checksum(policy: PolicyRecord) -> str:
+    """Return the checksum of versions 1 and 2, which ties the certificate to the rule alone."""
     rule, proved = policy.rule, policy.certificate
     if isinstance(rule, Tree):
         numbers = [getattr(rule, name) for name in _TREE_ARRAYS]

@@ -6,16 +6,20 @@ What is read is checked, so that acting on it cannot fail. A reader raises `Valu
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from smpmc_gym.model.conditions import AtLeast, AtMost, SideCondition, SideConditions
 from smpmc_gym.model.objectives import Objective, Return
 from smpmc_gym.model.tree import LEAF, Tree
 from smpmc_gym.policy.certificate import Certificate, VariantKey
 from smpmc_gym.policy.file.document import Field, json_number
 from smpmc_gym.policy.record import SavedObjective, outline
+from smpmc_gym.policy.sides import Sides
 from smpmc_gym.policy.spaces import Key
 from smpmc_gym.policy.table import Table
 
@@ -23,6 +27,9 @@ MAX_NODES = 200_000
 MAX_DEPTH = 1_000
 MAX_VARIANTS = 100_000
 MAX_CERTIFICATE_MIB = 16
+MAX_CONDITIONS = 10_000
+
+_NUMBERS_OF_VERSION_3 = ("audited", "confidence", "estimate", "worst_episode")
 
 
 class RuleLimits(NamedTuple):
@@ -33,13 +40,14 @@ class RuleLimits(NamedTuple):
     memory: int
 
 
-def tree_data(tree: Tree) -> list[dict[str, int]]:
+def tree_data(tree: Tree, sides: Mapping[int, Sides]) -> list[dict[str, Any]]:
     """Return one object for each node."""
 
-    def node(index: int) -> dict[str, int]:
+    def node(index: int) -> dict[str, Any]:
         is_leaf = tree.feature[index] == LEAF
         names = ("action", "next_memory") if is_leaf else ("feature", "threshold", "left", "right")
-        return {name: int(getattr(tree, name)[index]) for name in names}
+        numbers = {name: int(getattr(tree, name)[index]) for name in names}
+        return numbers | ({"sides": list(map(list, sides[index]))} if index in sides else {})
 
     return [node(index) for index in range(tree.n_nodes)]
 
@@ -49,6 +57,19 @@ def read_tree(field: Field, counts: RuleLimits) -> Tree:
     nodes = [_read_node(node, counts) for node in field.items(1, MAX_NODES)]
     _check_shape(nodes)
     return Tree(*np.array(nodes, np.int64).T.copy())
+
+
+def read_sides(field: Field, counts: RuleLimits) -> dict[int, Sides]:
+    """Return the sides that the nodes of a tree have."""
+    found = {}
+    for index, node in enumerate(field.items()):
+        if "sides" in node:
+            node["feature"].integer(0, counts.features - 1)
+            names = (tuple(n.text() for n in side.items()) for side in node["sides"].items(2, 2))
+            found[index] = Sides(*names)
+            if not any(found[index]):
+                node["sides"].refuse("two lists with some name")
+    return found
 
 
 def table_data(table: Table) -> dict[str, Any]:
@@ -115,9 +136,10 @@ def _read_keys(field: Field) -> list[Key]:
 
 
 def objective_data(objective: Objective | SavedObjective) -> dict[str, Any]:
-    """Return an objective's kind, discount and horizon. Its functions are not saved."""
+    """Return all of an objective but its functions, which are not saved."""
     saved = outline(objective)
-    return {"kind": saved.kind, "discount": saved.discount, "horizon": saved.horizon}
+    data = {"kind": saved.kind, "discount": saved.discount, "horizon": saved.horizon}
+    return data if saved.worst is None else data | {"worst": saved.worst}
 
 
 def read_objective(field: Field) -> Objective | SavedObjective:
@@ -125,18 +147,48 @@ def read_objective(field: Field) -> Objective | SavedObjective:
     kind = field["kind"].one_of("Return", "Reach", "Cost")
     horizon = field["horizon"]
     steps = horizon.value if horizon.value in ("env", None) else horizon.integer(1)
-    checked = Return(field["discount"].number(), steps)
-    return checked if kind == "Return" else SavedObjective(kind, checked.discount, checked.horizon)
+    worst = field["worst"].number() if "worst" in field else None
+    checked = Return(field["discount"].number(), steps, worst)
+    return checked if kind == "Return" else replace(outline(checked), kind=kind)
+
+
+def conditions_data(conditions: Sequence[SideCondition]) -> list[dict[str, Any]]:
+    """Return the side conditions that need no function."""
+    return [
+        {
+            "kind": "AtLeast" if condition.is_floor else "AtMost",
+            "objective": objective_data(condition.objective),
+            "value": condition.value,
+            "over": condition.over,
+        }
+        for condition in conditions
+        if isinstance(condition.objective, Return)
+    ]
+
+
+def read_conditions(field: Field) -> SideConditions:
+    """Return what `conditions_data` wrote."""
+    return SideConditions(map(_read_condition, field.items(0, MAX_CONDITIONS)))
+
+
+def _read_condition(field: Field) -> SideCondition:
+    kind = AtLeast if field["kind"].one_of("AtLeast", "AtMost") == "AtLeast" else AtMost
+    if not isinstance(objective := read_objective(field["objective"]), Return):
+        field["objective"].refuse("a Return")
+    over: Any = field["over"].one_of("worst", "mean")
+    return kind(objective, field["value"].number(), over)
 
 
 def certificate_data(certificate: Certificate) -> dict[str, Any]:
     """Return all that is claimed, with the value in each variant that was checked."""
+    numbers = {name: getattr(certificate, name) for name in (*_NUMBERS_OF_VERSION_3, "episodes")}
     return {
         "value": json_number(certificate.value),
         "bound": json_number(certificate.bound),
         "optimal": certificate.optimal,
         "minimal": certificate.minimal,
         **later_claims(certificate),
+        **{name: json_number(number) for name, number in numbers.items() if number is not None},
         "worst_variant": _variant_data(certificate.worst_variant),
         "values": [
             {"variant": _variant_data(variant), "value": json_number(value)}
@@ -146,7 +198,7 @@ def certificate_data(certificate: Certificate) -> dict[str, Any]:
 
 
 def later_claims(certificate: Certificate) -> dict[str, Any]:
-    """Return what format version 1 has no place for. Adding 0.0 turns -0.0 into 0.0."""
+    """Return what version 2 added, and its checksum covers. Adding 0.0 turns -0.0 into 0.0."""
     claims = {
         "over": None if certificate.over == "worst" else certificate.over,
         "constraints": [json_number(value + 0.0) for value in certificate.constraints],
@@ -161,6 +213,11 @@ def read_certificate(field: Field) -> Certificate:
     """Return the certificate of any format version."""
     field.check_size(MAX_CERTIFICATE_MIB)
     entries = field["values"].items(0, MAX_VARIANTS)
+    over: Any = field.get("over", "worst").one_of("worst", "mean", "regret")
+    numbers = {name: field[name].number() for name in _NUMBERS_OF_VERSION_3 if name in field}
+    for name in ("audited", "confidence"):
+        if not 0 <= numbers.get(name, 0) <= 1:
+            field[name].refuse("between 0 and 1")
     return Certificate(
         value=field["value"].number(),
         worst_variant=_read_variant(field["worst_variant"]),
@@ -169,10 +226,12 @@ def read_certificate(field: Field) -> Certificate:
         optimal=field["optimal"].flag(),
         minimal=field["minimal"].flag(),
         constraints=tuple(value.number() for value in field.get("constraints", []).items()),
-        over="mean" if field.get("over", "worst").one_of("worst", "mean") == "mean" else "worst",
+        over=over,
         conditions=tuple(words.text() for words in field.get("conditions", []).items()),
         ranges={name: _read_range(r) for name, r in field.get("ranges", {}).entries().items()},
         reset_options=tuple(name.text() for name in field.get("reset_options", []).items()),
+        episodes=field["episodes"].integer(0) if "episodes" in field else None,
+        **numbers,
     )
 
 

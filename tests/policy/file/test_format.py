@@ -86,9 +86,10 @@ def test_version_1_opens_and_acts_as_it_did(name):
 
 
 @pytest.mark.parametrize("name", SAVED)
-def test_a_policy_that_uses_nothing_new_is_saved_as_it_was(name, path):
+def test_an_old_file_is_saved_as_it_was_but_for_its_version_and_checksum(name, path):
     sg.load(VERSION_1 / f"{name}.json").save(path)
-    assert json.loads(path.read_text()) == json.loads((VERSION_1 / f"{name}.json").read_text())
+    old, new = (json.loads(file.read_text()) for file in (VERSION_1 / f"{name}.json", path))
+    assert new == old | {"version": 3, "checksum": new["checksum"]}
 
 
 @pytest.mark.parametrize("name", SAVED_2)
@@ -136,19 +137,32 @@ def test_version_2_takes_its_feature_function_back():
         ({"constraints": (0.01, -math.inf)}, "side condition number 2, with the value -inf"),
         ({"ranges": {"success_rate": (0.2, 1)}}, "every success_rate from 0.2 to 1,"),
         ({"reset_options": ("success_rate",)}, "In every variant"),
+        ({"over": "regret"}, "is at most 0.5 from that of the oracle"),
+        ({"audited": 1}, "All of the model&#x27;s branches were played"),
+        ({"audited": 0.99999}, "99.9% of the model"),
+        ({"confidence": 0.95, "episodes": 2000, "estimate": 0.6}, "With 95% confidence"),
     ],
 )
-def test_a_new_claim_takes_version_2_and_cannot_be_edited_out(claim, words, path):
+def test_a_claim_is_saved_and_cannot_be_edited_out(claim, words, path):
     policy = tree_policy(Leaf(0), proved=certificate(**claim))
     policy.save(path)
     assert sg.load(path).certificate == policy.certificate
     assert words in sg.load(path)._repr_html_()
     document = json.loads(path.read_text())
-    assert document["version"] == 2
     del document["certificate"][next(iter(claim))]
-    path.write_text(json.dumps(document | {"version": 1}))
+    path.write_text(json.dumps(document))
     with pytest.raises(sg.PolicyFileError, match="checksum"):
         sg.load(path)
+
+
+def test_side_conditions_that_need_no_function_come_back(path):
+    plain = sg.AtLeast(sg.Return(0.9, horizon=7, worst=-3), 0.25, over="mean")
+    policy = tree_policy(Leaf(0), objective=sg.Cost(len, worst=40))
+    policy.side_conditions = (sg.AtMost(sg.Reach(len), 0.1), plain)
+    policy.save(path)
+    loaded = sg.load(path)
+    assert loaded.side_conditions == (plain,)
+    assert (loaded.side_conditions[0].objective.worst, loaded.objective.worst) == (-3, 40)
 
 
 def test_notes_are_saved_and_stay_text(path):
