@@ -110,18 +110,27 @@ def _with_own_conditions(
     conditions, why = policy.certificate.conditions, _PASS_AGAIN
     if conditions and policy.side_conditions:
         try:
-            return _verified(asking, setting, list(policy.side_conditions), call)
+            result = _verified(asking, setting, list(policy.side_conditions), call)
+            return _among(result, conditions, why)
         except (OutOfTime, Undecided, CertificationError):
             raise
         except Exception as error:
             why = f"The policy's own side conditions cannot be checked here: {error}"
-    result = _verified(asking, setting, [], call)
+    return _among(_verified(asking, setting, [], call), conditions, why)
+
+
+def _among(result: Verification, conditions: tuple[str, ...], why: str) -> Verification:
+    """List all of a policy's side conditions, where only some could be checked."""
+    if len(result.conditions) == len(conditions):
+        return result
+    values = dict(zip(result.conditions, result.constraints, strict=True))
+    met = dict(zip(result.conditions, result.met, strict=True))
     return replace(
         result,
-        constraints=(math.nan,) * len(conditions),
+        constraints=tuple(values.get(words, math.nan) for words in conditions),
         conditions=conditions,
-        met=(None,) * len(conditions),
-        notes=(*result.notes, *[why] * bool(conditions)),
+        met=tuple(map(met.get, conditions)),
+        notes=(*result.notes, why),
     )
 
 

@@ -13,8 +13,9 @@ from smpmc_gym.envs.family import EnvFamily, record_of, with_masks
 from smpmc_gym.envs.masks import read_mask
 from smpmc_gym.envs.record import Variant
 from smpmc_gym.envs.training import family_behind
+from smpmc_gym.errors import ExportError
 from smpmc_gym.evaluation.agents import Actor, Agent, global_generators_kept
-from smpmc_gym.export import FamilyModel, declared_interface, family_model
+from smpmc_gym.export import FamilyModel, declared_interface, family_model, observed_interface
 from smpmc_gym.export.held import Model
 from smpmc_gym.model.objectives import Objective, Return, as_objective
 from smpmc_gym.policy.agent import Policy
@@ -100,7 +101,10 @@ class Setting:
     def _reader(self) -> Callable[[Any], NamedFeatures]:
         if callable(self.features):
             return reader_of(self.features)
-        return declared_interface(self.family, self.features).named_features
+        try:
+            return declared_interface(self.family, self.features).named_features
+        except ExportError:  # Rollouts need no model.
+            return observed_interface(self.family, self.features).named_features
 
 
 def _usable(objective: Any) -> Objective:
@@ -115,7 +119,8 @@ def _usable(objective: Any) -> Objective:
 
 def features_of(interface: Interface, objectives: Iterable[Objective]) -> Features | None:
     """Return the features that a policy's objectives speak of. None where they read none."""
-    if interface.user_features is not None and interface.user_features.function is not None:
-        return interface.user_features.function
+    given = interface.user_features
+    if given is not None and given.function is not None and not interface.has_reals:
+        return given.function
     are_returns = all(isinstance(objective, Return) for objective in objectives)
     return None if are_returns else InterfaceFeatures(interface)

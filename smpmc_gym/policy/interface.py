@@ -61,11 +61,6 @@ class Interface:
     def feature_names(self) -> tuple[str, ...]:
         return tuple(column.name for column in self.columns)
 
-    @property
-    def has_differences(self) -> bool:
-        """Whether `features="relative"` added any."""
-        return any(column.minus is not None for column in self.columns)
-
     @cached_property
     def has_reals(self) -> bool:
         """Whether some feature is a real number, which may have any value."""

@@ -17,6 +17,7 @@ from smpmc_gym.model.objectives import Objective
 from smpmc_gym.policy import Policy
 from smpmc_gym.policy.features import Features
 from smpmc_gym.sources.request import Request
+from smpmc_gym.synthesis.provenance import with_provenance
 
 
 def synthesize(
@@ -101,4 +102,7 @@ def synthesize(
             from smpmc_gym.sources.choice import source_for_search
             from smpmc_gym.synthesis.finish import finish
 
-            return finish(source_for_search(request, call))
+            policy = finish(source_for_search(request, call))
+    return with_provenance(
+        policy, request, time_limit=time_limit, seed=seed, workers=workers, certify=certify
+    )

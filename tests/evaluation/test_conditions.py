@@ -55,6 +55,14 @@ def test_a_policys_own_conditions_are_checked_again(tmp_path):
     assert "constraints=" in str(unchecked) and unchecked.to_data()["constraints"] == [None]
 
 
+def test_a_file_keeps_the_conditions_that_need_no_function(tmp_path):
+    plain = sg.AtLeast(sg.Return(), -100)
+    sg.synthesize(ledges([0.1]), constraints=[sg.AtMost(FALL, 0.1), plain]).save(tmp_path / "p")
+    result = sg.verify(sg.load(tmp_path / "p"), ledges([0.1]))
+    assert (result.met, result.holds) == ((None, True), None)
+    assert result.constraints[1] == pytest.approx(result.value)
+
+
 def test_own_conditions_that_do_not_fit_another_family_leave_a_note():
     class Silent(Ledge):
         def step(self, action):

@@ -2,6 +2,7 @@ import json
 import math
 import subprocess
 import sys
+from importlib import metadata
 from pathlib import Path
 
 import numpy as np
@@ -163,6 +164,18 @@ def test_side_conditions_that_need_no_function_come_back(path):
     loaded = sg.load(path)
     assert loaded.side_conditions == (plain,)
     assert (loaded.side_conditions[0].objective.worst, loaded.objective.worst) == (-3, 40)
+
+
+def test_a_file_records_the_call(path):
+    family = sg.EnvFamily("FrozenLake-v1", desc=["SG"], vary={"is_slippery": [False, True]})
+    rules = iter([sg.Forbid("UP", where=lambda features: True)])
+    sg.synthesize(family, sg.Reach(lambda s: s.reward), constraints=rules, seed=3).save(path)
+    loaded = sg.load(path)
+    assert loaded.made_by == metadata.version("smpmc-gym") and "0x" not in str(loaded.arguments)
+    assert loaded.arguments["family"] == {"env": "FrozenLake-v1", "vary": ["is_slippery"]}
+    assert loaded.arguments["constraints"][0].startswith("Forbid(")
+    expected = {"objective": "Reach(<lambda>)", "max_nodes": None, "seed": 3, "time_limit": 30}
+    assert expected.items() <= loaded.arguments.items()
 
 
 def test_notes_are_saved_and_stay_text(path):
