@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, TypeAlias
@@ -17,7 +18,10 @@ Floats: TypeAlias = NDArray[np.float64]
 Bools: TypeAlias = NDArray[np.bool_]
 
 START = 0
-"""The first state. Its choices draw the start of an episode: they take no step, and pay nothing."""
+"""The first state. Its choices draw the start of an episode: they take no step.
+
+They pay nothing either, but in the model of a regret.
+"""
 END = -1
 """The target of a branch that ends the episode."""
 NONE = -1
@@ -95,6 +99,13 @@ class ColoredMDP:
         """Whether some variant has a limit on steps."""
         return bool((self.horizon != NONE).any())
 
+    @property
+    def has_free_steps(self) -> bool:
+        """Whether a step can be taken for nothing, so that the value says nothing of the time."""
+        steps = slice(self.branch_start[self.choice_start[START + 1]], None)
+        is_free = (self.reward[steps] == 0) & (self.target[steps] != END)
+        return self.measure.discount == 1 and self.clock_row is None and bool(is_free.any())
+
     @cached_property
     def option_start(self) -> Ints:
         """[parameters + 1]: the number of each parameter's first option."""
@@ -122,6 +133,18 @@ class ColoredMDP:
             return 1.0
         sample = sizes[:: len(sizes) // 1000 + 1]
         return float(min(sizes.max(), 1000 * np.sort(sample)[(len(sample) - 1) // 2]))
+
+    def levels(self, is_enabled: Bools | None = None) -> Iterator[Ints]:
+        """Yield the branches of the start, then those of the states that one step first reaches, and so on."""
+        states, seen = np.array([START]), np.zeros(self.n_states + 1, np.bool_)
+        seen[END] = True
+        while len(states):
+            choices = gather(self.choice_start, states)[1]
+            choices = choices if is_enabled is None else choices[is_enabled[choices]]
+            yield (branches := gather(self.branch_start, choices)[1])
+            targets = self.target[branches]
+            states = np.unique(targets[~seen[targets]])
+            seen[states] = True
 
     def take(
         self,

@@ -16,7 +16,7 @@ import re
 from bisect import bisect_left
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple, NoReturn
+from typing import NamedTuple
 
 import numpy as np
 
@@ -57,8 +57,8 @@ class _Line(NamedTuple):
     indent: int
     text: str
 
-    def fail(self, words: str) -> NoReturn:
-        raise ValueError(
+    def error(self, words: str) -> ValueError:
+        return ValueError(
             f"Line {self.number} of the template, {shortened(self.text, 80)!r}: {words}"
         )
 
@@ -109,7 +109,9 @@ def read_outline(text: object) -> _Line | _Branching:
         raise ValueError("The template is empty. Write a tree as it prints, or ? for any tree.")
     outline = _block(lines, depth=0)
     if lines:
-        lines[-1].fail("the tree has ended before this line. Check its indentation, or remove it.")
+        raise lines[-1].error(
+            "the tree has ended before this line. Check its indentation, or remove it."
+        )
     return outline
 
 
@@ -124,28 +126,30 @@ def _block(lines: list[_Line], depth: int, keyword: str = "if") -> _Line | _Bran
     line = lines.pop()
     if (header := _HEADER.fullmatch(line.text)) is None:
         if re.match(r"(if|elif)\s|else\s*:", line.text):
-            line.fail("end it with a colon, and put what follows on a line of its own.")
+            raise line.error("end it with a colon, and put what follows on a line of its own.")
         return line
     if header[1] != keyword:
-        line.fail("there is no `if` for this at the same indentation.")
+        raise line.error("there is no `if` for this at the same indentation.")
     if depth >= _MOST_DEPTH:
-        line.fail(f"a tree may have at most {_MOST_DEPTH} tests on the way to a leaf.")
+        raise line.error(f"a tree may have at most {_MOST_DEPTH} tests on the way to a leaf.")
     then = _body(line, lines, depth + 1)
     if lines and lines[-1].indent > line.indent:
-        lines[-1].fail("a branch holds one action or one `if`, and this is a second.")
+        raise lines[-1].error("a branch holds one action or one `if`, and this is a second.")
     word = re.match(r"elif\s|else\b", lines[-1].text) if lines else None
     if word is None or lines[-1].indent != line.indent:
-        line.fail("it has no `else:` at the same indentation. Add one, with ? below it if need be.")
+        raise line.error(
+            "it has no `else:` at the same indentation. Add one, with ? below it if need be."
+        )
     if word[0] != "else":
         return _Branching(line, header[2], then, _block(lines, depth + 1, "elif"))
     if _HEADER.fullmatch((last := lines.pop()).text) is None:
-        last.fail("write `else:` or `elif ...:`, and put what follows on a line of its own.")
+        raise last.error("write `else:` or `elif ...:`, and put what follows on a line of its own.")
     return _Branching(line, header[2], then, _body(last, lines, depth + 1))
 
 
 def _body(header: _Line, lines: list[_Line], depth: int) -> _Line | _Branching:
     if not lines or lines[-1].indent <= header.indent:
-        header.fail("nothing is indented below it. Put an action there, or ?.")
+        raise header.error("nothing is indented below it. Put an action there, or ?.")
     return _block(lines, depth)
 
 
@@ -188,13 +192,17 @@ class _Names:
             move = None if text in self._actions else self._move.fullmatch(text)
             if (name := move[1] if move else text) in self._actions:
                 if self._actions.count(name) > 1:
-                    line.fail("several actions have this name. Give each its own in action_names.")
+                    raise line.error(
+                        "several actions have this name. Give each its own in action_names."
+                    )
                 return Leaf(
                     self._actions.index(name), self._state(line, int(move[2]) if move else 0)
                 )
         if name == "?":
-            line.fail("a ? stands for a whole subtree, with its memory states. Write it alone.")
-        line.fail(_unknown(name, "action", self._actions))
+            raise line.error(
+                "a ? stands for a whole subtree, with its memory states. Write it alone."
+            )
+        raise line.error(_unknown(name, "action", self._actions))
 
     def test(self, branching: _Branching) -> _Test:
         """A name may hold any character, so the longest that fits is taken."""
@@ -204,20 +212,22 @@ class _Names:
                 relation = _SPELLINGS.get(found[1], found[1].strip())
                 return self._test(line, self._features.index(name), relation, found[2])
         if (found := _RELATION.search(text)) is None:
-            line.fail("a test reads like `row <= 3` or `ahead is wall | door`.")
+            raise line.error("a test reads like `row <= 3` or `ahead is wall | door`.")
         known = self._features if self.memory > 1 else self._features[:-1]
-        line.fail(_unknown(text[: found.start()], "feature", known))
+        raise line.error(_unknown(text[: found.start()], "feature", known))
 
     def _state(self, line: _Line, state: int) -> int:
         if state >= self.memory and not self._may_grow:
-            line.fail(f"with memory={self.memory}, the last memory state is {self.memory - 1}.")
+            raise line.error(
+                f"with memory={self.memory}, the last memory state is {self.memory - 1}."
+            )
         self.memory = max(self.memory, state + 1)
         return state
 
     def _test(self, line: _Line, feature: int, relation: str, text: str) -> _Test:
         column = self._columns[feature]
         if (dtype := self._dtype(column)) and relation not in _ORDERS:
-            line.fail(f"{column.name} is a float, so compare it with <=, <, > or >=.")
+            raise line.error(f"{column.name} is a float, so compare it with <=, <, > or >=.")
         if relation == "is":
             return self._membership(line, feature, text)
         value = self._value(line, feature, text)
@@ -233,7 +243,7 @@ class _Names:
             if both := re.fullmatch(r"(.+?)\s+\(not (.+)\)", text):
                 named, others = values(both[1]), values(both[2])
                 if set(named) & set(others):
-                    line.fail("it names a value on both sides.")
+                    raise line.error("it names a value on both sides.")
                 return _Test(feature, "is", named, others)
             if text.startswith("not "):
                 return _Test(feature, "is not", values(text[4:].strip()))
@@ -262,15 +272,17 @@ class _Names:
         is_text = column.levels is not None and dtype is None
         if _NUMBER.fullmatch(number) and not is_text:
             if abs(float(number)) >= (np.finfo(dtype).max.item() if dtype else _LARGEST):
-                line.fail(f"{word} is beyond what {column.name} can hold.")
+                raise line.error(f"{word} is beyond what {column.name} can hold.")
             if dtype:
                 return float(dtype(number)) + 0.0
             return int(number) if number.lstrip("+-").isdigit() else float(number)
         if re.search(r"\s(and|or)\s", word):
-            line.fail("a test is about one feature. For two, put one `if` inside another.")
+            raise line.error("a test is about one feature. For two, put one `if` inside another.")
         if is_text or column.categories:
-            line.fail(_unknown(word, "value", list(words)))
-        line.fail(f"{column.name} is compared with a number, such as 2 or 0.5, not with {word!r}.")
+            raise line.error(_unknown(word, "value", list(words)))
+        raise line.error(
+            f"{column.name} is compared with a number, such as 2 or 0.5, not with {word!r}."
+        )
 
     def _dtype(self, column: Feature) -> type[np.floating] | None:
         """Return the type in which a feature is compared, if it is a float."""
@@ -329,7 +341,7 @@ class _Expansion:
         if isinstance(part, _Line):
             return self.leaves[part]
         if self.nodes > _MOST_NODES or depth > _MOST_DEPTH:
-            part.line.fail(
+            raise part.line.error(
                 "the tree grows too large here, since a test of a value in the middle repeats one "
                 "of its branches. Use <= for some tests."
             )

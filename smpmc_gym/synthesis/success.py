@@ -16,7 +16,7 @@ from smpmc_gym.check import normal_form
 from smpmc_gym.check.meter import Meter
 from smpmc_gym.model.admitted import Assignment, Listed
 from smpmc_gym.model.boxes import Space, enabled_choices
-from smpmc_gym.model.mdp import END, NONE, START, ColoredMDP, Ints, Measure, gather
+from smpmc_gym.model.mdp import END, NONE, ColoredMDP, Ints, Measure
 from smpmc_gym.model.problem import Box
 
 
@@ -78,17 +78,10 @@ class Prospects:
 
 def fewest_steps(chance: ColoredMDP, variant: Box, deadline: Deadline) -> int | None:
     """Return the length of the shortest way to success, whatever the horizon, if there is one."""
-    is_enabled, seen = enabled_choices(chance, variant), np.zeros(chance.n_states + 1, np.bool_)
-    states, steps, seen[END] = np.array([START]), 0, True
-    while len(states):
+    for steps, branches in enumerate(chance.levels(enabled_choices(chance, variant))):
         deadline.check()
-        choices = gather(chance.choice_start, states)[1]
-        branches = gather(chance.branch_start, choices[is_enabled[choices]])[1]
         if chance.reward[branches].any() or _pays_by_clock(chance, branches, steps - 1):
             return steps
-        targets = chance.target[branches]
-        states, steps = np.unique(targets[~seen[targets]]), steps + 1
-        seen[states] = True
     return None
 
 

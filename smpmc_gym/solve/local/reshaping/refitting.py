@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -26,6 +27,8 @@ _MEMORY = 0.6
 """The share of the losses that a round passes on to the next."""
 _SPREAD = 1e-3
 """The flow that starts off the tree's own runs, so that the states beside them count a little."""
+_LOSS_ON_THE_WAY, _LEAST_WAY = 0.25, 25
+"""The share of the value that the discount takes on the longest way, which has at least so many steps."""
 _HEAT = 0.25
 _NEGLIGIBLE = 0.01
 """In tests: a row that no leaf costs more is left out."""
@@ -44,6 +47,8 @@ class Refit(Effort):
     stride: float = 1.0
     """The logarithm of the price's last change."""
     round_work: int = 0
+    discount: float = 1.0
+    """Under which this run takes its losses."""
 
 
 class Refitting(Editing[Refit]):
@@ -51,6 +56,10 @@ class Refitting(Editing[Refit]):
 
     A round values just one tree however much it changes, which suits models that are dear to solve.
     The losses of earlier rounds fade slowly, so that a mistake once seen is not made again at once.
+
+    Where steps are free, a step the wrong way loses nothing by itself, though two that lead to each
+    other lose all. So most runs then take their losses under a discount, which gives each step a
+    direction. Trees are still judged by their true value.
     """
 
     def start(self) -> list[Refit]:
@@ -77,7 +86,7 @@ class Refitting(Editing[Refit]):
                 passes = workspace.offer(policy, self.knowledge.tree_cutoff, tree) is None
             self._reprice(part, rising=is_too_large or (passes and self.knowledge.question.shrink))
             assert part.loss is not None
-            part.loss = _MEMORY * part.loss + (1 - _MEMORY) * self._losses(policy)
+            part.loss = _MEMORY * part.loss + (1 - _MEMORY) * self._losses(part, policy)
         part.round_work = workspace.meter.spent - before
         return passes
 
@@ -86,17 +95,30 @@ class Refitting(Editing[Refit]):
         knowledge, trees = self.knowledge, self.workspace.trees
         assert knowledge.best is not None
         part.runs, part.spent_at_restart = part.runs + 1, part.spent
+        part.discount = self._hurry if part.runs % 6 in (1, 2, 4, 5) else 1.0
         if part.runs % 2 == 0 and knowledge.trees:
             known = knowledge.smallest(knowledge.tree_cutoff) or knowledge.trees[-1]
             assert known.tree is not None
-            part.loss = self._losses(known.policy)
+            part.loss = self._losses(part, known.policy)
             return self.coding.flat(known.tree)
-        part.loss = self._losses(knowledge.best.policy)
+        # The best table may wander, so the first run under a discount follows the best schedulers.
+        is_fresh = part.runs == 1 and part.discount < 1
+        part.loss = self._losses(
+            part, self.workspace.rules.box if is_fresh else knowledge.best.policy
+        )
         fitter = Fitter(trees.leaves, 1.0, 0, self.workspace.meter)
         return self.coding.flat(fitted(trees, fitter, self._costs(part)))
 
-    def _losses(self, policy: Box) -> Floats:
-        return Guide(self.workspace, 1.0).losses(policy, spread=_SPREAD)
+    @cached_property
+    def _hurry(self) -> float:
+        """A discount that is mild over the longest way, or 1 where the objective has a price on time."""
+        mdp = self.workspace.problem.mdp
+        if not mdp.has_free_steps:
+            return 1.0
+        return 1 - _LOSS_ON_THE_WAY / max(_LEAST_WAY, sum(1 for _ in mdp.levels()))
+
+    def _losses(self, part: Refit, policy: Box) -> Floats:
+        return Guide(self.workspace, part.discount).losses(policy, spread=_SPREAD)
 
     def _costs(self, part: Refit) -> Floats:
         """Return what each leaf costs each row beyond its best, in tests."""
