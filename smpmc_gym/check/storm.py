@@ -46,7 +46,7 @@ def chain_of(mdp: ColoredMDP, assignment: Box) -> Chain:
     """Return the chain of a full assignment. Discounting becomes a chance of ending."""
     choice_of = _choices(mdp, assignment)
     horizon = int(mdp.horizon[choice_of[START]])
-    has_clock = mdp.clock_row is not None and bool((mdp.clock_row != NONE).any())
+    has_clock = horizon != NONE and mdp.clock_row is not None and (mdp.clock_row != NONE).any()
     # Where rewards depend on the clock, a node is a state at a time.
     nodes = _in_time(mdp, choice_of, horizon) if has_clock else _reachable(mdp, choice_of)
     time, state = np.divmod(nodes, mdp.n_states)

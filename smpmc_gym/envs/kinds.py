@@ -5,14 +5,21 @@ Export finds the state by it, compares two makes of an environment, and undoes w
 So a new container is one entry in `KINDS`.
 
 Attributes are a matter apart, as an object of any kind may have some: see `attributes`.
+
+A *frame* is a table, a series or an index of pandas. Its attributes are caches and objects of
+compiled code, which must never be taken apart. So it is what its pickle says, and nothing else.
 """
 
 from __future__ import annotations
 
+import array
 import functools
+import io
+import pickle
 import random
+import sys
 import weakref
-from collections import deque
+from collections import OrderedDict, deque
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from operator import is_not
@@ -35,6 +42,7 @@ _HEAP_TYPE, _IMMUTABLE_TYPE = 1 << 9, 1 << 8
 _METHODS = (MethodType, BuiltinFunctionType, MethodWrapperType)
 _PARTIALS = (functools.partial, functools.partialmethod)
 _DESCRIPTORS = (property, functools.cached_property, staticmethod, classmethod)
+_IN_A_FRAME = sys.stdlib_module_names | {"pandas", "numpy", "pyarrow", "pytz", "dateutil"}
 
 
 @dataclass(frozen=True)
@@ -117,6 +125,24 @@ def attributes(value: object) -> dict[str, Any]:
     return found
 
 
+@functools.lru_cache(maxsize=1024)
+def cache_names(cls: type) -> frozenset[str]:
+    """Return the attributes in which a graph of NetworkX keeps views, which hold nothing."""
+    bases = [base for base in cls.__mro__ if package_of(base) == "networkx"]
+    cached = (name for base in bases for name in vars(base))
+    return frozenset(n for n in cached if type(getattr(cls, n, 0)) is functools.cached_property)
+
+
+def package_of(cls: type) -> str:
+    """Return the package that a class or a function is from."""
+    return str(cls.__module__).partition(".")[0]
+
+
+def dict_class(mapping: object) -> Any:
+    """Return the class whose methods reach what a dict holds. Those of a subclass may not."""
+    return OrderedDict if issubclass(type(mapping), OrderedDict) else dict
+
+
 def blank(cls: type) -> object:
     """Return an object of the kind `OBJECT` that has no attributes yet."""
     return cls() if cls in (CellType, SimpleNamespace) else object.__new__(cls)
@@ -149,9 +175,101 @@ def _restore_set(members: set[Any], saved: set[Any]) -> None:
 
 
 def _restore_dict(mapping: dict[Any, Any], saved: dict[Any, Any]) -> None:
-    mapping.clear()
-    for key, value in saved.items():  # A `Counter` would take `update` for a sum.
-        mapping[key] = value
+    cls = dict_class(mapping)
+    cls.clear(mapping)
+    for key, value in saved.items():
+        cls.__setitem__(mapping, key, value)
+
+
+def _dict_differs(mapping: dict[Any, Any], saved: dict[Any, Any]) -> bool:
+    cls = dict_class(mapping)
+    return _items_differ([*cls.keys(mapping), *cls.values(mapping)], [*saved, *saved.values()])
+
+
+def _restore_buffer(buffer: Any, saved: bytes) -> None:
+    buffer[:] = saved if isinstance(buffer, bytearray) else array.array(buffer.typecode, saved)
+
+
+class _Packer(pickle.Pickler):
+    """Pickles a frame. What in it is not pandas' own keeps its identity, and goes into `held`."""
+
+    def __init__(self, frame: object, *, in_outline: bool) -> None:
+        file = io.BytesIO()
+        super().__init__(file, protocol=4)
+        self.fast = True  # With no memo, equal frames give equal bytes.
+        self.held: list[Any] = []
+        self._in_outline, self._entries = in_outline, set[int]()
+        self.dump((frame, {name: v for name, v in vars(frame).items() if name[0] != "_"}))
+        self.data = file.getvalue()
+
+    def persistent_id(self, value: Any) -> str | None:
+        if (cls := type(value)) in SCALARS or not self._is_held(value):
+            return None
+        self.held.append(value)
+        if not self._in_outline:
+            return str(len(self.held) - 1)
+        return str(value.__array_interface__ if cls is np.ndarray else id(value))
+
+    def _is_held(self, value: Any) -> bool:
+        if id(value) in self._entries or (self._in_outline and type(value) is np.ndarray):
+            return True
+        if type(value) is np.ndarray and value.dtype == object:
+            self._entries.update(id(entry) for entry in value.flat if kind_of(entry).saver)
+        is_named = kind_of(value) in (CLASS, FUNCTION)
+        return package_of(value if is_named else type(value)) not in _IN_A_FRAME
+
+
+class _Unpacker(pickle.Unpickler):
+    held: list[Any]
+
+    def persistent_load(self, place: str) -> object:
+        return self.held[int(place)]
+
+
+def _pack(frame: object) -> tuple[Any, ...]:
+    packer = _Packer(frame, in_outline=False)
+    return packer.data, *packer.held
+
+
+def unpack(saved: tuple[Any, ...]) -> Any:
+    """Return a new frame from what `FRAME.saver` has saved."""
+    unpacker = _Unpacker(io.BytesIO(saved[0]))
+    _, *unpacker.held = saved
+    frame, fields = unpacker.load()
+    vars(frame).update(fields)
+    return frame
+
+
+def outline(frame: object) -> tuple[bytes, list[Any]]:
+    """Return a frame's pickle with addresses in place of its arrays, and those arrays."""
+    packer = _Packer(frame, in_outline=True)
+    return packer.data, [part for part in packer.held if type(part) is np.ndarray]
+
+
+def _restore_frame(frame: Any, saved: tuple[Any, ...]) -> None:
+    fresh = unpack(saved)
+    vars(frame).clear()
+    vars(frame).update(vars(fresh))
+    if hasattr(frame, "__setstate__"):  # Its flags must point at it, and not at the copy.
+        frame.__setstate__(fresh.__getstate__())
+
+
+def _frame_differs(frame: object, saved: tuple[Any, ...]) -> bool:
+    now = _pack(frame)
+    return now[0] != saved[0] or _items_differ(now[1:], list(saved[1:]))
+
+
+def _is_frame(cls: type) -> bool:
+    return any(
+        package_of(base) == "pandas" and base.__name__ in ("NDFrame", "Index")
+        for base in cls.__mro__
+    )
+
+
+def _restore_by_pickle(value: Any, saved: bytes) -> None:
+    if hasattr(value, "__setstate__"):
+        for state in pickle.loads(saved).__reduce_ex__(4)[2:3]:
+            value.__setstate__(state)
 
 
 def _save_generator(generator: Any) -> Any:
@@ -198,23 +316,32 @@ SET = ObjectKind(
 DICT = ObjectKind(
     _subclasses(dict),
     children=lambda mapping: [*dict.values(mapping), *dict.keys(mapping)],
-    saver=Saver(
-        lambda mapping: dict(mapping.items()),
-        _restore_dict,
-        lambda now, saved: _items_differ([*now, *now.values()], [*saved, *saved.values()]),
-    ),
+    saver=Saver(lambda d: dict(dict_class(d).items(d)), _restore_dict, _dict_differs),
     is_data=True,
 )
 ARRAY = ObjectKind(
     _subclasses(np.ndarray),
-    children=lambda array: [*(array.flat if array.dtype == object else ()), array.base],
+    children=lambda a: [*(np.asarray(a).flat if a.dtype == object else ()), a.base],
     saver=Saver(
         np.array,
-        lambda array, saved: np.asarray(array).__setitem__(..., saved),
-        lambda array, saved: array.tobytes() != saved.tobytes(),
+        lambda a, saved: np.asarray(a).__setitem__(..., saved),
+        lambda a, saved: np.asarray(a).tobytes() != saved.tobytes(),
     ),
     is_data=True,
 )
+BUFFER = ObjectKind(
+    _subclasses(bytearray, array.array),
+    saver=Saver(bytes, _restore_buffer, lambda buffer, saved: bytes(buffer) != saved),
+    is_data=True,
+)
+"""Memory that an array may be a view of."""
+FRAME = ObjectKind(
+    _is_frame,
+    children=lambda frame: _pack(frame)[1:],
+    saver=Saver(_pack, _restore_frame, _frame_differs),
+)
+BY_PICKLE = Saver(pickle.dumps, _restore_by_pickle, lambda v, saved: pickle.dumps(v) != saved)
+"""Tells whether an `OPAQUE` object has changed. It cannot put all of them back."""
 GENERATOR = ObjectKind(
     _subclasses(np.random.Generator, np.random.RandomState, random.Random),
     saver=Saver(_save_generator, _restore_generator, lambda *_: True),
@@ -244,6 +371,9 @@ KINDS = [
     SET,
     DICT,
     ARRAY,
+    BUFFER,
+    FRAME,
+    ObjectKind(lambda cls: cls is memoryview, children=lambda view: [view.obj], is_data=True),
     ObjectKind(_subclasses(tuple), children=iter, is_data=True, is_ordered=True),
     ObjectKind(_subclasses(frozenset), children=iter, is_data=True),
     # A row of a structured array is a view of it.

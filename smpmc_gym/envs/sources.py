@@ -9,6 +9,7 @@ import importlib.util
 import inspect
 from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, field
+from types import FunctionType
 from typing import Any
 
 import gymnasium as gym
@@ -16,7 +17,8 @@ from gymnasium.envs.registration import EnvSpec, load_env_creator, parse_env_id
 
 from smpmc_gym._arguments import whole_number
 from smpmc_gym.envs.copying import Copier
-from smpmc_gym.envs.instances import ResetArguments, own_copy
+from smpmc_gym.envs.instances import ResetArguments, layers, own_copy
+from smpmc_gym.envs.user_code import nested_code
 from smpmc_gym.errors import ExportError
 
 _TIME_LIMIT = "max_episode_steps"
@@ -37,7 +39,7 @@ class EnvSource:
     option_names: tuple[str, ...] = ()
     """The parameters that go to `reset` as its `options`."""
     adds_time_limit: bool = False
-    """Whether `max_episode_steps` goes to a `TimeLimit`, and not to the factory."""
+    """Whether `max_episode_steps` is no argument of the factory's by that name."""
 
     @property
     def start_names(self) -> set[str]:
@@ -53,12 +55,24 @@ class EnvSource:
         given = {name: value for name, value in params.items() if name not in self.start_names}
         arguments = own_copy(self.kwargs | given)
         steps = arguments.pop(_TIME_LIMIT) if self.adds_time_limit else None
-        env = self.factory(**arguments)
+        env = self._made_with_limit(arguments, steps) if self.adds_time_limit else None
+        env = self.factory(**arguments) if env is None else env
         if not isinstance(env, gym.Env):
             raise _not_an_environment(env, f"{self.name} must return a gymnasium.Env")
-        if steps is None:
+        if steps is None or (_takes(self.factory, _TIME_LIMIT) and _has_limit(env, steps)):
             return env
         return gym.wrappers.TimeLimit(env, whole_number(_TIME_LIMIT, steps, least=1))
+
+    def _made_with_limit(self, arguments: dict[str, Any], steps: object) -> object:
+        """Offer the limit to a factory with `**kwargs`. Return None if it does not take it."""
+        if not _takes(self.factory, _TIME_LIMIT):
+            return None
+        try:
+            return self.factory(**arguments, **{_TIME_LIMIT: steps})
+        except TypeError as error:
+            if _TIME_LIMIT in str(error) or "takes exactly one argument" in str(error):
+                return None
+            raise
 
     def start(self, params: Mapping[str, Any]) -> ResetArguments:
         """Return what a variant passes to `reset`."""
@@ -85,7 +99,7 @@ def as_source(env: Any, varied: Collection[str], kwargs: dict[str, Any]) -> EnvS
             env, "env must be a Gymnasium id, an environment, a list of them or a function"
         )
     name = getattr(env, "__name__", type(env).__name__)
-    adds_limit = _TIME_LIMIT in names and not _takes(env, _TIME_LIMIT)
+    adds_limit = _TIME_LIMIT in names and not _takes(env, _TIME_LIMIT, by_name=True)
     _check_names(name, env, [n for n in names if not (adds_limit and n == _TIME_LIMIT)])
     return EnvSource(name, env, kwargs, adds_time_limit=adds_limit)
 
@@ -161,13 +175,28 @@ def _creator(spec: EnvSpec) -> Any:
         return None
 
 
-def _takes(creator: Any, name: str) -> bool:
+def _has_limit(env: gym.Env, steps: object) -> bool:
+    """Whether an environment that was offered a limit has it as a wrapper, or counts by itself.
+
+    One that counts must name the argument somewhere in its code.
+    """
+    if steps == -1 or any(vars(layer).get("_max_episode_steps") == steps for layer in layers(env)):
+        return True
+    classes = [cls for layer in layers(env) for cls in type(layer).__mro__]
+    own = [cls for cls in classes if not cls.__module__.startswith("gymnasium.")]
+    methods = [m for cls in own for m in vars(cls).values() if isinstance(m, FunctionType)]
+    codes = (code for method in methods for code in nested_code(method.__code__))
+    return any(_TIME_LIMIT in (*c.co_consts, *c.co_names, *c.co_varnames) for c in codes)
+
+
+def _takes(creator: Any, name: str, *, by_name: bool = False) -> bool:
     """Whether a callable takes an argument. One with no signature to read may take any."""
     try:
         parameters = inspect.signature(creator).parameters
     except (TypeError, ValueError):
-        return True
-    return name in parameters or any(p.kind is p.VAR_KEYWORD for p in parameters.values())
+        return not by_name
+    takes_any = any(p.kind is p.VAR_KEYWORD for p in parameters.values())
+    return name in parameters or (takes_any and not by_name)
 
 
 def _check_names(owner: str, creator: Any, names: list[str]) -> None:

@@ -28,7 +28,9 @@ from smpmc_gym.envs.instances import layers, packages_of
 
 INSTALLED = tuple({sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")})
 
-_NEVER_FOLLOWED = ("gymnasium.", "minigrid.", "smpmc_gym.export.", "smpmc_gym.envs.parameters.")
+_OURS = ("export", "envs.parameters", "envs.stateless")
+_NEVER_FOLLOWED = ("gymnasium.", "minigrid.", *(f"smpmc_gym.{name}." for name in _OURS))
+_NEVER_OPENED = sys.stdlib_module_names | {"gymnasium", "minigrid", "smpmc_gym", "tqdm", "_pytest"}
 _FIND_OWN_MODULE = frozenset({"modules", "globals", "import_module"})
 
 
@@ -173,11 +175,15 @@ class VariableFinder:
 
 
 def reached_by_name(
-    roots: Iterable[object], packages: Collection[str], stop: Collection[int] = ()
+    roots: Iterable[object],
+    packages: Collection[str],
+    stop: Collection[int] = (),
+    *,
+    opens_libraries: bool = False,
 ) -> dict[int, Any]:
     """Return, by id, the roots and all that they hold or name, each `ModuleVariable` included.
 
-    The objects whose ids are in `stop` are not opened.
+    The objects whose ids are in `stop` are not opened, and those of libraries only if asked.
     """
     finder = VariableFinder(packages)
 
@@ -188,6 +194,8 @@ def reached_by_name(
             return [value.value]
         if type(value) is ModuleType:
             return finder.of_module(value)
+        if opens_libraries and is_of_a_library(value, packages):
+            return [*kinds.attributes(value).values(), *kinds.kind_of(value).children(value)]
         named = finder.of_function(value) if type(value) is FunctionType else ()
         return [*named, *_held(value, packages)]
 
@@ -206,8 +214,23 @@ def shows_attributes(cls: type, packages: Collection[str]) -> bool:
     return cls in (CellType, SimpleNamespace) or is_users(cls.__module__, packages)
 
 
+def is_of_a_library(value: object, packages: Collection[str]) -> bool:
+    """Whether an object is another library's, and keeps what it holds in its attributes."""
+    cls, kind = type(value), kinds.kind_of(value)
+    has_attributes = kind is kinds.OBJECT or (kind.is_data and cls.__dictoffset__ != 0)
+    is_other = has_attributes and kinds.package_of(cls) not in _NEVER_OPENED
+    return is_other and not is_users(cls.__module__, packages)
+
+
+def is_open(value: object, packages: Collection[str]) -> bool:
+    """Whether a walk that opens libraries' objects reads this one's attributes."""
+    return shows_attributes(type(value), packages) or is_of_a_library(value, packages)
+
+
 def _held(value: Any, packages: Collection[str]) -> Iterable[object]:
     kind = kinds.kind_of(value)
+    if kind is kinds.FRAME:
+        return [type(value), *kind.children(value)]
     if kind is kinds.CLASS and is_users(value.__module__, packages):
         members = vars(value).items()
         return [*value.__bases__, *(v for n, v in members if n[:2] != "__" or callable(v))]

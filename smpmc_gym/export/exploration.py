@@ -19,11 +19,12 @@ from smpmc_gym._deadline import Deadline, OutOfTime
 from smpmc_gym._workers import Workers
 from smpmc_gym.envs.family import record_of
 from smpmc_gym.envs.record import Assignment
+from smpmc_gym.envs.stateless import stateless_features
 from smpmc_gym.errors import ExportError
 from smpmc_gym.export.graph.explore import Explorer
 from smpmc_gym.export.graph.following import Question, follow, spread
 from smpmc_gym.export.graph.result import Edge
-from smpmc_gym.export.job import ExportJob, VariantGroup, variant_groups
+from smpmc_gym.export.job import ExportJob, MustPart, VariantGroup, variant_groups
 from smpmc_gym.export.model import FamilyModel, assemble
 from smpmc_gym.export.parallel import FullExport
 from smpmc_gym.export.ranges.listed import models_from_one_graph
@@ -58,7 +59,7 @@ def job_for(
 ) -> ExportJob:
     """Check the arguments of an export, and find the parameters that can be left open."""
     check_features(features)
-    reader = reader_of(features) if callable(features) else None
+    reader = reader_of(stateless_features(features)) if callable(features) else None
     job = ExportJob(record_of(family), objectives, reader, deadline, progress)
     with exporting(deadline):
         job.unread = construct.unread_parameters(job.family)
@@ -172,14 +173,16 @@ class Exploration:
         self._may_have_one_graph = True
 
     def _retried(self, work: Callable[[], T]) -> T:
-        """Call `work`, and again from nothing if it needs features, or more parameters listed."""
+        """Call `work`, and again from nothing if it needs features, or other groups."""
         job = self.job
         while True:
             try:
-                self._full.groups = self._full.groups or variant_groups(job.family, job.unread)
+                self._full.groups = self._full.groups or job.groups
                 return work()
             except NeedsFeatures:
                 job.features = self.interface().named_features
+            except MustPart:
+                job.shares_graphs = False
             except MustList as unlisted:
                 job.unread -= unlisted.parameters or job.unread
             except ExportError as error:

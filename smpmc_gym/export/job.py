@@ -13,13 +13,18 @@ import numpy as np
 
 from smpmc_gym._deadline import Deadline
 from smpmc_gym.envs.record import FamilyRecord
+from smpmc_gym.envs.stateless import stateless_objective
 from smpmc_gym.errors import ExportError
 from smpmc_gym.export.adapters.base import Adapter
 from smpmc_gym.export.adapters.registry import registered
-from smpmc_gym.export.replay.script import Masks
+from smpmc_gym.export.replay.script import Masks, Stop
 from smpmc_gym.export.setup.construct import Partial
 from smpmc_gym.export.state.schema import StateSchema
 from smpmc_gym.model.objectives import Horizon, Objective, undiscounted
+
+
+class MustPart(Stop):
+    """A time limit is set during the episode, so it may differ in a group. A graph has just one."""
 
 
 @dataclass
@@ -39,6 +44,9 @@ class ExportJob:
     schema: StateSchema = field(default_factory=StateSchema)
     is_first: bool = True
     """Whether this process has yet to finish a variant."""
+    shares_graphs: bool = True
+    """Whether variants that differ only in what they pass to `reset` are explored together."""
+    _watched: dict[int, tuple[Objective, Objective]] = field(default_factory=dict)
 
     @property
     def horizon(self) -> Horizon:
@@ -51,13 +59,30 @@ class ExportJob:
         kinds = list(map(undiscounted, self.objectives))
         return [o for at, o in enumerate(self.objectives) if kinds.index(kinds[at]) == at]
 
+    @property
+    def watched_channels(self) -> list[Objective]:
+        """The channels, with functions that refuse to keep state. All variants use the same."""
+        for objective in self.channels:
+            if id(objective) not in self._watched:
+                self._watched[id(objective)] = objective, stateless_objective(objective)
+        return [self._watched[id(objective)][1] for objective in self.channels]
+
+    @property
+    def groups(self) -> list[VariantGroup]:
+        """The groups of the family."""
+        groups = variant_groups(self.family, self.unread)
+        if self.shares_graphs:
+            return groups
+        return [VariantGroup((member,)) for group in groups for member in group.members]
+
     def channel_of(self, objective: Objective) -> int:
         """Return the place in `channels` that has an objective's scores."""
         return list(map(undiscounted, self.channels)).index(undiscounted(objective))
 
     def __getstate__(self) -> dict[str, Any]:
         """Send the deadline as a time of day, which machines share."""
-        return vars(self) | {"progress": None, "deadline": time.time() + self.deadline.remaining}
+        deadline = time.time() + self.deadline.remaining
+        return vars(self) | {"progress": None, "deadline": deadline, "_watched": {}}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # The caller keeps the time. This only ends abandoned tasks, so it allows for clock skew.

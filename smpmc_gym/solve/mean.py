@@ -18,6 +18,7 @@ from smpmc_gym.model.mdp import (
     END,
     NONE,
     START,
+    Bools,
     ColoredMDP,
     Floats,
     Ints,
@@ -92,6 +93,8 @@ def _with_policy_colors(mdp: ColoredMDP) -> ColoredMDP:
 
 def _with_one_horizon(mdp: ColoredMDP, horizon: Ints) -> ColoredMDP:
     """Take the longest horizon. A branch whose own is shorter pays by the clock, until that."""
+    if horizon.min() == NONE != horizon.max():
+        horizon = np.where(horizon == NONE, _longest_episode(mdp, horizon == NONE), horizon)
     longest = int(horizon.max())
     mdp = replace(mdp, horizon=np.array([longest], np.int32))
     if horizon.min() == longest:
@@ -111,6 +114,22 @@ def _with_one_horizon(mdp: ColoredMDP, horizon: Ints) -> ColoredMDP:
     row[is_moved] = len(mdp.clock_reward) + kind
     reward = np.where(is_moved, 0.0, mdp.reward)
     return replace(mdp, reward=reward, clock_row=row, clock_reward=np.vstack([old[:-1], new]))
+
+
+def _longest_episode(mdp: ColoredMDP, is_open: Bools) -> int:
+    """Return the most steps that an episode can take over some branches, or NONE if it can loop.
+
+    A variant that keeps the time in its states has no horizon, and yet its episodes end.
+    """
+    source = owners(mdp.choice_start)[owners(mdp.branch_start)]
+    goes_on = is_open & (mdp.target != END)
+    source, target, steps = source[goes_on], mdp.target[goes_on], 0
+    while len(source):  # Each round takes off the last step of every episode.
+        is_left = np.bincount(source, minlength=mdp.n_states)[target] > 0
+        if is_left.all():
+            return NONE
+        source, target, steps = source[is_left], target[is_left], steps + 1
+    return steps
 
 
 def _too_large(n_variants: int) -> ValueError:

@@ -19,7 +19,7 @@ from smpmc_gym._deadline import Deadline
 from smpmc_gym._workers import Workers
 from smpmc_gym.envs.record import FamilyRecord, FewTrue
 from smpmc_gym.errors import ExportError
-from smpmc_gym.export.job import ExportJob, variant_groups
+from smpmc_gym.export.job import ExportJob
 from smpmc_gym.export.model import FamilyModel, assemble, parameters_of
 from smpmc_gym.export.parallel import FullExport
 from smpmc_gym.export.ranges.bundles import bundled
@@ -113,7 +113,7 @@ def parametric_models(
     while True:
         family = family_of_pieces(job.family, pieces)
         own = replace(job, family=family, unread=job.unread - set(pieces), schema=StateSchema())
-        full = FullExport(own, variant_groups(family, own.unread))
+        full = FullExport(own, own.groups)
         try:
             full.run(workers, job.deadline)
             break

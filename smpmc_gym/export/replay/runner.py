@@ -16,7 +16,7 @@ from smpmc_gym.envs.instances import ResetArguments, layers, own_copy
 from smpmc_gym.envs.masks import allows, read_mask
 from smpmc_gym.export.adapters.base import Adapter, CannotSave, PlainSteps, saves_state
 from smpmc_gym.export.adapters.registry import adapter_for
-from smpmc_gym.export.job import ExportJob
+from smpmc_gym.export.job import ExportJob, MustPart
 from smpmc_gym.export.replay import exceptions
 from smpmc_gym.export.replay.branches import BranchExplorer, Case
 from smpmc_gym.export.replay.scoring import ObjectiveFailed, Score, Scorer
@@ -79,14 +79,16 @@ class Runner:
         self.env = env
         self.schema = schema
         self.description = describe(env)
+        self._declared = wrappers.DeclaredActions(env, self.description.action_space)
         self.actions = all_values(self.description.action_space)
         if schema.numpy_actions:
             self.actions = [np.int64(a) if type(a) is int else a for a in self.actions]
-        self.scorer = Scorer(job.channels, self.description.observation_space, job.features)
+        self.scorer = Scorer(job, self.description.observation_space)
         self.changes_observations = False
         self.n_choices = self.n_replays = 0
         """How often `steps` has been called, and how many runs of `step` that has taken."""
         self._job = job
+        self._n_checked = 0
         self._adapter = adapter_for(env, job.adapters, may_save=schema.adapter_may_save)
         self._saver = self._adapter if saves_state(self._adapter) else None
         self.inner_observation: list[Any] | None = None
@@ -153,6 +155,19 @@ class Runner:
         """Raise `Restart` if any run has changed something unseen."""
         self.store.restore(self.store.initial)
         self.finder.compare_all()
+        self._check_what_was_read_once()
+
+    def _check_what_was_read_once(self) -> None:
+        """Start again if a run has changed a time limit, the wrappers or the action space."""
+        schema, moving = self.schema, self.finder.watcher.moving
+        places, self._n_checked = moving[self._n_checked :], len(moving)
+        if not schema.keeps_wrappers and any(map(self._shortcuts.rest_on, places)):
+            schema.keeps_wrappers = True
+            may_differ = self._job.shares_graphs and self._job.family.source.start_names
+            halt(MustPart() if may_differ else Restart())
+        if not schema.rereads_actions and any(map(self._declared.rest_on, places)):
+            schema.rereads_actions = True
+            halt(Restart())
 
     def reset(self, start: ResetArguments, after: State | None = None) -> Outcome:
         """Make one run of `reset`, under the active script."""
@@ -165,7 +180,9 @@ class Runner:
             result = self.call(functools.partial(self.env.reset, **arguments), None, None)
             seen = self.scorer.start(result)
             self._compare_observations(seen)
-            return self.store.save(Moment.RESET, self.head(result[1])), seen, 0.0
+            state = self.store.save(Moment.RESET, self.head(result[1]))
+            self._check_what_was_read_once()
+            return state, seen, 0.0
         except Exception as error:
             halt(self._failure(error, None, None))
 
@@ -254,6 +271,8 @@ class Runner:
         if self._shortcuts.calls and not self._shortcuts.counted_right(is_step=state is not None):
             self.schema.keeps_wrappers = True
             halt(Restart())
+        if self.schema.rereads_actions:
+            self._declared.refuse_others()
         return result
 
     def _caught(self, state: State | None, action: Any, strict: bool, error: Exception) -> None:

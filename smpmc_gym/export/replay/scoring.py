@@ -9,11 +9,12 @@ from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable
 from typing import Any, NoReturn, TypeAlias
 
 import numpy as np
 
+from smpmc_gym.export.job import ExportJob
 from smpmc_gym.export.replay.script import CLOCK, AttributeMatters, Stop, current, halt, refuse
 from smpmc_gym.export.standins.base import settled
 from smpmc_gym.export.standins.parameter import Column, LazyNumber
@@ -80,14 +81,13 @@ class SeenObservations:
 class Scorer:
     """Turns the result of a call into an observation's number, a score and an ending."""
 
-    def __init__(
-        self, channels: Sequence[Objective], space: Space, features: FeatureReader | None
-    ) -> None:
+    def __init__(self, job: ExportJob, space: Space) -> None:
         self.observations = SeenObservations(space)
-        self.channels = channels
+        self.channels = channels = job.channels
+        self._watched = job.watched_channels
         self.scores_rewards = list(map(type, channels)) == [Return]
         """Whether a step's score is just its reward."""
-        self._features = features or _unknown_features
+        self._features = job.features or _unknown_features
         self._verdicts: list[tuple[Verdict, ...]] = []
         self._codes: dict[tuple[Verdict, ...], float] = {}
         self.code(((0.0, False),) * len(channels))  # A start has the score 0, like a masked action.
@@ -117,7 +117,7 @@ class Scorer:
                 action, observation, self.features_of(observation), reward, terminated, info
             )
             is_alone = len(self.channels) == 1
-            score, ends = _verdict(self.channels[0], step) if is_alone else self._jointly(step)
+            score, ends = _verdict(self._watched[0], step) if is_alone else self._jointly(step)
         return seen, score, ends or terminated or bool(truncated)
 
     def code(self, verdicts: tuple[Verdict, ...]) -> float:
@@ -144,7 +144,7 @@ class Scorer:
         script = current()
         tested = {path for paths in script.guessed for path in paths}
         try:
-            verdicts = tuple([_verdict(objective, step) for objective in self.channels])
+            verdicts = tuple([_verdict(objective, step) for objective in self._watched])
         finally:
             read = [script.stop.paths] if isinstance(script.stop, AttributeMatters) else []
             if not all(map(tested.issuperset, script.guessed + read)):

@@ -77,6 +77,11 @@ def _parts_of(value: Any) -> Mapping[Hashable, Any] | None:
     if kind is not kinds.FUNCTION and is_inert(value):
         return None
     if kind is kinds.DICT:
+        value = (
+            value
+            if cls is dict
+            else dict(kinds.dict_class(value).items(value)) | (kinds.attributes(value))
+        )
         return value if all(map(is_plain, value)) else dict(enumerate(value.items()))
     if cls is np.ndarray and value.dtype == object:
         return dict(enumerate(value.flat))
@@ -149,6 +154,8 @@ def _are_equal(one: Any, other: Any) -> bool:
     if is_inert(one):
         return True
     try:
+        if (kind := kinds.kind_of(one)) is kinds.FRAME and kind.saver is not None:
+            return bool(kind.saver.save(one)[0] == kind.saver.save(other)[0])
         return pickle.dumps(one) == pickle.dumps(other)
     except Exception:  # What cannot be saved is refused if a step uses it.
         return True

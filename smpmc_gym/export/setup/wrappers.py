@@ -1,7 +1,8 @@
 """Take the time limits and Gymnasium's checks out of an environment's steps.
 
 Only a wrapper that is exactly as Gymnasium ships it is taken out: a subclass, or one whose `step`
-or `reset` has been replaced, runs like any other code.
+or `reset` has been replaced, runs like any other code. What is read here once, before the first
+`reset`, is watched: each class says by `rest_on` which places must not change.
 """
 
 from __future__ import annotations
@@ -15,7 +16,11 @@ import gymnasium as gym
 from gymnasium import wrappers
 
 from smpmc_gym.envs.instances import FixedLayout, FixedOptions, layers
+from smpmc_gym.envs.places import Contents, Slot
+from smpmc_gym.export.replay.script import refuse
+from smpmc_gym.export.setup.spaces import read_space
 from smpmc_gym.model.objectives import Horizon
+from smpmc_gym.policy.spaces import Space, union
 
 _SHIPPED = ("gymnasium.", "smpmc_gym.envs.")
 _SHOW = (wrappers.HumanRendering, wrappers.RecordVideo, wrappers.RenderCollection)
@@ -65,6 +70,7 @@ class Shortcuts:
         prepare_for_play(env, horizon)
         _bypass(checks + limits if is_plain else checks)
         self.bypass_all = is_plain and len(checks + limits) == len(chain) - 1
+        self._chain, self._limits = chain, limits
         smallest = min((limit._max_episode_steps for limit in limits), default=math.inf)
         self.limit = None if smallest == math.inf else math.ceil(smallest)
         self.calls: list[list[str]] = []
@@ -74,9 +80,41 @@ class Shortcuts:
         if limits and not is_plain:
             self.calls = [_bypass_and_count(limit) for limit in limits]
 
+    def rest_on(self, place: Slot | Contents) -> bool:
+        """Whether a place is part of a limit that was taken out, or links two layers."""
+        if not isinstance(place, Slot) or not self._limits:
+            return False
+        owners = self._chain[:-1] if place.name == "env" else self._limits
+        return any(place.record.fields is vars(owner) for owner in owners)
+
     def counted_right(self, *, is_step: bool) -> bool:
         """Whether, to each limit, the last call was one step, or ended with a reset."""
         return all((c == ["step"]) if is_step else (c[-1:] == ["reset"]) for c in self.calls)
+
+
+class DeclaredActions:
+    """The actions that an environment has when it is made. The model has no others."""
+
+    def __init__(self, env: gym.Env, declared: Space) -> None:
+        self._env, self._space = env, env.action_space
+        self._declared = declared
+        self._harmless = {declared}
+
+    def rest_on(self, place: Slot | Contents) -> bool:
+        """Whether a place holds an action space, or is part of one."""
+        is_inside = isinstance(place, Slot) and place.record.fields is vars(self._space)
+        return is_inside or "action_space" in place.path
+
+    def refuse_others(self) -> None:
+        """Refuse if the action space now has an action that it had not."""
+        if (space := read_space(self._env.action_space, "action")) in self._harmless:
+            return
+        if union(space, self._declared) != self._declared:
+            refuse(
+                f"changes its action space to {self._env.action_space} during an episode. Declare "
+                f"all actions in the constructor, and rule some out with an action mask"
+            )
+        self._harmless.add(space)
 
 
 def may_change_observations(env: gym.Env) -> bool:

@@ -17,6 +17,7 @@ import enum
 import functools
 import weakref
 from collections.abc import Callable, Collection, Iterable
+from contextlib import suppress
 from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
@@ -27,26 +28,29 @@ from smpmc_gym.envs import kinds
 from smpmc_gym.envs.instances import packages_of
 from smpmc_gym.envs.kinds import SCALARS, kind_of
 from smpmc_gym.envs.parameters import UndecidedParameter
+from smpmc_gym.envs.places import (
+    Contents,
+    NamedRecord,
+    Outline,
+    Pickled,
+    Record,
+    WatchList,
+    class_record,
+    records_of,
+)
 from smpmc_gym.envs.user_code import ModuleVariable, VariableFinder, is_users
 from smpmc_gym.export.replay import bytecode
 from smpmc_gym.export.replay.patches import Patches
 from smpmc_gym.export.replay.script import halt, refuse, unsaved
-from smpmc_gym.export.standins.base import is_stand_in
+from smpmc_gym.export.standins.base import is_plain, is_stand_in
 from smpmc_gym.export.standins.generators import GENERATORS, SCRIPTED
 from smpmc_gym.export.standins.global_generators import replacement_for, state_of
 from smpmc_gym.export.standins.tripwire import Tripwire
 from smpmc_gym.export.standins.untracked import CONTAINERS
 from smpmc_gym.export.state.ignored import Ignored
-from smpmc_gym.export.state.locations import (
-    Contents,
-    NamedRecord,
-    Record,
-    class_record,
-    records_of,
-)
 from smpmc_gym.export.state.references import is_code, is_foreign, is_inert, is_opaque, owned_by
 from smpmc_gym.export.state.schema import Role, StateSchema
-from smpmc_gym.export.state.watcher import Watcher, WatchList, guarded, learn
+from smpmc_gym.export.state.watcher import GUARDED, Watcher, guarded, learn
 
 UNSEEN = frozenset(
     "spec _cached_spec _saved_kwargs _ezpickle_args _ezpickle_kwargs _np_random_seed".split()  # noqa: SIM905
@@ -81,7 +85,10 @@ class StateFinder:
         self._private: dict[int, str] = {}
         self.packages: Collection[str] = ()
         self._waiting: list[tuple[Any, str]] = []
-        self._guards: list[tuple[Any, Any]] = []
+        self._guards: dict[int, tuple[Any, Any]] = {}
+        """Each large table with the copy that takes its place, by its id."""
+        self._memory: dict[int, tuple[Any, str | None]] = {}
+        """The owner of each array's memory, by its id, and the frame that changes it, if any."""
 
     def add_layers(self, layers: list[gym.Env], saved: Collection[str] | None) -> None:
         """Watch an environment and its wrappers, but for what its adapter has `saved`.
@@ -113,7 +120,7 @@ class StateFinder:
     def compare_all(self) -> None:
         """Compare even what is guarded, in case compiled code has gone round the guard."""
         changed = self.watcher.has_missed_a_change()
-        if changed or any(table != original for table, original in self._guards):
+        if changed or any(_differ(*pair) for pair in self._guards.values()):
             if "*" in self._schema.unguarded:
                 refuse("changes between the steps of an export. Is another thread using it?")
             learn(self._schema.unguarded, "*")
@@ -141,7 +148,16 @@ class StateFinder:
                 self._known[id(value)] = self._group, value
                 self._walk(value, path)
             elif self._known[id(value)][0] is not self._group:
-                self.holds(value)
+                self._share(value)
+
+    def _share(self, value: Any) -> None:
+        """See to it that an object is compared whichever of its two groups a run reaches."""
+        group, main = self._known[id(value)][0], self.watcher.main
+        is_leaf = type(value) in CONTAINERS and all(map(is_plain, kind_of(value).children(value)))
+        if is_leaf and main not in (group, self._group):
+            self.watcher.link(self._group, group)
+        else:
+            self.watcher.compare_always(group)
 
     def _visit(self, values: Iterable[Any], path: str) -> None:
         self._waiting += [(value, path) for value in values if type(value) not in SCALARS]
@@ -174,8 +190,10 @@ class StateFinder:
             self._visit(spaces.values() if isinstance(spaces, dict) else spaces, path)
         elif id(value) in self.replaced and kind is not kinds.CALL:
             learn(self._schema.touched, cls)  # It has another name, which no tripwire can take.
+        elif kind is kinds.FRAME:
+            self._walk_frame(value, path)
         elif kind is kinds.OBJECT:
-            self._walk_object(value, f"{path}.")
+            self._walk_object(value, f"{path}.", kinds.cache_names(cls) - _set_in(value))
         elif is_opaque(value):
             self._save_whole(value, path)
         else:
@@ -183,15 +201,43 @@ class StateFinder:
 
     def _save_whole(self, value: Any, path: str) -> None:
         """Start again and save by value an object that cannot be watched, such as an iterator."""
-        if not self._schema.may_go_by_value(path):
-            halt(unsaved(type(value).__name__, path, "it is in compiled code, and shared"))
-        learn(self._schema.by_value, path)
+        if self._schema.may_go_by_value(path):
+            learn(self._schema.by_value, path)
+        if is_foreign(value, self.libraries) and hasattr(value, "__setstate__"):
+            with suppress(Exception):  # It may stay where it is, for as long as it is only read.
+                self.watcher.add(Pickled(value, path), self._group)
+                return
+        halt(unsaved(type(value).__name__, path, "it is in compiled code, and shared"))
+
+    def _walk_frame(self, frame: Any, path: str) -> None:
+        """Watch a frame by its outline and its arrays, until it is seen to change."""
+        try:
+            outline = Outline(frame, path)
+        except Exception as error:
+            halt(unsaved(type(frame).__name__, path, str(error)))
+        self._visit([type(frame), *outline.base[1:]], path)
+        if self._schema.may_go_by_value(path):
+            self.watcher.add(outline, self._group)
+            for array in outline.arrays:
+                self._watch_array(array, path)
+        else:
+            self.watcher.add(Contents(frame, path), self._group)
+            for array in outline.arrays:
+                self._note_memory(array, path)
+
+    def _note_memory(self, array: Any, frame: str | None) -> None:
+        """Refuse an array that shows the entries of a changing frame: it is restored as a copy."""
+        while isinstance(array.base, np.ndarray):
+            array = array.base
+        _, other = self._memory.setdefault(id(array), (array, frame))
+        if (frame is None) != (other is None):
+            refuse(f"changes `{frame or other}`, whose entries an array shows too. Copy that array")
 
     def _walk_container(self, container: Any, path: str) -> None:
         """Walk an object as its kind says. One of a subclass may have attributes as well."""
         cls, kind = type(container), kind_of(container)
         if cls in (list, dict):
-            self._replace_items(container)
+            self._replace_items(container, path)
         self._visit(kind.children(container), path)
         if kind.saver is not None:
             self.watcher.add(Contents(container, path), self._group)
@@ -199,19 +245,28 @@ class StateFinder:
         if is_subclass or is_users(cls.__module__, self.packages):
             self._walk_object(container, f"{path}.")
 
-    def _replace_items(self, container: Any) -> None:
+    def _replace_items(self, container: Any, path: str) -> None:
         is_dict = type(container) is dict
         if not SCALARS.issuperset(map(type, container.values() if is_dict else container)):
             for key, item in list(container.items() if is_dict else enumerate(container)):
-                if type(item) is not tuple:
-                    self._replace(item, functools.partial(container.__setitem__, key))
+                write = functools.partial(container.__setitem__, key)
+                is_left = type(item) is not tuple and not self._replace(item, write)
+                if is_left and self._group is self.watcher.main:
+                    self._guard(item, path, write)
 
     def _walk_array(self, array: Any, path: str) -> None:
-        """Watch an array. A large one is made read-only, so that no step need compare it."""
-        held = kinds.ARRAY.children(array)
+        *entries, base = kinds.ARRAY.children(array)
+        base = base.obj if type(base) is memoryview else base
         # Memory that is lent by compiled code, as by a mapped file, is seen through the array.
-        self._visit([p for p in held if p is not array.base or isinstance(p, np.ndarray)], path)
-        if array.nbytes < _LARGE_ARRAY_BYTES or not self._may_guard(path):
+        self._visit([*entries, base] if kind_of(base).is_data else entries, path)
+        self._note_memory(array, None)
+        self._watch_array(array, path)
+        if type(array) is not np.ndarray and not isinstance(array, np.memmap):
+            self._walk_object(array, f"{path}.")
+
+    def _watch_array(self, array: Any, path: str) -> None:
+        """Watch an array. A large one is made read-only, so that no step need compare it."""
+        if array.nbytes < _LARGE_ARRAY_BYTES or not self._may_guard(path) or not _can_lock(array):
             self.watcher.add(Contents(array, path), self._group)
             return
         self.watcher.members.append(Contents(array, path))
@@ -266,7 +321,8 @@ class StateFinder:
             path = record.prefix + name
             if name in record.unseen:
                 continue
-            by_value = self._ignored(path) or self._take_by_value(value, path)
+            is_ignored = self._ignored(path) and not self._is_fixed_table(value, path)
+            by_value = is_ignored or self._take_by_value(value, path)
             has_stand_in = self._schema.roles.get(path, Role.KEPT) is not Role.KEPT
             if by_value or (has_stand_in and value is not None):
                 self.watcher.move(record, name)
@@ -307,7 +363,7 @@ class StateFinder:
         owned = [part for part in owned_by(value) if type(part) is not Tripwire]
         if any(id(part) in self._known or id(part) in self._private for part in owned):
             learn(self._schema.in_place, path)
-        if any(_is_proxy(part) or kind_of(part) is kinds.OBJECT or is_code(part) for part in owned):
+        if any(map(_has_own_places, owned)):
             learn(self._schema.in_place, path)
         self._private |= dict.fromkeys(map(id, owned), path)
         self.watcher.members += [Contents(part, path) for part in owned if _is_container(part)]
@@ -318,24 +374,30 @@ class StateFinder:
 
     def _guard(self, value: Any, path: str, write: Callable[[Any], None]) -> bool:
         """Compare a large table only in the parts that a step reaches: time stays linear."""
-        if (
-            type(value) not in (list, dict)
-            or len(value) < _LARGE_TABLE
-            or not self._may_guard(path)
-        ):
-            return False
-        first = next(iter(value.values() if type(value) is dict else value))
-        if id(value) in self._known or id(value) in self._private:
-            return False
-        if len(value) < _LARGE_LIST and type(first) not in (list, dict):
-            return False
-        change = functools.partial(learn, self._schema.unguarded, path)
-        table = guarded(value, functools.partial(self._reach, path), change)
-        self._private[id(value)] = path
-        self._known[id(table)] = self.watcher.main, table
-        self._guards.append((table, value))
-        self._swaps.add(value, table, write)
+        if id(value) not in self._guards:
+            is_new = id(value) not in self._known and id(value) not in self._private
+            if not (is_new and _is_large(value) and self._may_guard(path)):
+                return False
+            self._guards[id(value)] = self._copy_of(value, path), value
+            self._private[id(value)] = path  # A name that cannot be given the copy ends the guard.
+        self._swaps.add(value, self._guards[id(value)][0], write)
         return True
+
+    def _copy_of(self, table: Any, path: str) -> Any:
+        """Return the copy of a large table that no run can change unseen."""
+        if type(table) is np.ndarray:
+            self._visit([copy := table.copy(order="K")], path)
+            return copy
+        change = functools.partial(learn, self._schema.unguarded, path)
+        copy = guarded(table, functools.partial(self._reach, path), change)
+        self._known[id(copy)] = self.watcher.main, copy
+        return copy
+
+    def _is_fixed_table(self, value: Any, path: str) -> bool:
+        """Whether a value is large plain data that no run is known to change."""
+        if not (_is_large(value) and self._may_guard(path) and self._schema.may_go_by_value(path)):
+            return False
+        return not any(map(_has_own_places, owned_by(value)))
 
     def _reach(self, path: str, part: Any) -> None:
         if type(part) in SCALARS:
@@ -358,7 +420,50 @@ def _is_container(value: Any) -> bool:
     return kind_of(value).is_data and kind_of(value).saver is not None
 
 
+def _has_own_places(value: Any) -> bool:
+    """Whether a value is more than plain data, so that it cannot be saved with its container."""
+    return _is_proxy(value) or kind_of(value) in (kinds.OBJECT, kinds.FRAME) or is_code(value)
+
+
+def _set_in(value: Any) -> Collection[str]:
+    return frozenset(getattr(value, "__dict__", ()))
+
+
+def _is_large(value: Any) -> bool:
+    """Whether a guarded copy should take a value's place. An array needs one only to be locked."""
+    if type(value) is np.ndarray:
+        is_unpickled = type(value.base) is bytes and value.flags.writeable
+        return is_unpickled and value.nbytes >= _LARGE_ARRAY_BYTES
+    if type(value) not in GUARDED or len(value) < _LARGE_TABLE:
+        return False
+    if type(value) is set:  # Its members are handed out unseen.
+        return len(value) >= _LARGE_LIST and all(map(is_plain, value))
+    first = next(iter(value.values() if isinstance(value, dict) else value))
+    return len(value) >= _LARGE_LIST or type(first) in (list, dict)
+
+
+def _differ(copy: Any, table: Any) -> bool:
+    """Whether a table was changed round its guard. The copy of an array is watched by itself."""
+    try:
+        return type(table) is not np.ndarray and bool(copy != table)
+    except ValueError:  # An array has taken another's place.
+        return True
+
+
+def _can_lock(array: Any) -> bool:
+    """Whether an array can be made read-only, and writeable again. An unpickled one cannot."""
+    try:
+        _set_writeable(array, array.flags.writeable)
+    except ValueError:
+        return False
+    return True
+
+
 def _set_writeable(array: Any, is_writeable: bool) -> None:
-    if is_writeable and isinstance(array.base, np.ndarray):
-        _set_writeable(array.base, True)
-    array.flags.writeable = is_writeable
+    """Set an array's flag. NumPy lets a view become writeable only while its base is."""
+    base = array.base
+    if is_writeable and isinstance(base, np.ndarray) and not base.flags.writeable:
+        _set_writeable(base, True)
+        array.flags.writeable, base.flags.writeable = True, False
+    else:
+        array.flags.writeable = is_writeable

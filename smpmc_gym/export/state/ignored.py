@@ -66,6 +66,11 @@ class _LenientFreezer(Freezer):
             return (snapshot.same, Same(value))
         return super().special(value, path)
 
+    def unsavable(self, value: Any, path: str, reason: str) -> Frozen:
+        """Leave in place what cannot be copied, such as the writer of a log."""
+        del self.seen[id(value)]
+        return (snapshot.same, Same(value))
+
 
 def thaw_ignored(thaw: Thawer, held: IgnoredValue) -> Any:
     """Return a new copy of an ignored value."""

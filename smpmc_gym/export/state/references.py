@@ -20,7 +20,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from smpmc_gym.envs.kinds import CALL, FUNCTION, OPAQUE, kind_of, reachable
+from smpmc_gym.envs.kinds import CALL, FUNCTION, OPAQUE, kind_of, package_of, reachable
 from smpmc_gym.envs.user_code import is_users
 from smpmc_gym.export.standins.base import is_plain, is_stand_in
 from smpmc_gym.export.standins.draw import Draw
@@ -46,22 +46,22 @@ def is_inert(value: Any) -> bool:
     if issubclass(cls, io.IOBase):
         return value in (sys.stdout, sys.stderr) or value.closed or not value.readable()
     is_constant = cls is object or cls in _LOCKS or issubclass(cls, _CONSTANT)
-    return is_constant or _package(cls) in _HOLD_NO_STATE
+    return is_constant or package_of(cls) in _HOLD_NO_STATE
 
 
 def _is_immutable(value: Any) -> bool:
     """Whether an object of compiled code is a function, or a value such as a date or a range."""
     cls = type(value)
     if callable(value) and not hasattr(cls, "__next__"):
-        return inspect.isroutine(value) or _package(cls) in _CALLS_KEEP_NO_STATE
-    is_standard = _package(cls) in sys.stdlib_module_names
+        return inspect.isroutine(value) or package_of(cls) in _CALLS_KEEP_NO_STATE
+    is_standard = package_of(cls) in sys.stdlib_module_names
     return is_standard and cls.__hash__ not in (None, object.__hash__)
 
 
 def is_foreign(value: Any, packages: Collection[str]) -> bool:
     """Whether an object is of a library other than Python's own and the environment's."""
     cls = type(value)
-    if _package(cls) in (*packages, "smpmc_gym") or _package(cls) in sys.stdlib_module_names:
+    if package_of(cls) in (*packages, "smpmc_gym") or package_of(cls) in sys.stdlib_module_names:
         return False
     is_data = kind_of(value).is_data or issubclass(cls, gym.Env)
     return not (is_data or is_users(cls.__module__) or is_inert(value) or _is_immutable(value))
@@ -133,7 +133,3 @@ def _makes_plain_data(factory: Any) -> bool:
     if type(factory) is FunctionType and not (factory.__code__.co_names or factory.__closure__):
         return type(factory()) in (int, float)  # As `lambda: 0`, which can do nothing else.
     return factory in (None, int, float, str, *CONTAINERS)
-
-
-def _package(cls: type) -> str:
-    return str(cls.__module__).partition(".")[0]

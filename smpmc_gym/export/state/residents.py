@@ -12,11 +12,10 @@ from typing import Any
 
 import numpy as np
 
-from smpmc_gym.envs.kinds import OBJECT, kind_of, slot_names
+from smpmc_gym.envs.kinds import FRAME, OBJECT, kind_of, slot_names
+from smpmc_gym.envs.places import WatchList, places_in
 from smpmc_gym.export.standins.untracked import CONTAINERS, UntrackedValue
-from smpmc_gym.export.state.locations import places_in
 from smpmc_gym.export.state.snapshot import Frozen, Interned
-from smpmc_gym.export.state.watcher import WatchList
 
 _MANY_OBJECTS, _MANY_ITEMS, _MANY_BYTES = 5, 32, 256
 _KEPT_OBJECTS = 200_000
@@ -102,10 +101,10 @@ def is_large(objects: Sequence[Any]) -> bool:
 def _is_long(part: Any) -> bool:
     if type(part) is np.ndarray:
         return part.nbytes >= _MANY_BYTES
-    return type(part) in CONTAINERS and len(part) >= _MANY_ITEMS
+    return kind_of(part) is FRAME or (type(part) in CONTAINERS and len(part) >= _MANY_ITEMS)
 
 
 def _is_comparable(part: Any) -> bool:
-    if type(part) in (list, dict, set, np.ndarray):
+    if type(part) in (list, dict, set, np.ndarray) or kind_of(part) is FRAME:
         return True
     return kind_of(part) is OBJECT and not slot_names(part) and hasattr(part, "__dict__")

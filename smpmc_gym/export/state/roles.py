@@ -16,7 +16,7 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from smpmc_gym.envs.kinds import OBJECT, kind_of
+from smpmc_gym.envs.kinds import FRAME, OBJECT, kind_of
 from smpmc_gym.export.replay.script import (
     CLOCK,
     AttributeMatters,
@@ -173,7 +173,7 @@ class StateFreezer(Freezer):
         context = self._context
         if type(value) in context.schema.touched or not context.schema.has_tripwires:
             return None
-        if kind_of(value) is not OBJECT or not references.is_foreign(
+        if kind_of(value) not in (OBJECT, FRAME) or not references.is_foreign(
             value, context.finder.libraries
         ):
             return None

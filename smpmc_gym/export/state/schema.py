@@ -58,6 +58,8 @@ class StateSchema:
     """False once a batch has differed from plain replay."""
     keeps_wrappers: bool = False
     """Whether even the time limits run as they are, since the environment looks into them."""
+    rereads_actions: bool = False
+    """Whether the action space is read after each run, since some run has changed it."""
 
     def promote(self, paths: Iterable[str]) -> None:
         """Keep attributes that matter. One that was dropped may yet turn out to count steps."""

@@ -18,6 +18,7 @@ from typing import Any, NoReturn
 
 import numpy as np
 
+from smpmc_gym.envs import kinds
 from smpmc_gym.envs.kinds import OBJECT, attributes, blank, kind_of, put_attribute
 from smpmc_gym.export.replay.script import halt, refuse, unsaved
 from smpmc_gym.export.standins.base import is_plain
@@ -142,12 +143,16 @@ class Freezer:
             parts = (value.__closure__, value.__defaults__, value.__kwdefaults__, vars(value))
             return (_function, value.__code__, Same(value.__globals__), self.value(parts, path))
         if kind_of(value) is OBJECT:
-            return (_record, cls, *self._fields(attributes(value), path))
+            return (_record, cls, *self._fields(_without_caches(value), path))
         try:
             recipe = _reduce(value)
         except Exception as error:
-            return (_tripwire, _Unsavable(cls.__name__, path, str(error)))
+            return self.unsavable(value, path, str(error))
         return (_reduced, self.value(recipe, path), cls.__name__, path)
+
+    def unsavable(self, value: Any, path: str, reason: str) -> Frozen:
+        """Freeze an object that has no recipe."""
+        return (_tripwire, _Unsavable(type(value).__name__, path, reason))
 
     def _fields(self, fields: Mapping[str, Any], path: str) -> list[tuple[str, Frozen]]:
         return [(name, self.attribute(value, f"{path}.{name}")) for name, value in fields.items()]
@@ -283,6 +288,13 @@ WITH_FROZEN_PARTS = (_tuple, _named_tuple, _list, _record, _reduced)
 """The frozen forms whose parts are frozen values in turn, or fields that hold one."""
 
 
+def _without_caches(value: object) -> dict[str, Any]:
+    fields = attributes(value)
+    for name in kinds.cache_names(type(value)):
+        fields.pop(name, None)
+    return fields
+
+
 def _reduce(value: Any) -> tuple[Any, ...]:
     """Return `pickle`'s recipe for an object, with its iterators of items listed."""
     if type(value) is MethodType:
@@ -291,6 +303,8 @@ def _reduce(value: Any) -> tuple[Any, ...]:
         is_proxy = type(value) is not weakref.ref
         target = value.__repr__.__self__ if is_proxy else value()
         return (weakref.proxy if is_proxy else weakref.ref), (target,)
+    if (kind := kind_of(value)) is kinds.FRAME and kind.saver is not None:
+        return kinds.unpack, (kind.saver.save(value),)
     recipe = value.__reduce_ex__(4)
     if isinstance(recipe, str):
         return _itself, (Same(value),)

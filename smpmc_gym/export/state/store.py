@@ -11,11 +11,11 @@ from __future__ import annotations
 from collections.abc import Hashable, Iterator
 from typing import Any, TypeAlias
 
+from smpmc_gym.envs.places import MISSING, Contents, Record, Slot
 from smpmc_gym.export.replay.script import Stop
 from smpmc_gym.export.standins.base import is_plain
 from smpmc_gym.export.standins.untracked import UntrackedValue
 from smpmc_gym.export.state import snapshot
-from smpmc_gym.export.state.locations import MISSING, Contents, Record, Slot
 from smpmc_gym.export.state.references import is_inert
 from smpmc_gym.export.state.residents import Resident, Residents, is_large
 from smpmc_gym.export.state.roles import Context, Moment, StateFreezer, is_counter, is_kept

@@ -1,111 +1,21 @@
 """See after each run which places have changed, at little cost where none has.
 
-A `WatchList` compares many places at once, by identity and in C. A place that has changed leaves
-it and becomes part of the state. A `guarded` table is not compared at all: it reports its own use.
+A place that has changed leaves its `WatchList` and becomes part of the state. A `guarded` table is
+not compared at all: it reports its own use.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Iterable, Mapping
-from itertools import chain, repeat
+from collections.abc import Callable, Iterable
+from itertools import repeat
 from operator import is_not
-from types import CellType
 from typing import Any, NoReturn, TypeVar
 
-from smpmc_gym.envs import kinds
-from smpmc_gym.export.replay.script import Restart, halt
-from smpmc_gym.export.state.locations import MISSING, Contents, NamedRecord, Record, Slot
+from smpmc_gym.envs.places import MISSING, Contents, Pickled, Record, Slot, WatchList
+from smpmc_gym.export.replay.script import Restart, halt, unsaved
 from smpmc_gym.export.state.schema import StateSchema
 
 T = TypeVar("T")
-
-
-class WatchList:
-    """Places that have not changed so far, compared all at once."""
-
-    def __init__(self) -> None:
-        self.members: list[Record | Contents] = []
-        self._views: list[Any] = []
-        self._lengths: list[int] = []
-        self._items: list[Any] = []
-        self._arrays: list[tuple[Any, bytes]] = []
-        self._sets: list[tuple[set[Any], set[Any]]] = []
-        self._named: list[tuple[Mapping[str, Any], str, Any]] = []
-        self._cells: list[tuple[CellType, Any]] = []
-        self._others: list[Record | Contents] = []
-
-    def add(self, member: Record | Contents) -> None:
-        """Compare one more place with its `base`."""
-        self.members.append(member)
-        if isinstance(member, Contents):
-            self._add_contents(member)
-        elif not isinstance(member, NamedRecord):
-            self._watch(member.fields.values(), member.base.values())
-        elif (views := member.views()) is not None:
-            self._named += views
-        elif type(member.owner) is CellType and member.base:
-            self._cells.append((member.owner, member.base["cell_contents"]))
-        else:
-            self._others.append(member)
-
-    def _add_contents(self, member: Contents) -> None:
-        """Common kinds are compared in bulk, and any other by its own `Saver`."""
-        live, base, kind = member.container, member.base, kinds.kind_of(member.container)
-        if kind is kinds.SEQUENCE:
-            self._watch(live, base)
-        elif kind is kinds.DICT:
-            self._watch(live.values(), base.values())
-            self._watch(live.keys(), base)
-        elif kind is kinds.ARRAY:
-            self._arrays.append((live, base.tobytes()))
-        elif kind is kinds.SET:
-            self._sets.append((live, base))
-        else:
-            self._others.append(member)
-
-    def _watch(self, view: Any, base: Any) -> None:
-        self._views.append(view)
-        self._lengths.append(len(base))
-        self._items += base
-
-    def remove(self, unwanted: Collection[Record | Contents]) -> None:
-        """Stop comparing some members."""
-        members = self.members
-        self.__init__()  # type: ignore[misc]
-        for member in members:
-            if member not in unwanted:
-                self.add(member)
-
-    def take_changed(self) -> list[Record | Contents]:
-        """Remove the members that have changed, and return them."""
-        if not self.any_changed():
-            return []
-        self.remove(changed := [member for member in self.members if member.changed()])
-        return changed
-
-    def any_changed(self) -> bool:
-        """Whether a member differs from what it was."""
-        if list(map(len, self._views)) != self._lengths:
-            return True
-        if True in map(is_not, chain.from_iterable(self._views), self._items):
-            return True
-        # This runs after every step, and plain loops are the quickest way through short lists.
-        for array, data in self._arrays:
-            if array.tobytes() != data:
-                return True
-        for live, members in self._sets:
-            if live != members:
-                return True
-        for fields, name, value in self._named:
-            if fields.get(name, MISSING) is not value:
-                return True
-        try:
-            for cell, value in self._cells:
-                if cell.cell_contents is not value:
-                    return True
-        except ValueError:  # It has been emptied.
-            return True
-        return bool(self._others) and any(member.changed() for member in self._others)
 
 
 class BusyRecord:
@@ -147,6 +57,7 @@ class Watcher:
         self._schema = schema
         self._always = {self.main: None}
         self._reached: dict[WatchList, None] = {}
+        self._linked: dict[WatchList, dict[WatchList, None]] = {}
         self._busy: dict[Record, BusyRecord] = {}
 
     def add(self, member: Record | Contents, group: WatchList) -> None:
@@ -161,6 +72,12 @@ class Watcher:
     def compare_once(self, group: WatchList) -> None:
         """Compare a group after this run."""
         self._reached[group] = None
+        if group in self._linked:
+            self._reached |= self._linked[group]
+
+    def link(self, group: WatchList, other: WatchList) -> None:
+        """Compare `other` whenever a run reaches `group`, since they have a part in common."""
+        self._linked.setdefault(group, {})[other] = None
 
     def has_missed_a_change(self) -> bool:
         """Compare all places, even those that no run is known to have reached."""
@@ -183,6 +100,9 @@ class Watcher:
         for member in group.take_changed():
             if isinstance(member, Record):
                 self._busy.setdefault(member, BusyRecord(member))
+            elif isinstance(member, Pickled):
+                name = type(member.container).__name__
+                halt(unsaved(name, member.path, "it is in compiled code, and shared"))
             elif self._schema.may_go_by_value(member.path):
                 learn(self._schema.by_value, member.path)
             else:
@@ -213,17 +133,17 @@ def learn(learned: set[T], entry: T) -> NoReturn:
 
 
 def guarded(container: Any, reach: Callable[[Any], None], change: Callable[[], None]) -> Any:
-    """Return a copy of a large list or dict that reports its use, so that it need not be compared.
+    """Return a copy of a large container that reports its use, so that it need not be compared.
 
     `reach(part)` comes before a part is handed out, and `change()` in place of any change.
     """
-    table = (_GuardedList if type(container) is list else _GuardedDict)(container)
+    table = GUARDED[type(container)](container)
     table._reach, table._change = reach, change
     return table
 
 
 def _guarded_class(cls: Any, readers: str, writers: str) -> type:
-    """Return a subclass of `list` or `dict`. `readers` are the methods that hand out all parts."""
+    """Return a subclass of a container. `readers` are the methods that hand out all parts."""
 
     def reach_all(self: Any) -> None:
         for part in (cls.values if cls is dict else cls.__iter__)(self):
@@ -242,7 +162,8 @@ def _guarded_class(cls: Any, readers: str, writers: str) -> type:
 
     methods: dict[str, Any] = {name: reader(name) for name in readers.split()}
     methods |= dict.fromkeys(writers.split(), lambda self, *_, **__: self._change())
-    methods |= {"__getitem__": get_item, "__slots__": ("_change", "_reach")}
+    methods["__slots__"] = ("_change", "_reach")
+    methods |= {} if cls is set else {"__getitem__": get_item}
     methods["__reduce_ex__"] = lambda self, _: (cls, (self.copy(),))
     return type(cls.__name__, (cls,), methods | ({"get": get} if cls is dict else {}))
 
@@ -258,3 +179,11 @@ _GuardedDict = _guarded_class(
     "__iter__ __or__ __ror__ copy items values",
     _WRITERS + "__ior__ popitem setdefault update",
 )
+_GuardedSet = _guarded_class(
+    set,
+    "",
+    "__iter__ __iand__ __ior__ __isub__ __ixor__ add clear discard pop remove update "
+    "difference_update intersection_update symmetric_difference_update",
+)
+"""A copy of a set may have another order, so going through it ends the guard as a change does."""
+GUARDED = {list: _GuardedList, dict: _GuardedDict, set: _GuardedSet}

@@ -10,8 +10,9 @@ import numpy as np
 import pytest
 
 from smpmc_gym.envs import kinds
+from smpmc_gym.envs.places import Contents
 from smpmc_gym.errors import ExportError
-from smpmc_gym.export.state.locations import Contents, shared_state_kept
+from smpmc_gym.export.state.locations import shared_state_kept
 from smpmc_gym.export.state.references import shareable_parts
 from tests.export.solving import exported_value
 from tests.export.toys import toy

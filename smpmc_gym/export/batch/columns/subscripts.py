@@ -47,12 +47,10 @@ from smpmc_gym.export.batch.columns.values import (
     pinned,
     spread,
 )
-from smpmc_gym.export.state.watcher import guarded
+from smpmc_gym.export.state.watcher import GUARDED
 
-_GUARDED_LIST = type(guarded([], lambda _: None, lambda: None))
-_GUARDED_DICT = type(guarded({}, lambda _: None, lambda: None))
-SEQUENCES = frozenset({list, tuple, deque, str, range, TableList, _GUARDED_LIST})
-MAPPINGS = frozenset({dict, _GUARDED_DICT})
+SEQUENCES = frozenset({list, tuple, deque, str, range, TableList, GUARDED[list]})
+MAPPINGS = frozenset({dict, GUARDED[dict]})
 """Containers whose look-ups change nothing, and run none of the user's code."""
 JOINERS = frozenset({type(np.r_), type(np.c_)})
 """Their subscripts are calls of a pure function."""

@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from smpmc_gym.export.state.watcher import GUARDED
 from smpmc_gym.export.batch.columns.protocol import convert
 from smpmc_gym.export.batch.columns.rows import (
     Array,
@@ -53,7 +54,7 @@ Guard = bool | BatchNumber
 UNSET = object()
 """Is in a variable that every row is about to set."""
 
-_HASHED = frozenset({set, frozenset, *MAPPINGS})
+_HASHED = frozenset({set, frozenset, GUARDED[set], *MAPPINGS})
 _READ_ONLY_LOOK_UP = frozenset({*SEQUENCES, *_HASHED, *BATCHED, np.ndarray, PickedRows, Partly})
 _FAILED = object()
 _ABSENT = object()
