@@ -41,7 +41,13 @@ _WORDS = {
 
 def suspected_devices(error: BaseException) -> list[Device]:
     """Return the devices of export that an error points to, the likeliest first."""
-    return [device for device, words in _WORDS.items() if re.search(words, str(error))]
+    return [device for device, words in _WORDS.items() if re.search(words, _text(error))]
+
+
+def _text(error: BaseException) -> str:
+    """Return the words of an error and its cause. A stand-in in it is named, and not asked."""
+    text = "UntrackedValue" if _holds_stand_in(error.args, _DEEPEST_LOOK) else str(error)
+    return text if error.__cause__ is None else f"{text} {_text(error.__cause__)}"
 
 
 def watched(function: Callable[[], Any], report: Callable[[Exception], None]) -> Any:
@@ -64,12 +70,12 @@ def watched(function: Callable[[], Any], report: Callable[[Exception], None]) ->
 
 def names_a_stand_in(error: BaseException) -> bool:
     """Whether an error is about the class of a stand-in."""
-    return _STAND_IN.search(str(error)) is not None
+    return _STAND_IN.search(_text(error)) is not None
 
 
 def names_a_draw(error: BaseException) -> bool:
     """Whether an error is about the stand-in of a continuous draw."""
-    return re.search(_DRAW, str(error)) is not None
+    return re.search(_DRAW, _text(error)) is not None
 
 
 def may_be_ours(error: Exception, stand_ins: Collection[str]) -> bool:

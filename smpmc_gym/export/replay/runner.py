@@ -83,7 +83,8 @@ class Runner:
         self.actions = all_values(self.description.action_space)
         if schema.numpy_actions:
             self.actions = [np.int64(a) if type(a) is int else a for a in self.actions]
-        self.scorer = Scorer(job, self.description.observation_space)
+        space = self.description.observation_space
+        self.scorer = Scorer(job.channels, job.watched_channels, space, job.features)
         self.changes_observations = False
         self.n_choices = self.n_replays = 0
         """How often `steps` has been called, and how many runs of `step` that has taken."""

@@ -14,7 +14,6 @@ from typing import Any, NoReturn, TypeAlias
 
 import numpy as np
 
-from smpmc_gym.export.job import ExportJob
 from smpmc_gym.export.replay.script import CLOCK, AttributeMatters, Stop, current, halt, refuse
 from smpmc_gym.export.standins.base import settled
 from smpmc_gym.export.standins.parameter import Column, LazyNumber
@@ -81,13 +80,20 @@ class SeenObservations:
 class Scorer:
     """Turns the result of a call into an observation's number, a score and an ending."""
 
-    def __init__(self, job: ExportJob, space: Space) -> None:
+    def __init__(
+        self,
+        channels: Sequence[Objective],
+        watched: Sequence[Objective],
+        space: Space,
+        features: FeatureReader | None,
+    ) -> None:
+        """`watched` are the channels again, with functions that refuse to keep state."""
         self.observations = SeenObservations(space)
-        self.channels = channels = job.channels
-        self._watched = job.watched_channels
+        self.channels = channels
+        self._watched = watched
         self.scores_rewards = list(map(type, channels)) == [Return]
         """Whether a step's score is just its reward."""
-        self._features = job.features or _unknown_features
+        self._features = features or _unknown_features
         self._verdicts: list[tuple[Verdict, ...]] = []
         self._codes: dict[tuple[Verdict, ...], float] = {}
         self.code(((0.0, False),) * len(channels))  # A start has the score 0, like a masked action.

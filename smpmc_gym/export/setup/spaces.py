@@ -13,6 +13,7 @@ from gymnasium import spaces
 
 from smpmc_gym.envs.copying import clone
 from smpmc_gym.envs.instances import layers
+from smpmc_gym.envs.stateless import stateless_features
 from smpmc_gym.errors import ExportError
 from smpmc_gym.export.replay.script import refuse
 from smpmc_gym.export.setup import names
@@ -68,9 +69,9 @@ class Description:
             return Interface(*common, self._ranked_columns(observations, features == "relative"))
         if isinstance(features, InterfaceFeatures):
             return _borrowed(features.interface, Interface(*common, ()), observations)
-        found, table = None, {}
+        found, table, watched = None, {}, stateless_features(features)
         for key, observation in observations.items():
-            found, table[key] = call_features(features, observation, found)
+            found, table[key] = call_features(watched, observation, found)
         return Interface(*common, tuple(map(Feature, found or ())), UserFeatures(table, features))
 
     def _ranked_columns(self, keys: Collection[Key], relative: bool) -> tuple[Feature, ...]:

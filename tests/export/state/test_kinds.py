@@ -1,6 +1,6 @@
 """One row of `KINDS` is all that export and real play need to know of a container."""
 
-import array
+import mmap
 import random
 from collections import Counter, OrderedDict, deque
 from types import SimpleNamespace
@@ -57,16 +57,17 @@ def tally(read, write, **attributes):
 
 
 def test_a_new_container_is_one_row(monkeypatch):
-    count = array.array("i", [9])
+    count = mmap.mmap(-1, 1)
+    count[0] = 9
     make = tally(lambda _: count[0], lambda env, n: env.held[0].__setitem__(0, n), held=(count,))
-    with pytest.raises(ExportError, match="array"):
+    with pytest.raises(ExportError, match="mmap"):
         exported_value(make)
 
     def restore(items, saved):
-        items[:] = array.array(items.typecode, saved)
+        items[:] = saved
 
-    saver = kinds.Saver(list, restore, lambda items, saved: list(items) != saved)
-    row = kinds.ObjectKind(lambda cls: cls is array.array, saver=saver, is_data=True)
+    saver = kinds.Saver(bytes, restore, lambda items, saved: bytes(items) != saved)
+    row = kinds.ObjectKind(lambda cls: cls is mmap.mmap, saver=saver, is_data=True)
     monkeypatch.setattr(kinds, "KINDS", [row, *kinds.KINDS])
     monkeypatch.setattr(kinds, "_kind_of_class", kinds._kind_of_class.__wrapped__)
     assert exported_value(make) == 6
@@ -84,7 +85,7 @@ def test_a_namespace_that_reset_makes_is_state():
 
 def test_an_array_shares_the_buffer_that_it_is_a_view_of():
     view = np.frombuffer(bytearray(1), np.uint8)
-    assert list(shareable_parts(view)) == [view.base]
+    assert list(shareable_parts(view)) == [view.base, view.base.obj]
 
 
 class Cached:

@@ -15,7 +15,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from smpmc_gym.export.state.watcher import GUARDED
 from smpmc_gym.export.batch.columns.protocol import convert
 from smpmc_gym.export.batch.columns.rows import (
     Array,
@@ -45,6 +44,7 @@ from smpmc_gym.export.batch.columns.values import (
     kind_of,
 )
 from smpmc_gym.export.replay.script import halt
+from smpmc_gym.export.state.watcher import GUARDED
 
 Later = Callable[[], Any]
 """An operand that Python might skip."""
