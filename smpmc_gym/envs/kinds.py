@@ -125,9 +125,14 @@ def attributes(value: object) -> dict[str, Any]:
     return found
 
 
-@functools.lru_cache(maxsize=1024)
-def cache_names(cls: type) -> frozenset[str]:
+def cache_names(value: object) -> frozenset[str]:
     """Return the attributes in which a graph of NetworkX keeps views, which hold nothing."""
+    cls: type = type(value)
+    return _cache_names(cls)
+
+
+@functools.lru_cache(maxsize=1024)
+def _cache_names(cls: type) -> frozenset[str]:
     bases = [base for base in cls.__mro__ if package_of(base) == "networkx"]
     cached = (name for base in bases for name in vars(base))
     return frozenset(n for n in cached if type(getattr(cls, n, 0)) is functools.cached_property)

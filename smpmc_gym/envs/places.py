@@ -307,7 +307,7 @@ def shared_places_in(value: Any, packages: Collection[str]) -> Iterator[Record |
         if user_code.is_users(value.__module__, packages):
             yield class_record(value)
     elif kind is not kinds.FRAME and user_code.is_open(value, packages):
-        yield from records_of(value, unseen=kinds.cache_names(type(value)))
+        yield from records_of(value, unseen=kinds.cache_names(value))
     elif kind is kinds.FUNCTION and user_code.is_users(value.__module__, packages):
         yield from records_of(value)
     if kind.saver is not None and (kind is not kinds.ARRAY or value.flags.writeable):

@@ -193,7 +193,8 @@ class StateFinder:
         elif kind is kinds.FRAME:
             self._walk_frame(value, path)
         elif kind is kinds.OBJECT:
-            self._walk_object(value, f"{path}.", kinds.cache_names(cls) - _set_in(value))
+            unfilled = kinds.cache_names(value).difference(getattr(value, "__dict__", ()))
+            self._walk_object(value, f"{path}.", unfilled)
         elif is_opaque(value):
             self._save_whole(value, path)
         else:
@@ -423,10 +424,6 @@ def _is_container(value: Any) -> bool:
 def _has_own_places(value: Any) -> bool:
     """Whether a value is more than plain data, so that it cannot be saved with its container."""
     return _is_proxy(value) or kind_of(value) in (kinds.OBJECT, kinds.FRAME) or is_code(value)
-
-
-def _set_in(value: Any) -> Collection[str]:
-    return frozenset(getattr(value, "__dict__", ()))
 
 
 def _is_large(value: Any) -> bool:

@@ -290,7 +290,7 @@ WITH_FROZEN_PARTS = (_tuple, _named_tuple, _list, _record, _reduced)
 
 def _without_caches(value: object) -> dict[str, Any]:
     fields = attributes(value)
-    for name in kinds.cache_names(type(value)):
+    for name in kinds.cache_names(value):
         fields.pop(name, None)
     return fields
 

@@ -186,4 +186,4 @@ _GuardedSet = _guarded_class(
     "difference_update intersection_update symmetric_difference_update",
 )
 """A copy of a set may have another order, so going through it ends the guard as a change does."""
-GUARDED = {list: _GuardedList, dict: _GuardedDict, set: _GuardedSet}
+GUARDED: dict[type, type] = {list: _GuardedList, dict: _GuardedDict, set: _GuardedSet}
