@@ -8,8 +8,11 @@ from smpmc_gym._warnings import warn
 from smpmc_gym.envs.family import record_of
 from smpmc_gym.evaluation.chains import Asking
 from smpmc_gym.loop import Checked
+from smpmc_gym.model.tree import Tree
 from smpmc_gym.policy import Certificate, Policy
 from smpmc_gym.policy.certificate import ByVariant, variant_key
+from smpmc_gym.policy.sides import sides_of
+from smpmc_gym.policy.spaces import Key
 from smpmc_gym.sources.audit import audit
 from smpmc_gym.sources.family import FamilyEvidence, FamilySource
 from smpmc_gym.sources.problem import Posed
@@ -54,7 +57,17 @@ def _certified(
         reset_options=family.source.option_names,
     )
     rule, interface = policy.rule, policy.interface
-    return Policy(rule, interface, policy.memory, request.objective, certificate, notes, sides)
+    certified = Policy(rule, interface, policy.memory, request.objective, certificate, notes, sides)
+    if isinstance(rule, Tree):
+        certified.sides = sides_of(rule, interface, policy.memory, _shown(best))
+    return certified
+
+
+def _shown(best: Checked[Posed, FamilyEvidence]) -> Iterator[Key]:
+    """Yield the observations that the search saw, and all that the policy can meet."""
+    searched = (part.model for part in best.searched.relaxation.models.exported)
+    for model in {*searched, *(measured.model for measured in best.evidence.measured)}:
+        yield from model.keys
 
 
 def _unchecked(best: Checked[Posed, FamilyEvidence]) -> Iterator[str]:

@@ -1,6 +1,7 @@
 """Trees over real numbers decide as their thresholds say, in every form that they take."""
 
 import ctypes
+import itertools
 import json
 import shutil
 import subprocess
@@ -9,33 +10,14 @@ import gymnasium as gym
 import numpy as np
 import pytest
 
-from smpmc_gym import (
-    Certificate,
-    Cost,
-    EnvFamily,
-    ExportError,
-    Policy,
-    Return,
-    load,
-    plot_tree,
-    write_html,
-)
+import smpmc_gym as sg
 from smpmc_gym.export import observed_interface
+from smpmc_gym.export.setup.spaces import describe
 from smpmc_gym.model.tree import Leaf, Split
 from smpmc_gym.policy.real import on_values, short_threshold, to_values
 
-SAMPLED = Certificate(
-    490.2,
-    {},
-    {},
-    np.inf,
-    False,
-    False,
-    confidence=0.95,
-    estimate=500,
-    episodes=1200,
-    worst_episode=0,
-)
+SAMPLE = {"confidence": 0.95, "estimate": 500, "episodes": 1200, "worst_episode": 0}
+SAMPLED = sg.Certificate(490.2, {}, {}, np.inf, False, False, **SAMPLE)
 
 
 def lean(observation):
@@ -83,7 +65,7 @@ def decision(node, values):
 
 
 def policy_of(root, interface, certificate=SAMPLED):
-    return Policy(*on_values(root, interface), 1, Return(), certificate)
+    return sg.Policy(*on_values(root, interface), 1, sg.Return(), certificate)
 
 
 @pytest.mark.parametrize("case", CASES)
@@ -139,7 +121,7 @@ def test_every_form_decides_alike_at_and_beside_each_threshold(feature, tmp_path
     policy.save(path := tmp_path / "policy.json")
     # A JSON tool may write 3.0 as 3.
     path.write_text(json.dumps(json.loads(path.read_text())).replace("3.0,", "3,"))
-    loaded, c, size = load(path), compiled(policy, tmp_path), len(interface.columns)
+    loaded, c, size = sg.load(path), compiled(policy, tmp_path), len(interface.columns)
     exec(policy.to_python(), module := {})
     for value in (point for threshold in thresholds for point in around(threshold)):
         wide = np.array([9.9, value, 0, 0])  # The cart is outside its Box.
@@ -157,13 +139,13 @@ def test_every_form_decides_alike_at_and_beside_each_threshold(feature, tmp_path
 def test_a_loaded_tree_needs_its_own_function(tmp_path):
     root = Split(0, 0.05, Leaf(0), Leaf(1))
     policy_of(root, observed_interface("CartPole-v1", lean)).save(path := tmp_path / "policy.json")
-    assert str(load(path)) == "if lean <= 0.05:\n    LEFT\nelse:\n    RIGHT"
+    assert str(sg.load(path)) == "if lean <= 0.05:\n    LEFT\nelse:\n    RIGHT"
     with pytest.raises(ValueError, match=r"load\(path, features=...\)"):
-        load(path)(np.zeros(4))
+        sg.load(path)(np.zeros(4))
     with pytest.raises(ValueError, match="not the function"):
-        load(path, lambda observation: lean(-observation))
-    assert [load(path, lean)([0, 0, angle, 0]) for angle in (0.04, 0.06)] == [0, 1]
-    exec(load(path).to_python(), module := {})
+        sg.load(path, lambda observation: lean(-observation))
+    assert [sg.load(path, lean)([0, 0, angle, 0]) for angle in (0.04, 0.06)] == [0, 1]
+    exec(sg.load(path).to_python(), module := {})
     assert [module["policy_act"]([value, 0]) for value in (0.05, 0.06)] == [0, 1]
 
 
@@ -173,7 +155,7 @@ def test_a_sampled_claim_never_reads_as_a_proof(tmp_path):
         "With 95% confidence, the policy's expected value is at least 490.2 in every variant, by "
         "1,200 sampled episodes with a mean of 500, counting no episode as worse than 0."
     )
-    write_html(page := tmp_path / "page.html", policy)
+    sg.write_html(page := tmp_path / "page.html", policy)
     for text in (
         repr(policy),
         policy._repr_html_(),
@@ -182,11 +164,11 @@ def test_a_sampled_claim_never_reads_as_a_proof(tmp_path):
         page.read_text(),
     ):
         assert "95% confidence" in text and "proved" not in text and "Storm" not in text
-    assert any("95% confidence" in text.get_text() for text in plot_tree(policy).axes[0].texts)
+    assert any("95% confidence" in text.get_text() for text in sg.plot_tree(policy).axes[0].texts)
 
 
 def test_a_sampled_cost_is_a_ceiling():
-    claim = Certificate(
+    claim = sg.Certificate(
         12, {}, {}, -np.inf, False, False, over="mean", confidence=0.999, episodes=9
     )
     assert "99.9% confidence, the policy's expected value is at most 12 on average" in str(claim)
@@ -197,6 +179,50 @@ def test_the_features_of_a_classic_task_keep_their_numbered_names():
     assert named == {"position": -0.5, "velocity": 0.01} and named["obs_1"] == 0.01
 
 
+@pytest.mark.parametrize("features", [None, lambda cell: {"share": cell / 3}])
+def test_a_sampled_tree_is_verified_exactly_where_there_is_a_model(features):
+    family = sg.EnvFamily("FrozenLake-v1", desc=["SF", "HG"], is_slippery=False)
+    root = Split(1, 0, Leaf(2), Leaf(1)) if features is None else Split(0, 0.2, Leaf(2), Leaf(1))
+    policy = policy_of(root, observed_interface(family, features))
+    name = policy.feature_names[0]
+    assert sg.verify(policy, family).value == 1
+    assert sg.verify(policy, family, sg.Reach(lambda step: step.features[name] == 1)).value == 1
+
+
+@pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler")
+@pytest.mark.parametrize("tree", [True, False])
+def test_a_policy_on_cells_takes_any_position_in_every_form(tree, tmp_path):
+    walls = np.array([[0, 0, 1], [1, 0, 0]])
+    family = sg.gridworld_family(walls, 1, (0, 0), (1, 2), sensors="pose")
+    sg.synthesize(family, tree=tree).save(tmp_path / "policy.json")
+    policy = sg.load(tmp_path / "policy.json")
+    exec(policy.to_python(), module := {})
+    c, (right, down) = compiled(policy, tmp_path), map(policy, [(0.5, 1.5), (1.5, 1.5)])
+    assert right != down
+    beyond = np.nextafter(1, 2)
+    for pose, action in {
+        (1, beyond): right,
+        (-0.1, 1.9): right,
+        (beyond, 1.2): down,
+        (1.7, 1): right,
+    }.items():
+        assert policy(pose) == module["act"](pose) == module["policy_act"](pose) == action
+        assert c.policy_act((ctypes.c_double * 2)(*pose), None) == action
+
+
+@pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler")
+def test_a_difference_beyond_an_int_keeps_its_sign_in_c(tmp_path):
+    env = gym.Env()
+    env.observation_space = gym.spaces.Box(-(2**31), 2**31 - 1, (2,), np.int32)
+    env.action_space = gym.spaces.Discrete(2)
+    c = compiled(
+        policy_of(Split(2, 0, Leaf(0), Leaf(1)), describe(env).interface({}, "relative")), tmp_path
+    )
+    for first, second in itertools.product([-(2**31), -1_500_000_000, 0, 2**31 - 1], repeat=2):
+        c.policy_fill_differences(features := (ctypes.c_int * 3)(first, second))
+        assert c.policy_act(features, None) == (first > second)
+
+
 def test_a_nan_from_a_function_is_refused():
     read = observed_interface("CartPole-v1", lambda o: {"x": np.nan if o[0] > 1 else 0}).reader()
     with pytest.raises(ValueError, match="NaN as x"):
@@ -204,7 +230,7 @@ def test_a_nan_from_a_function_is_refused():
 
 
 def test_continuous_actions_are_refused():
-    with pytest.raises(ExportError, match="continuous action space"):
+    with pytest.raises(sg.ExportError, match="continuous action space"):
         observed_interface("Pendulum-v1")
 
 
@@ -215,12 +241,12 @@ def test_names_stay_unless_a_wrapper_changes_what_is_seen(shift, first):
             observation, *rest = self.env.step(action)
             return (observation + shift) % 16, *rest
 
-    family = EnvFamily(lambda: Shifted(gym.make("FrozenLake-v1")))
+    family = sg.EnvFamily(lambda: Shifted(gym.make("FrozenLake-v1")))
     assert observed_interface(family).feature_names[0] == first
 
 
 def test_the_worst_episode_does_not_tell_objectives_apart():
-    assert Return(worst=-5) == Return()
-    assert hash(Cost(len, worst=9)) == hash(Cost(len))
+    assert sg.Return(worst=-5) == sg.Return()
+    assert hash(sg.Cost(len, worst=9)) == hash(sg.Cost(len))
     with pytest.raises(ValueError, match="worst must be a finite number"):
-        Return(worst=np.nan)
+        sg.Return(worst=np.nan)
