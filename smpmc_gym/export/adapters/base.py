@@ -2,22 +2,41 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Hashable, Sequence
-from typing import Any, Protocol
+from collections.abc import Callable, Collection, Hashable
+from typing import Any, NamedTuple, NoReturn, Protocol, TypeAlias
+
+Probe: TypeAlias = Callable[[Any, Any], tuple[Any, Hashable]]
+"""From what is saved and an argument, it gives what is saved afterwards, and an answer."""
+Trail: TypeAlias = list[tuple[Probe, Hashable, Hashable]]
+"""The probes of one run, each with its argument and its answer."""
 
 
-class CannotSave(Exception):
-    """An adapter that ships has met a state that it cannot save. Export then finds the state."""
+class Rules(Protocol):
+    """An adapter's state that `step` can read and change only through probes."""
+
+    trails: list[Trail] | None
+    """Unless it is None, each run adds its trail."""
+
+    def ask(self, probe: Probe, argument: Hashable = None) -> Any:
+        """Apply a probe to the state of this run, and return its answer."""
+
+    def setting(self, saved: Any) -> Hashable:
+        """Return the part of a state that `step` can read with no probe."""
+
+    def view(self, saved: Any) -> Hashable:
+        """Return something quick that decides the observation of a state."""
+
+    def observation(self, view: Any) -> Any:
+        """Return the observation that a view stands for."""
 
 
-class PlainSteps(Protocol):
-    """The steps that draw nothing, pay nothing, end nothing, and change only what `save` gives."""
+class Host(NamedTuple):
+    """What export offers to an adapter that ships."""
 
-    def successors(self, saved: Any) -> Sequence[Hashable | None]:
-        """Return what is saved after each action, or None if that is no such step."""
-
-    def observation(self, saved: Any) -> Any:
-        """Return the observation that comes with a state."""
+    holds: Callable[[object], bool]
+    """Whether an object is older than the episode, so that anything may refer to it."""
+    give_up: Callable[[], NoReturn]
+    """Starts the export again, with the state found as for any environment."""
 
 
 class Adapter:
@@ -31,10 +50,18 @@ class Adapter:
 
     _saved: Collection[str] = ()
     """The attributes that `save` stands for, if not all. Export finds the state in the others."""
-    _rules: PlainSteps | None = None
+    _rules: Rules | None = None
 
-    def _prepare(self, env: Any) -> None:
+    def _prepare(self, env: Any, host: Host) -> None:
         """Change an environment that export has made for itself, before it is watched."""
+
+    def _own(self, value: object) -> object | None:
+        """Return the lasting object that takes a value's place, if `save` has just saved that."""
+        return None
+
+    def _unsaved(self, env: Any) -> list[object]:
+        """Return what the attributes of `_saved` hold, in the middle of a call."""
+        return []
 
     def reset(self, env: Any, **arguments: Any) -> tuple[Any, dict[str, Any]]:
         """Do as `env.reset`, perhaps with fewer draws from `env.np_random`."""

@@ -2,10 +2,7 @@
 
 from __future__ import annotations
 
-import itertools
-import math
-from collections.abc import Callable, Hashable
-from operator import itemgetter
+from collections.abc import Hashable
 from typing import Any
 
 import gymnasium as gym
@@ -16,15 +13,16 @@ from minigrid.core.world_object import Wall
 from minigrid.minigrid_env import MiniGridEnv
 
 from smpmc_gym.envs.instances import layers
-from smpmc_gym.export.adapters.base import Adapter
+from smpmc_gym.export.adapters.base import Adapter, Host
+from smpmc_gym.export.adapters.minigrid_code import stock_names
+from smpmc_gym.export.adapters.minigrid_placing import Placer
+from smpmc_gym.export.adapters.minigrid_stage import Stage
 from smpmc_gym.export.adapters.minigrid_world import EMPTY_CODE, World, Worlds, window
-from smpmc_gym.export.replay.script import NEGLIGIBLE, refuse
+from smpmc_gym.export.replay.script import current, refuse
+from smpmc_gym.export.standins.tripwire import Tripwire
 
-_MAKE_THE_VIEW = ("gen_obs", "gen_obs_grid", "get_view_exts")
 _OUTSIDE = Wall()
 _KEPT_IMAGES = 50_000
-_RARELY_NO_LAYOUT = 1e-9
-"""A `reset` that gives up starts no episode, so the model is of those that do start."""
 
 
 class MiniGridAdapter(Adapter):
@@ -33,18 +31,15 @@ class MiniGridAdapter(Adapter):
     The state is found as for any environment, so a subclass's own attributes count.
     """
 
-    def __init__(self) -> None:
-        self._negligible = NEGLIGIBLE
-
-    def _prepare(self, env: Any) -> None:
-        if _inherits(env, *_MAKE_THE_VIEW):
-            views = _Views(env)
+    def _prepare(self, env: Any, host: Host) -> None:
+        sees = stock_names(env, "gen_obs")
+        self._placer = Placer(env)
+        if sees:
+            views = _Views(env, sees - {"gen_obs"})
             env.gen_obs = lambda: views.observe()
-        if _inherits(env, "place_obj", "_rand_int"):
-            env.place_obj = lambda *arguments, **named: self._place(env, *arguments, **named)
 
     def reset(self, env: Any, **arguments: Any) -> tuple[Any, dict[str, Any]]:
-        self._negligible = _RARELY_NO_LAYOUT
+        self._placer.is_resetting = True
         return super().reset(env, **arguments)
 
     def step(self, env: Any, action: Any) -> tuple[Any, Any, bool, bool, dict[str, Any]]:
@@ -53,116 +48,115 @@ class MiniGridAdapter(Adapter):
                 f"moves {env.n_obstacles} obstacles at random in each step, which makes too many "
                 f"states and branches to replay. Pass n_obstacles=1"
             )
-        self._negligible = NEGLIGIBLE
+        self._placer.is_resetting = False
         return type(env).step(env, action)  # type: ignore[no-any-return]
-
-    def _place(self, env: Any, *arguments: Any, **named: Any) -> Any:
-        if type(env.np_random) is np.random.Generator:  # A seed's layout needs the very draws.
-            return MiniGridEnv.place_obj(env, *arguments, **named)
-        return _place(env, self._negligible, *arguments, **named)
 
 
 class StockMiniGridAdapter(MiniGridAdapter):
-    """Also saves the state compactly and knows the rules, for a subclass that only lays out."""
+    """Also saves the world as a value and knows the rules, where only MiniGrid's code steps.
+
+    `reset` runs on real objects. Whatever else holds one of them then gets its lasting object.
+    """
 
     _saved = ("grid", "agent_pos", "agent_dir", "carrying", "mission")
 
-    def __init__(self) -> None:
-        super().__init__()
-        self._rules = self._worlds = Worlds()
-
     @staticmethod
     def fits(env: gym.Env) -> bool:
-        """Whether each step is MiniGrid's own, under wrappers that keep none of its objects."""
-        core: Any = env.unwrapped
-        homes = {type(layer).__module__.partition(".")[0] for layer in layers(env)[:-1]}
-        views = ("front_pos", "dir_vec", "right_vec")
+        """Whether a step runs only the code of MiniGrid, and of wrappers that ship."""
+        *wrappers, core = layers(env)
+        homes = {type(layer).__module__.partition(".")[0] for layer in wrappers}
         return (
             homes <= {"gymnasium", "minigrid", "smpmc_gym"}
-            and not any(callable(v) for w in layers(env)[:-1] for v in vars(w).values())
-            and _inherits(core, "step", "_reward", *_MAKE_THE_VIEW)
-            and MiniGridEnv.step.__globals__["__name__"] == MiniGridEnv.__module__
-            and all(getattr(type(core), name) is getattr(MiniGridEnv, name) for name in views)
-            and core.actions is Actions
+            and not any(callable(value) for layer in wrappers for value in vars(layer).values())
+            and type(type(core)) is type(MiniGridEnv)
+            and stock_names(core, "step") is not None
         )
 
+    def _prepare(self, env: Any, host: Host) -> None:
+        self._host, self._level = host, type(env)
+        methods = (stock_names(env, "step") or frozenset[str]()) & {*dir(self._level)} - {"step"}
+        super()._prepare(env, host)
+        self._shadows = {name: vars(env).get(name) for name in methods}
+        self._has_own_step = self._level.step is not MiniGridEnv.step
+        self._worlds = Worlds(host, tells_twins_apart=self._has_own_step)
+        self._rules = self._stage = Stage(self._level, self._worlds, host)
+        self._as_made = {name: getattr(env, name, None) for name in self._saved}
+        for name in ("grid", "carrying"):  # Runs of `reset` that used these would share them.
+            if self._as_made[name] is not None:
+                self._as_made[name] = Tripwire(host.give_up)
+        self._grid: Grid | None = None
+
+    def reset(self, env: Any, **arguments: Any) -> tuple[Any, dict[str, Any]]:
+        env.__class__, self._worlds.met, self._grid = self._level, {}, None
+        vars(env).update(self._as_made)
+        return super().reset(env, **arguments)
+
+    def step(self, env: Any, action: Any) -> tuple[Any, Any, bool, bool, dict[str, Any]]:
+        if type(env) is self._level:  # A wrapper steps within `reset`.
+            return super().step(env, action)
+        return self._stage.step(env, action)
+
     def save(self, env: Any) -> World:
-        return self._worlds.save(env)
+        if type(env) is not self._level:
+            return self._stage.world
+        is_shadowed = any(vars(env).get(name) is not old for name, old in self._shadows.items())
+        if is_shadowed or env.actions is not Actions or env.render_mode is not None:
+            self._host.give_up()
+        self._grid = env.grid
+        return self._worlds.read(env)
 
     def restore(self, env: Any, state: World) -> None:
-        self._worlds.restore(env, state)
+        self._worlds.met, self._grid = {}, None
+        self._stage.restore(env, state)
+
+    def _own(self, value: object) -> object | None:
+        if self._grid is not None and (value is self._grid or value is self._grid.grid):
+            self._host.give_up()
+        if (letter := self._worlds.met.get(id(value))) is None:
+            return value if self._worlds.is_lasting(value) else None
+        if self._has_own_step and type(value) is Wall:  # All plain walls are one object.
+            self._host.give_up()
+        return self._worlds.pieces[letter].thing  # type: ignore[no-any-return]
+
+    def _unsaved(self, env: Any) -> list[object]:
+        if type(env) is not self._level:
+            return [self._stage.world]
+        return [
+            value for name in self._saved if (value := vars(env)[name]) is not self._as_made[name]
+        ]
 
 
 class _Views:
     """Builds observations from the cells in view. MiniGrid says what each wall hides."""
 
-    def __init__(self, env: Any) -> None:
+    def __init__(self, env: Any, names: frozenset[str]) -> None:
         self._env = env
-        self._windows: dict[Hashable, Callable[[list[Any]], tuple[Any, ...]]] = {}
+        self._methods = names & vars(MiniGridEnv).keys()
         self._visible: dict[Hashable, Any] = {}
         self._images: dict[Hashable, Any] = {}
 
     def observe(self) -> dict[str, Any]:
-        env, grid = self._env, self._env.grid
-        if type(grid) is not Grid:
+        """Return what `gen_obs` gives. That runs itself where an object draws to show itself."""
+        env, grid, script = self._env, self._env.grid, current()
+        is_stock = type(grid) is Grid and self._methods.isdisjoint(vars(env))
+        if not is_stock or script.seeded is not None:
             return MiniGridEnv.gen_obs(env)  # type: ignore[no-any-return]
-        place = (grid.width, grid.height, env.agent_view_size, *env.agent_pos, env.agent_dir)
-        pick = self._windows.get(place)
-        if pick is None:
-            pick = self._windows[place] = itemgetter(*window(*place).ravel().tolist(), -2)
-        things = pick([*grid.grid, env.carrying, _OUTSIDE])
-        codes = tuple([thing and thing.encode() for thing in things])
-        hides = () if env.see_through_walls else tuple([t and t.see_behind() for t in things])
-        if (image := self._images.get((codes, hides))) is None:
+        pick = window(grid.width, grid.height, env.agent_view_size, *env.agent_pos, env.agent_dir)
+        things, forks = pick([*grid.grid, env.carrying or None, _OUTSIDE]), script.position
+        codes = tuple([EMPTY_CODE if thing is None else tuple(thing.encode()) for thing in things])
+        clear = () if env.see_through_walls else [not t or bool(t.see_behind()) for t in things]
+        if script.position != forks:
+            return MiniGridEnv.gen_obs(env)  # type: ignore[no-any-return]
+        if (image := self._images.get(key := (codes, tuple(clear[:-1])))) is None:
             if len(self._images) >= _KEPT_IMAGES:
                 self._images.clear()
-            image = self._images[codes, hides] = self._image(codes, hides)
+            image = self._images[key] = self._image(*key)
         return {"image": image.copy(), "direction": env.agent_dir, "mission": env.mission}
 
-    def _image(self, codes: tuple[Any, ...], hides: tuple[Any, ...]) -> Any:
+    def _image(self, codes: tuple[Any, ...], clear: tuple[bool, ...]) -> Any:
         size = self._env.agent_view_size
-        if (
-            case := (size, tuple([seen is None or bool(seen) for seen in hides]))
-        ) not in self._visible:
-            self._visible[case] = self._env.gen_obs_grid()[1][:, :, None]
-        cells = np.array([code or EMPTY_CODE for code in codes[:-1]], np.uint8).reshape(
-            size, size, 3
-        )
-        cells[size // 2, size - 1] = codes[-1] or EMPTY_CODE
-        return cells * self._visible[case]
-
-
-def _inherits(env: Any, *names: str) -> bool:
-    return all(getattr(getattr(env, n), "__func__", None) is getattr(MiniGridEnv, n) for n in names)
-
-
-def _place(
-    env: Any,
-    negligible: float,
-    obj: Any,
-    top: Any = None,
-    size: Any = None,
-    reject_fn: Any = None,
-    max_tries: float = math.inf,
-) -> tuple[int, int]:
-    """Pick among the free cells, or give up as often as `max_tries + 1` blind tries would."""
-    limits = env.grid.width, env.grid.height
-    corner = [max(start, 0) for start in top] if top is not None else (0, 0)
-    spans = zip(corner, limits if size is None else size, limits, strict=True)
-    cells = list(itertools.product(*(range(a, min(a + n, limit)) for a, n, limit in spans)))
-    free = [
-        cell
-        for cell in cells
-        if env.grid.get(*cell) is None
-        and cell != tuple(env.agent_pos)
-        and not (reject_fn and reject_fn(env, cell))
-    ]
-    giving_up = (1 - len(free) / len(cells)) ** (max_tries + 1)
-
-    if giving_up > negligible and env.np_random.random() < giving_up:
-        raise RecursionError("rejection sampling failed in place_obj")
-    cell = free[env.np_random.integers(len(free))]
-    env.grid.set(*cell, obj)
-    if obj is not None:
-        obj.init_pos = obj.cur_pos = cell
-    return cell
+        if (size, clear) not in self._visible:
+            self._visible[size, clear] = self._env.gen_obs_grid()[1][:, :, None]
+        cells = np.array(codes[:-1], np.uint8).reshape(size, size, 3)
+        cells[size // 2, size - 1] = codes[-1]
+        return cells * self._visible[size, clear]

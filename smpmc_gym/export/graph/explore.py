@@ -58,10 +58,9 @@ class Explorer:
         """Does as `expand_quickly` for the first few states, and returns how many those are."""
         self._masks = masks
         self._n_started = 0
-        seen = runner.scorer.observations
-        self._follower = runner.rules and RuleFollower(runner.rules, self.nodes, self.log, seen)
-        if runner.rules and len(self.logs) > 1:  # The rules know of rewards alone.
-            raise CannotShare
+        self._follower = runner.rules and RuleFollower(
+            runner.rules, self.nodes, self.logs, runner.scorer, self.timing
+        )
 
     @property
     def start_nodes(self) -> list[int]:
@@ -148,9 +147,10 @@ class Explorer:
         """Return how many of the states, from the first on, have been dealt with."""
         if not self._follower:
             return self.offer(states, actions)
-        if not self.timing.is_settled:
-            return 0
-        self._follower.expand(list(dict.fromkeys(states[:_STATES_PER_REPORT])))
+        self.runner.stepping.deadline.check()
+        for place, state in enumerate(states[:_STATES_PER_REPORT]):
+            asked = range(self.log.n_actions) if actions is None else (actions[place],)
+            self._follower.expand(state, asked, self.expand)
         return min(len(states), _STATES_PER_REPORT)
 
     def expand(self, state: int, action: int) -> None:

@@ -71,6 +71,12 @@ class ChoiceLog:
     def n_branches(self) -> int:
         return self._branch_start[-1]
 
+    @property
+    def last_branch(self) -> Branch:
+        """The branch that was added last."""
+        target, probability, reward, row = (self._columns[name][-1] for name in OF_BRANCH)
+        return target, probability, reward, row
+
     def has(self, state: int, action: int) -> bool:
         """Whether an action has been tried in a state."""
         place = state * self.n_actions + action

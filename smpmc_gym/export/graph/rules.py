@@ -1,45 +1,171 @@
-"""Take the plain steps of a state from an adapter that knows the rules, with no replay."""
+"""Replay a step once for all the states in which it reads the same things.
+
+An adapter with `Rules` lets `step` see its part of the state only through probes. So a run is
+decided by the other attributes, the action, and the answers of its probes in their order. Each
+replay adds that trail to a tree of questions, whose leaf is the branch that was logged. In another
+state the same probes are asked, and if their answers lead to a leaf, no replay is needed. What an
+objective reads of the observation is a probe too.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple, TypeAlias
 
-import numpy as np
-
-from smpmc_gym.export.adapters.base import PlainSteps
-from smpmc_gym.export.graph.choices import Choices
-from smpmc_gym.export.graph.log import ChoiceLog, Nodes
+from smpmc_gym.export.adapters.base import Probe, Rules, Trail
+from smpmc_gym.export.graph.clock import Timing
+from smpmc_gym.export.graph.log import Branch, ChoiceLog, Nodes
 from smpmc_gym.export.replay.runner import StateHead
-from smpmc_gym.export.replay.scoring import SeenObservations
+from smpmc_gym.export.replay.scoring import Scorer
 from smpmc_gym.export.state.store import State
+from smpmc_gym.model.mdp import END
+from smpmc_gym.model.objectives import Step
+
+_Tree: TypeAlias = dict[Hashable, "_Question | _Leaf"]
+
+
+class _Question(NamedTuple):
+    """The next probe of a run, and what follows each answer that has occurred."""
+
+    probe: Probe
+    argument: Hashable
+    answers: _Tree
+
+
+class _Leaf(NamedTuple):
+    """What the runs with one trail do."""
+
+    branches: list[tuple[ChoiceLog, Branch]]
+    """For each channel. A target that is not the end is that of the state that was replayed."""
+    rest: State | None
+    """The other attributes after the step, or None if it ends in all channels."""
+    nodes: dict[Hashable, int]
+    """With those attributes, the node of each value that the adapter saves."""
 
 
 class RuleFollower:
-    """Logs the steps that the rules give. Starts are left to replay, which finds their limits."""
+    """Logs choices from the trails of earlier replays, and calls `replay` for the others."""
 
     def __init__(
-        self, rules: PlainSteps, nodes: Nodes, log: ChoiceLog, seen: SeenObservations
+        self, rules: Rules, nodes: Nodes, logs: Sequence[ChoiceLog], scorer: Scorer, timing: Timing
     ) -> None:
-        self._rules, self._nodes, self._log, self._seen = rules, nodes, log, seen
-        self._known: dict[State, dict[Hashable, int]] = {}
-        """By the attributes that the adapter does not save, the node of each value that it does."""
+        self._rules, self._nodes, self._logs = rules, nodes, logs
+        self._scorer, self._timing = scorer, timing
+        self._trees: dict[Hashable, _Tree] = {}
+        self._targets: dict[State, dict[Hashable, int]] = {}
+        self._seen: dict[Hashable, int] = {}
+        self._features: dict[tuple[int, str], Hashable] = {}
+        scorer.make_step = _watched_steps(rules, self._look, self._feature)
 
-    def expand(self, states: Iterable[int]) -> None:
-        """Add what the rules say of these states, unless some of their choices are known."""
-        nodes, log, steps = self._nodes, self._log, list[int]()
-        for number in states:
-            if not (depth := nodes.depth[number]) or log.has_any(number):
+    def expand(
+        self, state: int, actions: Iterable[int], replay: Callable[[int, int], None]
+    ) -> None:
+        """Add the choices of some actions in a state, unless they are known."""
+        attributes, depth = self._nodes.states[state], self._nodes.depth[state]
+        before, is_known = attributes[0].adapted, self._logs[0].has
+        context = attributes[1:], self._rules.setting(before), depth == 0, self._timing.end
+        tree = self._trees.setdefault(context, {})
+        for action in actions:
+            if is_known(state, action):
                 continue
-            head, *rest = nodes.states[number]
-            known = self._known.setdefault(tuple(rest), {})
-            successors = self._rules.successors(head.adapted)[: log.n_actions]
-            for action, saved in enumerate(successors):
-                if saved is None:
-                    continue
-                if (node := known.get(saved)) is None:
-                    seen = self._seen.number(self._rules.observation(saved))
-                    node = nodes.number((StateHead(saved, None), *rest), seen, depth + 1)
-                    known[saved] = node
-                steps += number, action, node
-        state, action_taken, target = np.array(steps, np.int32).reshape(-1, 3).T
-        log.add_many(Choices.certain(state, action_taken, target, 0.0))
+            saved, found = before, tree.get(action)
+            while type(found) is _Question:
+                saved, answer = found.probe(saved, found.argument)
+                found = found.answers.get(answer)
+            if type(found) is _Leaf:
+                self._add(state, action, found, saved)
+            else:
+                self._learn(tree, state, action, replay)
+
+    def _add(self, state: int, action: int, leaf: _Leaf, saved: Hashable) -> None:
+        branches, rest, nodes = leaf
+        if rest is None:
+            node = END
+            self._look(saved)  # A last observation is among the model's, too.
+        elif (node := nodes.get(saved, END)) == END:
+            after, depth = (StateHead(saved, None), *rest), self._nodes.depth[state] + 1  # type: ignore[misc]
+            node = nodes[saved] = self._nodes.number(after, self._look(saved)[1], depth)
+        for log, (target, chance, reward, row) in branches:
+            log.add(
+                state, action, (), False, [(END if target == END else node, chance, reward, row)]
+            )
+
+    def _learn(
+        self, tree: _Tree, state: int, action: int, replay: Callable[[int, int], None]
+    ) -> None:
+        """Replay a choice. Keep it if it has one branch, and if all its runs have one trail."""
+        counts = [log.n_branches + 1 for log in self._logs]
+        self._rules.trails = trails = list[Trail]()
+        try:
+            replay(state, action)
+        finally:
+            self._rules.trails = None
+        is_certain = counts == [log.n_branches for log in self._logs]
+        if is_certain and all(trail == trails[0] for trail in trails):
+            _graft(tree, action, trails[0], self._last_leaf())
+
+    def _last_leaf(self) -> _Leaf:
+        branches = [(log, log.last_branch) for log in self._logs]
+        for _, (target, *_) in branches:
+            if target != END:
+                rest = self._nodes.states[self._nodes.state[target]][1:]
+                return _Leaf(branches, rest, self._targets.setdefault(rest, {}))
+        return _Leaf(branches, None, {})
+
+    def _look(self, saved: Hashable, _: None = None) -> tuple[Hashable, int]:
+        """Probe for the number of the observation."""
+        if (seen := self._seen.get(view := self._rules.view(saved))) is None:
+            seen = self._seen[view] = self._scorer.observations.number(
+                self._rules.observation(view)
+            )
+        return saved, seen
+
+    def _feature(self, saved: Hashable, name: str) -> tuple[Hashable, Hashable]:
+        """Probe for one feature of the observation."""
+        if (key := (self._look(saved)[1], name)) not in self._features:
+            value = self._scorer.features_of(self._scorer.observations.values[key[0]]).get(name)
+            is_plain = type(value) in (int, bool, str)
+            self._features[key] = repr(value) if is_plain else key
+        return saved, self._features[key]
+
+
+def _graft(tree: _Tree, action: int, trail: Trail, leaf: _Leaf) -> None:
+    """Add a trail, unless the same answers have led to another probe before."""
+    answer: Hashable = action
+    for probe, argument, following in trail:
+        found = tree.setdefault(answer, _Question(probe, argument, {}))
+        if type(found) is not _Question or found[:2] != (probe, argument):
+            return
+        tree, answer = found.answers, following
+    tree.setdefault(answer, leaf)
+
+
+def _watched_steps(rules: Rules, look: Probe, feature: Probe) -> type[Step]:
+    """Return a class of steps that probe for whatever is read of their observation."""
+
+    class Features(Mapping[str, Any]):
+        def __init__(self, real: Mapping[str, Any]) -> None:
+            self._real = real
+
+        def __getitem__(self, name: str) -> Any:
+            is_there = name in self._real
+            rules.ask(*((feature, name) if is_there else (look,)))
+            return self._real[name]
+
+        def __iter__(self) -> Iterator[str]:
+            rules.ask(look)
+            return iter(self._real)
+
+        def __len__(self) -> int:
+            return len(list(iter(self)))
+
+        def __repr__(self) -> str:
+            return repr(dict(self))
+
+    def read(step: Step, name: str) -> Any:
+        value = object.__getattribute__(step, name)
+        if name in ("observation", "__dict__"):
+            rules.ask(look)
+        return Features(value) if name == "features" else value
+
+    return type("Step", (Step,), {"__getattribute__": read})

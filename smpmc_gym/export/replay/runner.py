@@ -14,7 +14,7 @@ import numpy as np
 from smpmc_gym._deadline import Deadline
 from smpmc_gym.envs.instances import ResetArguments, layers, own_copy
 from smpmc_gym.envs.masks import allows, read_mask
-from smpmc_gym.export.adapters.base import Adapter, CannotSave, PlainSteps, saves_state
+from smpmc_gym.export.adapters.base import Adapter, Host, Rules, saves_state
 from smpmc_gym.export.adapters.registry import adapter_for
 from smpmc_gym.export.job import ExportJob, MustPart
 from smpmc_gym.export.replay import exceptions
@@ -39,7 +39,6 @@ from smpmc_gym.export.state.ignored import Ignored
 from smpmc_gym.export.state.roles import Context, Moment, StepCounter
 from smpmc_gym.export.state.schema import StateSchema
 from smpmc_gym.export.state.store import State, StateStore
-from smpmc_gym.model.objectives import Return
 from smpmc_gym.policy.spaces import all_values
 
 Outcome: TypeAlias = tuple[State | None, int, Score]
@@ -90,7 +89,8 @@ class Runner:
         """How often `steps` has been called, and how many runs of `step` that has taken."""
         self._job = job
         self._n_checked = 0
-        self._adapter = adapter_for(env, job.adapters, may_save=schema.adapter_may_save)
+        may_save = schema.adapter_may_save and not job.family.mask_actions
+        self._adapter = adapter_for(env, job.adapters, may_save=may_save)
         self._saver = self._adapter if saves_state(self._adapter) else None
         self.inner_observation: list[Any] | None = None
         self._verdicts: dict[bytes, tuple[bool, ...]] = {}
@@ -105,18 +105,17 @@ class Runner:
     def open(self) -> None:
         """Find what can change, and swap the stand-ins in."""
         self.finder.add_layers(layers(self.env), self._saver._saved if self._saver else None)
-        self.store = StateStore(Context(self.finder, self.schema, self.ignored, self.clock))
+        own = (self._adapter or Adapter())._own
+        self.store = StateStore(Context(self.finder, self.schema, self.ignored, self.clock, own))
         most, deadline = self._job.family.max_branches, self._job.deadline
-        self.resetting = BranchExplorer(self.store.mark, most, deadline)
-        self.stepping = BranchExplorer(self.store.mark, most, deadline)
+        self.resetting = BranchExplorer(self._mark, most, deadline)
+        self.stepping = BranchExplorer(self._mark, most, deadline)
         self.has_clock = bool(self.schema.clocks)
 
     @property
-    def rules(self) -> PlainSteps | None:
-        """The adapter's rules, if no wrapper or mask has a say in a step, and rewards count."""
-        is_bare = self._shortcuts.bypass_all and not self.binds_masks
-        applies = is_bare and self.has_clock and Return in map(type, self.scorer.channels)
-        return self._adapter._rules if self._adapter and applies else None
+    def rules(self) -> Rules | None:
+        """The adapter's rules, if no wrapper has a say in a step."""
+        return self._adapter._rules if self._adapter and self._shortcuts.bypass_all else None
 
     def suspend(self) -> None:
         """Give back all that the environment shares with others."""
@@ -214,7 +213,7 @@ class Runner:
         core, horizon = self.env.unwrapped, job.horizon
         may_change = wrappers.may_change_observations(self.env)
         if (adapter := self._adapter) is not None:
-            adapter._prepare(core)
+            adapter._prepare(core, Host(lambda value: self.finder.holds(value), self._give_up))
             vars(core).update(step=_bound(adapter.step, core), reset=_bound(adapter.reset, core))
         if self.description.columns and may_change:
             self.inner_observation = []
@@ -222,6 +221,16 @@ class Runner:
         takes_limits = not self.schema.keeps_wrappers
         self._shortcuts = wrappers.Shortcuts(self.env, horizon, takes_limits=takes_limits)
         return self._shortcuts.limit if isinstance(horizon, str) else horizon
+
+    def _give_up(self) -> NoReturn:
+        """Start again, with an adapter that leaves the state to export."""
+        self.schema.adapter_may_save = False
+        halt(Restart())
+
+    def _mark(self, variables: list[Any]) -> Hashable:
+        """Identify the state in the middle of a call, with what the adapter would save."""
+        unsaved = self._saver._unsaved(self.env.unwrapped) if self._saver else []
+        return self.store.mark([*variables, *unsaved])
 
     def _spying(self, method: Callable[..., Any]) -> Callable[..., Any]:
         """Wrap the innermost `step` or `reset`, to keep what it shows before any wrapper."""
@@ -300,11 +309,7 @@ class Runner:
             allowed = self._allowed_by(_as_it_stands(info["action_mask"]))
         if self._saver is None:
             return allowed and StateHead(None, allowed)  # type: ignore[return-value]
-        try:
-            adapted = self._saver.save(self.env.unwrapped)
-        except CannotSave:
-            self.schema.adapter_may_save = False
-            halt(Restart())
+        adapted = self._saver.save(self.env.unwrapped)
         adapted = adapted if self._saver._saved else settled(adapted)
         hash(adapted)  # Fail here, where the error is reported as the adapter's.
         return StateHead(adapted, allowed)

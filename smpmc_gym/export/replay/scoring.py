@@ -93,6 +93,7 @@ class Scorer:
         self._watched = watched
         self.scores_rewards = list(map(type, channels)) == [Return]
         """Whether a step's score is just its reward."""
+        self.make_step: type[Step] = Step
         self._features = features or _unknown_features
         self._verdicts: list[tuple[Verdict, ...]] = []
         self._codes: dict[tuple[Verdict, ...], float] = {}
@@ -119,7 +120,7 @@ class Scorer:
             score, ends = _as_score(reward), False
         else:
             observation = settled(observation)
-            step = Step(
+            step = self.make_step(
                 action, observation, self.features_of(observation), reward, terminated, info
             )
             is_alone = len(self.channels) == 1

@@ -9,6 +9,7 @@ dropped container must be the only way to its parts, or a change through another
 from __future__ import annotations
 
 import io
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from enum import Enum
 from types import GeneratorType
@@ -83,6 +84,8 @@ class Context:
     schema: StateSchema
     ignored: Ignored
     clock: StepCounter
+    adapted: Callable[[object], object | None]
+    """Gives the lasting object that an adapter has for a value which it saves itself."""
     clocks: set[tuple[str, int]] = field(default_factory=set)
     """The path and first value of each step counter in the state that was restored last."""
     own_classes: set[type] = field(default_factory=set)
@@ -141,6 +144,8 @@ class StateFreezer(Freezer):
             return self._stand_in(value, path)
         if self._context.finder.holds(value):
             return (snapshot.same, Same(value))
+        if (lasting := self._context.adapted(value)) is not None:
+            return (snapshot.same, Same(lasting))
         if id(value) in self._in_dropped and self.moment is not Moment.MIDWAY:
             self._found_shared(self._in_dropped[id(value)])
         if type(value) in CONTAINERS:

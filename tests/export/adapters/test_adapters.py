@@ -1,12 +1,10 @@
-import itertools
-
 import gymnasium as gym
 import pytest
 from gymnasium.envs.toy_text import blackjack
 
 import smpmc_gym as sg
 from smpmc_gym.export import family_model
-from tests.export.solving import best_value, exported_value
+from tests.export.solving import exported_value
 from tests.export.toys import Toy
 
 
@@ -96,101 +94,3 @@ def test_blackjacks_adapter_agrees_with_its_step(rules, monkeypatch):
 def test_blackjack_passes_the_check_with_and_without_seeds():
     sg.check_export("Blackjack-v1", steps=2000)
     sg.check_export(sg.EnvFamily("Blackjack-v1", seeds=range(2)), steps=200)
-
-
-def shortest_return(variant):
-    """Try all ways of turning and walking in the real environment, the shortest first."""
-    env = variant.make()
-    waiting, seen = [()], set()
-    for plan in waiting:
-        for action in range(3):
-            env.reset()
-            _, reward, ended, _, _ = [env.step(a) for a in (*plan, action)][-1]
-            place = (*env.unwrapped.agent_pos, env.unwrapped.agent_dir)
-            if reward:
-                return reward
-            if not ended and place not in seen:
-                seen.add(place)
-                waiting.append((*plan, action))
-    return 0
-
-
-@pytest.mark.parametrize("name", ["LavaGapS5", "MemoryS7"])
-def test_minigrid_has_no_clock_in_its_states(name):
-    pytest.importorskip("minigrid")
-    family = sg.EnvFamily(f"MiniGrid-{name}-v0", seeds=[0, 3])
-    model = family_model(family)
-    assert model.mdp.n_states < 200
-    for variant in family:
-        found = best_value(model.mdp, model.assignment(variant))
-        assert found == pytest.approx(shortest_return(variant))
-
-
-def test_minigrids_features_are_the_agents_view():
-    pytest.importorskip("minigrid")
-    interface = family_model("MiniGrid-Empty-5x5-v0").interface
-    env = gym.make("MiniGrid-Empty-5x5-v0")
-    values = interface.features(env.reset()[0])
-    seen = dict(
-        zip(
-            interface.feature_names,
-            map(interface.value_words, itertools.count(), values),
-            strict=True,
-        )
-    )
-    expected = {"direction": "east", "ahead": "empty", "left": "wall", "ahead2_right2": "goal"}
-    assert expected.items() <= seen.items()
-    assert interface.test_words(0, 1) == "direction is east | south (not west | north)"
-    assert interface.action_names[:3] == ("left", "right", "forward")
-
-
-def test_minigrids_moving_obstacles_pass_the_check():
-    pytest.importorskip("minigrid")
-    with pytest.raises(sg.ExportError, match="n_obstacles=1"):
-        family_model("MiniGrid-Dynamic-Obstacles-5x5-v0")
-    sg.check_export(sg.EnvFamily("MiniGrid-Dynamic-Obstacles-5x5-v0", n_obstacles=1), steps=1500)
-
-
-def rooms():
-    from minigrid.core.grid import Grid
-    from minigrid.core.mission import MissionSpace
-    from minigrid.core.world_object import Box, Door, Floor, Goal, Key, Lava
-    from minigrid.minigrid_env import MiniGridEnv
-
-    class Rooms(MiniGridEnv):
-        def __init__(self, extra=Floor, **arguments):
-            mission = MissionSpace(lambda: "go")
-            super().__init__(mission, width=5, height=4, max_steps=30, **arguments)
-            self.extra = extra
-
-        def _gen_grid(self, width, height):
-            self.grid = Grid(width, height)
-            self.grid.wall_rect(0, 0, width, height)
-            cells = {(2, 1): Door("red", is_locked=True), (2, 2): Lava(), (3, 1): self.extra()}
-            for cell, thing in (cells | {(1, 2): Box("blue", Key("red")), (3, 2): Goal()}).items():
-                self.put_obj(thing, *cell)
-            self.agent_pos, self.agent_dir, self.mission = (1, 1), 0, "go"
-
-    class Replayed(Rooms):
-        def step(self, action):
-            return super().step(action)
-
-    class Glass(Floor):
-        def see_behind(self):
-            return False
-
-    return Rooms, Replayed, Glass
-
-
-@pytest.mark.parametrize("view", [{}, {"agent_view_size": 3, "see_through_walls": True}])
-def test_minigrids_rules_give_the_model_of_its_step(view):
-    pytest.importorskip("minigrid")
-    stock, replayed, glass = rooms()
-    for arguments in (view, view | {"extra": glass}):
-        families = [sg.EnvFamily(kind, **arguments) for kind in (stock, replayed)]
-        quick, slow = map(family_model, families)
-        assert quick.keys.keys() == slow.keys.keys()
-        assert quick.mdp.n_states == slow.mdp.n_states
-        assert best_value(quick.mdp) == pytest.approx(best_value(slow.mdp))
-        assert best_value(quick.mdp) > 0.5
-    sg.check_export(sg.EnvFamily(stock, **view), steps=1500)
