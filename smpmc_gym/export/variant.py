@@ -111,6 +111,7 @@ class GroupExport:
         self._is_inherited = bool(job.schema.roles)
         self._masks = open_options(job.family, group.members[0])
         self._used: set[int] = set()
+        self._in_arrays: set[object] = set()
         self._notes = PlayNotes()
         self._chance: ConstructorChance | None = None
         self._spare: gym.Env | None = None
@@ -134,8 +135,8 @@ class GroupExport:
             raise error from None
         except Failed as failure:
             self._report(failure)
-        except MustList:
-            raise MustList(self._used) from None
+        except MustList as stop:
+            raise MustList(self._used | stop.parameters) from None
         if self._used:
             raise MustList(self._used)
         self._job.schema, self._job.is_first = self._schema, False
@@ -179,7 +180,7 @@ class GroupExport:
 
     def _attempt(self, work: Callable[[Explorer], None], deadline: Deadline) -> Stop | None:
         """Return what has made the states so far void, if anything has."""
-        active.hides_cards = self._schema.hides_cards
+        active.hides_cards, active.in_arrays = self._schema.hides_cards, self._in_arrays
         try:
             explorer = self._resumed(deadline)
             self._before = _real_chance(explorer.runner)
@@ -194,7 +195,7 @@ class GroupExport:
                 raise
             return stop
         finally:
-            active.hides_cards = False
+            active.hides_cards, active.in_arrays = False, None
             if self._runner is not None:
                 self._runner.suspend()
         return None
@@ -213,6 +214,7 @@ class GroupExport:
         seeded = [value_at(env, address) for address in self._chance.seeded]
         self._runner = runner = Runner(env, replace(job, deadline=deadline), schema)
         runner.open()
+        runner.finder.barrier.meet_all(f for goal in job.channels for f in vars(goal).values())
         scripted = {id(runner.finder.replaced.get(id(generator))) for generator in seeded}
         if (
             seeded
@@ -399,5 +401,5 @@ def _refuse_unscripted_draws(before: dict[str, object], runner: Runner) -> None:
     first = {f"the generator `{path}`": state for path, _, state in runner.finder.generators}
     now = {name: state for name, state in _real_chance(runner).items() if state is not None}
     drawn = [name for name, state in now.items() if (first | before)[name] not in (state, None)]
-    if drawn:
+    if drawn := [name for name in drawn if not global_generators.others_draw_from(name)]:
         refuse(f"draws from {drawn[-1]} in a way that export cannot follow. Use self.np_random")

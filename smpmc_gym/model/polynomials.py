@@ -33,6 +33,8 @@ class Variable(NamedTuple):
     """The ends that it never takes."""
     most_coefficients: int = 1_024
     """How many a step's probabilities may have before it is given up as a variable."""
+    listed: tuple[float, ...] = ()
+    """The values that the family lists for it, unless it is a range."""
 
     def __repr__(self) -> str:
         return f"{self.low:g}..{self.high:g}"

@@ -93,7 +93,7 @@ class BatchStepper:
         if scorer.scores_rewards:
             return spread(step.reward), spread(False)
         step = replace(step, features=_Features(step.observation, self._features_of))
-        verdicts = [score(step) for score in self._scores]
+        verdicts = [self._runner.finder.barrier.run(score, step) for score in self._scores]
         scores = [spread(score) for score, _ in verdicts]
         ends = [spread(_as_bool(ends)) for _, ends in verdicts]
         if len(verdicts) == 1:

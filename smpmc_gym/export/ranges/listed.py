@@ -78,4 +78,4 @@ def _pieces(parameter: int, name: str, values: Sequence[Any]) -> list[Piece]:
     whole = [float(value) for value in values if type(value) is int and value in (0, 1)]
     if len(floats) < 2 or len(floats + whole) < len(values) or not np.isfinite(floats).all():
         return []
-    return [Variable(parameter, name, min(floats), max(floats)), *whole]
+    return [Variable(parameter, name, min(floats), max(floats), listed=tuple(floats)), *whole]

@@ -18,10 +18,12 @@ from smpmc_gym.envs.instances import layers, packages_of
 from smpmc_gym.envs.sources import EnvSource
 from smpmc_gym.errors import ExportError
 from smpmc_gym.export.replay import bytecode, frames
-from smpmc_gym.export.replay.patches import Patches
+from smpmc_gym.export.replay.patches import Patches, keep_until_the_end
 from smpmc_gym.export.replay.script import Refusal
 from smpmc_gym.export.standins import probability
-from smpmc_gym.model.polynomials import Polynomial, Variable
+from smpmc_gym.export.standins.base import stops_outside_runs
+from smpmc_gym.export.state.locations import shared_state_kept
+from smpmc_gym.model.polynomials import Variable, common_degrees
 
 _MOST_LINES = 3
 
@@ -37,18 +39,20 @@ class PolynomialSource(EnvSource):
     kinds: dict[str, type] = field(default_factory=dict)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_functions"}
+        return {name: value for name, value in vars(self).items() if not name.startswith("_")}
 
     def construct(self, params: Mapping[str, Any]) -> gym.Env:
         """Return the environment, or raise what a stand-in raised, even if that was caught."""
         given = {
-            name: probability.stand_in(Polynomial.of(value), self.kinds[name])
+            name: probability.argument(value, self.kinds[name])
             for name, value in params.items()
             if type(value) is Variable
         }
         if not given:
             return super().construct(params)
-        probability.stops_outside_runs.clear()
+        if self._example_env is not None:  # The constructor may leave a stand-in in a module.
+            keep_until_the_end(shared_state_kept(self._example_env, self.factory))
+        stops_outside_runs.clear()
         try:
             return self._construct_leniently({**params, **given})
         except Exception as error:
@@ -56,8 +60,8 @@ class PolynomialSource(EnvSource):
                 raise
             raise Refusal(_not_made(list(given), error)) from None
         finally:
-            if probability.stops_outside_runs:
-                raise probability.stops_outside_runs[0]
+            if stops_outside_runs:
+                raise stops_outside_runs[0]
 
     def reading_lines(self, params: Mapping[str, Any], names: list[str]) -> list[str]:
         """Return lines that read these arguments: from attributes if any hold them, or by name."""
@@ -79,11 +83,16 @@ class PolynomialSource(EnvSource):
             return super().construct(params)
 
     @cached_property
+    def _example_env(self) -> gym.Env | None:
+        with suppress(Exception):  # The make with stand-ins will say what is wrong.
+            return super().construct(self.example)
+        return None
+
+    @cached_property
     def _functions(self) -> list[FunctionType]:
         roots: list[object] = [self.factory]
         packages = frozenset[str]()
-        with suppress(Exception):  # The make with stand-ins will say what is wrong.
-            env = super().construct(self.example)
+        if (env := self._example_env) is not None:
             roots, packages = [*roots, *map(type, layers(env))], packages_of(env)
         return [
             value
@@ -104,7 +113,7 @@ class PolynomialSource(EnvSource):
 def _depends_on(value: Any, names: list[str]) -> bool:
     if type(value) is not probability.Probability:
         return True
-    return any(variable.name in names for variable in value.polynomial.variables)
+    return any(variable.name in names for variable, _ in common_degrees([value.polynomial]))
 
 
 def _not_made(names: list[str], error: Exception) -> str:

@@ -18,7 +18,8 @@ Tracer: TypeAlias = Callable[[FrameType, Any, Any], Any]
 """A function as `sys.settrace` takes it."""
 
 _OURS = os.path.dirname(os.path.dirname(Script.run.__code__.co_filename)) + os.sep
-_OUTERMOST = Script.run.__code__
+OUTERMOST = Script.run.__code__
+"""The frames of a run are those inside one of this code."""
 
 
 def is_ours(code: CodeType) -> bool:
@@ -35,7 +36,7 @@ def has_handler(code: CodeType) -> bool:
 def callers() -> Iterator[FrameType]:
     """Yield the running frames of the environment's code, from the inside out."""
     frame: FrameType | None = sys._getframe(1)
-    while frame is not None and (code := frame.f_code) is not _OUTERMOST:
+    while frame is not None and (code := frame.f_code) is not OUTERMOST:
         if not code.co_filename.startswith(_OURS):
             yield frame
         frame = frame.f_back
@@ -63,12 +64,18 @@ def _is_guarded(code: CodeType, offset: int) -> bool:
 def traced(function: Callable[[], T], enter: Tracer) -> T:
     """Call `function` under a tracer, beside that of an enclosing `traced` call."""
     outer = sys.gettrace()
-    code = getattr(outer, "__code__", None)
-    sys.settrace(_both(outer, enter) if outer and code and is_ours(code) else enter)
+    trace_too(enter)
     try:
         return function()
     finally:
         sys.settrace(outer)
+
+
+def trace_too(enter: Tracer) -> None:
+    """Set a tracer, beside any other of export's. The caller puts the old one back."""
+    outer = sys.gettrace()
+    code = getattr(outer, "__code__", None)
+    sys.settrace(_both(outer, enter) if outer and code and is_ours(code) else enter)
 
 
 def _both(first: Tracer, second: Tracer) -> Tracer:

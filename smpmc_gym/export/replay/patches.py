@@ -18,7 +18,7 @@ import os
 import sys
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from types import CodeType
 from typing import Any, NamedTuple, Self
 
@@ -110,6 +110,13 @@ def patching(deadline: Deadline) -> Iterator[None]:
         finally:
             _context.patches = outer
             lock.release()
+
+
+def keep_until_the_end(context: AbstractContextManager[object]) -> None:
+    """Enter a context now, and leave it with the innermost `patching`."""
+    stack = ExitStack()
+    stack.enter_context(context)
+    Patches().add(True, False, lambda is_over: stack.close() if is_over else None)
 
 
 def _take_all_out() -> None:

@@ -193,7 +193,7 @@ class Runner:
             self.restore(state)
             given = action if type(action) is int else copy.deepcopy(action)
             result = self.call(functools.partial(self.env.step, given), state, action)
-            seen, score, ends = self.scorer.step(action, result)
+            seen, score, ends = self.finder.barrier.run(self.scorer.step, action, result)
             if self.inner_observation:
                 self._compare_observations(seen)
             if ends:
@@ -272,6 +272,7 @@ class Runner:
         """
         for calls in self._shortcuts.calls:
             calls.clear()
+        method = functools.partial(self.finder.barrier.run, method)
         if "PUSH_EXC_INFO" in self.finder.operations:
             result = exceptions.watched(
                 method, functools.partial(self._caught, state, action, strict)

@@ -132,6 +132,8 @@ class Script:
         self.on_draw: Callable[[object], None] | None = None
         """Is told of each generator that draws."""
         self.has_continuous_draw = False
+        self.tests_bools = False
+        """Whether the code has `is True` or `is False`."""
         self.guessed: list[Collection[str]] = []
         self.stop: BaseException | None = None
         self.most_branches = most_branches
@@ -219,6 +221,8 @@ class _Active(threading.local):
     script: Script | None = None
     hides_cards = False
     """Whether a large shuffle may leave its cards face down."""
+    in_arrays: set[object] | None = None
+    """The polynomials that have been put in an array, where a float becomes NumPy's."""
 
 
 active = _Active()

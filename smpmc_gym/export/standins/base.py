@@ -4,10 +4,15 @@ from __future__ import annotations
 
 import enum
 import operator
-from collections.abc import Callable
-from typing import Any, TypeAlias
+from collections.abc import Callable, Collection, Iterable, Iterator
+from typing import Any, NoReturn, TypeAlias
 
 import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+from smpmc_gym.envs import kinds
+from smpmc_gym.envs.user_code import shows_attributes
+from smpmc_gym.export.replay.script import Refusal, Stop, active, halt
 
 Operator: TypeAlias = Callable[..., Any]
 Inputs: TypeAlias = tuple[Any, ...]
@@ -46,8 +51,29 @@ BINARY_NAMES = [side + name for name in (*_BINARY, "matmul") for side in ("", "r
 _SCALARS = (int, float, str, bytes, type(None), np.generic, enum.Enum)
 _COMMON_SCALARS = frozenset({int, float, bool, str, np.int64})
 
+stops_outside_runs: list[Stop] = []
+"""What was raised where no script would notice a bare `except`, as in a constructor."""
 
-class StandIn:
+
+class Substitute:
+    """Anything of export's that the user's code holds in place of a real value."""
+
+    __slots__ = ()
+
+    def _settle(self) -> Any:
+        """Return the real value, by forking if need be, or end the run."""
+        raise NotImplementedError
+
+    def _real(self, where: str) -> Any:
+        """Settle for code that could see through it. `where` names that code, for a refusal."""
+        return self._settle()
+
+    def _withdraw(self, where: str) -> None:
+        """End the run, so that export does without it: it is where it cannot be replaced."""
+        self._settle()
+
+
+class StandIn(Substitute):
     """Takes the place of a real value. It acts as that would, down to the type, or it raises.
 
     Python's and NumPy's operators are routed to the five methods that a subclass defines.
@@ -73,10 +99,6 @@ class StandIn:
         """Apply any other ufunc."""
         raise NotImplementedError
 
-    def _settle(self) -> Any:
-        """Return the real value, by forking if need be, or end the run."""
-        raise NotImplementedError
-
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
         for other in inputs:
             if _outranks(other, self):
@@ -94,6 +116,77 @@ class StandIn:
 
     def __deepcopy__(self, memo: object) -> Any:
         return self.__copy__()
+
+
+class EitherBool(StandIn):
+    """A boolean that may be Python's or NumPy's. It does only what both do alike."""
+
+    __slots__ = ("_value",)
+
+    def __init__(self, value: bool) -> None:
+        self._value = value
+        if active.script is not None and active.script.tests_bools:
+            self._settle()
+
+    def _alike(self, function: Operator, *others: Any) -> Any:
+        first, second = (
+            function(*[kind(v._value) if type(v) is EitherBool else v for v in (self, *others)])
+            for kind in (bool, np.bool_)
+        )
+        if is_stand_in(first) or np.any(first != second):
+            self._settle()
+        return EitherBool(first) if type(first) is bool else first
+
+    def _compare(self, compare: Operator, other: Any) -> Any:
+        return self._alike(compare, other)
+
+    def _combine(self, combine: Operator, other: Any, *, reflected: bool) -> Any:
+        return self._alike((lambda a, b: combine(b, a)) if reflected else combine, other)
+
+    def _map(self, function: Operator) -> Any:
+        return self._alike(function)
+
+    def __bool__(self) -> bool:
+        return self._value
+
+    def __int__(self) -> int:
+        return int(self._value)
+
+    def __float__(self) -> float:
+        return float(self._value)
+
+    def __array__(self, dtype: DTypeLike | None = None, copy: object = None) -> NDArray[Any]:
+        return np.array(self._value, dtype)
+
+    def _settle(self, *_: object) -> NoReturn:
+        reason = (
+            "puts a continuous draw or a Range in an array, and then computes with a comparison of "
+            "it. Apply bool() to the comparison, use a list, or draw the array at once, with size="
+        )
+        stop(Refusal(reason))
+
+    _ufunc = __getattr__ = __hash__ = __repr__ = _settle  # type: ignore[assignment]
+
+
+def stop(reason: Stop) -> NoReturn:
+    """Raise `reason` as `halt` does, and record it where no script runs, as in a constructor."""
+    if active.script is None:
+        stops_outside_runs.append(reason)
+    halt(reason)
+
+
+def substitutes_in(value: object, packages: Collection[str] | None) -> Iterator[Substitute]:
+    """Yield those in a value, however deep. With `packages`, the user's objects are opened."""
+
+    def parts(holder: Any) -> Iterable[object]:
+        if issubclass(cls := type(holder), Substitute):
+            return ()
+        if (kind := kinds.kind_of(holder)).is_data:
+            return kind.children(holder)
+        is_open = packages is not None and kind is kinds.OBJECT and shows_attributes(cls, packages)
+        return kinds.attributes(holder).values() if is_open else ()
+
+    return (part for part in kinds.reachable([value], parts) if issubclass(type(part), Substitute))
 
 
 def is_stand_in(value: object) -> bool:

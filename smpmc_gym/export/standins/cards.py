@@ -54,6 +54,9 @@ class _Turning(StandIn):
     __slots__ = ()
     _rank = -1
 
+    def _withdraw(self, where: str) -> NoReturn:
+        halt(Unfit(Device.HIDDEN_CARD))
+
     def _compare(self, compare: Operator, other: Any) -> Any:
         return compare(self._settle(), _real(other))
 
@@ -117,6 +120,9 @@ class HiddenArray(_Turning):
         array = np.array([card.turn() for card in self.cards], self.dtype)
         array.flags.writeable = False  # A change would be lost, so it must fail.
         return array
+
+    def _real(self, where: str) -> NoReturn:
+        self._withdraw(where)
 
     @property
     def size(self) -> int:

@@ -16,7 +16,13 @@ from typing import Any, NoReturn, TypeAlias
 from smpmc_gym.export.replay.chances import HIGHEST_DEGREE, Chance, Division, names_of
 from smpmc_gym.export.replay.script import current, halt, refuse
 from smpmc_gym.export.standins.laws import SUM_TOLERANCE
-from smpmc_gym.export.standins.probability import ADVICE, entries_of, running_line, term_of
+from smpmc_gym.export.standins.probability import (
+    ADVICE,
+    entries_of,
+    may_be_negative,
+    running_line,
+    term_of,
+)
 from smpmc_gym.model.polynomials import Polynomial, Term, add, at_center, extremes, subtract
 
 Ends: TypeAlias = tuple[Term, Term]
@@ -80,6 +86,8 @@ def distribution(values: Any) -> list[Any]:
     """Return the terms of some probabilities, which must be a distribution at every point."""
     terms = list(map(term_of, entries_of(values)))
     total = functools.reduce(add, terms)
+    if any(map(may_be_negative, entries_of(values))):
+        _refuse_negative(total)
     for term in terms:
         if not extremes(term)[0] >= 0:
             _refuse_negative(term if isinstance(term, Polynomial) else total)

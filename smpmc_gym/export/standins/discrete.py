@@ -81,6 +81,17 @@ def without_replacement(items: Sequence[Any], weights: Sequence[float], count: i
     return picked
 
 
+def unshuffled_sample(population: int, count: int) -> list[int]:
+    """Draw different indices as `choice(shuffle=False)` does, by Floyd's algorithm."""
+    if count > population:
+        raise ValueError("cannot take a larger sample than the population without replacement")
+    picked: list[int] = []
+    for last in range(population - count, population):
+        index = below(last + 1)
+        picked.append(last if index in picked else index)
+    return picked
+
+
 def order(items: Any) -> list[int]:
     """Draw a permutation of the indices."""
     return without_replacement(list(items), [1.0] * len(items), len(items))
@@ -88,8 +99,10 @@ def order(items: Any) -> list[int]:
 
 def probabilities(values: Any) -> list[float]:
     """Return the values as floats, or refuse them if they are no distribution."""
-    chances = np.asarray(values, float).tolist()
-    if not all(p >= 0 for p in chances) or not abs(sum(chances) - 1) <= SUM_TOLERANCE:
+    chances, tolerance = np.asarray(values, float).tolist(), SUM_TOLERANCE
+    if type(values) is np.ndarray and values.dtype.kind == "f":  # As NumPy's `choice` allows.
+        tolerance = max(tolerance, math.sqrt(np.finfo(values.dtype).eps))
+    if not all(p >= 0 for p in chances) or not abs(sum(chances) - 1) <= tolerance:
         refuse(f"has invalid probabilities: {chances} must be numbers from 0 to 1 that sum to 1")
     return chances
 
@@ -155,3 +168,13 @@ def negative_binomial(n: float, p: float) -> int:
 def hypergeometric(good: int, bad: int, taken: int) -> int:
     """Draw the number of good items among those taken."""
     return pick([math.comb(good, k) * math.comb(bad, taken - k) for k in range(taken + 1)])
+
+
+def colors_taken(colors: list[int], taken: int) -> list[int]:
+    """Draw how many items of each colour are among those taken."""
+    if not 0 <= taken <= sum(colors):
+        raise ValueError("nsample must be between 0 and sum(colors)")
+    counts: list[int] = []
+    for at, good in enumerate(colors):
+        counts.append(hypergeometric(good, sum(colors[at + 1 :]), taken - sum(counts)))
+    return counts

@@ -24,19 +24,23 @@ from numpy.typing import DTypeLike, NDArray
 
 from smpmc_gym.export.replay.script import current, refuse
 from smpmc_gym.export.standins import cuts, laws
-from smpmc_gym.export.standins.base import OPERATOR_OF, Inputs, Operator, settled
+from smpmc_gym.export.standins.base import OPERATOR_OF, EitherBool, Inputs, Operator, settled
 from smpmc_gym.export.standins.draw_array import (
     ADVICE,
     ARRAYS,
     DrawEntry,
-    EitherBool,
     array_of,
     as_dtype,
     entrywise,
     object_array,
 )
 from smpmc_gym.export.standins.laws import UNIFORM, Law, Operation, apply_all
-from smpmc_gym.export.standins.probability import holds_probability, sample_of
+from smpmc_gym.export.standins.probability import (
+    holds_probability,
+    is_unsure,
+    running_line,
+    sample_of,
+)
 from smpmc_gym.model.polynomials import at_center
 
 _NUMBERS = (float, int, np.bool_, numbers.Real, Decimal)
@@ -134,8 +138,8 @@ class Draw(DrawEntry):
             return NotImplemented
         self._split_at(bounds, polynomials, may_be_sums=isinstance(bounds, ARRAYS))
         answer = compare(self._sample(), bounds)
-        is_unsure = self._is_in_array and type(answer) in (bool, np.bool_)
-        return EitherBool(bool(answer)) if is_unsure else answer
+        is_either = self._is_in_array or (type(answer) is bool and is_unsure(other))
+        return EitherBool(bool(answer)) if is_either and np.ndim(answer) == 0 else answer
 
     def _split_at(self, bounds: Any, polynomials: Any = None, *, may_be_sums: bool = False) -> None:
         """Fork, so that the value is on one side of each bound."""
@@ -284,6 +288,10 @@ class Draw(DrawEntry):
     def _settle(self) -> NoReturn:
         self._refuse("uses the value of a continuous draw, so its state or reward is continuous")
 
+    def _withdraw(self, where: str) -> NoReturn:
+        self._refuse(f"uses a continuous draw {where}")
+
+    _real = _withdraw
     __float__ = _settle
     __class__ = property(lambda self: type(self._sample()) if self._rounded else self._kind)  # type: ignore[assignment]
     __hash__ = _settle  # type: ignore[assignment]
@@ -296,8 +304,9 @@ class Draw(DrawEntry):
 
     def _refuse(self, what: str) -> NoReturn:
         refuse(
-            f"{what}. This {self._interval.law.name} draw is exact only where it is scaled, "
-            f"shifted, rounded to a whole number or compared with constants. {ADVICE}"
+            f"{what}{running_line()}. This {self._interval.law.name} draw is exact only where "
+            f"it is scaled, shifted, rounded to a whole number or compared with constants. "
+            f"{ADVICE}"
         )
 
 

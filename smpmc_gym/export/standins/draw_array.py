@@ -6,6 +6,7 @@ lost. A comparison of it then gives an `EitherBool`.
 
 from __future__ import annotations
 
+import inspect
 import operator
 from collections.abc import Hashable, Iterator
 from typing import Any, NoReturn
@@ -14,7 +15,7 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from smpmc_gym.export.replay.script import refuse
-from smpmc_gym.export.standins.base import Inputs, Operator, StandIn, is_stand_in, settled
+from smpmc_gym.export.standins.base import EitherBool, Inputs, Operator, StandIn, settled
 from smpmc_gym.export.standins.probability import holds_probability
 
 ADVICE = (
@@ -22,6 +23,9 @@ ADVICE = (
     "its mean"
 )
 ARRAYS = (np.ndarray, list, tuple)
+
+_BINNING = {np.digitize: "x", np.searchsorted: "v"}
+"""Functions that find a place for each of some values, and the argument that has those."""
 
 
 class DrawEntry(StandIn):
@@ -71,6 +75,12 @@ class DrawArray(StandIn):
             f"number or compared with constants. {ADVICE}"
         )
 
+    def _withdraw(self, where: str) -> NoReturn:
+        refuse(f"uses an array of continuous draws {where}, which export cannot follow. {ADVICE}")
+
+    def _real(self, where: str) -> NoReturn:
+        self._withdraw(where)
+
     def _like(self, part: Any) -> Any:
         """Return what indexing or reshaping the entries gave, as NumPy would."""
         if type(part) is not np.ndarray:
@@ -105,6 +115,20 @@ class DrawArray(StandIn):
             raise AttributeError(name)
         return self._settle()
 
+    def __array_function__(
+        self, function: Any, types: object, arguments: Inputs, named: dict[str, Any]
+    ) -> Any:
+        """Find the bin of each entry by itself, where NumPy would compare them with each other."""
+        name = _BINNING.get(function)
+        if name is None:
+            return function._implementation(*arguments, **named)
+        given = inspect.signature(function).bind(*arguments, **named).arguments
+        if type(values := given.pop(name)) is not DrawArray or DrawArray in map(
+            type, given.values()
+        ):
+            self._settle()
+        return entrywise(lambda entry: function(**given, **{name: entry}), (values,))
+
     def __copy__(self) -> DrawArray:
         return DrawArray(self._entries.copy(), self.dtype)
 
@@ -135,53 +159,6 @@ class DrawArray(StandIn):
 
     __class__ = property(lambda _: np.ndarray)  # type: ignore[assignment]
     __repr__ = __float__ = __int__ = _settle
-
-
-class EitherBool(StandIn):
-    """A boolean that may be Python's or NumPy's. It does only what both do alike."""
-
-    __slots__ = ("_value",)
-
-    def __init__(self, value: bool) -> None:
-        self._value = value
-
-    def _alike(self, function: Operator, *others: Any) -> Any:
-        first, second = (
-            function(*[kind(v._value) if type(v) is EitherBool else v for v in (self, *others)])
-            for kind in (bool, np.bool_)
-        )
-        if is_stand_in(first) or np.any(first != second):
-            self._settle()
-        return EitherBool(first) if type(first) is bool else first
-
-    def _compare(self, compare: Operator, other: Any) -> Any:
-        return self._alike(compare, other)
-
-    def _combine(self, combine: Operator, other: Any, *, reflected: bool) -> Any:
-        return self._alike((lambda a, b: combine(b, a)) if reflected else combine, other)
-
-    def _map(self, function: Operator) -> Any:
-        return self._alike(function)
-
-    def __bool__(self) -> bool:
-        return self._value
-
-    def __int__(self) -> int:
-        return int(self._value)
-
-    def __float__(self) -> float:
-        return float(self._value)
-
-    def __array__(self, dtype: DTypeLike | None = None, copy: object = None) -> NDArray[Any]:
-        return np.array(self._value, dtype)
-
-    def _settle(self, *_: object) -> NoReturn:
-        refuse(
-            "puts a continuous draw in an array, and then computes with a comparison of it. "
-            "Apply bool() to the comparison, or draw the array at once, with size="
-        )
-
-    _ufunc = __getattr__ = __hash__ = __repr__ = _settle  # type: ignore[assignment]
 
 
 def _in_place(combine: Operator) -> Operator:

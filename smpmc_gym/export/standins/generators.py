@@ -58,10 +58,16 @@ def _each(draw: Callable[..., Any], size: Any, *arguments: Any, dtype: Any = obj
     return result.item() if size is None and not result.ndim else result
 
 
+def _refuse_out(out: object) -> None:
+    if out is not None:
+        refuse("writes continuous draws into an array with out=. Use the array that is returned")
+
+
 class _NumPyDraws:
     """What both of NumPy's generators offer, under their argument names."""
 
-    def random(self, size: Any = None, dtype: Any = np.float64) -> Any:
+    def random(self, size: Any = None, dtype: Any = np.float64, out: None = None) -> Any:
+        _refuse_out(out)
         return continuous(UNIFORM, size=size, dtype=dtype)
 
     def uniform(self, low: Any = 0.0, high: Any = 1.0, size: Any = None) -> Any:
@@ -72,14 +78,18 @@ class _NumPyDraws:
     def normal(self, loc: Any = 0.0, scale: Any = 1.0, size: Any = None) -> Any:
         return continuous(NORMAL, loc, scale, size)
 
-    def standard_normal(self, size: Any = None, dtype: Any = np.float64) -> Any:
+    def standard_normal(self, size: Any = None, dtype: Any = np.float64, out: None = None) -> Any:
+        _refuse_out(out)
         return continuous(NORMAL, size=size, dtype=dtype)
 
     def exponential(self, scale: Any = 1.0, size: Any = None) -> Any:
         return continuous(EXPONENTIAL, 0.0, scale, size)
 
-    def standard_exponential(self, size: Any = None) -> Any:
-        return self.exponential(size=size)
+    def standard_exponential(
+        self, size: Any = None, dtype: Any = np.float64, method: str = "zig", out: None = None
+    ) -> Any:
+        _refuse_out(out)
+        return continuous(EXPONENTIAL, size=size, dtype=dtype)
 
     def negative_binomial(self, n: Any, p: Any, size: Any = None) -> Any:
         return _each(discrete.negative_binomial, size, n, p, dtype=np.int64)
@@ -142,9 +152,10 @@ class _NumPyDraws:
             return pool.take(
                 _each(lambda: discrete.pick_item(items, weights), size, dtype=np.int64), axis
             )
-        if not shuffle:
-            refuse("draws with choice(shuffle=False), whose order NumPy leaves open")
-        picked = discrete.without_replacement(items, weights, int(np.prod(size)))
+        if shuffle or p is not None:  # With `p`, NumPy takes no notice of `shuffle`.
+            picked = discrete.without_replacement(items, weights, int(np.prod(size)))
+        else:
+            picked = discrete.unshuffled_sample(len(items), int(np.prod(size)))
         return pool.take(np.array(picked, np.int64).reshape(size), axis)
 
     def permutation(self, x: Any, axis: int = 0) -> Any:
@@ -170,6 +181,8 @@ def _integers(low: Any, high: Any, size: Any, dtype: Any, *, extra: int = 0) -> 
     drawn = _each(
         lambda a, b: int(a) + discrete.below(int(b) - int(a) + extra), size, low, high, dtype=dtype
     )
+    if type(drawn) is np.ndarray:
+        return drawn
     return (
         dtype(drawn) if type(drawn) is int and dtype in (int, bool) else np.dtype(dtype).type(drawn)
     )
@@ -186,10 +199,21 @@ class _GeneratorDraws(_NumPyDraws):
     ) -> Any:
         return _integers(low, high, size, dtype, extra=int(endpoint))
 
-    def permuted(self, x: Any, *, axis: int | None = None) -> Any:
+    def permuted(self, x: Any, *, axis: int | None = None, out: Any = None) -> Any:
         if axis is None:
-            return self.permutation(np.ravel(x)).reshape(np.shape(x))
-        return np.apply_along_axis(self.permutation, axis, x)
+            result = self.permutation(np.ravel(x)).reshape(np.shape(x))
+        else:
+            result = np.apply_along_axis(self.permutation, axis, x)
+        if out is not None:
+            out[...] = result
+        return result if out is None else out
+
+    def multivariate_hypergeometric(
+        self, colors: Any, nsample: int, size: Any = None, method: str = "marginals"
+    ) -> Any:
+        shape = () if size is None else tuple(np.atleast_1d(size))
+        rows = [discrete.colors_taken(list(colors), nsample) for _ in np.ndindex(shape)]
+        return np.array(rows, np.int64).reshape(*shape, len(colors))
 
     def spawn(self, n_children: int) -> list[Any]:
         return [SCRIPTED[np.random.Generator]] * n_children
@@ -240,7 +264,10 @@ class _PythonDraws:
         return seq[discrete.pick_item(seq, [1.0] * len(seq))]
 
     def shuffle(self, x: Any) -> None:
-        _NumPyDraws().shuffle(x)
+        if type(x) is np.ndarray and (x.ndim > 1 or x.dtype.names):
+            _swap_views(x)
+        else:
+            _NumPyDraws().shuffle(x)
 
     def sample(self, population: Sequence[Any], k: int, *, counts: Any = None) -> list[Any]:
         current().expect(len(population))
@@ -260,6 +287,13 @@ class _PythonDraws:
 
     def expovariate(self, lambd: float = 1.0) -> Any:
         return continuous(EXPONENTIAL) / lambd
+
+
+def _swap_views(array: Any) -> None:
+    """Do as Python's `shuffle` does to items that are views: it copies some, and loses others."""
+    current().expect(math.factorial(len(array)))
+    for i in reversed(range(1, len(array))):
+        array[i] = array[discrete.below(i + 1)]
 
 
 def _method(name: str, real: Any, draws: object) -> Callable[..., Any]:

@@ -7,6 +7,7 @@ run, and are the real ones anywhere else. A draw that goes round them moves a re
 
 from __future__ import annotations
 
+import copy
 import os
 import pickle
 import random
@@ -15,6 +16,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -22,7 +24,7 @@ from gymnasium.spaces import Box
 from gymnasium.utils import seeding
 
 from smpmc_gym._deadline import Deadline
-from smpmc_gym.envs.instances import global_states
+from smpmc_gym.envs.user_code import is_users
 from smpmc_gym.export.replay.patches import Patches, patching
 from smpmc_gym.export.replay.script import active, current, refuse, unscripted
 from smpmc_gym.export.standins.base import settled
@@ -38,27 +40,77 @@ from smpmc_gym.export.standins.generators import (
 )
 
 _REAL_SAMPLE = Box.sample
+_GLOBAL: dict[type, Any] = {
+    random.Random: random.random.__self__,  # type: ignore[attr-defined]
+    np.random.RandomState: np.random.random.__self__,  # type: ignore[attr-defined]
+}
+_SCRIPTED_GLOBAL: dict[type, Any] = {kind: new_scripted(kind) for kind in GENERATORS}
+_SHARED = ("the global random", "the global np.random")
+_PATIENCE = 1.0
+"""For how many seconds to wait for another thread to draw, before the environment is blamed."""
 
 
-class _Entropy(threading.local):
-    uses = 0
+class _Own(threading.local):
+    entropy_uses = 0
+    generators: dict[type, Any] | None = None
+    """What this thread has in place of the global generators, while others may be using those."""
 
 
-_entropy = _Entropy()
+_own = _Own()
 _drawing_threads: set[int] = set()
 """Those that have used a global generator for real during this export."""
 
 
 @contextmanager
 def sole_use(deadline: Deadline) -> Iterator[None]:
-    """Enter `patching`, and in the end put the global generators back in their states."""
-    with patching(deadline):
-        states = random.getstate(), np.random.get_state()
+    """Enter `patching`, and see to it that this thread's draws leave the global generators alone.
+
+    A thread that is alone puts their states back in the end. That would give another thread the
+    same numbers twice, so beside others it draws from copies.
+    """
+    with patching(deadline), Patches() as patches:
+        is_nested = _own.generators is not None
+        if threading.active_count() > 1 and not is_nested:
+            _draw_from_copies(patches)
+        python, numpy = (_own.generators or _GLOBAL).values()
+        states = python.getstate(), numpy.get_state(legacy=False)
         try:
             yield
         finally:
-            random.setstate(states[0])
-            np.random.set_state(states[1])
+            python.setstate(states[0])
+            numpy.set_state(states[1])
+
+
+def _draw_from_copies(patches: Patches) -> None:
+    with unscripted():
+        copies = {kind: copy.deepcopy(generator) for kind, generator in _GLOBAL.items()}
+    patches.set(_own, "generators", copies)
+    for owner, name, replacement in _FUNCTIONS:
+        patches.set(owner, name, replacement)
+    _redirect_scipy(patches)
+    for module_name, module in list(sys.modules.items()):
+        if type(module) is ModuleType and is_users(module_name):
+            for name, value in list(vars(module).items()):
+                if id(value) in _BY_FUNCTION:  # It was taken with `from random import ...`.
+                    patches.set(module, name, _BY_FUNCTION[id(value)])
+
+
+def _redirect_scipy(patches: Patches) -> None:
+    """Give SciPy's distributions, which hold NumPy's global generator, what this thread uses."""
+    base = getattr(sys.modules.get("scipy.stats._distn_infrastructure"), "rv_generic", None)
+    if base is None or "_random_state" in vars(base):
+        return
+
+    def get(law: object) -> Any:
+        held, kind = vars(law)["_random_state"], np.random.mtrand.RandomState
+        if held is not _GLOBAL[kind]:
+            return held
+        return _SCRIPTED_GLOBAL[kind] if active.script else (_own.generators or _GLOBAL)[kind]
+
+    def write(member: property | None) -> None:
+        delattr(base, "_random_state") if member is None else setattr(base, "_random_state", member)
+
+    patches.add(None, property(get, lambda law, new: vars(law).update(_random_state=new)), write)
 
 
 @contextmanager
@@ -68,6 +120,7 @@ def sole_export(deadline: Deadline) -> Iterator[None]:
         _drawing_threads.clear()
         for owner, name, replacement in _REPLACEMENTS:
             patches.set(owner, name, replacement)
+        _redirect_scipy(patches)
         yield
 
 
@@ -77,15 +130,29 @@ def trace() -> dict[str, object]:
     None stands for a source of which nothing can be said.
     """
     # What another thread draws says nothing of the environment.
-    python, numpy = (None, None) if _drawing_threads - {threading.get_ident()} else global_states()
+    is_shared = bool(_drawing_threads - {threading.get_ident()})
+    python, numpy = (None, None) if is_shared else map(state_of, _GLOBAL.values())
     torch = sys.modules.get("torch")
     return {
-        "the global random": python,
-        "the global np.random": numpy,
+        _SHARED[0]: python,
+        _SHARED[1]: numpy,
+        "a global generator": _own.generators and list(map(state_of, _own.generators.values())),
         "the bits of its generator, or in a thread,": BITS.state,
         "torch's generator": _torch_state(torch) if hasattr(torch, "get_rng_state") else None,
-        "the operating system's entropy": _entropy.uses,
+        "the operating system's entropy": _own.entropy_uses,
     }
+
+
+def others_draw_from(source: str) -> bool:
+    """Whether a source of `trace` that has moved goes on moving while this thread waits."""
+    if source not in _SHARED or threading.active_count() == 1:
+        return False
+    before, end = trace()[source], time.monotonic() + _PATIENCE
+    while (now := trace()[source]) == before and now is not None:
+        if time.monotonic() > end:
+            return False
+        time.sleep(_PATIENCE / 500)
+    return True
 
 
 def state_of(generator: Any) -> object:
@@ -107,10 +174,15 @@ def replacement_for(value: Any) -> Any:
     return None if type(value) in SCRIPTED_KINDS else scripted_for(value, new_scripted)
 
 
-def _in_runs(real: Callable[..., Any], scripted: Callable[..., Any]) -> Callable[..., Any]:
+def _in_runs(real: Callable[..., Any], scripted: Any) -> Callable[..., Any]:
+    """Wrap a global generator's function. `scripted` is the method that does its work in a run."""
+    kind = next(kind for kind in _GLOBAL if isinstance(scripted.__self__, kind))
+
     def either(*arguments: Any, **named: Any) -> Any:
         if active.script is not None:
             return scripted(*arguments, **named)
+        if _own.generators is not None:
+            return getattr(_own.generators[kind], scripted.__name__)(*arguments, **named)
         _drawing_threads.add(threading.get_ident())
         return real(*arguments, **named)
 
@@ -123,16 +195,16 @@ def _unless_seeded(real: Callable[..., Any], scripted: Callable[[], Any]) -> Cal
     def make(*arguments: Any, **named: Any) -> Any:
         seeds = [s for s in (*arguments, *named.values()) if s is not None]
         if active.script is None:
-            _entropy.uses += not seeds
+            _own.entropy_uses += not seeds
             return real(*arguments, **named)
         if not seeds or any(map(is_unknown_seed, seeds)):
             return scripted()
         if any(map(_is_the_time, seeds)):
             refuse("seeds a generator with the time. Draw from self.np_random")
-        arguments, named, uses = settled(arguments), settled(named), _entropy.uses
+        arguments, named, uses = settled(arguments), settled(named), _own.entropy_uses
         with unscripted():  # NumPy takes entropy first, and then the seed in its place.
             generator = real(*arguments, **named)
-        _entropy.uses = uses
+        _own.entropy_uses = uses
         return generator
 
     return make
@@ -172,42 +244,49 @@ def _watched_entropy(real: Callable[[int], bytes]) -> Callable[[int], bytes]:
                 "takes chance from the operating system (os.urandom, secrets, uuid or a new bit "
                 "generator), which export cannot follow. Draw from self.np_random"
             )
-        _entropy.uses += 1
+        _own.entropy_uses += 1
         return real(size)
 
     return urandom
 
 
-def _sample_box(box: Box, mask: None = None, probability: None = None) -> Any:
+def _sample_box(box: Box, *arguments: Any, **named: Any) -> Any:
     """Do as `Box.sample`, which itself rounds a draw in an array where no stand-in fits."""
-    if type(box.np_random) is np.random.Generator:  # This run has seeded it.
-        return _REAL_SAMPLE(box)
+    if active.script is None or type(box.np_random) is np.random.Generator:  # It may be seeded.
+        return _REAL_SAMPLE(box, *arguments, **named)
     if box.dtype is None or box.dtype.kind == "f" or not box.is_bounded():
         refuse("samples a Box that is continuous or unbounded")
     drawn = box.np_random.integers(box.low.astype(int), box.high.astype(int), endpoint=True)
     return np.asarray(drawn, box.dtype)
 
 
-def _replacements() -> Iterator[tuple[object, str, object]]:
-    """Yield the owner, the name and the replacement of each source of chance that is patched."""
-    own: dict[type, Any] = {kind: new_scripted(kind) for kind in GENERATORS}
+def _functions() -> Iterator[tuple[object, str, object]]:
+    """Yield the module, the name and the replacement of each function of a global generator."""
     for module in (random, np.random):
         for name in module.__all__:
             real = getattr(module, name)
-            if (scripted := scripted_for(real, own.__getitem__)) is not None:
+            if (scripted := scripted_for(real, _SCRIPTED_GLOBAL.__getitem__)) is not None:
                 yield module, name, _in_runs(real, scripted)
-    legacy, generator = own[np.random.RandomState], SCRIPTED[np.random.Generator]
+    legacy = _SCRIPTED_GLOBAL[np.random.RandomState]
     for name, method in (("seed", "seed"), ("ranf", "random"), ("sample", "random")):
         yield np.random, name, _in_runs(getattr(np.random, name), getattr(legacy, method))
+
+
+def _replacements() -> Iterator[tuple[object, str, object]]:
+    """Yield the owner, the name and the replacement of each source of chance that is patched."""
+    yield from _FUNCTIONS
+    generator = SCRIPTED[np.random.Generator]
     yield np.random, "default_rng", _unless_seeded(np.random.default_rng, lambda: generator)
     unseeded = generator, UnknownSeed()
     yield seeding, "np_random", _unless_seeded(seeding.np_random, lambda: unseeded)
     yield np.random, "RandomState", _class_unless_seeded(np.random.RandomState)
     yield random, "Random", _class_unless_seeded(random.Random)
-    yield Box, "sample", _in_runs(Box.sample, _sample_box)
+    yield Box, "sample", _sample_box
     yield os, "urandom", _watched_entropy(os.urandom)
     yield random, "_urandom", _watched_entropy(os.urandom)
 
 
+_FUNCTIONS = list(_functions())
+_BY_FUNCTION = {id(getattr(owner, name)): new for owner, name, new in _FUNCTIONS}
 _REPLACEMENTS = list(_replacements())
 _BY_ORIGINAL = {id(getattr(owner, name)): new for owner, name, new in _REPLACEMENTS}

@@ -121,6 +121,10 @@ class _LazyValue(StandIn):
     def _settle(self) -> Any:
         return self.column.decide()
 
+    def _withdraw(self, where: str) -> NoReturn:
+        parameter = self.column.parameter
+        halt(Unfit(Device.CLOCK) if parameter == CLOCK else MustList([parameter]))
+
     def _compare(self, compare: Operator, other: Any) -> Any:
         return self._with(compare, other, reflected=False).decide()
 

@@ -23,25 +23,25 @@ import numpy as np
 from smpmc_gym.envs.user_code import INSTALLED
 from smpmc_gym.export.replay import frames
 from smpmc_gym.export.replay.chances import HIGHEST_DEGREE, Division, names_of
-from smpmc_gym.export.replay.script import Refusal, Script, Stop, active, halt
+from smpmc_gym.export.replay.script import Refusal, Script, active
 from smpmc_gym.export.standins.base import (
     OPERATOR_OF,
+    EitherBool,
     Inputs,
     Operator,
     StandIn,
     is_stand_in,
     settled,
+    stop,
 )
-from smpmc_gym.model.polynomials import Polynomial, Term, at_center, extremes, subtract
+from smpmc_gym.export.standins.doubles import Doubles, applied
+from smpmc_gym.model.polynomials import Polynomial, Term, Variable, at_center, extremes, subtract
 
 ADVICE = (
     "A Range stands for a probability: it may be added and multiplied, and then be compared with "
     "random() or go into choice(p=...) or binomial. For any other argument, list some values"
 )
 RETURNED = "in a reward or an observation"
-
-stops_outside_runs: list[Stop] = []
-"""What was raised where no script would notice a bare `except`, as in a constructor."""
 
 _DOUBLES = (float, np.float64)
 _NUMBERS = (int, float, np.integer, np.floating, np.bool_)
@@ -50,21 +50,31 @@ _NUMPY = os.path.dirname(np.__file__) + os.sep
 
 
 class Probability(StandIn):
-    """Stands for a double. `sample` is the real one at the center of the ranges."""
+    """Stands for a double. `sample` is the real one at the center of the ranges.
 
-    __slots__ = ("polynomial", "sample")
+    `doubles` has the real ones where values are listed. If only their rounding differs, the
+    `polynomial` is a float.
+    """
+
+    __slots__ = ("doubles", "polynomial", "sample")
     _rank = 1
 
-    def __init__(self, polynomial: Polynomial, kind: type) -> None:
+    def __init__(self, polynomial: Term, kind: type, doubles: Doubles | None) -> None:
         self.polynomial = polynomial
+        self.doubles = doubles
         self.sample = kind(at_center(polynomial))
+
+    @property
+    def mark(self) -> tuple[Term, type, Doubles | None]:
+        """What `stand_in` makes it of."""
+        return self.polynomial, type(self.sample), self.doubles
 
     def _compare(self, compare: Operator, other: Any) -> Any:
         if _is_a_draw(other):
             return NotImplemented  # The draw forks.
         other = _operand(other)
         if isinstance(other, np.ndarray):
-            return _each(lambda entry: compare(self, entry), other).astype(np.bool_)
+            return _each(lambda entry: bool(compare(self, entry)), other).astype(np.bool_)
         if _is_finite(other):
             self._refuse_if_narrow(self.sample - sample_of(other))
             _demand_one_sign(subtract(self.polynomial, term_of(other)))
@@ -72,22 +82,36 @@ class Probability(StandIn):
             self.misuse(f"together with a {type(other).__name__}")
         elif isinstance(other, list | tuple):
             self._settle()
-        return compare(self.sample, sample_of(other))
+        answer = compare(self.sample, sample_of(other))
+        if self.doubles is not None and _is_finite(other):
+            answers = applied(compare, self.doubles, _doubles_of(other))
+            if not answers.is_constant:
+                self.misuse("in a test whose answer depends on rounding")
+            answer = type(answer)(answers.values[0])
+        is_either = type(answer) is bool and (is_unsure(self) or is_unsure(other))
+        return EitherBool(answer) if is_either else answer
 
     def _combine(self, combine: Operator, other: Any, *, reflected: bool) -> Any:
         if _is_a_draw(other):
             self.misuse("in arithmetic with a draw")
-        apply = (lambda a, b: combine(b, a)) if reflected else combine
+        order = -1 if reflected else 1
         other = _operand(other)
         if isinstance(other, np.ndarray):
-            return _each(lambda entry: apply(self, entry), other)
+            return _each(lambda entry: combine(*(self, entry)[::order]), other)
         if not _is_finite(other):
             self._settle()
-        terms = (self.polynomial, term_of(other))[:: -1 if reflected else 1]
-        if (term := _result(OPERATOR_OF.get(combine, combine), *terms)) is None:
+        operands = (self, other)[::order]
+        if (term := _result(OPERATOR_OF.get(combine, combine), *map(term_of, operands))) is None:
             self.misuse(f"with {combine.__name__}, which gives no polynomial,")
-        self._refuse_if_narrow(real := apply(self.sample, sample_of(other)))
-        return stand_in(term, type(real))
+        return self._derived(term, combine, *operands)
+
+    def _derived(self, term: Term, function: Operator, *operands: Any) -> Any:
+        """Return the number that `function` makes of some operands, whose polynomial is `term`."""
+        self._refuse_if_narrow(real := function(*map(sample_of, operands)))
+        doubles = self.doubles and applied(function, *map(_doubles_of, operands))
+        if active.in_arrays is not None and any(map(is_unsure, operands)):
+            active.in_arrays.add(term)
+        return stand_in(term, type(real), doubles)
 
     def _refuse_if_narrow(self, real: Any) -> None:
         if type(real) not in _DOUBLES:
@@ -98,7 +122,7 @@ class Probability(StandIn):
         if is_abs and _changes_sign(self.polynomial):
             self.misuse("with abs")
         flips = self.sample < 0 if is_abs else function in (operator.neg, np.negative)
-        return stand_in(self.polynomial * (-1.0 if flips else 1.0), type(function(self.sample)))
+        return self._derived(self.polynomial * (-1.0 if flips else 1.0), function, self)
 
     def _ufunc(self, ufunc: np.ufunc, method: str, inputs: Inputs, options: dict[str, Any]) -> Any:
         if method == "__call__" and not options:
@@ -113,11 +137,16 @@ class Probability(StandIn):
         return self.misuse(f"with np.{ufunc.__name__}")
 
     def item(self) -> Probability:
-        return stand_in(self.polynomial, float)  # type: ignore[no-any-return]
+        return self._derived(self.polynomial, float, self)  # type: ignore[no-any-return]
 
     def clip(self, min: Any = None, max: Any = None, out: None = None) -> Any:
         value = np.positive(self) if min is None else np.maximum(self, min)
         return value if max is None else np.minimum(value, max)
+
+    def __array__(self, dtype: object = None, copy: object = None) -> Any:
+        if active.in_arrays is not None:
+            active.in_arrays.add(self.polynomial)
+        return np.fromiter([self], object).reshape(())
 
     def __bool__(self) -> bool:
         return bool(self._compare(operator.ne, 0))
@@ -131,6 +160,11 @@ class Probability(StandIn):
     def misuse(self, how: str) -> NoReturn:
         """End the export, with the argument's name and the line that is running."""
         _misuse(self.polynomial, how)
+
+    def _withdraw(self, where: str) -> NoReturn:
+        self.misuse(where)
+
+    _real = _withdraw
 
     def _settle(self, *_: object) -> NoReturn:
         self.misuse("as a plain number" if running_line() else RETURNED)
@@ -151,14 +185,17 @@ class Probability(StandIn):
     __reduce_ex__ = _settle
 
 
-def stand_in(term: Term, kind: Any) -> Any:
-    """Return a number of a type. Equal stand-ins are one object, so two makes compare as equal."""
-    return _interned(term, kind)
+def argument(variable: Variable, kind: type) -> Any:
+    """Return the stand-in for an argument itself."""
+    return stand_in(Polynomial.of(variable), kind, Doubles.of(variable, kind))
 
 
 @functools.lru_cache(maxsize=1 << 16)
-def _interned(term: Term, kind: Any) -> Any:
-    return Probability(term, kind) if isinstance(term, Polynomial) else kind(term)
+def stand_in(term: Term, kind: Any, doubles: Doubles | None) -> Any:
+    """Return a number of a type. Equal stand-ins are one object, so two makes compare as equal."""
+    if isinstance(term, Polynomial) or (doubles is not None and not doubles.is_constant):
+        return Probability(term, kind, doubles)
+    return kind(term if doubles is None else doubles.values[0])
 
 
 def holds_probability(value: Any) -> bool:
@@ -171,7 +208,23 @@ def holds_probability(value: Any) -> bool:
 
 def entries_of(value: Any) -> list[Any]:
     """Return the numbers in a value that `holds_probability`, in order."""
-    return [_operand(entry) for entry in np.array(value, object).flat]
+    if type(value) is np.ndarray:
+        return list(map(_operand, value.flat))
+    if type(value) in (list, tuple):
+        return [entry for part in value for entry in entries_of(part)]
+    return [_operand(value)]
+
+
+def is_unsure(value: Any) -> bool:
+    """Whether a value may have come out of an array, and so be NumPy's where it seems Python's."""
+    return type(value) is Probability and value.polynomial in (active.in_arrays or ())
+
+
+def may_be_negative(value: Any) -> bool:
+    """Whether rounding takes a number below 0 at one of the listed values."""
+    return (
+        type(value) is Probability and value.doubles is not None and min(value.doubles.values) < 0
+    )
 
 
 def term_of(number: Any) -> Term:
@@ -187,13 +240,6 @@ def sample_of(value: Any) -> Any:
     if kind is list or kind is tuple:
         return kind(map(sample_of, value))
     return value.sample if kind is Probability else settled(value)
-
-
-def stop(reason: Stop) -> NoReturn:
-    """Raise `reason` as `halt` does, and record it where no script runs, as in a constructor."""
-    if active.script is None:
-        stops_outside_runs.append(reason)
-    halt(reason)
 
 
 def running_line() -> str:
@@ -226,6 +272,10 @@ def _stack() -> Iterator[FrameType]:
 def _misuse(term: Term, how: str) -> NoReturn:
     words = f"{how}{running_line()}".rstrip(",")
     stop(Refusal(f"uses {names_of(term)} {words}. {ADVICE}"))
+
+
+def _doubles_of(number: Any) -> Any:
+    return number.doubles if type(number) is Probability else number
 
 
 def _is_a_draw(value: Any) -> bool:

@@ -40,9 +40,11 @@ from smpmc_gym.envs.places import (
 )
 from smpmc_gym.envs.user_code import ModuleVariable, VariableFinder, is_users
 from smpmc_gym.export.replay import bytecode
+from smpmc_gym.export.replay.barrier import Barrier
 from smpmc_gym.export.replay.patches import Patches
 from smpmc_gym.export.replay.script import halt, refuse, unsaved
 from smpmc_gym.export.standins.base import is_plain, is_stand_in
+from smpmc_gym.export.standins.caches import MEMOIZED, PrivateCache
 from smpmc_gym.export.standins.generators import GENERATORS, SCRIPTED
 from smpmc_gym.export.standins.global_generators import replacement_for, state_of
 from smpmc_gym.export.standins.tripwire import Tripwire
@@ -65,6 +67,7 @@ class StateFinder:
 
     def __init__(self, schema: StateSchema, ignored: Ignored) -> None:
         self.watcher = Watcher(schema)
+        self.barrier = Barrier()
         self.never_dropped: set[str] = set()
         self.operations: set[str] = set()
         """The names of the instructions in the user's code."""
@@ -96,6 +99,7 @@ class StateFinder:
         None says that it saves nothing, and no names that it saves all of the environment.
         """
         self.packages = packages_of(layers[0])
+        self.barrier.packages, self.barrier.libraries = self.packages, self.libraries
         self._variables = VariableFinder(self.packages, skips_constants=True)
         self._known |= {id(layer): (self.watcher.main, layer) for layer in layers}
         for cls in {cls for layer in layers for cls in type(layer).__mro__}:
@@ -165,6 +169,7 @@ class StateFinder:
     def _walk(self, value: Any, path: str) -> None:
         """Watch the places of one object, and queue what it holds."""
         cls, kind = type(value), kind_of(value)
+        self.barrier.meet(value)
         if _is_proxy(value):
             self._visit([value.__repr__.__self__] if cls in weakref.ProxyTypes else (), path)
         elif issubclass(cls, enum.Enum) and is_users(cls.__module__, self.packages):
@@ -287,6 +292,9 @@ class StateFinder:
         if not is_users(cls.__module__, self.packages):
             return
         self._visit(cls.__bases__, "")
+        for name, member in list(vars(cls).items()):
+            if type(member) is MEMOIZED:
+                self._replace(member, functools.partial(setattr, cls, name))
         self._visit([member for member in vars(cls).values() if is_code(member)], cls.__name__)
         self._walk_record(class_record(cls))
 
@@ -327,6 +335,8 @@ class StateFinder:
             has_stand_in = self._schema.roles.get(path, Role.KEPT) is not Role.KEPT
             if by_value or (has_stand_in and value is not None):
                 self.watcher.move(record, name)
+            for part in owned_by(value) if by_value else ():
+                self.barrier.meet(part)
             if not by_value and type(value) not in SCALARS:
                 write = functools.partial(self.watcher.rebase, record, name)
                 if not self._replace(value, write) and not self._guard(value, path, write):
@@ -338,7 +348,10 @@ class StateFinder:
         if id(value) not in self.replaced:
             if type(value) in CONTAINERS or _is_proxy(value):
                 return False
-            if (other := replacement_for(value) or self._tripwire_for(value)) is None:
+            if type(value) is MEMOIZED and is_users(value.__module__, self.packages):
+                other = PrivateCache(value, lambda: self.barrier.clears_caches)
+                self._visit([other], "")
+            elif (other := replacement_for(value) or self._tripwire_for(value)) is None:
                 return False
             self.replaced[id(value)] = other
         self._swaps.add(value, self.replaced[id(value)], write)

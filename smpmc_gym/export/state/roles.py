@@ -48,7 +48,6 @@ from smpmc_gym.export.state.ignored import Ignored, IgnoredValue, thaw_ignored
 from smpmc_gym.export.state.residents import Resident
 from smpmc_gym.export.state.schema import SLOPES, Role, StateSchema, entries_of
 from smpmc_gym.export.state.snapshot import Freezer, Frozen, Same, Thawer
-from smpmc_gym.model.polynomials import Polynomial
 
 
 class Moment(Enum):
@@ -198,7 +197,7 @@ class StateFreezer(Freezer):
                 )
             return (_dropped, value.mark)
         if type(value) is Probability:
-            return (_probability, value.polynomial, value.__class__)
+            return (_probability, *value.mark)
         if value.column.parameter == CLOCK and not midway:
             halt(Unfit(Device.CLOCK))
         return (_lazy, type(value), value.column)
@@ -348,8 +347,8 @@ def _lazy(_: Thawer, cls: type[LazyNumber], column: Column) -> LazyNumber:
     return cls(column)
 
 
-def _probability(_: Thawer, polynomial: Polynomial, cls: type) -> Any:
-    return stand_in(polynomial, cls)
+def _probability(_: Thawer, *mark: Any) -> Any:
+    return stand_in(*mark)
 
 
 def _counter(thaw: Thawer, context: Context, path: str, start: int, slope: int) -> LazyNumber:

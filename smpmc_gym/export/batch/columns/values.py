@@ -7,12 +7,12 @@ from __future__ import annotations
 
 import numbers
 from collections.abc import Callable, Iterator
-from typing import Any, TypeAlias
+from typing import Any, NoReturn, TypeAlias
 
 import numpy as np
 
 from smpmc_gym.export.batch.columns.rows import Array, agree, current_run, leave, make_room
-from smpmc_gym.export.standins.base import StandIn
+from smpmc_gym.export.standins.base import StandIn, Substitute
 
 LARGEST_INT = 2**53
 """A Python int in a column is smaller, so a sum cannot overflow and a double holds it exactly."""
@@ -43,11 +43,14 @@ class BatchNumber(StandIn):
         agree(self._data)
         return self._at(0)
 
+    def _withdraw(self, where: str) -> NoReturn:
+        leave(f"a number is used {where}")
+
 
 numbers.Number.register(BatchNumber)
 
 
-class BatchArray:
+class BatchArray(Substitute):
     """Stands for an `ndarray` of numbers. It changes in place, and its views share its data."""
 
     __slots__ = ("_base", "_data", "_is_locked")
@@ -73,6 +76,9 @@ class BatchArray:
         agree(self._data)
         self._owner()._is_locked = True
         return self._at(0)
+
+    def _withdraw(self, where: str) -> NoReturn:
+        leave(f"an array is used {where}")
 
     def _writable(self) -> Array:
         if self._owner()._is_locked or not self._data.flags.writeable:

@@ -6,10 +6,15 @@ work on columns. Any other function is given real values, which splits the run w
 
 from __future__ import annotations
 
+import bisect
+import copy
+import dataclasses
 import functools
+import heapq
+import itertools
 import operator
 import sys
-from collections import deque
+from collections import Counter, OrderedDict, defaultdict, deque
 from types import BuiltinFunctionType, FunctionType, GeneratorType, MethodType
 from typing import Any
 
@@ -40,21 +45,29 @@ from smpmc_gym.export.batch.columns.values import (
     spread,
 )
 from smpmc_gym.export.batch.twins import draws
+from smpmc_gym.export.replay import frames
 from smpmc_gym.export.replay.bytecode import lenient
+from smpmc_gym.export.standins.base import substitutes_in
+from smpmc_gym.export.standins.caches import MEMOIZED, PrivateCache
 from smpmc_gym.export.standins.untracked import UntrackedValue
 from smpmc_gym.export.state.snapshot import is_named_tuple
 
-_ONLY_PASS_ON = frozenset(
-    "builtins collections copy dataclasses itertools operator _operator _heapq _bisect".split()  # noqa: SIM905
+_PASS_ON = frozenset(
+    [list, tuple, dict, set, frozenset, range, slice, zip, enumerate, reversed, iter, next]
+    + [isinstance, issubclass, super, getattr, setattr, callable, divmod, pow, round, print]
+    + [str, repr, format, hash, deque, defaultdict, Counter, OrderedDict]
+    + [copy.copy, copy.deepcopy, dataclasses.replace, functools.partial]
+    + [itertools.chain, itertools.product, itertools.islice, itertools.accumulate]
+    + [heapq.heappush, heapq.heappop, heapq.heapify, bisect.bisect_left, bisect.bisect_right]
+    + [getattr(operator, name) for name in "add sub mul lt le gt ge eq ne neg getitem".split()]  # noqa: SIM905
 )
-"""Modules whose functions store their arguments, or use them only through their operators."""
+"""They store their arguments, or use them only through their operators."""
 _MAKERS = frozenset(
     {np.array, np.copy, np.zeros, np.ones, np.empty, np.full, np.ndarray.copy, np.ndarray.flatten}
     | {np.zeros_like, np.ones_like, np.empty_like, np.full_like}
 )
 """Their result is a new array, into which the environment may write columns."""
 _NUMPY_CALLABLES = (np.ufunc, type(np.sum))
-_MEMOIZED = type(functools.cache(len))
 _ITERABLES = (list, tuple, deque, GeneratorType, BatchArray)
 
 
@@ -78,18 +91,40 @@ def callee(function: Any) -> Any:
         return _method_of_builtin(function)
     if kind is MethodType and type(function.__self__) is UntrackedValue:
         return functools.partial(_call_untracked, function)
+    if kind is functools.partial and not _is_ours(function.func):
+        return functools.partial(callee(function.func), *function.args, **function.keywords)
     inner = function.__func__ if kind is MethodType else function
-    if (type(inner) is FunctionType or issubclass(kind, type)) and takes_stand_ins(inner):
+    if takes_stand_ins(_code_of(inner)):
         return function
-    if type(inner) is _MEMOIZED:
+    if type(inner) in (MEMOIZED, PrivateCache):
         return functools.partial(_call_memoized, function)
     if kind in _NUMPY_CALLABLES or _is_numpys(function):
         return functools.partial(_call_numpy, function)
     if kind is BuiltinFunctionType and function.__module__ == "math":
         return functools.partial(_call_math, function)
-    if kind in (FunctionType, BuiltinFunctionType, type) and function.__module__ in _ONLY_PASS_ON:
+    if kind in (FunctionType, BuiltinFunctionType, type) and function in _PASS_ON:
         return lenient(function)
     return functools.partial(_call_foreign, function)
+
+
+def _code_of(called: Any) -> Any:
+    """Return a function or a class itself, and the `__call__` of any other object."""
+    kind = type(called)
+    return called if kind is FunctionType or issubclass(kind, type) else kind.__call__
+
+
+def _is_ours(function: Any) -> bool:
+    return type(function) is FunctionType and frames.is_ours(function.__code__)
+
+
+def _applying(function: Function) -> Function:
+    """Return a built-in that calls its first argument as the twin itself would."""
+    return lambda first, /, *rest, **named: function(callee(first) if callable(first) else first, *rest, **named)
+
+
+def _with_key(named: dict[str, Any]) -> dict[str, Any]:
+    """Return keyword arguments whose `key` is called as the twin itself would call it."""
+    return named | {"key": callee(named["key"])} if callable(named.get("key")) else named
 
 
 def _is_numpys(function: Any) -> bool:
@@ -111,21 +146,37 @@ def _method_of_builtin(method: BuiltinFunctionType) -> Function:
 
 def _call_foreign(function: Function, /, *arguments: Any, **named: Any) -> Any:
     """Call with real arguments. Code that has no twin might test a stand-in with `is`."""
-    return function(*pinned(arguments), **{name: pinned(x) for name, x in named.items()})
+    return function(*map(_real, arguments), **{name: _real(x) for name, x in named.items()})
+
+
+def _real(value: Any) -> Any:
+    """Return a value with no column in it, however deep. A list or a dict stays itself."""
+    if (kind := type(value := pinned(value))) is TableList:
+        value.part_rows()
+    if (kind is list or kind is dict) and _holds_a_column(value):
+        for key, part in list(value.items() if kind is dict else enumerate(value)):
+            if type(part) is not BatchArray:
+                value[key] = pinned(part)
+    if _holds_a_column(value):
+        leave("another library is given an object that holds a column")
+    return value
+
+
+def _holds_a_column(value: Any) -> bool:
+    return not BATCHED.isdisjoint(map(type, substitutes_in(value, ())))
 
 
 def _call_memoized(function: Any, /, *arguments: Any, **named: Any) -> Any:
     """Call a function with a cache from outside the run, so that it makes no stand-in to keep."""
     arguments, named = pinned(arguments), {name: pinned(x) for name, x in named.items()}
+    if type(function) is MethodType:
+        function, arguments = function.__func__, (function.__self__, *arguments)
+    unwrapped = function if type(function) is PrivateCache else function.__wrapped__
     run, running.run = running.run, None
     try:
-        result = function(*arguments, **named)
+        return unwrapped(*arguments, **named)
     finally:
         running.run = run
-    if has_stand_in(result):  # It has read one from an attribute.
-        function.cache_clear()
-        leave("a function with a cache reads the state")
-    return result
 
 
 def _call_untracked(method: Function, /, *arguments: Any, **named: Any) -> Any:
@@ -137,7 +188,10 @@ def _call_numpy(function: Function, /, *arguments: Any, **named: Any) -> Any:
     given = (arguments, named)
     if has_stand_in(given) and is_data(given) and "out" not in named:
         return call_numpy(function, arguments, named)
-    result = function(*arguments, **named)
+    if has_stand_in(given) and "out" not in named and UntrackedValue not in map(type, arguments):
+        result = _call_foreign(function, *arguments, **named)
+    else:
+        result = function(*arguments, **named)
     is_new = function in _MAKERS and "copy" not in named
     return made_batched(result) if is_new else result
 
@@ -177,7 +231,7 @@ def _of_one(function: Function, batched: Function) -> Function:
 def _extreme(function: Function, beats: Function) -> Function:
     def call(*arguments: Any, **named: Any) -> Any:
         if named or not arguments or (len(arguments) == 1 and type(arguments[0]) not in _ITERABLES):
-            return lenient(function)(*arguments, **named)
+            return lenient(function)(*arguments, **_with_key(named))
         items = list(arguments[0]) if len(arguments) == 1 else arguments
         if BatchNumber not in map(type, items) or not all(map(is_number, items)):
             return function(items)
@@ -215,16 +269,11 @@ def _sum(items: Any, /, *start: Any, **named: Any) -> Any:
 
 def _sorted(items: Any, /, **named: Any) -> Any:
     is_numbers = type(items) in (list, tuple) and all(map(is_number, items))
-    return (_pure(sorted) if is_numbers else sorted)(items, **named)
+    return (_pure(sorted) if is_numbers else sorted)(items, **_with_key(named))
 
 
 def _has_attribute(owner: Any, name: str) -> bool:
     return lenient(hasattr)(in_row(owner, 0) if type(owner) in BATCHED else owner, name)
-
-
-def _map(function: Any, *iterables: Any, **named: Any) -> Any:
-    is_known = type(function) in (BuiltinFunctionType, type) and function in BUILTINS
-    return map(BUILTINS[function] if is_known else function, *iterables, **named)
 
 
 def _type(*arguments: Any, **named: Any) -> Any:
@@ -252,6 +301,6 @@ BUILTINS: dict[Any, Function] = {
     sum: _sum,
     sorted: _sorted,
     hasattr: _has_attribute,
-    map: _map,
+    **{function: _applying(function) for function in (map, filter, functools.reduce)},
     id: _identity,
 }

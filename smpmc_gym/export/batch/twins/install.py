@@ -16,6 +16,7 @@ import functools
 import itertools
 import linecache
 import warnings
+from collections import deque
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
 from types import BuiltinFunctionType, CodeType, FunctionType, ModuleType
@@ -23,7 +24,7 @@ from typing import Any
 
 import numpy as np
 
-from smpmc_gym.envs.user_code import is_users, nested_code
+from smpmc_gym.envs.user_code import is_users, nested_code, reached_by_name
 from smpmc_gym.export.batch.twins import calls
 from smpmc_gym.export.batch.twins.helpers import HELPERS
 from smpmc_gym.export.batch.twins.syntax import HELPER, LATER, Rewriter
@@ -35,6 +36,7 @@ _MAY_IMPORT = (ast.Import, ast.ImportFrom, ast.Try, ast.If, ast.With)
 _TOY_TEXT = "gymnasium.envs.toy_text."
 """The environments that Gymnasium ships are written as a user's are."""
 _FOR_DATACLASSES = "__create_fn__"
+_STORING = (object, tuple, list, dict, set, deque, BaseException, Exception)
 
 
 class Twins:
@@ -44,6 +46,7 @@ class Twins:
         self._packages = packages
         self._of_code: dict[int, tuple[CodeType, CodeType | None]] = {}
         self._made: set[int] = set()
+        self._reach: dict[FunctionType, list[FunctionType]] = {}
         self._users: dict[str | None, bool] = {}
         self._patches = Patches()
 
@@ -57,11 +60,33 @@ class Twins:
     def adopt(self, called: Any) -> bool:
         """Whether a function or a class may be given stand-ins. A function gets its twin now."""
         if type(called) is not FunctionType:
-            return self._is_users(called.__module__)
+            is_own = issubclass(type(called), type) and self._is_users(called.__module__)
+            return is_own and all(map(self._is_open, called.__mro__))
         if id(called.__code__) in self._made:
             return True
-        module = called.__globals__.get("__name__")
-        return self._is_users(module) and self._install(called, called.__code__)
+        if not self._is_users(called.__globals__.get("__name__")):
+            return False
+        waiting = [f for f in self._reached(called) if id(f.__code__) not in self._made]
+        return all([self._install(function, function.__code__) for function in waiting])  # noqa: C419
+
+    def _is_open(self, cls: type) -> bool:
+        """Whether the constructor of a class only runs the user's code, or stores its arguments."""
+        return (
+            self._is_users(cls.__module__)
+            or cls in _STORING
+            or not {"__new__", "__init__"} & {*vars(cls)}
+        )
+
+    def _reached(self, function: FunctionType) -> list[FunctionType]:
+        """Return a function and the user's others that it may run, as a property or a `key`."""
+        if function not in self._reach:
+            found = reached_by_name([function], self._packages).values()
+            self._reach[function] = [
+                other
+                for other in found
+                if type(other) is FunctionType and self._is_users(other.__globals__.get("__name__"))
+            ]
+        return self._reach[function]
 
     def _is_users(self, module: str | None) -> bool:
         if module not in self._users:
