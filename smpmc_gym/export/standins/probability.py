@@ -111,7 +111,7 @@ class Probability(StandIn):
         doubles = self.doubles and applied(function, *map(_doubles_of, operands))
         if active.in_arrays is not None and any(map(is_unsure, operands)):
             active.in_arrays.add(term)
-        return stand_in(term, type(real), doubles)
+        return stand_in(term, real.__class__, doubles)
 
     def _refuse_if_narrow(self, real: Any) -> None:
         if type(real) not in _DOUBLES:

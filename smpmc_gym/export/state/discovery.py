@@ -349,7 +349,7 @@ class StateFinder:
             if type(value) in CONTAINERS or _is_proxy(value):
                 return False
             if type(value) is MEMOIZED and is_users(value.__module__, self.packages):
-                other = PrivateCache(value, lambda: self.barrier.clears_caches)
+                other: Any = PrivateCache(value, lambda: self.barrier.clears_caches)
                 self._visit([other], "")
             elif (other := replacement_for(value) or self._tripwire_for(value)) is None:
                 return False

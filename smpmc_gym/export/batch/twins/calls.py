@@ -119,7 +119,9 @@ def _is_ours(function: Any) -> bool:
 
 def _applying(function: Function) -> Function:
     """Return a built-in that calls its first argument as the twin itself would."""
-    return lambda first, /, *rest, **named: function(callee(first) if callable(first) else first, *rest, **named)
+    return lambda first, /, *rest, **named: function(
+        callee(first) if callable(first) else first, *rest, **named
+    )
 
 
 def _with_key(named: dict[str, Any]) -> dict[str, Any]:
