@@ -149,6 +149,16 @@ def test_a_loaded_tree_needs_its_own_function(tmp_path):
     assert [module["policy_act"]([value, 0]) for value in (0.05, 0.06)] == [0, 1]
 
 
+def test_a_function_may_give_an_infinity(tmp_path):
+    def gap(observation):
+        return {"gap": np.inf if observation[0] < 1 else 0.5}
+
+    policy_of(Split(0, 2, Leaf(0), Leaf(1)), observed_interface("CartPole-v1", gap)).save(
+        tmp_path / "p"
+    )
+    assert sg.load(tmp_path / "p", gap).predict([[0, 0, 0, 0], [2, 0, 0, 0]])[0].tolist() == [1, 0]
+
+
 def test_a_sampled_claim_never_reads_as_a_proof(tmp_path):
     policy = policy_of(Split(2, 0, Leaf(0), Leaf(1)), observed_interface("CartPole-v1"))
     assert str(policy.certificate) == (

@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import functools
 import itertools
+import math
 import random
 from collections.abc import Callable, Iterator
 from contextlib import closing
@@ -119,5 +120,7 @@ def _interface(description: Description, keys: list[Key], features: Features | N
     names, table = None, {}
     for key in keys[:_KEPT_OBSERVATIONS]:
         names, table[key] = call_features(features, bare.observation(key), names, real=True)
+    # A file holds no infinity.
+    table = {k: row for k, row in table.items() if not {math.inf, -math.inf} & {*k, *row}}
     columns = tuple(map(Feature, names or ()))
     return replace(bare, columns=columns, user_features=UserFeatures(table, features)).over_reals()

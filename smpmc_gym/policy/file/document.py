@@ -6,6 +6,7 @@ import json
 import math
 import reprlib
 from collections import Counter
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -135,10 +136,12 @@ class Field:
             raise ValueError(f"{self.place} must have {span} entries, not {length:,}.")
         return self.value
 
-    def check_size(self, mebibytes: int, *, but: str | None = None) -> None:
-        """Limit an object, `but` for one entry, where reading it costs much more than parsing."""
+    def check_size(self, mebibytes: int, *, but: Collection[str] = ()) -> None:
+        """Limit an object, `but` for some entries, where reading it costs much more than parsing."""
         entries = self._of_type(dict, "an object").items()
-        text = json.dumps([value for name, value in entries if name != but], separators=(",", ":"))
+        text = json.dumps(
+            [value for name, value in entries if name not in but], separators=(",", ":")
+        )
         if len(text) > mebibytes * 2**20:
             raise ValueError(f"{self.place} is larger than {mebibytes} MiB, which is the limit.")
 

@@ -38,6 +38,7 @@ FORMAT = "smpmc-gym policy"
 NEWEST_VERSION = 3
 MAX_NOTES = 1_000
 MAX_MEMORY = 100_000
+MAX_FEATURES = 200_000
 MAX_INTERFACE_MIB = 4
 
 _COVERED = (
@@ -114,7 +115,8 @@ def _read_policy(document: Field) -> PolicyRecord:
 
 
 def _read_parts(document: Field) -> PolicyRecord:
-    document["interface"].check_size(MAX_INTERFACE_MIB, but="feature_table")
+    document["interface"].check_size(MAX_INTERFACE_MIB, but=("features", "feature_table"))
+    document["interface"]["features"].values(0, MAX_FEATURES)
     interface = Interface.from_data(document["interface"].value)
     memory = document["memory"].integer(1, MAX_MEMORY)
     counts = RuleLimits(len(interface.feature_names), len(interface.actions), memory)
