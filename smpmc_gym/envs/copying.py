@@ -112,6 +112,8 @@ class _Pickler(pickle.Pickler):
             return self._function(value)
         if cls is MethodType:
             return MethodType, (value.__func__, value.__self__)
+        if cls is np.ndarray and (under := kinds.buffer_under(value)) is not None:
+            return np.ndarray, (value.shape, value.dtype, *under, value.strides)
         if cls is np.ndarray and type(base := value.base) is np.ndarray and base.flags.forc:
             layout = value.shape, value.dtype, value.ctypes.data - base.ctypes.data, value.strides
             return (_view, (base, *layout)) if value.dtype != object else NotImplemented

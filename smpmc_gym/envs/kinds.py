@@ -140,7 +140,7 @@ def _cache_names(cls: type) -> frozenset[str]:
 
 def package_of(cls: type) -> str:
     """Return the package that a class or a function is from."""
-    return str(cls.__module__).partition(".")[0]
+    return str(getattr(cls, "__module__", "")).partition(".")[0]
 
 
 def dict_class(mapping: object) -> Any:
@@ -189,6 +189,16 @@ def _restore_dict(mapping: dict[Any, Any], saved: dict[Any, Any]) -> None:
 def _dict_differs(mapping: dict[Any, Any], saved: dict[Any, Any]) -> bool:
     cls = dict_class(mapping)
     return _items_differ([*cls.keys(mapping), *cls.values(mapping)], [*saved, *saved.values()])
+
+
+def buffer_under(view: Any) -> tuple[Any, int] | None:
+    """Return the object of the kind `BUFFER` that an array is a view of, and its offset there."""
+    base = view.base
+    while isinstance(base, np.ndarray | memoryview):
+        base = base.obj if isinstance(base, memoryview) else base.base
+    if base is None or kind_of(base) is not BUFFER:
+        return None
+    return base, view.ctypes.data - np.frombuffer(base, np.uint8).ctypes.data
 
 
 def _restore_buffer(buffer: Any, saved: bytes) -> None:

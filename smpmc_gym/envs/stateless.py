@@ -33,6 +33,7 @@ _FEW_ITEMS, _FIRST_CALLS, _PAUSE = 1_000, 8, 20
 """Up to so many items are compared at each call. More get 1/20 of the time, after a start."""
 _CHANGING = (set(dir(list)) | set(dir(dict)) | set(dir(set))) - {*dir(tuple), *dir(frozenset)}
 _WRITES = _CHANGING - {"get", "items", "keys", "values"}
+_LOOK_UP_NAMES = frozenset({"getattr", "hasattr", "vars", "globals", "__dict__"})
 _STORES = re.compile(r"(STORE|DELETE)_(ATTR|SUBSCR|SLICE|GLOBAL|DEREF)|BINARY_OP:\S+=$")
 _ONLY_ADDS = re.compile(
     r"LOAD_(METHOD|ATTR):(append|add|extend) "
@@ -127,8 +128,8 @@ class _Watch:
         for place in changed:
             if names:
                 place.undo()
-            elif isinstance(place, Contents):  # A log would cost more with each call.
-                self._busy.remove(place)
+            elif isinstance(place, Contents) and self._n_checks > 1:
+                self._busy.remove(place)  # A log or a cache would cost more with each call.
         return names[0] if names else None
 
     def _state_in(self, place: Record | Contents) -> list[str]:
@@ -141,7 +142,7 @@ class _Watch:
         else:
             names = [*self._names_of(owner)] or [""]
         if id(owner) not in self._of_libraries:
-            names = [name for name in names if not (name and self._is_only_added_to(name))]
+            names = [name for name in names if not (name and self._is_never_read(name, place))]
         elif self._n_checks == 1 or any("cache" in name for name in names):
             return []
         elif isinstance(place, Record):
@@ -166,9 +167,10 @@ class _Watch:
             if any(part is container for part in kinds.kind_of(value).children(value)):
                 yield ""
 
-    def _is_only_added_to(self, name: str) -> bool:
+    def _is_never_read(self, name: str, place: Record | Contents) -> bool:
+        """Whether code only assigns a name or adds to it. A container must have changed that way."""
         uses = [rest for f in self._functions for rest in _after_loads(f.__code__, name)]
-        return bool(uses) and all(map(_ONLY_ADDS.match, uses))
+        return (bool(uses) or isinstance(place, Record)) and all(map(_ONLY_ADDS.match, uses))
 
 
 class _Progress(Contents):
@@ -230,7 +232,9 @@ def _words(code: CodeType) -> list[str]:
 def _after_loads(code: CodeType, name: str) -> list[str]:
     """Return the instructions that follow each load of a variable or an attribute."""
     words = [word for inner in user_code.nested_code(code) for word in _words(inner)]
-    loads = [f"LOAD_{source}:{name:.40}" for source in ("GLOBAL", "DEREF", "ATTR", "CONST")]
+    by_string = any(word.partition(":")[2] in _LOOK_UP_NAMES for word in words)
+    sources = ["GLOBAL", "DEREF", "ATTR", "METHOD", *["CONST"] * by_string]
+    loads = [f"LOAD_{source}:{name:.40}" for source in sources]
     return [" ".join(words[at + 1 : at + 9]) for at, word in enumerate(words) if word in loads]
 
 

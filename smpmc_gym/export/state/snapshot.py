@@ -160,6 +160,9 @@ class Freezer:
     def _array(self, array: Any, path: str) -> Frozen:
         if array.dtype == object:
             return (_objects, array.shape, self.value(tuple(array.flat), path))
+        if array.base is not None and (under := kinds.buffer_under(array)) is not None:
+            layout = (array.shape, array.dtype, under[1], array.strides)
+            return (_view, self.value(under[0], path), *layout)
         # Only a view whose base has other holders needs to stay a view.
         if type(array.base) is not np.ndarray or sys.getrefcount(array.base) <= 2:
             return (thaw_array, array.dtype, array.shape, array.tobytes())
