@@ -11,7 +11,7 @@ Trail: TypeAlias = list[tuple[Probe, Hashable, Hashable]]
 """The probes of one run, each with its argument and its answer."""
 
 
-class Rules(Protocol):
+class ProbedState(Protocol):
     """An adapter's state that `step` can read and change only through probes."""
 
     trails: list[Trail] | None
@@ -50,7 +50,7 @@ class Adapter:
 
     _saved: Collection[str] = ()
     """The attributes that `save` stands for, if not all. Export finds the state in the others."""
-    _rules: Rules | None = None
+    _rules: ProbedState | None = None
 
     def _prepare(self, env: Any, host: Host) -> None:
         """Change an environment that export has made for itself, before it is watched."""

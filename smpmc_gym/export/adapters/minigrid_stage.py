@@ -28,7 +28,7 @@ _MAY_READ = ("minigrid.", "smpmc_gym.export.")
 
 
 class Stage:
-    """Holds the world of the present run. It offers `Rules`."""
+    """Holds the world of the present run. It offers `ProbedState`."""
 
     def __init__(self, level: type[MiniGridEnv], worlds: Worlds, host: Host) -> None:
         self.trails: list[Trail] | None = None

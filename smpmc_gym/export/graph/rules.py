@@ -1,6 +1,6 @@
 """Replay a step once for all the states in which it reads the same things.
 
-An adapter with `Rules` lets `step` see its part of the state only through probes. So a run is
+An adapter with `ProbedState` lets `step` see its part of the state only through probes. So a run is
 decided by the other attributes, the action, and the answers of its probes in their order. Each
 replay adds that trail to a tree of questions, whose leaf is the branch that was logged. In another
 state the same probes are asked, and if their answers lead to a leaf, no replay is needed. What an
@@ -12,7 +12,7 @@ from __future__ import annotations
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
-from smpmc_gym.export.adapters.base import Probe, Rules, Trail
+from smpmc_gym.export.adapters.base import Probe, ProbedState, Trail
 from smpmc_gym.export.graph.clock import Timing
 from smpmc_gym.export.graph.log import Branch, ChoiceLog, Nodes
 from smpmc_gym.export.replay.runner import StateHead
@@ -47,7 +47,12 @@ class RuleFollower:
     """Logs choices from the trails of earlier replays, and calls `replay` for the others."""
 
     def __init__(
-        self, rules: Rules, nodes: Nodes, logs: Sequence[ChoiceLog], scorer: Scorer, timing: Timing
+        self,
+        rules: ProbedState,
+        nodes: Nodes,
+        logs: Sequence[ChoiceLog],
+        scorer: Scorer,
+        timing: Timing,
     ) -> None:
         self._rules, self._nodes, self._logs = rules, nodes, logs
         self._scorer, self._timing = scorer, timing
@@ -140,7 +145,7 @@ def _graft(tree: _Tree, action: int, trail: Trail, leaf: _Leaf) -> None:
     tree.setdefault(answer, leaf)
 
 
-def _watched_steps(rules: Rules, look: Probe, feature: Probe) -> type[Step]:
+def _watched_steps(rules: ProbedState, look: Probe, feature: Probe) -> type[Step]:
     """Return a class of steps that probe for whatever is read of their observation."""
 
     class Features(Mapping[str, Any]):

@@ -14,7 +14,7 @@ import numpy as np
 from smpmc_gym._deadline import Deadline
 from smpmc_gym.envs.instances import ResetArguments, layers, own_copy
 from smpmc_gym.envs.masks import allows, read_mask
-from smpmc_gym.export.adapters.base import Adapter, Host, Rules, saves_state
+from smpmc_gym.export.adapters.base import Adapter, Host, ProbedState, saves_state
 from smpmc_gym.export.adapters.registry import adapter_for
 from smpmc_gym.export.job import ExportJob, MustPart
 from smpmc_gym.export.replay import exceptions
@@ -113,7 +113,7 @@ class Runner:
         self.has_clock = bool(self.schema.clocks)
 
     @property
-    def rules(self) -> Rules | None:
+    def rules(self) -> ProbedState | None:
         """The adapter's rules, if no wrapper has a say in a step."""
         return self._adapter._rules if self._adapter and self._shortcuts.bypass_all else None
 
