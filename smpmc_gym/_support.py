@@ -16,6 +16,8 @@ class Use(enum.Enum):
     SIZE = enum.auto()
     MEMORY = enum.auto()
     MEAN = enum.auto()
+    REGRET = enum.auto()
+    TEMPLATE = enum.auto()
     RANGE = enum.auto()
     DECISION_CONSTRAINT = enum.auto()
     FORMULA_ON_VARIANTS = enum.auto()
@@ -31,6 +33,11 @@ _CHAINS = "A family of chains has holes to fill, not actions to take, so it can 
 
 _CLASHES = {
     (Use.TABLE, Use.SIZE): "max_nodes and max_depth limit a tree. Leave them out with tree=False.",
+    (Use.TABLE, Use.TEMPLATE): "A template is a tree. Leave it out with tree=False.",
+    (Use.REGRET, Use.RANGE): (
+        'over="regret" needs the best value of each variant, and {1} has a Range, with no end of '
+        "them. List some values instead."
+    ),
     (Use.MEAN, Use.RANGE): (
         'over="mean" cannot take a Range, as {1} has: a range says nothing of how likely its '
         "values are. List some values instead."

@@ -118,6 +118,8 @@ class Checked(Generic[R, E]):
         """
         relaxation, solution = self.searched.relaxation, self.searched.solution
         problem, value, is_near = relaxation.problem, self.evidence.value, relaxation.is_near
+        if problem.has_one_tree and is_near is _is_same:  # Its value is exact, and it has no rival.
+            return Claims(value, optimal=True, minimal=True)
         if solution is None or relaxation.fit is Fit.GUESS:
             bound = _trivial_bound(problem)
             return Claims(bound, optimal=is_near(bound, value), minimal=False)
@@ -207,7 +209,7 @@ class Source(ABC, Generic[R, E]):
         rounds: Rounds[R, E] = Rounds()
         with suppress(OutOfTime):
             self._round(rounds)
-            while self.refine(rounds):
+            while self.call.effort.remaining and self.refine(rounds):
                 self._round(rounds)
         return rounds
 

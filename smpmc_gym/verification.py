@@ -27,7 +27,7 @@ from smpmc_gym.policy.features import Features
 from smpmc_gym.sources.request import Request
 
 if TYPE_CHECKING:
-    from smpmc_gym.evaluation.chains import Asking
+    from smpmc_gym.evaluation.chains import Asking, Chains
 
 _PASS_AGAIN = "A file holds no functions. To check the side conditions, pass them as constraints=."
 
@@ -50,6 +50,7 @@ def verify(
     `.value` is the worst of them, and `.mean` their mean. With a `Range`, `.value` is a bound that
     is proved for every point, and `.values` and `.mean` are of some points. A `Reach` counts as a
     goal, so its worst value is the lowest. For a risk, read `.highest`, or pass it as a constraint.
+    Given a `Model`, `.regret` is the most by which a variant falls short of its own best value.
 
     Args:
         agent: A policy, anything with Stable-Baselines3's `predict`, whose `state` is followed, or
@@ -170,7 +171,18 @@ def _verified(
         constraints=tuple(each.value for each in others),
         conditions=tuple(map(repr, sides)),
         met=tuple(each.is_met for each in others),
+        regret=None if setting.held is None else _regret(own, asking.max_variants, call),
     )
+
+
+def _regret(chains: Chains, max_variants: int, call: Call) -> float | None:
+    from smpmc_gym.sources.regret import regrets
+
+    family = chains.model.family
+    if family.ranges or family.size > max_variants:
+        return None
+    variants = list(family.assignments())
+    return float(regrets(chains.model.mdp, variants, chains.values(variants), call.deadline).max())
 
 
 def _request(agent: Agent, setting: Setting, sides: list[SideCondition]) -> Request:

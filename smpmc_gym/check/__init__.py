@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from smpmc_gym._deadline import Deadline
@@ -59,3 +61,17 @@ def variant_values(
         parts = ((assignment, form.restrict(space.variant(assignment))) for assignment in wanted)
     values = {assignment: normal_form.sign(mdp) * part.bound() + 0.0 for assignment, part in parts}
     return [values[assignment] for assignment in wanted]
+
+
+def oracle_values(
+    mdp: ColoredMDP, assignments: Sequence[Sequence[int]], deadline: Deadline | None = None
+) -> list[float]:
+    """Return `variant_values` for a controller that keeps to the masks.
+
+    A masked choice ends the episode for nothing, which would be a way out of any cost.
+    """
+    if len(mdp.masked_branches) and not mdp.measure.is_probability:
+        reward = mdp.reward.copy()
+        reward[mdp.masked_branches] = -math.inf if mdp.measure.maximize else math.inf
+        mdp = replace(mdp, reward=reward)
+    return variant_values(mdp, assignments, deadline)

@@ -12,6 +12,8 @@ from smpmc_gym.check.jit import LIMIT, SPENT
 
 R = TypeVar("R")
 
+SECOND = 1_000_000_000
+"""The work of about one second, which is one unit of a call's effort."""
 CALL = 15_000
 """The work of getting from Python into a few kernels and back."""
 

@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import Any
 
 import smpmc_gym as sg
+from smpmc_gym._text import read_text
 from smpmc_gym.cli.inputs import (
     check_variants,
     given,
@@ -150,7 +151,9 @@ def _warn_of_chosen_variant(folder: Path) -> None:
 
 def _synthesis_options(args: Namespace) -> dict[str, Any]:
     options = given(args, "max_nodes", "max_depth", "threshold", "tolerance", "memory", *_SEARCH)
-    options |= given(args, "over") | {"constraints": read_constraints(args)}
+    options |= given(args, "over", "effort") | {"constraints": read_constraints(args)}
+    if "template" in args:
+        options["template"] = read_text(Path(args.template))
     if "start" in args:
         options["start"] = read_agent("--start", args.start)
     return options | {"objective": read_objective(args), "features": read_features(args)}

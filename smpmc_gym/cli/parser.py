@@ -124,7 +124,10 @@ def _policy(parser: ArgumentParser) -> None:
     flag("--tolerance", "R", values.share, "the share of value to give for size (default: 0.01)")
     flag("--memory", "K", values.whole(1), "states of the controller (default: 1)")
     flag("--forbid", "ACTION", str, "an action never to take, by name or number", action="append")
-    flag("--over", "HOW", str, "worst variant (the default), or mean", choices=("worst", "mean"))
+    text = "worst variant (the default), mean, or largest regret"
+    flag("--over", "HOW", str, text, choices=("worst", "mean", "regret"))
+    flag("--template", "FILE", str, "a tree as it prints, with ? for each subtree to fill in")
+    _section(parser, "search")("--effort", "E", values.number, "counted work, about E seconds")
     flag("--start", "AGENT", str, "to start from: a saved policy, or FILE.py:NAME of any agent")
 
 

@@ -6,13 +6,13 @@ import math
 import warnings
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from statistics import fmean
 
 from smpmc_gym._call import Call
 from smpmc_gym._deadline import Deadline
-from smpmc_gym.check import variant_values
+from smpmc_gym.check import oracle_values
 from smpmc_gym.comparison.baselines.masking import Shield, UniformAmongAllowed
 from smpmc_gym.comparison.plan import Plan
 from smpmc_gym.comparison.standings import Score, Span
@@ -24,12 +24,9 @@ from smpmc_gym.evaluation.product import product
 from smpmc_gym.evaluation.reports import Evaluation
 from smpmc_gym.evaluation.rollouts import evaluate
 from smpmc_gym.evaluation.setting import Setting
-from smpmc_gym.model.mdp import ColoredMDP
 from smpmc_gym.policy.certificate import ByVariant
 
 MOST_VARIANTS = 1_000
-
-_MASK_PENALTY = 1e9
 
 
 @dataclass(frozen=True)
@@ -54,7 +51,7 @@ class Evaluator:
     def of_oracle(self) -> Score:
         """Return the best value in each variant, with the state and the clock in view."""
         model, variants = self.setting.model, self.setting.variants(MOST_VARIANTS)
-        best = variant_values(_masks_penalized(model.mdp), list(map(model.assignment, variants)))
+        best = oracle_values(model.mdp, list(map(model.assignment, variants)))
         worst = min(best) if self.setting.maximize else max(best)
         return _exact(Summary(worst, fmean(best), ByVariant(zip(variants, best, strict=True))))
 
@@ -83,15 +80,6 @@ class Evaluator:
         }
         options |= {"episodes": self.plan.episodes, "seed": self.plan.seed}
         return _estimated(evaluate(agent, setting.family, setting.objective, **options))
-
-
-def _masks_penalized(mdp: ColoredMDP) -> ColoredMDP:
-    """A masked choice ends the episode for nothing, which would be a way out of any cost."""
-    if not len(mdp.masked_branches) or mdp.measure.is_probability:
-        return mdp
-    reward, sign = mdp.reward.copy(), -1 if mdp.measure.maximize else 1
-    reward[mdp.masked_branches] = sign * _MASK_PENALTY * mdp.typical_reward
-    return replace(mdp, reward=reward)
 
 
 def _exact(result: Summary) -> Score:

@@ -122,6 +122,12 @@ class Verification(Report):
     met: tuple[bool | None, ...] = ()
     """Whether each of them is met. None, with the value NaN, where it could not be checked."""
 
+    regret: float | None = None
+    """The most by which a variant falls short of its own best value.
+
+    None unless a `Model` was given, with no `Range` and at most `max_variants` variants.
+    """
+
     @property
     def holds(self) -> bool | None:
         """Whether all side conditions are met. None if none fails, but one is not checked."""
@@ -138,6 +144,7 @@ class Verification(Report):
         data = {**worst, "mean": self.mean, "n_variants": self.n_variants, "values": self.records()}
         checked = [None if math.isnan(value) else value for value in self.constraints]
         data |= {"lowest": self.lowest, "highest": self.highest, "notes": self.notes}
+        data |= {} if self.regret is None else {"regret": self.regret}
         data |= {"constraints": checked, "conditions": self.conditions, "holds": self.holds}
         return data | ({"curves": dict(self.curves)} if self.curves else {})
 

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, fields
-from typing import Any, ClassVar, Literal, NamedTuple, Self, TypeAlias
+from typing import Any, ClassVar, Literal, NamedTuple, Self, TypeAlias, cast, get_args
 
 from smpmc_gym._arguments import real_number
 from smpmc_gym.model.objectives import Objective, Reach
 
-Over: TypeAlias = Literal["worst", "mean"]
+Over: TypeAlias = Literal["worst", "mean", "regret"]
 
 
 @dataclass(frozen=True, repr=False)
@@ -17,7 +17,7 @@ class SideCondition:
 
     objective: Objective
     value: float
-    over: Over = "worst"
+    over: Literal["worst", "mean"] = "worst"
     is_floor: ClassVar[bool]
 
     def __post_init__(self) -> None:
@@ -27,7 +27,8 @@ class SideCondition:
                 f"not {self.objective!r}."
             )
         object.__setattr__(self, "value", _limit("value", self.value, self.objective))
-        read_over(self.over)
+        if not isinstance(self.over, str) or self.over not in ("worst", "mean"):
+            raise ValueError(f'over must be "worst" or "mean", not {self.over!r}.')
 
     def __repr__(self) -> str:
         over = ', over="mean"' if self.over == "mean" else ""
@@ -91,9 +92,9 @@ def _unpickled(data: bytes) -> SideConditions:
 
 def read_over(over: object) -> Over:
     """Check an `over` argument."""
-    if not isinstance(over, str) or over not in ("worst", "mean"):
-        raise ValueError(f'over must be "worst" or "mean", not {over!r}.')
-    return "mean" if over == "mean" else "worst"
+    if not isinstance(over, str) or over not in get_args(Over):
+        raise ValueError(f'over must be "worst" or "mean" or "regret", not {over!r}.')
+    return cast("Over", str(over))
 
 
 def read_threshold(threshold: object, objective: Objective) -> float | None:

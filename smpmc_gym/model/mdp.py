@@ -135,7 +135,7 @@ class ColoredMDP:
         return float(min(sizes.max(), 1000 * np.sort(sample)[(len(sample) - 1) // 2]))
 
     def levels(self, is_enabled: Bools | None = None) -> Iterator[Ints]:
-        """Yield the branches of the start, then those of the states that one step first reaches, and so on."""
+        """Yield the branches of the states that are first reached, for each number of steps."""
         states, seen = np.array([START]), np.zeros(self.n_states + 1, np.bool_)
         seen[END] = True
         while len(states):

@@ -14,7 +14,7 @@ from typing import NamedTuple, SupportsIndex, TypeAlias
 import numpy as np
 
 from smpmc_gym.model.mdp import NONE, Bools, ColoredMDP, Floats, Ints, Measure
-from smpmc_gym.model.tree import HOLE, Longs, Node, Tree
+from smpmc_gym.model.tree import HOLE, Longs, Node, Tree, has_holes
 
 Box: TypeAlias = Bools
 
@@ -160,6 +160,11 @@ class Problem:
     def has_size(self) -> bool:
         """Whether the tree has a limit on its nodes or its depth."""
         return self.max_nodes is not None or self.max_depth is not None
+
+    @property
+    def has_one_tree(self) -> bool:
+        """Whether the template leaves nothing open."""
+        return self.tree and not has_holes(self.template)
 
     @property
     def has_horizon(self) -> bool:

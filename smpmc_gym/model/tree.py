@@ -115,6 +115,11 @@ def filled(template: Node, subtrees: Iterator[Node]) -> Node:
     return template._replace(left=left, right=filled(template.right, subtrees))
 
 
+def has_holes(template: Node) -> bool:
+    """Return whether a template leaves anything open."""
+    return any(leaf == HOLE for leaf, _ in leaves_of(template))
+
+
 def leaves_of(node: Node, depth: int = 0) -> Iterator[tuple[Leaf, int]]:
     """Yield the leaves of a nested tree from left to right, each with the tests above it."""
     if isinstance(node, Leaf):

@@ -21,13 +21,13 @@ from typing import NamedTuple
 import numpy as np
 
 from smpmc_gym.model.tree import HOLE, Leaf, Longs, Node, Split
-from smpmc_gym.policy.features import DIFFERENCE_DECIMALS, Feature
+from smpmc_gym.policy.features import DIFFERENCE_DECIMALS, NONE_WORD, Feature
 from smpmc_gym.policy.interface import Interface
 from smpmc_gym.policy.text import printable, shortened
 
 _MOST_NODES, _MOST_DEPTH, _MOST_NAMED = 100_000, 200, 40
 _LARGEST = 2**62
-_COMPARISONS: dict[str, Callable[[int, int], bool]] = {
+_COMPARISONS: dict[str, Callable[[float, float], bool]] = {
     "<=": operator.le,
     ">=": operator.ge,
     "==": operator.eq,
@@ -262,7 +262,8 @@ class _Names:
         """Return the values that have a name, by how they print."""
         column = self._columns[feature]
         values = column.levels or range(len(column.categories or ()))
-        return {printable(column.value_words(n)).strip(): value for n, value in enumerate(values)}
+        words = {printable(column.value_words(n)).strip(): value for n, value in enumerate(values)}
+        return words if column.subject is None else {NONE_WORD: 0} | words
 
     def _value(self, line: _Line, feature: int, word: str) -> float | str:
         column, words = self._columns[feature], self._words(feature)
@@ -378,7 +379,10 @@ class _Expansion:
         if test.relation in _COMPARISONS:
             holds = {p: _COMPARISONS[test.relation](p, named[0]) for p in points}
         else:
-            holds = {p: (p in named) == (test.relation == "is") for p in points | set(others)}
+            holds = {
+                p: (p in named) == (test.relation == "is")
+                for p in points | set(map(math.floor, others))
+            }
         if test.relation not in _ORDERS:  # Those stay as they are written.
             kept = _possible(column, span, set(holds))
             if rows is not None and column.categories:
@@ -390,7 +394,10 @@ class _Expansion:
 
 
 def _rank(column: Feature, value: float | str) -> float:
-    return value if column.levels is None else bisect_left(column.levels, value)
+    if column.levels is not None:
+        return bisect_left(column.levels, value)
+    assert not isinstance(value, str)
+    return value
 
 
 def _possible(column: Feature, span: tuple[float, float], points: set[int]) -> set[int]:

@@ -22,7 +22,7 @@ from smpmc_gym.model.boxes import Space
 from smpmc_gym.model.problem import Outcome, Problem, Solution, Verdict
 from smpmc_gym.model.unfolding import MANY_BRANCHES
 from smpmc_gym.solve.certify import certify
-from smpmc_gym.solve.quick import may_dawdle, quicker
+from smpmc_gym.solve.quick import quicker
 from smpmc_gym.solve.search import Search
 
 _LEAST_WORK_FOR_TIES = 150_000_000
@@ -46,11 +46,11 @@ def answer_in_time(problem: Problem, call: Call, allowance: Allowance | None = N
     """
     load_kernels(call.deadline, with_horizon=problem.has_horizon)
     call.progress.next_stage()
-    deadline = call.deadline if allowance is None else allowance.of(call.deadline)
-    limit = call.elapsed + deadline.remaining
+    stage = call if allowance is None else call.within(allowance)
+    limit = call.elapsed + stage.deadline.remaining
     reserve = budget.SHARE_FOR_PLAY * limit if allowance is None and limit < math.inf else 0.0
     with call.deadline.ended_by_ctrl_c(), suppress(OutOfTime):
-        anytime = _Anytime(problem, replace(call, deadline=deadline), reserve)
+        anytime = _Anytime(problem, stage, reserve)
         with closing(anytime.search):
             return anytime.run(call.workers)
     return Answer(Outcome(Verdict.UNKNOWN))
@@ -68,16 +68,17 @@ class _Anytime:
         self._problem, self._seed, self._full = problem, seed, call.certifies_all
         self._deadline, self._progress, self._reserve = deadline, call.progress, reserve
         started = time.monotonic()
-        set_up = partial(Search, problem, seed, deadline=deadline)
+        set_up = partial(Search, problem, seed, deadline=deadline, effort=call.effort)
         self.search = (
             deadline.watch(set_up) if len(problem.mdp.target) > MANY_BRANCHES else set_up()
         )
         self._setup_seconds = time.monotonic() - started
-        self._breaks_ties = problem.prefers_quick and may_dawdle(problem.mdp)
+        self._breaks_ties = problem.prefers_quick and problem.mdp.has_free_steps
         self._certified = Answer(Outcome(Verdict.UNKNOWN))
         self._cost = self._certify_seconds = 0.0
         """The seconds of the slowest checkpoint, and those of Storm in all."""
-        self._due = time.monotonic() + budget.FIRST_CHECKPOINT
+        self._due = math.inf if call.repeats else time.monotonic() + budget.FIRST_CHECKPOINT
+        """Of the next checkpoint. One leaves its traces in the caches, and so in counted work."""
         self._before_certifying = deadline.overtime(0.0)
         self._before_ties = self._before_certifying.overtime(0.0)
 

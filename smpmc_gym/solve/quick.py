@@ -17,7 +17,7 @@ from smpmc_gym._deadline import Deadline, OutOfTime
 from smpmc_gym._workers import Workers
 from smpmc_gym.check.normal_form import sign
 from smpmc_gym.model.equality import RELATIVE
-from smpmc_gym.model.mdp import END, START, ColoredMDP, Measure
+from smpmc_gym.model.mdp import START, Measure
 from smpmc_gym.model.problem import Condition, Problem, Solution, Start
 from smpmc_gym.solve.search import Search
 
@@ -25,13 +25,6 @@ _PASSES_TO_BEGIN = 500
 """About what it takes to verify the policy that the search starts from."""
 _TIE = 1e-10
 """The share of its value that a quicker policy may lose, to rounding."""
-
-
-def may_dawdle(mdp: ColoredMDP) -> bool:
-    """Return whether a step can be taken for free, so that the value says nothing of the time."""
-    steps = slice(mdp.branch_start[mdp.choice_start[START + 1]], None)
-    is_free = (mdp.reward[steps] == 0) & (mdp.target[steps] != END)
-    return mdp.measure.discount == 1 and mdp.clock_row is None and bool(is_free.any())
 
 
 def quicker(problem: Problem, slow: Solution, seed: int, work: int, deadline: Deadline) -> Solution:

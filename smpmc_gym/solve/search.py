@@ -13,9 +13,11 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
+from smpmc_gym._call import Effort
 from smpmc_gym._deadline import Deadline, OutOfTime
 from smpmc_gym._workers import Shared, Workers
 from smpmc_gym.check import normal_form
+from smpmc_gym.check.meter import SECOND
 from smpmc_gym.check.submdp import SubMDP
 from smpmc_gym.model.equality import ALLOWANCE, are_equal
 from smpmc_gym.model.problem import Box, Outcome, Problem, Proven, Solution, Start, Verdict
@@ -57,9 +59,10 @@ class Search:
         seed: int = 0,
         strategies: Collection[str] | None = None,
         deadline: Deadline | None = None,
+        effort: Effort | None = None,
     ) -> None:
         """Make the models ready. Raises `OutOfTime` if the deadline passes meanwhile."""
-        self._problem, self._strategies = problem, strategies
+        self._problem, self._strategies, self._effort = problem, strategies, effort or Effort()
         self._workspace = Workspace(problem, seed, deadline)
         objective = self._workspace.objective
         self._sign, self._is_numeric = objective.sign, objective.is_numeric
@@ -74,7 +77,7 @@ class Search:
         """No policy of the requested kind is worth more."""
 
     def run(self, workers: Workers, deadline: Deadline, on_turn: Callable[[], None]) -> None:
-        """Search until the question is settled, or until the deadline."""
+        """Search until the question is settled, or until the deadline or the end of the effort."""
         workspace, knowledge = self._workspace, self._knowledge
         workspace.meter.deadline = deadline
 
@@ -170,7 +173,10 @@ class Search:
         try:
             while not self._is_settled():
                 on_turn()
+                self._effort.check()
+                before = portfolio.spent
                 runner.take_turn()
+                self._effort.charge((portfolio.spent - before) / SECOND)
         finally:
             workers.abandon()
 

@@ -27,9 +27,11 @@ def source_for_search(request: Request, call: Call) -> FamilySource:
     export = None
     try:
         export = _export(request, call)
-        # Constraints on all observations need the whole model, however long that takes.
-        models = export.whole(None if request.decision_constraints else WHOLE_EXPORT)
+        models = export.whole(None if request.needs_whole_model else WHOLE_EXPORT)
     except OutOfTime:
+        if request.over == "regret":
+            advice = 'over="regret" needs the whole model. Raise time_limit, or vary less'
+            raise call.undecided("in export", advice) from None
         raise undecided_in_export(request, call, export) from None
     return OnDemand(request, call, export) if models is None else _whole(request, call, models)
 

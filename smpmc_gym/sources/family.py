@@ -130,5 +130,5 @@ def evidence_of_search(searched: Searched[Posed]) -> FamilyEvidence:
         Measured(part.model, proof.value, space.assignment(proof.worst_variant), {})
         for part, proof in zip(posed.models.exported, proofs, strict=True)
     ]
-    measured[0] = replace(measured[0], values=searched.answer.values)
+    measured[0] = replace(measured[0], values=posed.in_own_units(searched.answer))
     return FamilyEvidence.of(posed.policy_of(solution), measured)

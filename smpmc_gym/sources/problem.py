@@ -9,21 +9,27 @@ import numpy as np
 
 from smpmc_gym._deadline import Deadline
 from smpmc_gym._support import Use, refuse_clashes
+from smpmc_gym.check import variant_values
 from smpmc_gym.check.normal_form import sign
+from smpmc_gym.check.storm import under
 from smpmc_gym.constraints.kinds import Forbid, Formula
 from smpmc_gym.constraints.lowering import lower
 from smpmc_gym.constraints.observations import Observations
 from smpmc_gym.constraints.vocabulary import Vocabulary
 from smpmc_gym.loop import Relaxation
+from smpmc_gym.model.admitted import Assignment
 from smpmc_gym.model.equality import margin
 from smpmc_gym.model.mdp import NONE, ColoredMDP, Ints
 from smpmc_gym.model.problem import Assertion, Condition, Problem, Solution
-from smpmc_gym.model.tree import Longs
+from smpmc_gym.model.tree import HOLE, Longs, Node
 from smpmc_gym.model.unfolding import with_one_policy
 from smpmc_gym.policy import Certificate, Policy
 from smpmc_gym.policy.certificate import VariantKey
 from smpmc_gym.policy.table import Table
+from smpmc_gym.policy.template import read_template
+from smpmc_gym.solve.anytime import Answer
 from smpmc_gym.sources.models import Models
+from smpmc_gym.sources.regret import as_regret
 from smpmc_gym.sources.request import Request
 
 _ROOM = 0.1
@@ -39,6 +45,8 @@ class Posed(Relaxation):
     models: Models
     group: Ints
     """[observations]: the one that stands for each in the problem."""
+    plain: ColoredMDP
+    """The problem's model with the objective's own rewards, which it lacks for a regret."""
 
     @property
     def has_all_variants(self) -> bool:
@@ -54,6 +62,13 @@ class Posed(Relaxation):
         policy = Policy(rule, interface, request.memory, request.objective, _NO_CLAIM)
         policy._warned = True  # A check is meant to take a table beyond what it has seen.
         return policy
+
+    def in_own_units(self, answer: Answer) -> dict[Assignment, float]:
+        """Return the objective's value in each variant that Storm has checked."""
+        if self.request.over != "regret" or (solution := answer.outcome.solution) is None:
+            return answer.values
+        values = variant_values(under(self.plain, solution.policy), list(answer.values))
+        return dict(zip(answer.values, values, strict=True))
 
     def _table(self, solution: Solution) -> Table:
         rows, observations = self.problem.rows, self.models.observations
@@ -87,6 +102,9 @@ def on_observations(policy: Policy, observations: Observations) -> Policy:
 
 def pose(request: Request, models: Models, deadline: Deadline) -> Posed:
     """Make the policy a part of each model, and restate the constraints over its options."""
+    template: Node = HOLE
+    if request.template is not None:
+        template, request, models = _with_template(request.template, request, models)
     mdps = [models.main.mdp, *(condition.mdp for condition in models.conditions)]
     features = models.observations.features
     group: Ints = np.arange(len(features))
@@ -107,19 +125,32 @@ def pose(request: Request, models: Models, deadline: Deadline) -> Posed:
             refuse_clashes(request.uses | {Use.FORMULA_ON_VARIANTS: formula.name})
     conditions = zip(models.conditions, others, strict=True)
     problem = Problem(
-        mdp,
+        as_regret(mdp, deadline) if request.over == "regret" else mdp,
         rows,
         constraints,
         threshold=request.threshold,
         tree=request.tree,
         max_nodes=request.max_nodes,
         max_depth=request.max_depth,
+        template=template,
         tolerance=request.tolerance,
         conditions=tuple(replace(condition, mdp=other) for condition, other in conditions),
         mean=request.over == "mean",
         prefers_quick=True,
     )
-    return Posed(problem, request=request, models=models, group=group)
+    return Posed(problem, request=request, models=models, group=group, plain=mdp)
+
+
+def _with_template(text: str, request: Request, models: Models) -> tuple[Node, Request, Models]:
+    """Read a template, which may add memory states, and floats for the features to be ranked by."""
+    seen, is_whole = models.observations, all(part.model.is_whole for part in models.exported)
+    root, interface, memory = read_template(
+        text, seen.interface, request.memory, seen.values if is_whole else None
+    )
+    if interface is not seen.interface:
+        features = np.array(list(map(interface.features, seen.values)))
+        models = replace(models, observations=Observations(interface, seen.values, features))
+    return root, replace(request, memory=memory), models
 
 
 def tightened(problem: Problem, solution: Solution) -> Problem | None:

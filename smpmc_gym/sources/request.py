@@ -17,6 +17,7 @@ from smpmc_gym.export.held import Model
 from smpmc_gym.model.conditions import Demand, Over, SideCondition, read_over, read_threshold
 from smpmc_gym.model.objectives import Objective, Return, as_objective, may_end_early
 from smpmc_gym.policy.features import Features, check_features
+from smpmc_gym.policy.template import read_outline
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -33,6 +34,7 @@ class Request:
     max_nodes: int | None = None
     max_depth: int | None = None
     tree: bool = True
+    template: str | None = None
     memory: int = 1
     features: Features | None = None
     tolerance: float = 0.0
@@ -61,6 +63,11 @@ class Request:
         return [c for c in self.constraints if not isinstance(c, SideCondition)]
 
     @property
+    def needs_whole_model(self) -> bool:
+        """Whether it speaks of all observations, or of the best value of each variant."""
+        return bool(self.decision_constraints) or self.over == "regret"
+
+    @property
     def objectives(self) -> list[Objective]:
         """The objective and those of the side conditions. Masks may need one more."""
         asked = [self.objective, *(side.objective for side in self.side_conditions)]
@@ -81,6 +88,8 @@ class Request:
             Use.TABLE: not self.tree,
             Use.SIZE: self.max_nodes is not None or self.max_depth is not None,
             Use.MEAN: any(demand.mean for demand in self.demands),
+            Use.REGRET: self.over == "regret",
+            Use.TEMPLATE: self.template is not None,
             Use.RANGE: " and ".join(record_of(self.family).ranges),
         }
 
@@ -88,6 +97,8 @@ class Request:
         if not isinstance(self.tree, bool | np.bool_):
             raise TypeError(f"tree must be True or False, not {self.tree!r}.")
         check_features(self.features)
+        if self.template is not None:
+            read_outline(self.template)
         return replace(
             self,
             constraints=as_constraints(self.constraints),
@@ -114,7 +125,8 @@ class Request:
                 replace(c, over="mean") if isinstance(c, SideCondition) else c
                 for c in self.constraints
             )
-            return replace(self, family=given.family, over="mean", constraints=constraints)
+            over: Over = "regret" if self.over == "regret" else "mean"
+            return replace(self, family=given.family, over=over, constraints=constraints)
         if isinstance(getattr(given, "unwrapped", None), FamilyEnv):
             raise TypeError(
                 "A FamilyEnv that is wrapped or subclassed cannot be exported. Wrap the "

@@ -40,6 +40,8 @@ def synthesize(
     progress: ProgressArgument = None,
     over: Over = "worst",
     start: Agent | None = None,
+    template: str | None = None,
+    effort: float | None = None,
 ) -> Policy:
     """Return a policy for all variants of a family, with a proven worst-case value.
 
@@ -74,15 +76,20 @@ def synthesize(
         executor: A `concurrent.futures.Executor` or a Dask `Client`. It is left open.
         certify: "full" has Storm check every variant, also where there are over 100.
         progress: None shows it on a terminal or in a notebook. A function is given each line.
-        over: "mean" makes the value, and the threshold, the mean over the variants.
-        start: Agent | None agent that `verify` takes, as the first policy to beat.
+        over: "mean" makes the value, and the threshold, the mean over the variants. "regret"
+            makes it the most that any variant falls short of its own best, so lower is better.
+        start: Any agent that `verify` takes, as the first policy to beat.
+        template: A tree as `print(policy)` writes it, in which `?` stands for any subtree. All
+            claims are then about the trees that fit it, and sizes count the whole tree.
+        effort: Ends the search after so much counted work, where 1 is about a second. With one
+            worker and `time_limit=None`, the same seed then gives the same policy.
 
     Raises:
         Infeasible: It is proved that there is no such policy.
         Undecided: Time ran out with no certified policy to return.
         ExportError: No exact model of the environment could be made.
     """
-    with open_call(time_limit, workers, executor, progress, seed, certify) as call:
+    with open_call(time_limit, workers, executor, progress, seed, certify, effort) as call:
         request = Request.of(
             family,
             objective,
@@ -96,6 +103,7 @@ def synthesize(
             features=features,
             tolerance=tolerance,
             start=start,
+            template=template,
         )
         with call.deadline.ended_by_ctrl_c():
             # These bring in Z3, Storm and numba.
@@ -104,5 +112,11 @@ def synthesize(
 
             policy = finish(source_for_search(request, call))
     return with_provenance(
-        policy, request, time_limit=time_limit, seed=seed, workers=workers, certify=certify
+        policy,
+        request,
+        time_limit=time_limit,
+        seed=seed,
+        workers=workers,
+        certify=certify,
+        effort=effort,
     )

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 from smpmc_gym._budget import ONE_OF_SEVERAL
+from smpmc_gym._call import Call
 from smpmc_gym._deadline import Deadline, OutOfTime
 from smpmc_gym._workers import Workers
 from smpmc_gym.check import normal_form
@@ -58,7 +59,11 @@ class Diagnosis:
     problem: Problem
     solution: Solution
     export: Export
-    deadline: Deadline
+    call: Call
+
+    @property
+    def deadline(self) -> Deadline:
+        return self.call.deadline
 
     def cause(self) -> Cause | None:
         """Return None for an answer that needs no excuse. Raises `OutOfTime`."""
@@ -211,7 +216,7 @@ class Diagnosis:
 
     def _remedies(self, clash: list[Assignment]) -> list[str]:
         """Return what is shown to let a policy succeed in the variants that clash."""
-        request, found = replace(self.request, constraints=(), template=None), []
+        request, found = replace(self.request, constraints=(), template=None, over="worst"), []
         changes = {f"memory={request.memory + 1}": replace(request, memory=request.memory + 1)}
         rows = self.problem.rows
         if rows is not None and len(rows) < len(self.models.observations.values) * rows.memory:
@@ -227,7 +232,7 @@ class Diagnosis:
     def _refutation(self, chance: ColoredMDP) -> list[Assignment] | None:
         """Return variants in which no one table can succeed, or None if one can in all."""
         problem, space = Problem(chance, threshold=0.0, strict=True), Space(chance)
-        with closing(Search(problem, deadline=self.deadline)) as search:
+        with closing(Search(problem, deadline=self.deadline, effort=self.call.effort)) as search:
             search.run(Workers(), self.deadline, lambda: None)
             if search.has_policy:
                 return None

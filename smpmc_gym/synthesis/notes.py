@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from statistics import fmean
 
 import numpy as np
 
@@ -62,8 +63,8 @@ def explained(source: FamilySource, best: Checked[Posed, FamilyEvidence]) -> Exp
 def _diagnosis(source: FamilySource, best: Checked[Posed, FamilyEvidence]) -> Diagnosis:
     call, posed, solution = source.call, best.searched.relaxation, best.searched.solution
     assert solution is not None
-    seconds = max(budget.LEAST_SECONDS_FOR_NOTES, call.elapsed)
-    deadline = budget.NOTES.of(call.deadline).within(seconds)
+    call = replace(call, deadline=budget.NOTES.of(call.deadline))
+    call, problem = call.to_explain(budget.LEAST_SECONDS_FOR_NOTES), posed.problem
 
     def export(objective: Objective, until: Deadline) -> FamilyModel:
         held = source.request.held
@@ -71,7 +72,10 @@ def _diagnosis(source: FamilySource, best: Checked[Posed, FamilyEvidence]) -> Di
 
     if not posed.models.main.is_whole:
         solution = replace(solution, value=best.evidence.value)
-    return Diagnosis(posed.request, posed.models, posed.problem, solution, export, deadline)
+    if posed.request.over == "regret":  # As with the mean, it is poor only if it is so everywhere.
+        problem = replace(problem, mdp=posed.plain, mean=True)
+        solution = replace(solution, value=fmean(best.evidence.measured[0].values.values()))
+    return Diagnosis(posed.request, posed.models, problem, solution, export, call)
 
 
 def _cause(diagnosis: Diagnosis, evidence: FamilyEvidence) -> Cause | None:
@@ -89,7 +93,7 @@ def _mended(
     source: FamilySource, best: Checked[Posed, FamilyEvidence], diagnosis: Diagnosis
 ) -> Checked[Posed, FamilyEvidence] | None:
     """Return a policy that is as good in the worst case, and better in the variants with hope."""
-    answer = _best_among_hopeful(diagnosis, replace(source.call, deadline=diagnosis.deadline))
+    answer = _best_among_hopeful(diagnosis, diagnosis.call)
     evidence = None if answer is None else source.check(replace(best.searched, answer=answer))
     if evidence is None or not evidence.is_valid:
         return None

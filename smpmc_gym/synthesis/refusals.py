@@ -4,8 +4,6 @@ from __future__ import annotations
 
 from smpmc_gym import _budget as budget
 from smpmc_gym._call import Call
-from smpmc_gym._deadline import Deadline
-from smpmc_gym._workers import Workers
 from smpmc_gym.check.normal_form import sign
 from smpmc_gym.errors import Infeasible
 from smpmc_gym.loop import Fit, Searched
@@ -21,13 +19,14 @@ from smpmc_gym.synthesis.clash import narrowed, nearest
 def refusal(source: FamilySource, searched: Searched[Posed]) -> Infeasible:
     """Return the error for a search that has refuted the request."""
     posed = searched.relaxation
-    words = _proof(posed.problem, searched.answer.outcome.contradiction, source.call)
+    words = _proof(posed, searched.answer.outcome.contradiction, source.call)
     if posed.fit is Fit.BOUND:
         words += f" This is shown on {source.PROVED_ON}, no policy does better."
     return Infeasible(words)
 
 
-def _proof(problem: Problem, contradiction: tuple[str, ...], call: Call) -> str:
+def _proof(posed: Posed, contradiction: tuple[str, ...], call: Call) -> str:
+    problem = posed.problem
     nodes, depth = 2 * count_tests(problem.template) + 1, depth_of(problem.template)
     if nodes > (problem.max_nodes or nodes) or (
         problem.max_depth is not None and depth > problem.max_depth
@@ -40,11 +39,11 @@ def _proof(problem: Problem, contradiction: tuple[str, ...], call: Call) -> str:
         return f"These constraints contradict each other: {'; '.join(contradiction)}."
     if contradiction:
         return f"No policy can meet the constraint {contradiction[0]}: it contradicts itself."
-    deadline = call.deadline.within(max(budget.LEAST_SECONDS_FOR_CAUSE, call.elapsed))
+    call = call.to_explain(budget.LEAST_SECONDS_FOR_CAUSE)
     if problem.conditions and len(_demands(problem)) > 1:
-        problem = narrowed(problem, call.workers, budget.FIRST_OF_TWO.of(deadline))
-    proof = f"It is proved that no {_kind(problem)} {' and '.join(_demands(problem))}."
-    return proof + _attainable(problem, call.workers, deadline)
+        problem = narrowed(problem, call.within(budget.FIRST_OF_TWO))
+    demands = " and ".join(_demands(problem, posed.request.over))
+    return f"It is proved that no {_kind(problem)} {demands}.{_attainable(problem, call)}"
 
 
 def _kind(problem: Problem) -> str:
@@ -56,24 +55,25 @@ def _kind(problem: Problem) -> str:
     return kind if problem.template == HOLE else f"{kind} that fits the template"
 
 
-def _demands(problem: Problem) -> list[str]:
+def _demands(problem: Problem, over: str = "worst") -> list[str]:
     demands = ["meets the constraints"] if problem.constraints else []
     for name in dict.fromkeys(condition.name for condition in problem.conditions):
         demands.append(f"keeps to {name}" if name == MASKS else f"meets {name}")
     if problem.threshold is not None:
         side = "is worth at least" if problem.mdp.measure.maximize else "costs at most"
+        side = "has a regret of at most" if over == "regret" else side
         where = "on average" if problem.mean else "in every variant"
         demands.append(f"{side} {problem.threshold:.9g} {where}")
     return demands
 
 
-def _attainable(problem: Problem, workers: Workers, deadline: Deadline) -> str:
+def _attainable(problem: Problem, call: Call) -> str:
     """Say how near a policy comes to the threshold, or else to the last side condition."""
     limits = [condition for condition in problem.conditions if condition.name != MASKS]
     if problem.threshold is None and not limits:
         return ""
     target = problem if problem.threshold is not None else limits[-1]
-    if (best := nearest(problem, target, workers, deadline)) is None:
+    if (best := nearest(problem, target, call)) is None:
         return ""
     others = " beside the other demands" * (len(_demands(problem)) > 1)
     what = others if target is problem else f" for the last{others}" * bool(others)

@@ -20,6 +20,7 @@ class BruteForce:
         self._values = {} if values is None else values
         self._rows = [(*row, m) for row in case.world.features for m in range(case.memory)]
         self._size = cache(self._smallest_tree)
+        self.best_value = cache(self._best_value)
 
     def tables(self):
         """Yield the tables that meet the constraints."""
@@ -40,12 +41,22 @@ class BruteForce:
 
     def overall(self, table, over, sign=1):
         """Return `sign` times the gain: its mean over the variants, or its least."""
-        values = [sign * self.value(table, variant) for variant in self.admitted(table)]
+        values = [sign * self.gain(table, variant, over) for variant in self.admitted(table)]
         return sum(values) / len(values) if over == "mean" else min(values)
+
+    def gain(self, table, variant, over):
+        """Return the value or, for a regret, by how much it is above the best one."""
+        value = self.value(table, variant)
+        if over != "regret":
+            return value
+        return 0 if math.isinf(best := self.best_value(variant)[0]) else value - best
 
     def collected(self, table):
         """Return the most that the sizes of the rewards sum to, where that is finite."""
         sums = [self.value(table, variant, abs) for variant in self.admitted(table)]
+        if self.case.over == "regret" and self.goal is self.case.goal:
+            best = (self.best_value(variant)[1] for variant in self.admitted(table))
+            sums = [ours + theirs for ours, theirs in zip(sums, best, strict=True)]
         return max(filter(math.isfinite, sums), default=0)
 
     def value(self, table, variant, measure=None):
@@ -63,13 +74,37 @@ class BruteForce:
 
     def tree_size(self, table, max_depth=None):
         """Return the fewest nodes of a tree that acts as the table does, or infinity."""
-        depth = len(table) if max_depth is None else max_depth
-        return self._size(tuple(zip(self._rows, table, strict=True)), depth)
+        depth = 99 if max_depth is None else max_depth
+        return self._fitting(self.case.template, tuple(zip(self._rows, table, strict=True)), depth)
 
     def gains_for_ever(self):
         """Whether some variant has an endless loop through a gain, which leaves no value."""
         endless = [v for v in self.world.variants if self.goal.steps(self.world, v) is None]
         return self.goal.discount == 1 and any(map(self._has_gaining_loop, endless))
+
+    def _best_value(self, variant):
+        """Return the best value with the state and the clock in view, and what that collects."""
+        world, goal, start = self.world, self.goal, self.world.start.under(variant)
+        rows = [
+            [self._row(state, action, variant) for action in range(world.n_actions)]
+            for state in range(len(world.rules))
+        ]
+        if (steps := goal.steps(world, variant)) is not None:
+            options = [_best_for(steps, rows, goal.discount)]
+        else:
+            chains = (dict(enumerate(picks)) for picks in itertools.product(*rows))
+            options = [_with_sizes(chain, goal.discount) for chain in chains]
+        return max(_expected((b.probability, at[b.target]) for b in start) for at in options)
+
+    def _row(self, state, action, variant):
+        if (state, action) in self.world.masked and self.goal.kind != "reach":
+            return [(1, -math.inf, None)]
+        branches = [
+            (b, *self.goal.score(b)) for b in self.world.rules[state][action].under(variant)
+        ]
+        return [
+            (b.probability, gain, b.target if goes_on else None) for b, gain, goes_on in branches
+        ]
 
     def _has_gaining_loop(self, variant):
         moves = [
@@ -140,8 +175,19 @@ class BruteForce:
                 return any(self._takes(table, *decision) for decision in decisions)
         return True
 
+    def _fitting(self, template, entries, depth):
+        if depth < 0:
+            return math.inf
+        if template is None:
+            return self._size(entries, depth)
+        if len(template) == 2:
+            return 1 if all(decision == template for _, decision in entries) else math.inf
+        column, most, left, right = template
+        sides = [tuple(e for e in entries if (e[0][column] <= most) == s) for s in (True, False)]
+        return 1 + sum(map(self._fitting, (left, right), sides, [depth - 1] * 2))
+
     def _smallest_tree(self, entries, depth):
-        if len({decision for _, decision in entries}) == 1:
+        if len({decision for _, decision in entries}) <= 1:
             return 1
         sizes = [math.inf]
         for column in range(3 if depth else 0):
@@ -159,6 +205,34 @@ def _for(steps, chain, discount):
         later = {node: sum(p * values[to] for p, _, to in row) for node, row in chain.items()}
         values |= {node: now[node] + discount * later[node] for node in chain}
     return values
+
+
+def _best_for(steps, rows, discount):
+    """Backward induction on pairs of a value and what it collects."""
+    later = dict.fromkeys([*range(len(rows)), None], (0, 0))
+
+    def worth(row):
+        ends = ((p, gain, *later[to]) for p, gain, to in row)
+        return _expected((p, (g + discount * v, abs(g) + discount * c)) for p, g, v, c in ends)
+
+    for _ in range(steps):
+        later |= {state: max(map(worth, choices)) for state, choices in enumerate(rows)}
+    return later
+
+
+def _with_sizes(chain, discount):
+    """Return each state's value and what it collects. A masked action on the way spoils both."""
+    edges = {node: {to for *_, to in row} for node, row in chain.items()} | {None: set()}
+    masked = {node for node, row in chain.items() if row[0][1] == -math.inf}
+    kept = {node: row for node, row in chain.items() if not _closure(edges, [node]) & masked}
+    sizes = {node: [(p, abs(gain), to) for p, gain, to in row] for node, row in kept.items()}
+    values, sizes = _for_ever(kept, discount), _for_ever(sizes, discount)
+    return {node: (values.get(node, -math.inf), abs(sizes.get(node, 0))) for node in chain}
+
+
+def _expected(weighted):
+    terms = [(p * value, p * size) for p, (value, size) in weighted]
+    return tuple(map(sum, zip(*terms, strict=True)))
 
 
 def _for_ever(chain, discount):

@@ -105,6 +105,8 @@ class Case:
     """One of plain, rare (exits of 1e-6), wide (rewards of 1e-6 to 1e6), both, or penalty."""
     over: str = "worst"
     sides: tuple[Side, ...] = ()
+    template: tuple | None = None
+    """None for a `?`, an action with its next memory, or a column, a constant and two templates."""
 
 
 def random_case(seed):
@@ -133,7 +135,24 @@ def random_case(seed):
         for other in rng.sample([goal, *others], rng.choice([0, 0, 0, 1, 1, 2]))
     )
     question = row, *size, tolerance, numerics, rng.choice(overs), sides
-    return Case(seed, world, goal, memory, constraints, *question)
+    case = Case(seed, world, goal, memory, constraints, *question)
+    if case.over == "worst" and rng.random() < 0.25:
+        case = replace(case, over="regret")
+    if row != "table" and rng.random() < 0.35:
+        template = _template(rng, case, rng.choice([1, 1, 2]))
+        more = {"max_nodes": rng.choice([0, 2, 4]), "max_depth": rng.choice([0, 1])}
+        sizes = {n: getattr(case, n) + more[n] for n in more if getattr(case, n) is not None}
+        case = replace(case, template=template, **sizes)
+    return case
+
+
+def _template(rng, case, tests):
+    if tests:
+        column, left = rng.randrange(2 + (case.memory > 1)), rng.randrange(tests)
+        most = 0 if column == 2 else rng.choice([-1, 0, 0, 1, 3])
+        return column, most, _template(rng, case, left), _template(rng, case, tests - 1 - left)
+    leaf = rng.randrange(case.world.n_actions), rng.randrange(case.memory)
+    return None if rng.random() < 0.65 else leaf
 
 
 def _side_goal(rng):

@@ -35,6 +35,7 @@ class Answer:
     minimal: bool = False
     is_mended: bool = False  # chosen for the variants with hope, among equal worst cases
     sides: tuple = ()
+    tree: tuple | None = None
 
 
 class Judge:
@@ -123,17 +124,20 @@ class Judge:
         threshold = value + rng.choice([-10, 0, 0, 10]) * (
             _margin(value, self._collected) or Fraction(1, 10**12)
         )
-        if self.case.goal.kind == "reach":
+        if self.case.over == "regret":
+            threshold = min(threshold, 0)
+        elif self.case.goal.kind == "reach":
             threshold = rng.choice([min(max(threshold, 0), 1)] * 5 + [1])
         return Fraction(float(threshold))
 
     def _values(self, answer, value):
         table, admitted = answer.table, self.oracle.admitted(answer.table)
         exact = {variant: self.oracle.value(table, variant) for variant in admitted}
+        gains = {variant: self.oracle.gain(table, variant, self.case.over) for variant in admitted}
         return {
             f"the value {answer.value} is {float(value)}": self._equal(answer.value, value),
             f"the worst variant is {answer.worst_variant}": answer.worst_variant in exact
-            and self._equal(exact[answer.worst_variant], min(exact.values())),
+            and self._equal(gains[answer.worst_variant], min(gains.values())),
             f"Storm checked all of {admitted}": answer.values.keys() == exact.keys(),
             f"the values by variant are {answer.values}": all(
                 self._equal(claimed, exact.get(variant, math.nan))
@@ -153,6 +157,7 @@ class Judge:
             f"{answer.nodes} nodes are allowed": answer.nodes <= (case.max_nodes or math.inf),
             f"depth {answer.depth} is allowed": answer.depth <= most_depth,
             f"{answer.nodes} nodes can act so": answer.nodes >= self._size(answer.table),
+            f"{answer.tree} fits {case.template}": _fits(answer.tree, case.template),
         }
 
     def _flags(self, answer, value):
@@ -185,7 +190,8 @@ class Judge:
         return self.best - Fraction(self.case.tolerance) * abs(self.best)
 
     def _meets(self, value, slack):
-        if self.case.goal.kind == "reach" and self.threshold in (0, 1):
+        is_chance = self.case.goal.kind == "reach" and self.case.over != "regret"
+        if is_chance and self.threshold in (0, 1):
             return value >= self.threshold
         return self._at_least(value, self.threshold, slack)
 
@@ -195,6 +201,12 @@ class Judge:
 
     def _equal(self, value, exact):
         return value == exact or abs(value - exact) <= _margin(exact, self._collected)
+
+
+def _fits(tree, template):
+    if template is None or len(template) == 2:
+        return template in (None, tree)
+    return len(tree) == 4 and tree[:2] == template[:2] and all(map(_fits, tree[2:], template[2:]))
 
 
 def _margin(value, collected=0):

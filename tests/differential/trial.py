@@ -77,7 +77,7 @@ def run_trial(seed, strategy=None, kept=None):
     trial.coverage += [("strategy", strategy), ("workers", workers), ("verdict", answer.verdict)]
     if answer.value == -np.inf:
         trial.coverage.append(("verdict", "sat, with an infinite value"))
-    is_plain = case.over == "worst" and not case.sides and not case.world.masked
+    is_plain = case.over == "worst" and not (case.sides or case.world.masked or case.template)
     if judge.threshold is not None and is_plain and engine.called and rng.random() < _LRA_SHARE:
         verdict, _ = solve_lra(engine.call_args_list[0].args[0], Deadline(_LRA_SECONDS))
         trial.coverage.append(("SMT(LRA)", str(verdict)))
@@ -90,6 +90,7 @@ def _kinds(case):
     kinds = {"objective": case.goal.kind, "row": case.row, "numerics": case.numerics}
     kinds |= {"memory": str(case.memory), "constraints": str(len(case.constraints))}
     kinds |= {"over": case.over, "masks": str(bool(case.world.masked))}
+    kinds |= {"template": str(bool(case.template))}
     sides = [("condition", f"{side.goal.kind} over the {side.over}") for side in case.sides]
     return [*kinds.items(), *sides, *(("constraint", kind) for kind, *_ in case.constraints)]
 
@@ -98,8 +99,12 @@ def _sign(goal):
     return -1 if goal.kind == "cost" else 1
 
 
+def _overall_sign(case):
+    return -1 if case.over == "regret" else _sign(case.goal)
+
+
 def _ask(case, setting, judge, strategy, workers):
-    sign, threshold = _sign(case.goal), judge.threshold
+    sign, threshold = _overall_sign(case), judge.threshold
     arguments = _question(case, setting) | {"time_limit": _SECONDS, "seed": case.seed}
     arguments["threshold"] = None if threshold is None else float(sign * threshold)
     arguments["constraints"] += map(_side_condition, case.sides, judge.limits)
@@ -140,8 +145,20 @@ def _question(case, setting):
         "tolerance": case.tolerance,
         "over": case.over,
         "features": setting.features,
+        "template": case.template and "\n".join(_lines(case.template, setting.style, case.memory)),
         "constraints": [_constraint(case.world, setting.style, *c) for c in case.constraints],
     }
+
+
+def _lines(template, style, memory):
+    if template is None:
+        return ["?"]
+    if len(template) == 2:
+        action, state = template
+        return [str(action + style.first_action) + f", memory = {state}" * (memory > 1)]
+    column, most, *sides = template
+    left, right = (["  " + line for line in _lines(side, style, memory)] for side in sides)
+    return [f"if {(*FEATURES, 'memory')[column]} <= {most}:", *left, "else:", *right]
 
 
 @cache
@@ -201,10 +218,11 @@ def _answer(case, style, policy, sign):
         policy.depth,
         sign * proved.value,
         variant_of(proved.worst_variant),
-        {variant_of(variant): sign * value for variant, value in proved.values.items()},
+        {variant_of(variant): _sign(case.goal) * value for variant, value in proved.values.items()},
         sign * proved.bound,
         proved.optimal,
         proved.minimal,
         any("not for its size" in note for note in policy.notes),
         tuple(_sign(s.goal) * v for s, v in zip(case.sides, proved.constraints, strict=True)),
+        policy.n_nodes and policy.rule.nested(),
     )

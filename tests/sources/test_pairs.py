@@ -49,6 +49,9 @@ FEATURES = {
     "forbid": {"constraints": [sg.Forbid(1)]},
     "formula": {"constraints": [sg.Formula(lambda p: p.variant("slip") < 0.15)]},
     "start": {"start": lambda metre: 0},
+    "template": {"template": "if obs <= 0:\n  0\nelse:\n  ?"},
+    "regret": {"over": "regret"},
+    "effort": {"effort": 1, "time_limit": None},
     "masks": {},
     "range": {},
     "model": {},
@@ -56,6 +59,8 @@ FEATURES = {
 }
 REFUSED = {
     ("table", "size"): ("tree=False", "max_nodes"),
+    ("table", "template"): ("tree=False", "template"),
+    ("regret", "range"): ("regret", "Range"),
     ("mean", "range"): ("mean", "Range"),
     ("mean condition", "range"): ("mean", "Range"),
     ("mean", "formula"): ("mean", "Formula"),
@@ -69,13 +74,15 @@ def ask(pair):
     question = first | second
     question["constraints"] = first.get("constraints", []) + second.get("constraints", [])
     if "threshold" in pair:
-        question["threshold"] = 0.5 if "goal" in pair else -4
+        question["threshold"] = 0.5 if "goal" in pair or "regret" in pair else -4
+    if pair == ("features", "template"):
+        question["template"] = "if is_near <= 0:\n  ?\nelse:\n  0"
     slip = sg.Range(0.1, 0.2) if "range" in pair else [0.1, 0.2]
     family = asked = sg.EnvFamily(Ledge, vary={"slip": slip}, mask_actions="masks" in pair)
     if "model" in pair:
         asked = sg.build_model(family, sg.Return(), ARRIVE, FALL, features=question.get("features"))
-    # Constraints on decisions need the whole model, so they never take the other route.
-    is_partial = "on demand" in pair and not {"forbid", "formula", "model"} & {*pair}
+    # Regret and constraints on decisions need the whole model, so they never take the other route.
+    is_partial = "on demand" in pair and not {"forbid", "formula", "regret", "model"} & {*pair}
     route = on_demand() if is_partial else contextlib.nullcontext()
     with route, warnings.catch_warnings(action="ignore"):
         return sg.synthesize(asked, **question), family
@@ -92,8 +99,13 @@ def test_a_pair_works_or_is_refused_by_both_names(pair):
     if "formula" in pair:  # The policy answers for the first variant alone.
         family = sg.EnvFamily(Ledge, slip=0.1, mask_actions="masks" in pair)
     with warnings.catch_warnings(action="ignore"):
+        if "regret" in pair:
+            objectives = sg.Return(), ARRIVE, FALL
+            family = sg.build_model(family, *objectives, features=FEATURES[pair[0]].get("features"))
         exact = sg.verify(policy, family)
     proved = policy.certificate
-    assert proved.value == pytest.approx(exact.mean if "mean" in pair else exact.value, 1e-3)
+    value = {"worst": exact.value, "mean": exact.mean, "regret": exact.regret}[proved.over]
+    assert proved.over == next((name for name in pair[::-1] if name in ("mean", "regret")), "worst")
+    assert proved.value == pytest.approx(value, 1e-3, abs=1e-9)
     assert proved.constraints == pytest.approx(exact.constraints, 1e-3)
     assert exact.holds

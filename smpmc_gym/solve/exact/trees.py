@@ -12,7 +12,7 @@ import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from smpmc_gym.model.tree import HOLE, Leaf, Node, Split, count_tests, leaves_of
+from smpmc_gym.model.tree import HOLE, Leaf, Node, Split, count_tests, has_holes
 from smpmc_gym.solve.knowledge import ANY_SIZE
 from smpmc_gym.solve.portfolio.strategy import Strategy, share_alternate
 from smpmc_gym.solve.workspace import Workspace
@@ -182,8 +182,8 @@ class TreeBranching(Strategy[PartialTree]):
 
 def _sizes_that_fit(template: Node) -> range:
     """Return how many tests a tree that fits a template can have."""
-    fewest, is_open = count_tests(template), any(leaf == HOLE for leaf, _ in leaves_of(template))
-    return range(fewest, ANY_SIZE if is_open else fewest + 1)
+    fewest = count_tests(template)
+    return range(fewest, ANY_SIZE if has_holes(template) else fewest + 1)
 
 
 def _assembled(nodes: dict[int, Leaf | tuple[int, int]], place: int) -> Node:

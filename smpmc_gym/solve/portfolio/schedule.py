@@ -96,6 +96,11 @@ class Portfolio:
         return any(t.is_exhausted for t in self.tracks.values() if t.strategy.seeks_trees == trees)
 
     @property
+    def spent(self) -> int:
+        """The work of all turns so far, here and on workers."""
+        return sum(track.spent for track in self.tracks.values())
+
+    @property
     def table_bound(self) -> float:
         """No table is worth more than this, or than the table cutoff."""
         if self.has_exhausted(trees=False):

@@ -29,7 +29,7 @@ _MOST_DEPTH = 80
 
 
 @dataclass
-class Effort:
+class EditingState:
     """The state of one search, across its restarts."""
 
     rng: np.random.Generator
@@ -45,7 +45,7 @@ class Effort:
         return self.tree is None or self.spent - self.spent_at_restart > 2 * useful + patience
 
 
-Part = TypeVar("Part", bound=Effort)
+Part = TypeVar("Part", bound=EditingState)
 
 
 class Editing(Strategy[Part]):

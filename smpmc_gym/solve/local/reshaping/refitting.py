@@ -15,7 +15,7 @@ from smpmc_gym.solve.local.distilling import by_leaf, fitted
 from smpmc_gym.solve.local.fitting import Fitter
 from smpmc_gym.solve.local.guidance import Guide
 from smpmc_gym.solve.local.reshaping import walking
-from smpmc_gym.solve.local.reshaping.base import Editing, Effort
+from smpmc_gym.solve.local.reshaping.base import Editing, EditingState
 from smpmc_gym.solve.local.reshaping.edits import new_editor
 from smpmc_gym.solve.local.reshaping.flat import HIGH, SIZE
 
@@ -28,7 +28,7 @@ _MEMORY = 0.6
 _SPREAD = 1e-3
 """The flow that starts off the tree's own runs, so that the states beside them count a little."""
 _LOSS_ON_THE_WAY, _LEAST_WAY = 0.25, 25
-"""The share of the value that the discount takes on the longest way, which has at least so many steps."""
+"""The share of the value that the discount takes on the longest way, and its fewest steps."""
 _HEAT = 0.25
 _NEGLIGIBLE = 0.01
 """In tests: a row that no leaf costs more is left out."""
@@ -37,7 +37,7 @@ _LEAST_WORK, _MOST_WORK = 5_000_000, 150_000_000
 
 
 @dataclass
-class Refit(Effort):
+class Refit(EditingState):
     """What one round passes on to the next."""
 
     loss: Floats | None = None
@@ -111,7 +111,7 @@ class Refitting(Editing[Refit]):
 
     @cached_property
     def _hurry(self) -> float:
-        """A discount that is mild over the longest way, or 1 where the objective has a price on time."""
+        """A discount that is mild over the longest way, or 1 where time has its price already."""
         mdp = self.workspace.problem.mdp
         if not mdp.has_free_steps:
             return 1.0

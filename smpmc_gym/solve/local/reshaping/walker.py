@@ -12,7 +12,7 @@ from smpmc_gym.model.mdp import Bools, Floats, Ints
 from smpmc_gym.model.problem import Box
 from smpmc_gym.solve.knowledge import key_of
 from smpmc_gym.solve.local.reshaping import walking
-from smpmc_gym.solve.local.reshaping.base import Editing, Effort
+from smpmc_gym.solve.local.reshaping.base import Editing, EditingState
 from smpmc_gym.solve.local.reshaping.edits import new_editor
 from smpmc_gym.solve.local.reshaping.flat import HIGH, SIZE, Coding
 from smpmc_gym.solve.local.reshaping.testbed import Testbed, block_of, joined
@@ -35,7 +35,7 @@ Key = tuple[int, bytes]
 
 
 @dataclass
-class Walk(Effort):
+class Walk(EditingState):
     """A walk's tree, and what it has learnt of each witness."""
 
     weights: dict[Key, float] = field(default_factory=dict)
