@@ -7,7 +7,7 @@ from typing import Any, cast
 
 import gymnasium as gym
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from smpmc_gym._arguments import function, real_number, whole_number
 from smpmc_gym.envs.family import EnvFamily
@@ -36,8 +36,11 @@ _SENSORS = {"position": _POSITION, "neighbors": _NEIGHBORS, "both": _POSITION + 
 _SENSORS["pose"] = ("x", "y")
 _ARGUMENTS = ("map", "slip", "sensors", "render_mode", "contact", "frame", "needs_goal")
 # In this order, one test tells the cells to enter from those to keep out of.
-_READINGS = {GOAL: "goal", FLOOR: "free", WALL: "wall", HAZARD: "hazard"}
-_TILES = {GOAL: drawing.GOAL, FLOOR: drawing.FLOOR, WALL: drawing.WALL, HAZARD: drawing.HAZARD}
+_READINGS = ("goal", "free", "wall", "hazard")
+_TILES = (drawing.GOAL, drawing.FLOOR, drawing.WALL, drawing.HAZARD)
+_GOAL, _FREE, _WALL, _HAZARD, _UNCERTAIN = range(5)
+_KINDS = {GOAL: _GOAL, FLOOR: _FREE, START: _FREE, WALL: _WALL, HAZARD: _HAZARD}
+_KINDS[UNCERTAIN] = _UNCERTAIN
 
 
 class Gridworld(World):
@@ -77,6 +80,7 @@ class Gridworld(World):
         self.contact_fails = contact == "fails"
         self.frame = MapFrame(*frame)
         self.blocked = _blocked_cells(self.rows, blocked)
+        self._kinds = _walled_in(self.rows)
         self.starts = tuple((c + 1, self.height - r) for r, c in _places(self.rows, START))
         self.feature_names = _sensed(sensors)
         self.observation_space = self._sense_pose() if sensors == "pose" else self._sense_cells()
@@ -87,18 +91,19 @@ class Gridworld(World):
         return super().reset(seed=seed, options=options)[0], {"contact": False}
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
-        before = self.position
-        observation, reward, terminated, _, _ = super().step(action)
-        contact = self.position == before
-        ends = terminated or (self.contact_fails and contact)
-        return observation, reward, ends, False, {"contact": contact}
+        # With numbers for kinds, and no `if`, export takes this step in many cells at once.
+        ahead = self._ahead(self._slipped(self._checked(action), self.slip, turns=(1, 3)))
+        kind = self._kind(ahead)
+        arrives, contact = kind == _GOAL, kind == _WALL
+        self.position = self.position if contact else ahead
+        ends = arrives or kind == _HAZARD or (contact and self.contact_fails)
+        return self._observe(), float(arrives), ends, False, {"contact": contact}
 
     def _sense_cells(self) -> gym.Space[Any]:
         """Name what the neighbours can be, and return the observation space."""
-        readings = tuple(_READINGS.values())
-        self.feature_categories = {n: readings for n in self.feature_names if n in _NEIGHBORS}
+        self.feature_categories = {n: _READINGS for n in self.feature_names if n in _NEIGHBORS}
         sizes = {"row": self.height, "col": self.width}
-        return gym.spaces.MultiDiscrete([sizes.get(n, len(readings)) for n in self.feature_names])
+        return gym.spaces.MultiDiscrete([sizes.get(n, len(_READINGS)) for n in self.feature_names])
 
     def _sense_pose(self) -> gym.Space[Any]:
         """Work out the centres and the borders of the cells, and return the observation space."""
@@ -117,32 +122,22 @@ class Gridworld(World):
     def _begin(self) -> None:
         self.position = self.starts[self.np_random.integers(len(self.starts))]
 
-    def _act(self, action: int) -> bool | None:
-        ahead = self._neighbor(self._slipped(action, self.slip, turns=(1, 3)))
-        kind = self._kind(ahead)
-        if kind != WALL:
-            self.position = ahead
-        return kind == GOAL if kind in (GOAL, HAZARD) else None
-
     def _observe(self) -> Any:
         if "x" in self.feature_names:
             return np.array([self._xs[self.position[0] - 1], self._ys[self.position[1] - 1]])
         values = list(self._row_and_column(self.position)) if "row" in self.feature_names else []
         if "left" in self.feature_names:
-            cells = [self._neighbor(direction) for direction in range(len(_NEIGHBORS))]
-            kinds = [WALL if cell == self.position else self._kind(cell) for cell in cells]
-            values += [list(_READINGS).index(kind) for kind in kinds]
+            values += [self._kind(self._ahead(direction)) for direction in range(len(_NEIGHBORS))]
         return np.array(values, np.int64)
 
     def _tile(self, cell: Cell) -> drawing.Tile:
         return _TILES[self._kind(cell)]
 
-    def _kind(self, cell: Cell) -> str:
-        row, column = self._row_and_column(cell)
-        kind = self.rows[row][column]
-        if kind == UNCERTAIN:
-            return WALL if self.blocked.read(_name(row, column), bool) else FLOOR
-        return FLOOR if kind == START else kind
+    def _kind(self, cell: Cell) -> int:
+        kind = int(self._kinds[cell])
+        if kind == _UNCERTAIN:
+            return _WALL if self.blocked.read(_name(*self._row_and_column(cell)), bool) else _FREE
+        return kind
 
 
 def gridworld_family(
@@ -225,6 +220,12 @@ def _few_blocked(names: tuple[str, ...], most: int, kwargs: Mapping[str, Any]) -
     plain = tuple(name for name in names if not isinstance(vary, Mapping) or name not in vary)
     # Cells to which `vary` gives options of its own are counted variant by variant.
     return FewTrue(plain, most, where if plain == names else FewTrue(names, most, where))
+
+
+def _walled_in(rows: tuple[str, ...]) -> NDArray[np.int8]:
+    """Return the kind of each cell by its x and y, with a wall all round the map."""
+    kinds = np.pad([[_KINDS[cell] for cell in row] for row in rows], 1, constant_values=_WALL)
+    return np.ascontiguousarray(kinds[::-1].T, np.int8)
 
 
 def _places(rows: tuple[str, ...], kind: str) -> list[tuple[int, int]]:

@@ -44,10 +44,7 @@ class World(gym.Env[Any, Any], ABC):
         return self._observe(), {}
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
-        if action not in range(len(_MOVES)):
-            names = ", ".join(f"{index} {name}" for index, name in enumerate(self.action_names))
-            raise ValueError(f"{action!r} is no action. The actions: {names}.")
-        success = self._act(int(action))
+        success = self._act(self._checked(action))
         return self._observe(), float(bool(success)), success is not None, False, {}
 
     def render(self) -> Any:
@@ -58,13 +55,22 @@ class World(gym.Env[Any, Any], ABC):
         draw = as_text if self.render_mode == "ansi" else as_pixels
         return draw(rows, self._row_and_column(self.position))
 
+    def _checked(self, action: Any) -> int:
+        if action not in range(len(_MOVES)):
+            names = ", ".join(f"{index} {name}" for index, name in enumerate(self.action_names))
+            raise ValueError(f"{action!r} is no action. The actions: {names}.")
+        return int(action)
+
     def _begin(self) -> None:
         """Put the world in the state in which an episode starts."""
         self.position = (1, 1)
 
-    @abstractmethod
     def _act(self, action: int) -> bool | None:
-        """Take a step. Return whether the episode succeeded, or None while it goes on."""
+        """Take a step. Return whether the episode succeeded, or None while it goes on.
+
+        A world has either this or a `step` of its own.
+        """
+        raise NotImplementedError
 
     @abstractmethod
     def _observe(self) -> Any: ...
@@ -72,10 +78,14 @@ class World(gym.Env[Any, Any], ABC):
     @abstractmethod
     def _tile(self, cell: Cell) -> Tile: ...
 
+    def _ahead(self, direction: int) -> Cell:
+        """Return the cell next to the agent's, even if it is off the grid."""
+        right, up = _MOVES[direction % len(_MOVES)]
+        return self.position[0] + right, self.position[1] + up
+
     def _neighbor(self, direction: int) -> Cell:
         """Return the cell next to the agent's, or its own at the edge of the grid."""
-        right, up = _MOVES[direction % len(_MOVES)]
-        x, y = self.position[0] + right, self.position[1] + up
+        x, y = self._ahead(direction)
         return (x, y) if 1 <= x <= self.width and 1 <= y <= self.height else self.position
 
     def _slipped(self, action: int, slip: float, turns: tuple[int, ...]) -> int:

@@ -9,6 +9,7 @@ from gymnasium.utils.env_checker import check_env
 from PIL import Image
 
 import smpmc_gym as sg
+from smpmc_gym.export.replay.runner import Runner
 
 LEFT, DOWN, RIGHT, UP = range(4)
 
@@ -140,3 +141,12 @@ def test_a_turned_map_has_no_pose(ros_map):
     path = ros_map("turned", [[0, 0]], 1, (0, 0, 0.1))
     with pytest.raises(ValueError, match=r"turned by 0\.1 rad"):
         sg.gridworld_family(path, start=(0.5, 0.5), goal=(1.5, 0.5), sensors="pose")
+
+
+def test_a_large_map_is_exported_in_batches(monkeypatch):
+    """One by one, a building's cells take longer than the default time limit."""
+    steps = []
+    monkeypatch.setattr(Runner, "_replay", lambda *a: steps.append(1) or Runner.step(*a))
+    family = sg.gridworld_family(np.zeros((30, 30)), None, (15, 15), (0, 0), slip=0.1)
+    assert sg.build_model(family).n_states >= 899
+    assert len(steps) < 899 * 4

@@ -119,10 +119,10 @@ def _first(value: Any) -> Any:
 def _is_safe(ufunc: np.ufunc, inputs: Sequence[Any], kind: type) -> bool:
     """Whether no row makes Python raise an error, or a product overflow."""
     if ufunc in _DIVIDING:
-        return bool(np.all(inputs[1])) and (kind is int or ufunc is np.true_divide)
+        return bool(np.asarray(inputs[1]).all()) and (kind is int or ufunc is np.true_divide)
     if ufunc is np.multiply and kind is int:
         return bool(np.abs(np.multiply(*inputs, dtype=float)).max() < LARGEST_INT)
-    return ufunc is not np.right_shift or bool(np.min(inputs[1]) >= 0)
+    return ufunc is not np.right_shift or bool(np.asarray(inputs[1]).min() >= 0)
 
 
 def elementwise(function: Function, operands: Sequence[Any]) -> Any:
