@@ -17,7 +17,13 @@ from smpmc_gym.model.tree import LEAF, Tree
 from smpmc_gym.pictures.canvas import COLORS, GREY, Picture, drawing, label
 from smpmc_gym.policy.agent import Policy
 from smpmc_gym.policy.output import PathLike
-from smpmc_gym.policy.text import Question, leaf_words, questions_of, test_words, worth_words
+from smpmc_gym.policy.text import (
+    CategoryQuestion,
+    leaf_words,
+    questions_of,
+    test_words,
+    worth_words,
+)
 
 MOST_NODES_DRAWN = 1_001
 
@@ -89,7 +95,7 @@ def _boxes(policy: Policy, tree: Tree) -> list[_Box]:
     return list(map(box, range(tree.n_nodes)))
 
 
-def _questions_by_order(policy: Policy, tree: Tree) -> Iterator[tuple[int, Question]]:
+def _questions_by_order(policy: Policy, tree: Tree) -> Iterator[tuple[int, CategoryQuestion]]:
     """Name the values that the tests above leave, for a tree that does not know its sides."""
     columns = policy.interface.columns
     left_over = {0: {i: range(len(c.categories)) for i, c in enumerate(columns) if c.categories}}
@@ -102,10 +108,10 @@ def _questions_by_order(policy: Policy, tree: Tree) -> Iterator[tuple[int, Quest
             left_over[tree.right[node]] = spans | {feature: right}
             is_left = len(left) <= len(right)
             names = map(columns[feature].value_words, left if is_left else right)
-            yield node, Question(columns[feature].name, tuple(names), is_left)
+            yield node, CategoryQuestion(columns[feature].name, tuple(names), is_left)
 
 
-def _category_box(question: Question) -> _Box:
+def _category_box(question: CategoryQuestion) -> _Box:
     *names, last = question.values
     if len(names) >= _MOST_CATEGORIES:
         names, last = names[: _MOST_CATEGORIES - 1], f"{len(names) - _MOST_CATEGORIES + 2} more"

@@ -21,7 +21,7 @@ _MOST_FLAGS_SPELT_OUT = 3
 LONGEST_VALUE = 40
 
 
-class Question(NamedTuple):
+class CategoryQuestion(NamedTuple):
     """A test of a category, which asks whether a feature has one of some values."""
 
     feature: str
@@ -37,7 +37,7 @@ def policy_lines(policy: PolicyRecord) -> list[str]:
     return tree_lines(policy.rule, *words, questions_of(policy, policy.rule))
 
 
-def questions_of(policy: PolicyRecord, tree: Tree) -> dict[int, Question]:
+def questions_of(policy: PolicyRecord, tree: Tree) -> dict[int, CategoryQuestion]:
     """Word each test whose sides are known by the shorter one. Of equals, a leaf comes first."""
     questions = {}
     for node, (left, right) in policy.sides.items():
@@ -46,7 +46,7 @@ def questions_of(policy: PolicyRecord, tree: Tree) -> dict[int, Question]:
             for values, child in ((left, tree.left[node]), (right, tree.right[node]))
         ]
         name, is_left = policy.interface.feature_names[tree.feature[node]], ranks[0] <= ranks[1]
-        questions[node] = Question(name, left if is_left else right, is_left)
+        questions[node] = CategoryQuestion(name, left if is_left else right, is_left)
     return questions
 
 
@@ -171,7 +171,7 @@ def tree_lines(
     tree: Tree,
     test_words: Callable[[int, int], str],
     leaf_words: Callable[[int, int], str],
-    questions: Mapping[int, Question] | None = None,
+    questions: Mapping[int, CategoryQuestion] | None = None,
 ) -> list[str]:
     """Write a tree as `if`, `elif` and `else`, one line for each test and each leaf.
 

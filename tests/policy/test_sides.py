@@ -66,6 +66,8 @@ def test_an_empty_cell_has_no_colour_and_a_wall_no_state():
         root = Split(interface.feature_names.index(name), 1, Leaf(2), Leaf(1))
         policy = worded(root, map(interface.key, seen), interface)
         assert str(policy).startswith(f"if {name} is {expected}:")
+        read = read_template(str(policy), interface, 1, seen).root
+        assert [follow(read, interface.features(o))[0] for o in seen] == list(map(policy, seen))
     assert interface.named_features(seen[0])["ahead_color"] == 0
 
 

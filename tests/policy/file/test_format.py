@@ -2,6 +2,7 @@ import json
 import math
 import subprocess
 import sys
+from functools import partial
 from importlib import metadata
 from pathlib import Path
 
@@ -25,6 +26,13 @@ VERSION_2 = VERSION_1.with_name("version_2")
 SAVED_2 = json.loads((VERSION_2 / "expected.json").read_text())
 # The release fc724b8 synthesized and saved these, and recorded each before it went to its file.
 RECORDED_2 = json.loads((VERSION_2 / "recorded.json").read_text())
+# The proofs among these were synthesized. The sampled claims are made up, to fill each field.
+VERSION_3 = VERSION_1.with_name("version_3")
+RECORDED_3 = json.loads((VERSION_3 / "recorded.json").read_text())
+RECORDED = {VERSION_2 / f"{name}.json": recorded for name, recorded in RECORDED_2.items()}
+RECORDED |= {VERSION_3 / f"{name}.json": recorded for name, recorded in RECORDED_3.items()}
+SAMPLED_FUNCTION = VERSION_3 / "sampled_own_features_cost.json"
+each_file = partial(pytest.mark.parametrize, "file", ids=lambda file: file.stem)
 
 pytestmark = pytest.mark.filterwarnings("ignore:The table has no entry")
 
@@ -101,9 +109,9 @@ def test_version_2_opens_and_acts_as_it_did(name):
     assert json.loads(json.dumps({key: found[key] for key in expected["has"]})) == expected["has"]
 
 
-@pytest.mark.parametrize("name", RECORDED_2)
-def test_version_2_opens_whole(name, path):
-    recorded, policy = RECORDED_2[name], sg.load(VERSION_2 / f"{name}.json")
+@each_file(RECORDED)
+def test_versions_2_and_3_open_whole(file, path):
+    recorded, policy = RECORDED[file], sg.load(file)
     policy.save(path)
     for loaded in (policy, sg.load(path)):
         for part, holder in (("policy", loaded), ("certificate", loaded.certificate)):
@@ -111,14 +119,20 @@ def test_version_2_opens_whole(name, path):
         assert str(loaded).splitlines() == recorded["printed"]
 
 
-@pytest.mark.parametrize("name", RECORDED_2)
-def test_version_2_and_its_generated_python_play_the_recorded_episodes(name):
-    policy = sg.load(VERSION_2 / f"{name}.json")
+@each_file([file for file in RECORDED if file != SAMPLED_FUNCTION])
+def test_a_file_and_its_generated_python_play_the_recorded_episodes(file):
+    policy = sg.load(file)
     exec(policy.to_python(), module := {})
     for reset, act in ((policy.reset, policy), (module["reset"], module["act"])):
-        for episode in RECORDED_2[name]["episodes"]:
+        for episode in RECORDED[file]["episodes"]:
             reset()
             assert [[seen, np.asarray(act(seen)).tolist()] for seen, _ in episode] == episode
+
+
+def test_version_3_takes_a_function_of_real_numbers_back():
+    policy = sg.load(SAMPLED_FUNCTION, lambda o: {"lean": o[2] + 0.3 * o[3], "spin": o[3]})
+    (episode,) = RECORDED[SAMPLED_FUNCTION]["episodes"]
+    assert [[seen, policy(seen)] for seen, _ in episode] == episode
 
 
 def test_version_2_takes_its_feature_function_back():
