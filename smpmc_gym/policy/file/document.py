@@ -137,7 +137,7 @@ class Field:
         return self.value
 
     def check_size(self, mebibytes: int, *, but: Collection[str] = ()) -> None:
-        """Limit an object, `but` for some entries, where reading it costs much more than parsing."""
+        """Limit an object, `but` for some entries, where reading costs much more than parsing."""
         entries = self._of_type(dict, "an object").items()
         text = json.dumps(
             [value for name, value in entries if name not in but], separators=(",", ":")
