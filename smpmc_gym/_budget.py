@@ -67,9 +67,31 @@ LAST_BOUND = Allowance(overtime=0.3)
 """For a bound on all policies, where the search has none yet."""
 BOUND_OVER_RANGES = Allowance(0.8)
 """The rest is for Storm."""
+
+# The audit
+
+SHARE_FOR_AUDIT, LEAST_SECONDS_FOR_AUDIT = 0.2, 2.0
+"""All audits of a call take this share of it, or so many seconds if that is more."""
+LEAST_SPARE_SECONDS = 0.2
+"""The same for work that cannot be finished, and adds little."""
+FIRST_AUDIT = Allowance(SHARE_FOR_AUDIT, most=1.7)
+"""Before the search. The rest is for the policy's own chain."""
+LAST_AUDIT = Allowance(overtime=0.5)
 SHARE_FOR_PLAY = 0.05
-"""Of the time that the call has taken."""
-PLAY = Allowance(overtime=0.5)
+"""Of the time limit, which a search leaves to the last audit."""
+
+
+def audit_deadlines(
+    deadline: Deadline, elapsed: float, spent: float = 0.0
+) -> tuple[Deadline, Deadline]:
+    """Return when a call's last audit ends, and when its spare work does.
+
+    Of the `elapsed` seconds of the call, earlier audits have `spent` some.
+    """
+    share = (elapsed - spent) * SHARE_FOR_AUDIT / (1 - SHARE_FOR_AUDIT)
+    end = LAST_AUDIT.of(deadline).within(max(share, LEAST_SECONDS_FOR_AUDIT) - spent)
+    return end, end.within(max(share - spent, LEAST_SPARE_SECONDS))
+
 
 # Explanations
 

@@ -138,7 +138,7 @@ def _among(result: Verification, conditions: tuple[str, ...], why: str) -> Verif
 def _verified(
     asking: Asking, setting: Setting, sides: list[SideCondition], call: Call
 ) -> Verification:
-    from smpmc_gym.sources.audit import audit
+    from smpmc_gym.sources.audit import Auditor
     from smpmc_gym.sources.choice import source_for_agent
 
     source = source_for_agent(_request(asking.agent, setting, sides), call, asking)
@@ -147,7 +147,7 @@ def _verified(
     summary = own.summary(asking.max_variants)
     measured = source.measure(chains, thorough=False)
     opposite = own.facing(not maximize).measure(Demand(not maximize), thorough=False)
-    audit(asking, measured, call)
+    Auditor(source.request, call).of_agent(asking, measured)
     worst, others = measured[0], measured[1 : 1 + len(sides)]
     curves = own.curves(worst.worst_variant)
     values = summary.values

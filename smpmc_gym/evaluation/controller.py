@@ -20,7 +20,6 @@ import numpy as np
 
 from smpmc_gym.evaluation.agents import Actor, Agent
 from smpmc_gym.export import FamilyModel
-from smpmc_gym.export.conformance.forecast import Belief
 from smpmc_gym.export.setup.spaces import Description
 from smpmc_gym.model.mdp import Bools
 from smpmc_gym.model.tree import Leaf
@@ -71,7 +70,7 @@ class _Question(NamedTuple):
 
 
 class AgentController:
-    """Any deterministic agent as a `Controller`, as export's `Guide` and as real play's `Player`.
+    """Any deterministic agent as a `Controller`, and as export's `Guide`.
 
     Memory state 0 is the start of an episode, and those of a `Policy` keep their numbers. With no
     model, only `guide` can be used.
@@ -102,7 +101,6 @@ class AgentController:
         self._bytes = 0
         self._observations: dict[int | Key, Any] = {}
         self._answers: dict[_Question, Leaf] = {}
-        self._memory_in_play = 0
 
     def decide(self, observation: int, memory: int, allowed: Allowed = None) -> tuple[int, Spread]:
         """Return the index of the action on one of the model's observations, and the next state."""
@@ -115,17 +113,6 @@ class AgentController:
         """Decide on an observation that export has just found."""
         self._description = description
         return self._answer(_Question(key, memory, None), observation)
-
-    def reset(self) -> None:
-        """Begin an episode of real play."""
-        self._memory_in_play = 0
-
-    def act(self, observation: Any, belief: Belief) -> int:
-        """Take in real play the decision that was verified for the model's state."""
-        assert self._model is not None
-        seen = int(self._model.mdp.observation[next(iter(belief))])
-        action, ((self._memory_in_play, _),) = self.decide(seen, self._memory_in_play)
-        return action
 
     def recheck(self) -> None:
         """Raise `Unverifiable` unless the agent repeats its answers when asked in another order.

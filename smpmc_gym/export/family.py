@@ -1,4 +1,4 @@
-"""Export a family for some objectives, and check the whole models against real play.
+"""Export a family for some objectives.
 
 Objectives with the same horizon share one exploration, which runs each step once and scores it for
 them all. That asks more than each alone does: an objective also scores steps after its own end,
@@ -10,6 +10,7 @@ from __future__ import annotations
 
 import functools
 import itertools
+import math
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -23,7 +24,8 @@ from smpmc_gym.envs.family import record_of
 from smpmc_gym.envs.record import Assignment
 from smpmc_gym.errors import ExportError
 from smpmc_gym.export.arrays import limit_without_effect
-from smpmc_gym.export.conformance.checks import check_model
+from smpmc_gym.export.conformance.checks import Audit, check_model
+from smpmc_gym.export.conformance.extent import audited_share
 from smpmc_gym.export.exploration import Exploration, Guide, job_for
 from smpmc_gym.export.graph.result import Edge
 from smpmc_gym.export.job import variant_groups
@@ -38,7 +40,7 @@ from smpmc_gym.policy.interface import Interface
 
 T = TypeVar("T")
 
-_CHECK_STEPS = 600
+_CHECK_STEPS, _SAMPLES = 600, 2_000
 _FEW_GROUPS, _FEW_STATES = 50, 1_000
 
 
@@ -88,7 +90,7 @@ class FamilyExport:
         give None as well.
         """
         try:
-            return self._for_each_objective(lambda part: _checked(part.whole(shares), part))
+            return self._for_each_objective(lambda part: part.whole(shares))
         except (OutOfTime, TooLargeError):
             if shares is None:
                 raise
@@ -157,10 +159,11 @@ def family_model(
     progress: Callable[[str], None] | None = None,
     warns: bool = True,
 ) -> FamilyModel:
-    """Return the family's whole model for one objective. Raises `OutOfTime`."""
+    """Return the whole model for one objective, after a short audit. Raises `OutOfTime`."""
     job = job_for(family, [as_objective(objective)], features, deadline or Deadline(), progress)
     exploration = Exploration(job, features, workers or Workers())
-    (model,) = _checked(exploration.whole(), exploration)
+    (model,) = exploration.whole()
+    check_model(model, _CHECK_STEPS, 0, job.deadline)
     if warns:
         warn_about(model)
     return model
@@ -200,30 +203,35 @@ def range_models(
     except ExportError:
         refuse_if_not_made(family, deadline)
         raise
-    return export._for_each_objective(_ranged)
+    return export._for_each_objective(Exploration.ranged)
 
 
 def check_export(
-    family: object, objective: Objective | None = None, *, steps: int = 20_000, seed: int = 0
-) -> None:
-    """Hold a family's model against about `steps` steps of its real environments.
+    family: object, objective: Objective | None = None, *, steps: int | None = 20_000, seed: int = 0
+) -> float:
+    """Audit a family's model, and return the share of its branches that were played.
 
-    The model steers the play toward its remote states. Each step's observation, reward and ending
-    must be possible in the model, and they must come as often as it says. A right model fails with
-    a chance below one in a billion for each variant.
+    The real environments are steered down each branch for `steps` steps at most, or with None
+    for as long as it takes. Each step's observation, reward, ending and mask must be possible in
+    the model, and those left to chance must come as often as it says. A right model fails with a
+    chance below one in a billion for each variant.
 
     Raises:
         ExportError: The model does not match, or there is none.
     """
-    seed, steps = whole_number("seed", seed, least=0), whole_number("steps", steps, least=1)
+    seed = whole_number("seed", seed, least=0)
+    most = math.inf if steps is None else whole_number("steps", steps, least=1)
     if record_of(family).ranges:
         (ranged,) = range_models(family, [objective], None, deadline=Deadline(), workers=Workers())
         model = ranged.at(ranged.family_at([]))
     else:
         job = job_for(family, [as_objective(objective)], None, Deadline())
         (model,) = Exploration(job, None, Workers()).whole()
-    check_model(model, steps, seed, Deadline())
+    Audit([model], Deadline(), seed=seed, most_steps=most).everything(
+        samples=(steps or _SAMPLES) / 2
+    )
     warn_about(model)
+    return audited_share([model])
 
 
 def declared_interface(
@@ -258,22 +266,6 @@ def warn_about(*models: FamilyModel) -> None:
         )
 
 
-def _checked(models: list[FamilyModel], part: Exploration) -> list[FamilyModel]:
-    """Return whole models after a short check in real play.
-
-    They come from the same steps, so those after the first need less of it, for their scores.
-    """
-    for seed, model in enumerate(models):
-        check_model(model, _CHECK_STEPS // (4 if seed else 1), seed, part.job.deadline)
-    return models
-
-
-def _ranged(part: Exploration) -> list[ParametricModel]:
-    models = part.ranged()
-    _checked([model.at(model.family_at([])) for model in models], part)
-    return models
-
-
 def _chains(guide: Guide, part: Exploration) -> list[FamilyModel]:
     """Follow an agent, unless a whole export gains by workers, or by variants sharing a graph."""
     job, is_local = part.job, part.workers.is_local
@@ -281,6 +273,6 @@ def _chains(guide: Guide, part: Exploration) -> list[FamilyModel]:
         most = min(job.family.max_states, _FEW_STATES) if is_local else job.family.max_states
         small = replace(job, family=replace(job.family, max_states=most), schema=StateSchema())
         with suppress(ExportError):
-            models = _checked(Exploration(small, part.features, part.workers).whole(), part)
+            models = Exploration(small, part.features, part.workers).whole()
             return [replace(model, family=job.family) for model in models]
     return part.followed(guide, part.features, Edge.MASKED)

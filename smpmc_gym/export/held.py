@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, Self
 
+from smpmc_gym._budget import audit_deadlines
 from smpmc_gym._call import Call, open_call
 from smpmc_gym._deadline import OutOfTime
 from smpmc_gym.check.storm import sparse_mdp
@@ -15,6 +16,8 @@ from smpmc_gym.envs.training import FamilyEnv
 from smpmc_gym.errors import ExportError
 from smpmc_gym.export import FamilyExport, FamilyModel, family_model, range_models, warn_about
 from smpmc_gym.export.arrays import ModelArrays, arrays_of
+from smpmc_gym.export.conformance.checks import Audit
+from smpmc_gym.export.conformance.extent import audited_share
 from smpmc_gym.export.ranges.model import ParametricModel
 from smpmc_gym.model.admitted import Listed
 from smpmc_gym.model.conditions import objective_words
@@ -37,6 +40,8 @@ class Model:
         family: The `EnvFamily` that it is the model of.
         objectives: Those that it was built for.
         features: The `features` argument that it was built with.
+        audited: The share of its branches that `build_model` has played in the real environment.
+            At 1, a call on the model makes no environment.
     """
 
     def __init__(
@@ -45,7 +50,9 @@ class Model:
         objectives: Sequence[Objective],
         features: Features | None,
         channels: Sequence[tuple[Objective, Channel]],
+        audited: float = 0.0,
     ) -> None:
+        self.audited = audited
         self.family, self.objectives, self.features = family, tuple(objectives), features
         self._channels = list(channels)
         """They may include objectives that only masks and notes need."""
@@ -145,7 +152,7 @@ class Model:
 
     def _changed(self, family: EnvFamily, change: Callable[[FamilyModel], FamilyModel]) -> Self:
         channels = [(objective, change(self._listed(objective))) for objective, _ in self._channels]
-        return type(self)(family, self.objectives, self.features, channels)
+        return type(self)(family, self.objectives, self.features, channels, self.audited)
 
     def _variant(self, variant: object) -> Variant:
         if not isinstance(variant, Variant):
@@ -169,7 +176,7 @@ def build_model(
         objectives: All that will be asked about, those of side conditions too. By default
             `Return()`. A call that names none takes `Return()` if that is here, or else the first.
         features: As in `synthesize`.
-        time_limit: Seconds for the export, or None.
+        time_limit: Seconds for the export and its audit, or None.
         workers: How many processes export.
 
     Raises:
@@ -204,7 +211,9 @@ def held_model(
         if not goals:
             raise
         channels = _channels(family, needed, features, call)
-    model = Model(family, objectives, features, channels)
+    played = [_at_some_points(channel) for _, channel in channels]
+    Audit(played, *audit_deadlines(call.deadline, call.elapsed)).everything()
+    model = Model(family, objectives, features, channels, audited_share(played))
     warn_about(*(_at_some_points(model._channel(objective)) for objective in objectives))
     return model
 

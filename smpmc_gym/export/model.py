@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import random
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from smpmc_gym.envs.record import Assignment, FamilyRecord, Variant
 from smpmc_gym.export.job import ExportJob
 from smpmc_gym.export.merge import merge
+from smpmc_gym.export.setup.construct import Partial
 from smpmc_gym.export.setup.spaces import Description
 from smpmc_gym.export.variant import GroupModel, PlayNotes
 from smpmc_gym.model.mdp import ColoredMDP, Parameter
@@ -23,6 +24,32 @@ from smpmc_gym.policy.interface import Interface
 from smpmc_gym.policy.spaces import Key
 
 _LONGEST_OPTION_NAME = 60
+
+
+@dataclass(eq=False)
+class AuditLedger:
+    """What audits have played of one model, and what they have learned of its draws."""
+
+    played: set[int] = field(default_factory=set)
+    played_in: dict[Assignment, set[int]] = field(default_factory=dict)
+    timed: set[int] = field(default_factory=set)
+    """With a clock: each played branch, plus the number of branches for each call before it."""
+    n_timed: int = 0
+    """A bound on how many of those there can be, once it is known."""
+    doubts: dict[int, float] = field(default_factory=dict)
+    """For a hidden branch, the chance that it has not been played."""
+    probed: set[int] = field(default_factory=set)
+    """The choices that were tried with their extreme draws."""
+    probed_in: dict[Assignment, set[int]] = field(default_factory=dict)
+    recipes: dict[int, bytes] = field(default_factory=dict)
+    """The draws that have last led down each branch."""
+    recipes_by_law: dict[tuple[int, ...], list[bytes]] = field(default_factory=dict)
+    untold: set[int] = field(default_factory=set)
+    """The choices whose draws do not tell where they lead."""
+    tried: dict[tuple[str, Assignment], bool] = field(default_factory=dict)
+    """The tasks that were done in each variant, and whether they came to their end."""
+    has_whole_chain: bool = False
+    """Whether all that an agent reaches was played, in every variant."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +75,9 @@ class FamilyModel:
     """Whether all variants have the same model."""
     is_whole: bool
     """Whether all variants, and all their states, are in it."""
+    complete: frozenset[Partial] = frozenset()
+    """If it is not whole, the variants that are in it with all their states."""
+    ledger: AuditLedger = field(default_factory=AuditLedger, init=False)
 
     @functools.cached_property
     def feature_values(self) -> NDArray[np.int64]:
@@ -63,6 +93,29 @@ class FamilyModel:
             return self.keys.get(self.interface.key(observation))
         except ValueError:
             return None
+
+    def is_exact_in(self, assignment: Assignment) -> bool:
+        """Whether a variant is in the model with all its states and actions."""
+        if self.is_whole or not self.complete:
+            return self.is_whole
+        pairs = zip(next(iter(self.complete)), assignment, strict=True)
+        return tuple(None if listed is None else at for listed, at in pairs) in self.complete
+
+    def exact_variants(self, chance: random.Random) -> list[Assignment]:
+        """Return the complete variants of a model that is not whole. Open options are drawn."""
+        drawn = (
+            tuple(
+                chance.randrange(n) if at is None else at
+                for at, n in zip(p, self.family.shape, strict=True)
+            )
+            for p in sorted(self.complete)
+        )
+        return list(filter(self.family.is_variant, drawn))
+
+    def has_variants_of(self, other: FamilyModel) -> bool:
+        """Whether an assignment means the same in another model of the same family."""
+        ours, theirs = self.family, other.family
+        return all(ours.options[name] == theirs.options[name] for name in ours.ranges)
 
     def variant(self, assignment: Sequence[int]) -> Variant:
         """Return the variant with these options."""
@@ -110,6 +163,7 @@ def _assembled(
         bool(job.unread),
         merged.is_uniform,
         all(model.is_complete and not model.borrowers for model in models),
+        frozenset(m for model in models if model.is_complete for m in model.group.members),
     )
 
 

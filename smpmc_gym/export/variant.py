@@ -78,6 +78,8 @@ class PlayNotes:
     is_shared: bool = False
     """Whether the factory gives the same environment each time, which is then the user's own."""
     episode_counters: frozenset[str] = frozenset()
+    has_clock: bool = False
+    """Whether one branch stands for a step at any reading of the environment's own counter."""
 
     def join(self, other: PlayNotes) -> PlayNotes:
         """Return the notes for the variants of both."""
@@ -164,11 +166,12 @@ class GroupExport:
             for channel in range(len(explorer.logs))
         ]
         description = runner.description
+        notes = PlayNotes(explorer.timing.averaged, self._schema.numpy_actions)
         return GroupModel(
             self.group,
             graphs,
             replace(description, columns=None) if runner.changes_observations else description,
-            self._notes.join(PlayNotes(explorer.timing.averaged, self._schema.numpy_actions)),
+            self._notes.join(replace(notes, has_clock=runner.has_clock)),
             is_complete,
         )
 

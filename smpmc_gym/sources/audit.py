@@ -1,28 +1,94 @@
-"""Hold an agent's real episodes against each model that its values rest on."""
+"""Audit the models that an answer rests on, within the share of a call's time that is for that."""
 
 from __future__ import annotations
 
+import random
+import time
 from collections.abc import Sequence
 
 from smpmc_gym import _budget as budget
 from smpmc_gym._call import Call
 from smpmc_gym.evaluation.chains import Asking, Measured
 from smpmc_gym.evaluation.controller import AgentController
-from smpmc_gym.export.conformance.checks import check_player, check_policy
-from smpmc_gym.policy import Policy
+from smpmc_gym.export import FamilyModel
+from smpmc_gym.export.conformance.checks import Audit
+from smpmc_gym.export.conformance.extent import audited_share
+from smpmc_gym.export.conformance.walker import Player
+from smpmc_gym.loop import Fit
+from smpmc_gym.sources.family import FamilyEvidence
+from smpmc_gym.sources.problem import Posed
+from smpmc_gym.sources.request import Request
 
 
-def audit(asking: Asking, measured: Sequence[Measured], call: Call, *, in_all: bool = True) -> None:
-    """Play first in each worst variant. Raises `ExportError` if a step does not fit its model.
+class Auditor:
+    """The audits of one call. Each method raises `ExportError` if a step does not fit its model."""
 
-    Unless the agent answers `in_all` variants, it plays only in those that Storm has checked.
-    """
-    affordable = budget.PLAY.of(call.deadline).remaining / budget.SHARE_FOR_PLAY
-    seconds = min(call.elapsed, affordable) / len(measured)
-    agent, among = asking.agent, None if in_all else list(measured[0].values)
-    for each in measured:
-        if isinstance(agent, Policy):
-            check_policy(each.model, agent, each.worst, seconds, among)
-        elif not asking.reads_masks:
-            player = AgentController(agent, each.model, asking.max_memory, has_masks=False)
-            check_player(each.model, player, each.worst, seconds, among)
+    def __init__(self, request: Request, call: Call) -> None:
+        self._call, self._spent = call, 0.0
+        self._is_needless = request.held is not None and request.held.audited == 1
+
+    def before_search(self, models: Sequence[FamilyModel]) -> None:
+        """Play whole models, since a search may leave no time for that."""
+        if models and not self._is_needless:
+            began = time.monotonic()
+            Audit(models, budget.FIRST_AUDIT.of(self._call.deadline)).all_that_fits()
+            self._spent = time.monotonic() - began
+
+    def of_agent(self, asking: Asking, measured: Sequence[Measured]) -> None:
+        """Play an agent's chain, first in each worst variant."""
+        if not self._is_needless:
+            self._chains(self._audit([each.model for each in measured]), asking, measured, True)
+
+    def of_policy(self, posed: Posed, evidence: FamilyEvidence) -> float:
+        """Play a policy's chain and all that its claims rest on. Return the share played."""
+        if self._is_needless:
+            return 1.0
+        measured = evidence.measured
+        models = [each.model for each in measured]
+        models += [m for m in _bounding(posed) if not any(_is_same(m, own) for own in models)]
+        audit = self._audit(models := list(dict.fromkeys(models)))
+        if not all(model.is_whole for model in models) or audited_share(models) < 1:
+            self._chains(audit, Asking(evidence.policy), measured, posed.has_all_variants)
+        audit.everything(measured[0].worst_variant)
+        return audited_share(models)
+
+    def of_refutation(self, posed: Posed) -> None:
+        """Play the models on which no policy meets the demands."""
+        if not self._is_needless:
+            self._audit(_bounding(posed)).everything()
+
+    def _audit(self, models: Sequence[FamilyModel]) -> Audit:
+        call = self._call
+        return Audit(models, *budget.audit_deadlines(call.deadline, call.elapsed, self._spent))
+
+    def _chains(
+        self, audit: Audit, asking: Asking, measured: Sequence[Measured], in_all: bool
+    ) -> None:
+        """Unless the agent answers `in_all` variants, it plays only in those that Storm checked."""
+        for each in measured:
+            model = each.model
+            others = model.sample_variants(asking.max_variants, random.Random(0))
+            variants = [each.worst, *(others if in_all else measured[0].values)]
+            audit.chain(model, _player(asking, model), list(dict.fromkeys(variants)))
+
+
+def _bounding(posed: Posed) -> list[FamilyModel]:
+    """Return the models of a search, if any claim rests on them."""
+    return [] if posed.fit is Fit.GUESS else [part.model for part in posed.models.exported]
+
+
+def _is_same(model: FamilyModel, other: FamilyModel) -> bool:
+    """Whether two models of one call are whole, and of the same objective and variants."""
+    are_whole = model.is_whole and other.is_whole
+    return are_whole and model.objective is other.objective and model.has_variants_of(other)
+
+
+def _player(asking: Asking, model: FamilyModel) -> Player:
+    controller = AgentController(asking.agent, model, asking.max_memory, asking.reads_masks)
+
+    def play(observation: int, memory: int, allowed: tuple[int, ...]) -> tuple[int, int]:
+        offered = tuple(sorted(allowed)) if controller.takes_masks else None
+        action, ((memory, _),) = controller.decide(observation, memory, offered)
+        return action, memory
+
+    return play

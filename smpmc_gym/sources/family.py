@@ -47,6 +47,8 @@ class FamilySource(Source[Posed, FamilyEvidence]):
     def __init__(self, request: Request, call: Call) -> None:
         super().__init__(call)
         self.request = request
+        self.whole_models: Sequence[FamilyModel] = ()
+        """Those that every round rests on, if they are known before the first."""
 
     @abstractmethod
     def chains(self, asking: Asking) -> list[Chains]:
@@ -99,20 +101,21 @@ class Whole(FamilySource):
 
     def __init__(self, request: Request, call: Call, models: Sequence[FamilyModel]) -> None:
         super().__init__(request, call)
-        self._models = models
+        self.whole_models = models
 
     def relaxation(self, best: FamilyEvidence | None) -> Posed:
-        return self._posed(self._models, self.request.start)
+        return self._posed(self.whole_models, self.request.start)
 
     def check(self, searched: Searched[Posed]) -> FamilyEvidence:
         return evidence_of_search(searched)
 
     def chains(self, asking: Asking) -> list[Chains]:
-        return self._chains_in(self._models, asking)
+        return self._chains_in(self.whole_models, asking)
 
     def undecided(self, rounds: Rounds[Posed, FamilyEvidence]) -> SmpmcError:
+        n_states = self.whole_models[0].mdp.n_states - 1
         when = (
-            f"in the search, on a model of {self._models[0].mdp.n_states - 1:,} states, with no "
+            f"in the search, on a model of {n_states:,} states, with no "
             f"certified policy and no proof that none exists"
         )
         return self.call.undecided(when, "Raise time_limit, or ask for less")

@@ -6,14 +6,13 @@ from collections.abc import Iterator, Sequence
 
 from smpmc_gym._warnings import warn
 from smpmc_gym.envs.family import record_of
-from smpmc_gym.evaluation.chains import Asking
 from smpmc_gym.loop import Checked
 from smpmc_gym.model.tree import Tree
 from smpmc_gym.policy import Certificate, Policy
 from smpmc_gym.policy.certificate import ByVariant, variant_key
 from smpmc_gym.policy.sides import sides_of
 from smpmc_gym.policy.spaces import Key
-from smpmc_gym.sources.audit import audit
+from smpmc_gym.sources.audit import Auditor
 from smpmc_gym.sources.family import FamilyEvidence, FamilySource
 from smpmc_gym.sources.problem import Posed
 from smpmc_gym.sources.request import Request
@@ -23,25 +22,28 @@ from smpmc_gym.synthesis.refusals import refusal
 
 def finish(source: FamilySource) -> Policy:
     """Run the loop, and return its best policy. Raises `Infeasible` or `Undecided`."""
+    auditor = Auditor(source.request, source.call)
+    auditor.before_search(source.whole_models)
     rounds = source.run()
     if rounds.best is not None:
         told = explained(source, rounds.best)
     elif rounds.searched is not None and rounds.is_refuted:
+        auditor.of_refutation(rounds.searched.relaxation)
         raise refusal(source, rounds.searched)
     else:
         raise source.undecided(rounds)
     best = told.checked
     unchecked = list(_unchecked(best)) if source.call.certifies_all else []
-    policy = _certified(source.request, best, [*told.notes, *_limits_of_proof(best), *unchecked])
-    in_all = best.searched.relaxation.has_all_variants
-    audit(Asking(policy), best.evidence.measured, source.call, in_all=in_all)
+    audited = auditor.of_policy(best.searched.relaxation, best.evidence)
+    notes = [*told.notes, *_limits_of_proof(best), *unchecked]
+    policy = _certified(source.request, best, notes, audited)
     if warnings := [*(told.notes if told.warns else ()), *unchecked]:
         warn(" ".join(warnings))
     return policy
 
 
 def _certified(
-    request: Request, best: Checked[Posed, FamilyEvidence], notes: Sequence[str]
+    request: Request, best: Checked[Posed, FamilyEvidence], notes: Sequence[str], audited: float
 ) -> Policy:
     family, sides, policy = record_of(request.family), request.side_conditions, best.evidence.policy
     own, *others = best.evidence.measured
@@ -55,6 +57,7 @@ def _certified(
         conditions=tuple(map(repr, sides)),
         ranges={name: (span.low, span.high) for name, span in family.ranges.items()},
         reset_options=family.source.option_names,
+        audited=audited,
     )
     rule, interface = policy.rule, policy.interface
     certified = Policy(rule, interface, policy.memory, request.objective, certificate, notes, sides)

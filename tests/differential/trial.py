@@ -21,10 +21,12 @@ from smpmc_gym.solve.exact.lra import solve_lra
 from smpmc_gym.solve.local.reshaping.base import Editing
 from smpmc_gym.solve.portfolio import lineup
 from smpmc_gym.sources import choice
+from smpmc_gym.sources.audit import Auditor
 from smpmc_gym.sources.family import Whole
 from tests.differential.cases import CASES_PER_WORLD, random_case
 from tests.differential.environment import FEATURES, Style, make_family, variant_of
 from tests.differential.judge import Answer, Judge
+from tests.programs.paths import without_last_check
 
 STRATEGIES = ("all", "smpmc", "refinement", "editing first")
 """All together, one of those that can settle a question alone, or all with a head start for the
@@ -114,7 +116,8 @@ def _ask(case, setting, judge, strategy, workers):
         warnings.filterwarnings("ignore", module=__name__)  # The notes on a poor answer.
         if case.seed % _ONE_IN_FULL:
             stack.enter_context(mock.patch.object(choice, "source_for_search", setting.source))
-            stack.enter_context(mock.patch("smpmc_gym.synthesis.finish.audit"))
+            stack.enter_context(mock.patch.object(Auditor, "before_search"))
+            stack.enter_context(without_last_check())
             stack.enter_context(mock.patch("smpmc_gym.export.family.check_model"))
         if strategy == "editing first":
             stack.enter_context(mock.patch.object(Editing, "entry_cost", -10_000_000))

@@ -14,7 +14,6 @@ import pytest
 from gymnasium import spaces
 
 import smpmc_gym as sg
-from smpmc_gym.export.conformance.forecast import Forecast, RealStep
 from tests.export.solving import exported_value
 
 LENGTH = 12
@@ -295,7 +294,10 @@ def test_a_tuple_of_parameters_names_one_cell():
 
 
 def test_real_play_keeps_every_state_whose_reward_differs_only_by_rounding():
-    forecast = Forecast({RealStep(0, 0.3): {1: 0.25}, RealStep(0, 0.1 + 0.2): {2: 0.75}}, False)
-    for reward in (0.3, 0.1 + 0.2):
-        assert forecast.belief(forecast.match(RealStep(0, reward))) == {1: 0.25, 2: 0.75}
-    assert forecast.match(RealStep(0, 0.31)) is None
+    def step(self, _):
+        if self.at:
+            return 1, float(self.at), True, False, {}
+        self.at = 1 + int(self.np_random.random() < 0.75)
+        return 1, 0.3 if self.at == 1 else 0.1 + 0.2, False, False, {}
+
+    assert sg.check_export(ledge(step=step)) == 1

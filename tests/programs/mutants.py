@@ -54,7 +54,7 @@ MUTANTS = {
 
 FINDERS = {
     "the oracle": (without_last_check, "wrong"),
-    "the last check": (contextlib.nullcontext, "mismatch"),
+    "the audit": (contextlib.nullcontext, "mismatch"),
 }
 """What else is switched off, and the verdict that counts. The sampled check is off for both."""
 

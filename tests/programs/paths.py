@@ -6,7 +6,9 @@ from unittest import mock
 from smpmc_gym import _budget
 from smpmc_gym.export import FamilyExport, family
 from smpmc_gym.export.batch.batcher import Batcher
+from smpmc_gym.export.exploration import Exploration
 from smpmc_gym.export.ranges import listed
+from smpmc_gym.sources.audit import Auditor
 from tests.export.batch.forcing import forced
 
 DEFAULT, BATCHES = "the default path", "batches"
@@ -58,18 +60,22 @@ def applies(path, program, number):
 
 @contextlib.contextmanager
 def exported(sampled_check):
-    """Yield a list that gets each whole model, with or without the real play that follows it."""
-    models, check = [], family.check_model
+    """Yield a list that gets each whole model, with or without the audit that follows it."""
+    models, whole = [], Exploration.whole
 
-    def note(model, *arguments):
-        models.append(model)
-        if sampled_check:
-            check(model, *arguments)
+    def note(exploration, *arguments):
+        models.extend(made := whole(exploration, *arguments))
+        return made
 
-    with mock.patch.object(family, "check_model", note):
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(mock.patch.object(Exploration, "whole", note))
+        if not sampled_check:
+            stack.enter_context(mock.patch.object(family, "check_model"))
+            stack.enter_context(mock.patch.object(Auditor, "before_search"))
         yield models
 
 
 def without_last_check():
-    """Skip the real play of a policy before it is returned."""
-    return mock.patch("smpmc_gym.sources.audit.check_policy")
+    """Skip the audit of an answer before it is returned."""
+    skipped = dict.fromkeys(["of_policy", "of_agent", "of_refutation"], lambda *_: 0.0)
+    return mock.patch.multiple(Auditor, **skipped)

@@ -1,118 +1,197 @@
-"""Check a model in real play: steered through all of it, or under the policy to be returned."""
+"""The order in which an audit spends its time, so that what matters most is played first.
+
+An agent's own chain comes first. Then each branch is played once, in some variant that has it. In a
+model too large for that, each kind of branch is, and then a seeded sample. Then come the other
+times, where the environment's own counter became the horizon; each branch in each variant; and
+samples for the probabilities. Out of time, an audit just stops. Each model's `AuditLedger` keeps what
+was done, so a later audit goes on from there.
+"""
 
 from __future__ import annotations
 
-import copy
+import math
 import random
 import time
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
-from typing import Any
+from typing import TypeAlias
 
-import numpy as np
-
-from smpmc_gym._budget import SHARE_FOR_PLAY
 from smpmc_gym._deadline import Deadline, OutOfTime
 from smpmc_gym._garbage import rarely_collected
-from smpmc_gym.envs.record import Assignment
-from smpmc_gym.export.conformance.forecast import Belief
-from smpmc_gym.export.conformance.play import Player, RealPlay
-from smpmc_gym.export.conformance.steering import Steering
+from smpmc_gym.envs.record import Assignment, Variant
+from smpmc_gym.export.conformance import tasks
+from smpmc_gym.export.conformance.extent import n_playable, unplayed_variants
+from smpmc_gym.export.conformance.play import Stint, real_play
+from smpmc_gym.export.conformance.tape import Tape
+from smpmc_gym.export.conformance.walker import Player, Walker
 from smpmc_gym.export.model import FamilyModel
 from smpmc_gym.export.standins.global_generators import sole_use
-from smpmc_gym.export.state.locations import shared_state_kept
-from smpmc_gym.policy.agent import Policy
 
-_LEAST_STEPS, _LEAST_EPISODES, _PATIENCE = 600, 12, 0.25
-"""Even a quick call plays so much, unless that takes more than so many seconds."""
-_FEW_VARIANTS, _MOST_VARIANTS = 4, 200
-_STEPS_PER_VARIANT = 100
+_Task: TypeAlias = Callable[[Walker], bool]
+"""Plays one variant, and returns whether it came to its end."""
+
+_PLAIN_STEPS = 60
+"""So many are played before anything is steered, in each of the first few variants."""
+_FEW_VARIANTS, _MOST_OPEN_VARIANTS, _MOST_VARIANTS = 4, 16, 200
+_SMALL = 30_000
+"""With no more branches in all variants together, each variant is made only once."""
+_STEPS_PER_BRANCH, _QUICKEST_STEP = 1.5, 5e-6
+_SAMPLES = 600
+
+
+class Audit:
+    """Plays the models of one family's objectives. Raises `ExportError` on a mismatch.
+
+    Work that cannot be finished by the deadline, and adds little, ends by `spare`.
+    """
+
+    def __init__(
+        self,
+        models: Sequence[FamilyModel],
+        deadline: Deadline,
+        spare: Deadline | None = None,
+        *,
+        seed: int = 0,
+        most_steps: float = math.inf,
+    ) -> None:
+        self._models = sorted(models, key=lambda model: -len(model.mdp.target))
+        self._deadline, self._spare = deadline, spare or deadline
+        self._stint = Stint(deadline, most_steps)
+        self._chance, self._tape = random.Random(seed), Tape(seed)
+        self._began, self._visits = time.monotonic(), 0
+
+    def chain(self, model: FamilyModel, player: Player, variants: Sequence[Assignment]) -> None:
+        """Play all that an agent reaches in some variants. Of a model that is whole, a few do."""
+        steps: list[_Task] = [tasks.each_branch, tasks.to_the_horizon, tasks.sampler(_SAMPLES / 4)]
+        steps += [tasks.each_time] * (model.notes.has_clock and not model.is_whole)
+        closed = 0
+        with self._auditing():
+            for count, assignment in enumerate(variants):
+                if count == _FEW_VARIANTS and model.is_whole:
+                    self._stint.deadline = self._spare
+                with self._walker(model, assignment, player) as walker:
+                    ends = [task(walker) for task in steps]
+                closed += all(ends)
+        model.ledger.has_whole_chain = closed == model.family.size
+
+    def all_that_fits(self) -> None:
+        """Do as `everything`, but leave to a later audit what cannot be finished."""
+        self._spare = self._deadline.within(0)
+        if not self._fits(len(self._models[0].mdp.target)):
+            self._stint.most_steps = _SAMPLES
+        self.everything()
+
+    def everything(self, first: Variant | None = None, samples: float = _SAMPLES) -> None:
+        """Play all branches of all variants that are exact, beginning with one."""
+        samples /= len(self._models)  # Each is also held in the steps of the others.
+        with self._auditing():
+            for model in self._models:
+                self._cover(model, self._variants(model, first), samples)
+            for model in self._models:
+                self._in_depth(model, self._variants(model, first), samples)
+            self._stint.deadline = self._spare
+            for model in self._models:
+                self._sweep(model, self._variants(model, first), self._timed(model))
+
+    def _cover(self, model: FamilyModel, variants: list[Assignment], samples: float) -> None:
+        """Play each branch once, and at each time if that can be done."""
+        is_large = not self._fits(len(model.mdp.target) - len(model.ledger.played))
+        is_few = len(variants) == len(self._in_full(model, variants))
+        if is_few and not is_large and n_playable(model) * len(variants) <= _SMALL:
+            every = [tasks.each_branch, *self._by_chance(samples, variants), *self._timed(model)]
+            self._sweep(model, variants, every)
+            return
+        if is_large and variants:
+            with self._walker(model, variants[0], None) as walker:
+                tasks.each_kind(walker)
+                tasks.to_the_horizon(walker)
+        self._sweep(model, variants[:1], [tasks.new_branches, tasks.to_the_horizon])
+        for assignment in unplayed_variants(model, variants, self._chance):
+            self._sweep(model, [assignment], [tasks.new_branches])
+        if self._fits(n_playable(model) - len(model.ledger.timed)):
+            self._sweep(model, variants, self._timed(model))
+
+    def _in_depth(self, model: FamilyModel, variants: list[Assignment], samples: float) -> None:
+        variants = self._in_full(model, variants)
+        self._sweep(model, variants, self._by_chance(samples, variants))
+        self._sweep(model, variants, [tasks.each_branch])
+
+    def _sweep(
+        self, model: FamilyModel, variants: Iterable[Assignment], some: Sequence[_Task]
+    ) -> None:
+        """Do in each variant those tasks that no audit has done there."""
+        ledger = model.ledger
+        for assignment in variants:
+            if left := [task for task in some if (task.__name__, assignment) not in ledger.tried]:
+                with self._walker(model, assignment, None) as walker:
+                    for task in left:
+                        ledger.tried[task.__name__, assignment] = task(walker)
+
+    def _fits(self, branches: int) -> bool:
+        """Whether so many may still be played, at the pace so far."""
+        steps = self._stint.steps
+        pace = (time.monotonic() - self._began) / steps if steps > _SAMPLES else _QUICKEST_STEP
+        needed = branches * _STEPS_PER_BRANCH
+        return needed * pace <= self._deadline.remaining and needed < self._stint.most_steps - steps
+
+    def _variants(self, model: FamilyModel, first: Variant | None) -> list[Assignment]:
+        """Return the exact variants, or a sample of very many, always in the same order."""
+        most = _MOST_VARIANTS if model.is_lazy else model.family.max_variants
+        if model.is_whole:
+            others = model.sample_variants(most, random.Random(0))
+        else:
+            others = model.exact_variants(random.Random(0))
+        with suppress(ValueError):  # A model of a range may lack that point.
+            if first is not None and model.is_exact_in(
+                own := model.family.assignment_at_points(first)
+            ):
+                others = [own, *others]
+        return list(dict.fromkeys(others))
+
+    @staticmethod
+    def _in_full(model: FamilyModel, variants: list[Assignment]) -> list[Assignment]:
+        return variants[: _MOST_OPEN_VARIANTS if model.is_lazy else _MOST_VARIANTS]
+
+    @staticmethod
+    def _by_chance(samples: float, variants: list[Assignment]) -> list[_Task]:
+        return [tasks.to_the_horizon, tasks.sampler(samples / max(len(variants), 1))]
+
+    @staticmethod
+    def _timed(model: FamilyModel) -> list[_Task]:
+        return [tasks.each_time] * model.notes.has_clock
+
+    @contextmanager
+    def _auditing(self) -> Iterator[None]:
+        self._stint.deadline = self._deadline
+        quiet = warnings.catch_warnings(action="ignore")
+        with suppress(OutOfTime), sole_use(self._deadline), rarely_collected(), quiet:
+            yield
+
+    @contextmanager
+    def _walker(
+        self, lead: FamilyModel, assignment: Assignment, player: Player | None
+    ) -> Iterator[Walker]:
+        """Make a variant, play it a little as it is, and then steer it."""
+        self._stint.deadline.check()
+        others = [m for m in self._models if m is not lead and _can_follow(m, lead, assignment)]
+        with real_play([lead, *others], assignment, self._tape, self._chance, self._stint) as play:
+            walker = Walker(play, self._chance, player)
+            self._visits += 1
+            walker.roam(_PLAIN_STEPS if self._visits <= _FEW_VARIANTS else 1)
+            play.steer()
+            yield walker
 
 
 def check_model(model: FamilyModel, steps: int, seed: int, deadline: Deadline) -> None:
-    """Play about `steps` steps over some variants, steered toward their remote states."""
-    chance = random.Random(seed)
-    variants = model.sample_variants(min(-(-steps // _STEPS_PER_VARIANT), _MOST_VARIANTS), chance)
-    share = -(-steps // len(variants))
-    for assignment in variants:
-        with _playing(model, assignment, chance, deadline) as play:
-            steering = Steering(play.view, chance, share)
-            while play.steps < share:
-                play.episode(steering, max(share - play.steps, share // 2), deadline)
+    """Audit a whole model for some steps at most."""
+    Audit([model], deadline, seed=seed, most_steps=steps).everything()
 
 
-def check_policy(
-    model: FamilyModel,
-    policy: Policy,
-    first: Assignment,
-    seconds: float,
-    among: Sequence[Assignment] | None = None,
-) -> None:
-    """Play a policy in the variant `first`, and in others, or only in those that it is `among`.
-
-    `seconds` is what the call has taken.
-    """
-    check_player(model, _PolicyPlayer(policy, model), first, seconds, among)
-
-
-def check_player(
-    model: FamilyModel,
-    player: Player,
-    first: Assignment,
-    seconds: float,
-    among: Sequence[Assignment] | None = None,
-) -> None:
-    """Like `check_policy`, for anyone whose choices the model has."""
-    chance, began = random.Random(0), time.monotonic()
-    variants = model.sample_variants(_MOST_VARIANTS, chance) if among is None else among
-    others = [other for other in variants if other != first]
-    few, budget = min(_FEW_VARIANTS, 1 + len(others)), SHARE_FOR_PLAY * seconds
-    deadline = Deadline(2 * (budget + _PATIENCE))
-    with suppress(OutOfTime):
-        for done, assignment in enumerate([first, *others]):
-            if done >= few and time.monotonic() - began > budget:
-                break
-            with _playing(model, assignment, chance, Deadline()) as play:
-                # The first variant gets half of the time, and all of it if it is alone.
-                share = budget / (1 + bool(others)) / (len(others) if done else 1)
-                least = 1 / few if done < few else 0.0
-                _play_for(play, player, share, least, deadline if done else Deadline())
-
-
-def _play_for(
-    play: RealPlay, player: Player, seconds: float, least: float, deadline: Deadline
-) -> None:
-    """Play whole episodes for some seconds, and at least a share of the least that is played."""
-    began = time.monotonic()
-    while True:
-        play.episode(player, 2**31, deadline)
-        is_short = play.steps < least * _LEAST_STEPS or play.episodes < least * _LEAST_EPISODES
-        if time.monotonic() - began > max(seconds, least * _PATIENCE if is_short else 0):
-            return
-
-
-@contextmanager
-def _playing(
-    model: FamilyModel, assignment: Sequence[int], chance: random.Random, deadline: Deadline
-) -> Iterator[RealPlay]:
-    """Yield real play, and then put back the global generators and the user's modules."""
-    with sole_use(deadline), rarely_collected(), warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        random.seed(chance.randrange(2**32))
-        np.random.seed(chance.randrange(2**32))
-        play = RealPlay(model, assignment, chance.randrange(2**32))
-        with shared_state_kept(play.env, model.family.source.factory):
-            yield play
-        play.test_frequencies()
-
-
-class _PolicyPlayer:
-    def __init__(self, policy: Policy, model: FamilyModel) -> None:
-        self._policy, self._interface = copy.copy(policy), model.interface
-
-    def reset(self) -> None:
-        self._policy.reset()
-
-    def act(self, observation: Any, belief: Belief) -> int:
-        return self._interface.action_index(self._policy(observation))
+def _can_follow(model: FamilyModel, lead: FamilyModel, assignment: Assignment) -> bool:
+    """Whether the same real episodes serve both models."""
+    return (
+        model.objective.horizon == lead.objective.horizon
+        and model.has_variants_of(lead)
+        and (model.is_exact_in(assignment) and lead.is_exact_in(assignment))
+    )

@@ -1,225 +1,234 @@
-"""Play real episodes with the real generator, and hold each step against the model.
+"""Play one variant's own environment, and hold each step against the models of its objectives.
 
-Each step must show something that the model allows, given all that the episode has shown so far.
-At the end, how often each thing came is held against its probability.
+Each step must show something that every model allows, given all that the episode has shown so far:
+its observation, score, ending, action mask and action space.
 """
 
 from __future__ import annotations
 
 import copy
-import gc
 import math
 import random
-from collections import defaultdict
-from collections.abc import Callable, Sequence
-from types import FunctionType, ModuleType
-from typing import Any, NoReturn, Protocol
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, NoReturn, TypeAlias
 
-import gymnasium as gym
 import numpy as np
 
-from smpmc_gym._deadline import Deadline
-from smpmc_gym.envs.copying import Copier, clone
+from smpmc_gym._deadline import Deadline, OutOfTime
 from smpmc_gym.envs.masks import allows, read_mask
+from smpmc_gym.envs.record import Assignment
 from smpmc_gym.errors import ExportError
-from smpmc_gym.export.conformance.forecast import Belief, Forecast, RealStep, VariantView
+from smpmc_gym.export.conformance import words
+from smpmc_gym.export.conformance.steered import SteeredEnv, steered
+from smpmc_gym.export.conformance.tape import Recipe, Tape
+from smpmc_gym.export.conformance.track import EpisodeTrack
 from smpmc_gym.export.model import FamilyModel
-from smpmc_gym.export.setup import construct, wrappers
-from smpmc_gym.model.mdp import END, NONE, START
-from smpmc_gym.model.objectives import Step
+from smpmc_gym.export.replay.scoring import fingerprint_of
+from smpmc_gym.export.replay.script import Refusal
+from smpmc_gym.export.setup.spaces import describe
+from smpmc_gym.model.mdp import END, NONE
+from smpmc_gym.model.objectives import Return, Step
 from smpmc_gym.policy.features import LazyFeatures
+from smpmc_gym.policy.spaces import all_values
 
-_FALSE_ALARM = 1e-9
-"""The chance that the test of frequencies fails on a right model."""
-_LONGEST_EPISODE = 2_000
-_ANY = -2
-"""In a tally: whatever the observation. A score of infinity is whatever the score."""
+_Result: TypeAlias = tuple[Any, float, bool, bool, dict[str, Any]]
+
+_SECONDS_TO_JUDGE = 0.1
 
 
-class Player(Protocol):
-    """Whoever chooses the actions."""
+class Stint:
+    """The steps and the time that an audit has taken, and may take."""
 
-    def reset(self) -> None:
-        """Begin an episode."""
+    def __init__(self, deadline: Deadline, most_steps: float = math.inf) -> None:
+        self.deadline, self.most_steps, self.steps = deadline, most_steps, 0
 
-    def act(self, observation: Any, belief: Belief) -> int | None:
-        """Return an action's index, or None to give up the episode."""
+    def count_step(self) -> None:
+        """Raise `OutOfTime` if there may be no other."""
+        if self.steps >= self.most_steps:
+            raise OutOfTime
+        self.deadline.check()
+        self.steps += 1
 
 
 class RealPlay:
-    """One variant's environment, made as its user makes it. Raises `ExportError` on a mismatch."""
+    """Episodes of one variant. The first model leads, and the others are held while they last.
 
-    def __init__(self, model: FamilyModel, assignment: Sequence[int], seed: int) -> None:
-        self.view = VariantView(model.mdp, assignment, model.notes.averaged_times)
-        self.steps = self.episodes = 0
-        self._model, self._assignment = model, tuple(assignment)
-        self._chance = random.Random(seed)
-        self._used: dict[Forecast, tuple[int, int]] = {}
-        """The forecasts with several sights, each with the observation and action before it."""
-        self.env = self._make()
-        source = model.family.source  # The options of its own are the places in a list.
-        if source.options or isinstance(getattr(source.factory, "__self__", None), Copier):
-            _check_apart(self.env, self._make)
+    Raises `ExportError` on a mismatch, and `OutOfTime`.
+    """
 
-    def episode(self, player: Player, most_steps: int, deadline: Deadline) -> None:
-        """Play one episode, or its first steps."""
-        if self.episodes and self._model.notes.episode_counters:  # The model is of the first.
-            self.env = self._make()
-        observation, info = self._call(lambda: self.env.reset(seed=self._chance.randrange(2**31)))
-        seen = self._number(observation, END, NONE)
-        belief = self._hold(
-            self.view.forecast({START: 1.0}, NONE, NONE), RealStep(seen, 0.0), END, NONE
-        )
-        player.reset()
-        before = self.steps
-        for time in range(min(most_steps, max(_LONGEST_EPISODE, self.view.horizon or 0))):
-            deadline.check()
-            if (action := player.act(observation, belief)) is None:
-                break
-            forecast = self.view.forecast(belief, action, time)
-            self._hold_mask(forecast, info, seen, action)
-            observation, sight, info = self._step(seen, action, time)
-            belief = self._hold(forecast, sight, seen, action)
-            self.steps += 1
-            if (seen := sight.observation) == END:
-                break
-        self.steps, self.episodes = max(self.steps, before + 1), self.episodes + 1
+    def __init__(
+        self,
+        models: Sequence[FamilyModel],
+        assignment: Assignment,
+        real: SteeredEnv,
+        stint: Stint,
+    ) -> None:
+        self.real, self.stint = real, stint
+        self.tracks = [EpisodeTrack(model, assignment) for model in models]
+        self.lead = self.tracks[0]
+        self.time = NONE
+        """The steps taken in this episode, or -1 before its `reset`."""
+        self.drawn: Recipe | None = None
+        """By the last call, if it could be steered."""
+        self._model = model = models[0]
+        self._is_exact = model.is_exact_in(assignment)
+        self._actions = model.interface.actions
+        self._numbers: dict[int, dict[Any, int | None]] = {id(t): {} for t in self.tracks}
+        self._is_stacked = False
+        """Whether steered draws may decide later steps, which then say nothing of probabilities."""
+        self._action_space: object = None
+        self._allowed: dict[bytes, set[int]] = {}
 
-    def test_frequencies(self) -> None:
-        """Raise if something has come far more or less often than the model says.
+    def begin(self) -> None:
+        """End the episode, so that the next action is `reset`."""
+        for track in self.tracks:
+            track.look_back()
+            track.begin()
+        self.time, self._is_stacked = NONE, False
 
-        A count less its mean is a martingale, so Freedman's inequality bounds it.
-        """
-        tallies: dict[tuple[int, int, RealStep], list[float]] = defaultdict(lambda: [0.0, 0.0, 0.0])
-        for forecast, (seen, action) in self._used.items():
-            total = forecast.counts.total()
-            pooled: dict[tuple[int, int, RealStep], list[float]] = defaultdict(lambda: [0.0, 0.0])
-            for sight, chance in forecast.chances.items():
-                vague = sight._replace(observation=END if sight.observation == END else _ANY)
-                ending = vague._replace(score=math.inf)
-                for event in ((seen, action, sight), (_ANY, action, vague), (_ANY, action, ending)):
-                    pooled[event][0] += forecast.counts[sight]
-                    pooled[event][1] += chance
-            for event, (count, chance) in pooled.items():
-                tally = tallies[event]
-                tally[0] += count
-                tally[1] += total * chance
-                tally[2] += total * max(chance * (1 - chance), 0.0)
-        level = math.log(2 * max(len(tallies), 1) * 64 / _FALSE_ALARM)
-        for (seen, action, sight), (count, mean, variance) in tallies.items():
-            if abs(count - mean) > math.sqrt(2 * variance * level) + level:
-                self._fail(
-                    seen,
-                    action,
-                    f"gave {self._words(sight)} {count:,.0f} times, where the model's "
-                    f"probabilities expect {mean:,.0f}",
-                )
-
-    def _make(self) -> gym.Env:
-        family = self._model.family
-        env = construct.make(family, self._assignment)
-        env = clone(env) if self._model.notes.is_shared else env
-        env = construct.start_of(family, self._assignment).wrap(env)
-        wrappers.prepare_for_play(env, self._model.objective.horizon)
-        return env
-
-    def _step(self, seen: int, index: int, time: int) -> tuple[Any, RealStep, dict[str, Any]]:
-        model = self._model
-        action = model.interface.actions[index]
-        is_converted = model.notes.numpy_actions and type(action) is int
-        given = np.int64(action) if is_converted else copy.deepcopy(action)
-        observation, reward, terminated, truncated, info = self._call(lambda: self.env.step(given))
-        features = LazyFeatures(model.read_features, observation)
-        reward = float(reward if np.ndim(reward) == 0 else np.ravel(reward)[0])
-        step = Step(action, observation, features, reward, bool(terminated), info)
-        score, ends = model.objective._score(step)
-        ends = ends or bool(terminated or truncated) or time + 1 == model.objective.horizon
-        score = 0.0 if model.notes.averaged_times >> time & 1 else score
-        return (
-            observation,
-            RealStep(END if ends else self._number(observation, seen, index), score),
-            info,
-        )
-
-    def _call(self, call: Callable[[], Any]) -> Any:
+    def steer(self) -> None:
+        """Let recipes decide the draws from now on."""
         try:
-            return call()
+            self.real.steer()
         except Exception as error:
-            raise ExportError(
-                f"{self._name()} raised {type(error).__name__} in real play: {error}"
-            ) from error
+            raise self._raised(error) from error
 
-    def _number(self, observation: Any, seen: int, action: int) -> int:
-        if (number := self._model.find(observation)) is None:
-            self._fail(seen, action, f"gave {observation!r:.120}, which the model never shows")
-        return number
+    def take(self, action: int, recipe: Recipe) -> None:
+        """Make a call of `step`, or for `NONE` of `reset`, with the draws of a recipe."""
+        self.stint.count_step()
+        result = self._call(action, recipe)
+        self.drawn = self.real.drawn()
+        fingerprint = fingerprint_of(result[0])
+        for track in self.tracks:
+            if track.state != END:
+                self._hold(track, action, result, fingerprint, bool(recipe) or self._is_stacked)
+        if recipe and self.drawn and self.real.may_have_dealt(action == NONE, self.drawn):
+            self._is_stacked = True
+        self.time += 1
+        if self.real.env.action_space is not self._action_space:
+            self._hold_action_space(action)
+        if self._model.family.mask_actions and self.lead.state != END:
+            self._hold_mask(result[4])
 
-    def _hold(self, forecast: Forecast, sight: RealStep, seen: int, action: int) -> Belief:
-        """Return the belief after a sight, which the model must allow."""
-        if (match := forecast.match(sight)) is None:
-            allowed = "; or ".join(map(self._words, list(forecast.behind)[:4]))
-            others = "; or others" if len(forecast.behind) > 4 else ""
-            self._fail(seen, action, f"gave {self._words(sight)}. The model has {allowed}{others}")
-        if len(forecast.behind) > 1:
-            forecast.counts[match] += 1
-            self._used[forecast] = seen, action
-        return forecast.belief(match)
+    def suspects(self, is_wary: bool = False) -> set[int]:
+        """Raise if something has come far too often or seldom. Return where it may have."""
+        deadline = self.stint.deadline.overtime(_SECONDS_TO_JUDGE)
+        judged = [track.frequencies.judged(deadline, is_wary) for track in self.tracks]
+        for track, (refuted, _) in zip(self.tracks, judged, strict=True):
+            for (seen, action, sight), tally in refuted:
+                finding = words.frequency(track.model, sight, tally)
+                self.fail(f"{words.call(track.model, seen, action)} {finding}")
+        return judged[0][1]
 
-    def _hold_mask(self, forecast: Forecast, info: dict[str, Any], seen: int, action: int) -> None:
-        if forecast.is_masked:
-            self._fail(seen, action, "was taken, although the model has it masked")
-        if self._model.family.mask_actions:
-            mask, taken = read_mask(self.env, info), self._model.interface.actions[action]
-            if mask is not None and not allows(mask, self.env.action_space, taken):
-                self._fail(seen, action, "is masked, although the model allows it")
-
-    def _words(self, sight: RealStep) -> str:
-        if sight.score == math.inf:
-            return "the end" if sight.observation == END else "no end"
-        if sight.observation in (END, _ANY):
-            return f"reward {sight.score:g}{' and the end' if sight.observation == END else ''}"
-        observation = self._model.observations[sight.observation]
-        return f"observation {observation!r:.120}, reward {sight.score:g}"
-
-    def _name(self) -> str:
-        return construct.variant_words(self._model.family, self._assignment, self.env)
-
-    def _fail(self, seen: int, action: int, finding: str) -> NoReturn:
-        call = "reset" if action == NONE else f"action {self._model.interface.actions[action]!r}"
-        where = f" at the observation {self._model.observations[seen]!r:.120}" if seen >= 0 else ""
-        carried = ", an episode depends on those before it" if self.episodes else ""
+    def fail(self, finding: str) -> NoReturn:
+        """Raise the error for a mismatch."""
+        carried = ", an episode depends on those before it" if self.real.episodes > 1 else ""
         raise ExportError(
-            f"{self._name()} does not match its model: in real play, {call}{where} {finding}. "
+            f"{self.real.name} does not match its model: in real play, {finding}. "
             f"Perhaps an adapter is wrong, an ignored attribute matters{carried}, it relies "
             f"on the order of a set, or it reads something outside its attributes."
         )
 
+    def _call(self, action: int, recipe: Recipe) -> _Result:
+        try:
+            if action == NONE:
+                observation, info = self.real.reset(recipe)
+                return observation, 0.0, False, False, info
+            given = self._actions[action]
+            if type(given) is not int:
+                given = copy.deepcopy(given)
+            elif self._model.notes.numpy_actions:
+                given = np.int64(given)
+            observation, reward, terminated, truncated, info = self.real.step(given, recipe)
+            if type(reward) is not float:
+                reward = float(reward if type(reward) is int else np.ravel(reward)[0])
+            return observation, reward, bool(terminated), bool(truncated), info
+        except (OutOfTime, ExportError):
+            raise
+        except Exception as error:
+            raise self._raised(error) from error
 
-def _check_apart(env: gym.Env, make: Callable[[], gym.Env]) -> None:
-    """Raise if `env`, and another copy from `make`, both lead to one environment of their class.
+    def _raised(self, error: Exception) -> ExportError:
+        return ExportError(f"{self.real.name} raised {type(error).__name__} in real play: {error}")
 
-    Real play needs a copy just as export does, so one that steps the original would fool both. This
-    check shares no code with the copying.
-    """
-    found = _environments_in(env)
-    if len(found) > 1 and found.keys() & _environments_in(make()).keys():
-        raise ExportError(
-            f"The copy of this {type(env.unwrapped).__name__} does not match the instance: it "
-            f"still leads to the original. Pass its class, or a function that makes a new one."
-        )
+    def _hold(
+        self, track: EpisodeTrack, action: int, result: _Result, fingerprint: Any, is_steered: bool
+    ) -> None:
+        model, time = track.model, self.time
+        observation, score, terminated, truncated, info = result
+        if track is not self.lead and not all(action in track.view.moves(s) for s in track.states):
+            track.state = END  # This model was not explored for the action.
+            return
+        ends = terminated or truncated or time + 1 == model.objective.horizon
+        if action != NONE and type(model.objective) is not Return:
+            features = LazyFeatures(model.read_features, observation)
+            step = Step(self._actions[action], observation, features, score, terminated, info)
+            score, is_over = model.objective._score(step)
+            ends = ends or is_over
+        numbers = self._numbers[id(track)]
+        if (seen := numbers.get(fingerprint)) is None:
+            seen = model.find(observation)
+            numbers[fingerprint] = None if fingerprint is None else seen
+        shown = END if ends else len(model.keys) if seen is None else seen
+        if track.follow((action, shown, score), time, seen, is_steered, self.drawn):
+            return
+        if not track.is_excused():
+            finding = words.step(model, observation, score, ends, track.expected(action, time))
+            self.fail(f"{self._call_words(track, action)} {finding}")
+        track.state = END
+
+    def _hold_action_space(self, action: int) -> None:
+        space, known = self.real.env.action_space, self._action_space
+        self._action_space = space
+        if space == known:
+            return
+        try:
+            actions = all_values(describe(self.real.env).action_space)
+        except Refusal:
+            actions = []
+        if len(actions) != len(self._actions) or not np.array_equal(actions[:1], self._actions[:1]):
+            self.fail(
+                f"{'reset' if action == NONE else 'a step'} made the action space {space}, where "
+                f"the model has {len(self._actions):,} actions"
+            )
+
+    def _hold_mask(self, info: dict[str, Any]) -> None:
+        if (mask := read_mask(self.real.env, info)) is None:
+            return
+        if (allowed := self._allowed.get(mask.tobytes())) is None:
+            space, actions = self.real.env.action_space, enumerate(self._actions)
+            allowed = {index for index, action in actions if allows(mask, space, action)}
+            self._allowed[mask.tobytes()] = allowed
+        for track in (track for track in self.tracks if track.state != END):
+            known = [track.view.moves(state).keys() for state in track.states]
+            if any(own == allowed if self._is_exact else own <= allowed for own in known):
+                continue
+            if not track.is_excused():
+                seen = track.view.observation[next(iter(track.states))]
+                self.fail(words.mask(track.model, seen, allowed, set(known[0])))
+            track.state = END
+
+    def _call_words(self, track: EpisodeTrack, action: int) -> str:
+        call = words.call(track.model, track.view.observation[next(iter(track.states))], action)
+        return call if action == NONE else f"{call}, as step {self.time + 1:,},"
 
 
-def _environments_in(env: gym.Env) -> dict[int, object]:
-    """Return by id the environments of its class that `env` refers to, but for global ones."""
-    seen: dict[int, object] = {id(env): env}
-    waiting: list[object] = [env]
-    while waiting:
-        value = waiting.pop()
-        if type(value) is FunctionType:
-            parts: list[object] = [value.__closure__, value.__defaults__, value.__kwdefaults__]
-        else:
-            parts = [] if issubclass(type(value), type | ModuleType) else gc.get_referents(value)
-        new = {id(part): part for part in parts if gc.is_tracked(part) and id(part) not in seen}
-        seen |= new
-        waiting += new.values()
-    return {key: value for key, value in seen.items() if type(value) is type(env.unwrapped)}
+@contextmanager
+def real_play(
+    models: Sequence[FamilyModel],
+    assignment: Assignment,
+    tape: Tape,
+    chance: random.Random,
+    stint: Stint,
+) -> Iterator[RealPlay]:
+    """Yield the play of a new environment. However its time ends, its frequencies are tested."""
+    with steered(models[0], assignment, tape, chance) as real:
+        play = RealPlay(models, assignment, real, stint)
+        try:
+            yield play
+        except OutOfTime:
+            play.suspects()
+            raise
+        play.begin()
+        play.suspects()

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from smpmc_gym._deadline import Deadline
 from smpmc_gym.model.mdp import END, NONE, Bools, Floats, Ints, gather, offsets, owners
 
 OF_CHOICE = ("state", "action", "color", "masked")
@@ -182,12 +183,14 @@ def successors(source: Ints, target: Ints, n_states: int) -> tuple[Ints, Ints]:
     return offsets(np.bincount(source, minlength=n_states)), target[np.argsort(source)]
 
 
-def distances(edges: tuple[Ints, Ints], origin: int) -> Ints:
+def distances(edges: tuple[Ints, Ints], origin: int, deadline: Deadline | None = None) -> Ints:
     """Return the fewest steps to each state. One that is not reached gets the number of states."""
     start, target = edges
     n_states = len(start) - 1
     distance, layer, depth = np.full(n_states, n_states, np.int32), np.array([origin]), 0
     while len(layer):
+        if deadline is not None:
+            deadline.check()
         distance[layer] = depth
         following = target[gather(start, layer)[1]]
         layer, depth = np.unique(following[distance[following] == n_states]), depth + 1
