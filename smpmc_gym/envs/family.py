@@ -14,6 +14,7 @@ from smpmc_gym._arguments import function, whole_number
 from smpmc_gym.envs.ranges import Range
 from smpmc_gym.envs.record import MOST_COPIED, FamilyRecord, FewTrue, Variant
 from smpmc_gym.envs.sources import as_source
+from smpmc_gym.envs.staged import MissionLike
 
 EnvLike: TypeAlias = str | EnvSpec | gym.Env | Callable[..., gym.Env]
 """One environment: its id or spec, itself, or a class or function that makes it."""
@@ -33,6 +34,7 @@ class EnvFamily:
         vary_options: Likewise for the entries of `reset(options=...)`.
         seeds: Makes what `reset(seed=s)` lays out part of the variant. Chance in `step` stays.
         where: Keeps the variants for whose `params` it is true.
+        mission: A `Mission`, which gives each variant its rewards, its end and the feature `stage`.
         ignore: Attributes that are no part of the state, such as "log" or "robot.log".
         mask_actions: Whether `action_masks()` or `info["action_mask"]` binds the policy.
         max_states: The most states of one variant. One hidden attribute may take a tenth as
@@ -50,6 +52,7 @@ class EnvFamily:
         vary_options: Mapping[str, Iterable[Any]] | None = None,
         seeds: Iterable[int] | None = None,
         where: Callable[[Mapping[str, Any]], object] | None = None,
+        mission: MissionLike | None = None,
         ignore: Iterable[str] = (),
         mask_actions: bool = False,
         max_states: int = 250_000,
@@ -59,9 +62,12 @@ class EnvFamily:
     ) -> None:
         if where is not None:
             function("where", where, example='lambda params: params["size"] > 3')
+        if mission is not None and not isinstance(mission, MissionLike):
+            kwargs["mission"], mission = mission, None  # An environment may have such an argument.
         _refuse_ranges_in(kwargs)
         options = _read_vary("vary", vary, kwargs)
         source = as_source(env, options, kwargs)
+        source.mission = mission
         options |= source.options
         reset_options = _read_vary("vary_options", vary_options, options)
         source.option_names = tuple(reset_options)

@@ -18,6 +18,7 @@ from gymnasium.envs.registration import EnvSpec, load_env_creator, parse_env_id
 from smpmc_gym._arguments import whole_number
 from smpmc_gym.envs.copying import Copier
 from smpmc_gym.envs.instances import ResetArguments, layers, own_copy
+from smpmc_gym.envs.staged import MISSION_ADVICE, MissionLike
 from smpmc_gym.envs.user_code import nested_code
 from smpmc_gym.errors import ExportError
 
@@ -40,6 +41,7 @@ class EnvSource:
     """The parameters that go to `reset` as its `options`."""
     adds_time_limit: bool = False
     """Whether `max_episode_steps` is no argument of the factory's by that name."""
+    mission: MissionLike | None = None
 
     @property
     def start_names(self) -> set[str]:
@@ -51,7 +53,11 @@ class EnvSource:
         return self.start(params).wrap(self.construct(params))
 
     def construct(self, params: Mapping[str, Any]) -> gym.Env:
-        """Return what the factory makes of a variant's arguments."""
+        """Return what the factory makes of a variant's arguments, with the mission if any."""
+        env = self._construct_bare(params)
+        return env if self.mission is None else self.mission.wrap(env)
+
+    def _construct_bare(self, params: Mapping[str, Any]) -> gym.Env:
         given = {name: value for name, value in params.items() if name not in self.start_names}
         arguments = own_copy(self.kwargs | given)
         steps = arguments.pop(_TIME_LIMIT) if self.adds_time_limit else None
@@ -201,6 +207,8 @@ def _takes(creator: Any, name: str, *, by_name: bool = False) -> bool:
 
 def _check_names(owner: str, creator: Any, names: list[str]) -> None:
     for name in (name for name in names if not _takes(creator, name)):
+        if name == "mission":
+            raise TypeError(MISSION_ADVICE)
         parameters = inspect.signature(creator).parameters
         close = difflib.get_close_matches(name, parameters, n=1)
         hint = f" Did you mean {close[0]!r}?" if close else ""

@@ -72,7 +72,7 @@ class TableEnv(gym.Env):
         return branches[-1]
 
 
-def make_family(world, style):
+def make_family(world, style, **more):
     def make(**params):
         env = TableEnv(world, style, **params)
         # Picking a time limit by `p0` uses it outside `Parameters`, so do that only where needed.
@@ -81,7 +81,9 @@ def make_family(world, style):
 
     vary = {f"p{index}": range(count) for index, count in enumerate(world.options)}
     masks = {"mask_actions": True} if world.masked else {}
-    return sg.EnvFamily(make, vary=vary, where=lambda p: variant_of(p) in world.variants, **masks)
+    return sg.EnvFamily(
+        make, vary=vary, where=lambda p: variant_of(p) in world.variants, **masks, **more
+    )
 
 
 def variant_of(params):

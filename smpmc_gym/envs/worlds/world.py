@@ -9,6 +9,7 @@ from typing import Any, TypeAlias
 import gymnasium as gym
 
 from smpmc_gym.envs.family import EnvFamily
+from smpmc_gym.envs.staged import MISSION_ADVICE, MissionLike
 from smpmc_gym.envs.worlds.drawing import Tile, as_pixels, as_text
 
 Cell: TypeAlias = tuple[int, int]
@@ -105,6 +106,8 @@ def world_family(name: str, layouts: Mapping[str, Any], /, **kwargs: Any) -> Env
         raise TypeError(
             f'vary must map names to options, as in {{"slip": [0, 0.1]}}, not {vary!r}.'
         )
+    if not isinstance(kwargs.get("mission"), MissionLike | None):
+        raise TypeError(MISSION_ADVICE)
     family = EnvFamily(f"smpmc/{name}-v0", vary={**layouts, **vary}, **kwargs)
     family[0].make().close()  # A wrong argument is reported by the call that gave it.
     return family

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -13,6 +14,7 @@ from gymnasium import spaces
 
 from smpmc_gym.envs.copying import clone
 from smpmc_gym.envs.instances import layers
+from smpmc_gym.envs.staged import Staged
 from smpmc_gym.envs.stateless import stateless_features
 from smpmc_gym.errors import ExportError
 from smpmc_gym.export.replay.script import refuse
@@ -46,6 +48,13 @@ class Description:
     columns: tuple[Feature, ...] | None
     """The environment's own reading, if it has one."""
 
+    @property
+    def named_columns(self) -> tuple[Feature, ...]:
+        """The environment's own reading, or else a feature for each entry, named by its place."""
+        entries = () if self.columns else self.observation_space.entries("")
+        plain = map(Feature, _distinct(entry.name for entry in entries), itertools.count())
+        return self.columns or tuple(plain)
+
     def join(self, other: Description) -> Description:
         """Return what holds for the variants of both."""
         if self == other:
@@ -76,12 +85,11 @@ class Description:
 
     def _ranked_columns(self, keys: Collection[Key], relative: bool) -> tuple[Feature, ...]:
         entries = self.observation_space.entries("")
-        plain = map(Feature, _distinct(entry.name for entry in entries), range(len(entries)))
         columns = [
             column
             if entries[column.entry].kind is int
             else replace(column, levels=column.levels or ())
-            for column in self.columns or plain
+            for column in self.named_columns
         ]
         # Tests lie on the borders that an environment declares, and a difference would have none.
         columns += differences([c for c in columns if not c.levels], entries) if relative else []
@@ -117,13 +125,24 @@ def describe(env: gym.Env, most_entries: int = _MOST_ENTRIES) -> Description:
         refuse(f"has {size:,} entries in its observation, and an exact model 1 to {most_entries:,}")
     wrappers = layers(env)[:-1]
     same_actions = not _changed(wrappers, gym.ActionWrapper, "action_space")
-    same_observations = not _changed(wrappers, gym.ObservationWrapper, "observation_space")
     return Description(
         observation_space,
         action_space,
         names.action_names(env, int(count_values(action_space))) if same_actions else None,
-        names.columns(env.unwrapped, observation_space) if same_observations else None,
+        _own_columns(env, observation_space),
     )
+
+
+def _own_columns(env: gym.Env, space: Space) -> tuple[Feature, ...] | None:
+    """Return the features that the environment names, unless a wrapper has others."""
+    for wrapper in layers(env)[:-1]:
+        if isinstance(wrapper, Staged):
+            inner = describe(wrapper.env, MOST_ENTRIES).named_columns
+            name = _distinct([*(column.name for column in inner), "stage"])[-1]
+            return *inner, Feature(name, len(kinds(space)) - 1)
+        if _changed([wrapper], gym.ObservationWrapper, "observation_space"):
+            return None
+    return names.columns(env.unwrapped, space)
 
 
 def read_space(space: Any, role: str, example: Callable[[], Any] | None = None) -> Space:

@@ -17,6 +17,7 @@ from gymnasium import wrappers
 
 from smpmc_gym.envs.instances import FixedLayout, FixedOptions, layers
 from smpmc_gym.envs.places import Contents, Slot
+from smpmc_gym.envs.staged import Staged
 from smpmc_gym.export.replay.script import refuse
 from smpmc_gym.export.setup.spaces import read_space
 from smpmc_gym.model.objectives import Horizon
@@ -32,11 +33,12 @@ _PASS_THE_ENDING_ON = (
     gym.ActionWrapper,
     wrappers.TimeLimit,
     wrappers.RecordEpisodeStatistics,
+    Staged,
     *_SHOW,
     *_CHECK,
 )
 _PASS_THE_OBSERVATION_ON = (
-    *(cls for cls in _PASS_THE_ENDING_ON if cls is not gym.ObservationWrapper),
+    *(cls for cls in _PASS_THE_ENDING_ON if cls not in (gym.ObservationWrapper, Staged)),
     FixedLayout,
     FixedOptions,
 )
@@ -118,10 +120,14 @@ class DeclaredActions:
 
 
 def may_change_observations(env: gym.Env) -> bool:
-    """Whether a wrapper has code that might alter what the environment shows."""
+    """Whether a wrapper has code that might alter what the environment shows.
+
+    A mission's labels have settled the names of what it is shown, so only wrappers around it count.
+    """
+    around = itertools.takewhile(lambda layer: type(layer) is not Staged, layers(env)[:-1])
     return not all(
         _runs(wrapper, method, _PASS_THE_OBSERVATION_ON)
-        for wrapper in layers(env)[:-1]
+        for wrapper in around
         for method in ("step", "reset")
     )
 

@@ -57,7 +57,7 @@ def test_a_radius_that_closes_the_way_names_the_widest_door(ros_map):
     occupied[:, 20] = True
     occupied[3:6, 20] = occupied[25:32, 20] = False  # Doors of 0.3 and 0.7 m, at y = 3.55 and 1.15.
     path, ends = ros_map("rooms", occupied, 0.1, (5, 0, 0)), [(5.5, 2), (8.5, 2)]
-    assert sg.synthesize(sg.gridworld_family(path, None, *ends, radius=0.3)).certificate.value == 1
+    assert rows_of(path, None, *ends, radius=0.3)[28][16:25] == "." * 9
     with pytest.raises(ValueError, match=r"closes the way.*at \(7.15, 1.15\).*radius=0.3\."):
         sg.gridworld_family(path, None, *ends, radius=0.31)
 
@@ -145,8 +145,8 @@ def test_a_turned_map_has_no_pose(ros_map):
 
 def test_a_large_map_is_exported_in_batches(monkeypatch):
     """One by one, a building's cells take longer than the default time limit."""
-    steps = []
-    monkeypatch.setattr(Runner, "_replay", lambda *a: steps.append(1) or Runner.step(*a))
+    steps, replay = [], Runner._replay
+    monkeypatch.setattr(Runner, "_replay", lambda *a: steps.append(1) or replay(*a))
     family = sg.gridworld_family(np.zeros((30, 30)), None, (15, 15), (0, 0), slip=0.1)
     assert sg.build_model(family).n_states >= 899
     assert len(steps) < 899 * 4

@@ -20,6 +20,7 @@ from typing import Any
 
 import numpy as np
 
+from smpmc_gym.envs.stateless import Stateless
 from smpmc_gym.export.batch.columns.arithmetic import Function
 from smpmc_gym.export.batch.columns.arrays import call_numpy, made_batched
 from smpmc_gym.export.batch.columns.protocol import convert
@@ -91,7 +92,7 @@ def callee(function: Any) -> Any:
         return _method_of_builtin(function)
     if kind is MethodType and type(function.__self__) is UntrackedValue:
         return functools.partial(_call_untracked, function)
-    if kind is functools.partial and not _is_ours(function.func):
+    if kind in (functools.partial, Stateless) and not _is_ours(function.func):
         return functools.partial(callee(function.func), *function.args, **function.keywords)
     inner = function.__func__ if kind is MethodType else function
     if takes_stand_ins(_code_of(inner)):
