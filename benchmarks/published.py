@@ -12,6 +12,7 @@ runs in a forked process, so that none can damage the next.
 from __future__ import annotations
 
 import argparse
+import contextlib
 import importlib
 import json
 import math
@@ -88,20 +89,18 @@ def all_cases() -> dict[str, Case]:
     add("minigrid", "minigrid", "MiniGrid-Empty-5x5-v0 MiniGrid-DistShift1-v0")
     classics = "5Walk-v0 ClassicGridworld-v1 DynaMaze-v0 FourRooms-v0 WindyGridworld-v0"
     add("gym-classics2", "gym_classics2", classics, **short)
-    seals = "Branching-v0 EarlyTermPos-v0 InitShiftTrain-v0 RiskyPath-v0 CliffWorld7x4XY-v0"
+    seals = "Branching-v0 EarlyTermPos-v0 InitShiftTrain-v0 RiskyPath-v0 CliffWorld15x6-v0"
     add("seals", "seals", " ".join(f"seals/{name}" for name in seals.split()), **short)
     safety = [f"safety_gridworlds/{n}-v0" for n in ("IslandNavigation", "ConveyorBelt", "Sokoban")]
     add("safety-gridworlds-gymnasium", "safety_gridworlds_gymnasium", " ".join(safety), **short)
     add("gym-simplegrid", "gym_simplegrid", "SimpleGrid-4x4-v0", **short)
     add("kraken-crossing", "kraken_crossing", "KrakenCrossing-v0", **short)
     add("edugrid", "edugrid", "philsteg/EduGrid-v0", **short)
-    add("mazegym", "mazegym", "Maze5x5Fixed-v0 Maze3x7Fixed-v0", **short)
     add("matrix-mdp-gym", "matrix_mdp", "matrix_mdp/MatrixMDP-v0", **random_mdp(70), **short)
     cliff = ("cliffcircular", "cliffcircular.cliffcircular", "CliffCircularEnv")
     return cases | {
-        "CliffCircularEnv": of_class(*cliff, max_episode_steps=6),
+        "CliffCircularEnv": of_class(*cliff, max_episode_steps=4, disable_no_op_act=False),
         "RepeatFirst": of_class("popgym", "popgym.envs.repeat_first", "RepeatFirstEasy"),
-        "HigherLower": of_class("popgym", "popgym.envs.higher_lower", "HigherLowerEasy"),
         "deep-sea-treasure-v0": scalarized("deep-sea-treasure-v0", [1, 0.5]),
         "fruit-tree-v0": scalarized("fruit-tree-v0", [1 / 6] * 6),
         "resource-gathering-v0": scalarized("resource-gathering-v0", [1, 1, 1]),
@@ -158,7 +157,8 @@ def ask_apart(name: str, form: str, seconds: float) -> dict[str, object]:
 
     def work(pipe: Connection) -> None:
         try:
-            pipe.send(ask(name, form, seconds))
+            with contextlib.redirect_stdout(None):  # Some environments print.
+                pipe.send(ask(name, form, seconds))
         except Exception as error:
             pipe.send({"outcome": "CRASHES", "words": repr(error)})
 

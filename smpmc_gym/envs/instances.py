@@ -13,6 +13,8 @@ import numpy as np
 
 from smpmc_gym.envs.kinds import GENERATOR, kind_of
 
+_FEW_ITEMS = 32
+
 
 def layers(env: gym.Env) -> list[gym.Env]:
     """Return the wrappers from the outside in, and then the environment itself."""
@@ -62,7 +64,7 @@ class FixedLayout(gym.Wrapper, gym.utils.RecordConstructorArgs):
 
 
 def generators_in(env: gym.Env) -> Iterator[Any]:
-    """Yield the generators that a seed may have fixed: in the layers and their objects."""
+    """Yield the generators that a seed may have fixed: in the layers and a little below them."""
     waiting: list[tuple[Any, int]] = [(layer, 0) for layer in layers(env)]
     while waiting:
         value, depth = waiting.pop()
@@ -70,6 +72,8 @@ def generators_in(env: gym.Env) -> Iterator[Any]:
             yield value
         elif depth == 0 or (depth < 3 and _has_attributes(type(value))):
             waiting += [(part, depth + 1) for part in vars(value).values()]
+        elif depth < 3 and type(value) in (list, tuple, dict) and len(value) <= _FEW_ITEMS:
+            waiting += [(part, depth + 1) for part in kind_of(value).children(value)]
 
 
 def _has_attributes(cls: type) -> bool:

@@ -5,7 +5,7 @@ whatever it remembers would be false. All that it holds or names is therefore co
 after a call. A call may add to a log or a count that none of its code reads, and a library's object
 may fill its caches. Any other change is undone and refused.
 
-Large tables are compared only now and then, if the function has no code that writes.
+Large tables are compared at each call only at first, and then now and again.
 """
 
 from __future__ import annotations
@@ -29,12 +29,11 @@ from smpmc_gym.policy.features import OwnFeatures
 
 F = TypeVar("F")
 
-_FEW_ITEMS, _FIRST_CALLS, _PAUSE = 1_000, 8, 20
-"""Up to so many items are compared at each call. More get 1/20 of the time, after a start."""
-_CHANGING = (set(dir(list)) | set(dir(dict)) | set(dir(set))) - {*dir(tuple), *dir(frozenset)}
-_WRITES = _CHANGING - {"get", "items", "keys", "values"}
+_FEW_ITEMS = 1_000
+"""So many items are compared at each call."""
+_FREE_SECONDS, _PAUSE = 0.2, 20
+"""The others are too, until that has cost so much. Then they get 1 / `_PAUSE` of the time."""
 _LOOK_UP_NAMES = frozenset({"getattr", "hasattr", "vars", "globals", "__dict__"})
-_STORES = re.compile(r"(STORE|DELETE)_(ATTR|SUBSCR|SLICE|GLOBAL|DEREF)|BINARY_OP:\S+=$")
 _ONLY_ADDS = re.compile(
     r"LOAD_(METHOD|ATTR):(append|add|extend) "
     r"|(LOAD_\S+ COPY:2 COPY:2 BINARY_\S+ )?LOAD_(CONST|SMALL_INT):1 BINARY_OP:\+= (SWAP|STORE)"
@@ -58,7 +57,7 @@ class Stateless(functools.partial):  # type: ignore[type-arg]
 
     def __call__(self, /, *arguments: Any, **named: Any) -> Any:
         watch = self._watch = self._watch or _Watch([self.func, self.args, self.keywords])
-        if not watch.is_due():
+        if watch.is_empty:
             return super().__call__(*arguments, **named)
         watch.before()
         result = super().__call__(*arguments, **named)
@@ -94,35 +93,37 @@ class _Watch:
         self._reached = [*user_code.reached_by_name(roots, (), opens_libraries=True).values()]
         functions = [value for value in self._reached if type(value) is FunctionType]
         self._functions = [f for f in functions if user_code.is_users(f.__module__)]
-        self._quiet = WatchList()
+        self._of_libraries = _in_libraries(self._reached, roots)
+        self._small, self._large, size = WatchList(), WatchList(), 0
+        places = [place for value in self._reached for place in _places_in(value)]
+        for place in sorted(places, key=lambda place: (isinstance(place, Contents), _size(place))):
+            size += _size(place) + 1
+            (self._small if size <= _FEW_ITEMS else self._large).add(place)
+        self.is_empty = not places
         self._busy: list[Record | Contents] = []
         """Other code changes these between calls, so each call needs a new `base`."""
-        self._of_libraries = _in_libraries(self._reached, roots)
-        for value in self._reached:
-            for place in _places_in(value):
-                self._quiet.add(place)
-        size = sum(map(_size, self._quiet.members))
-        self._is_paced = size > _FEW_ITEMS and not any(map(_may_write, self._functions))
-        self._n_checks, self._due = 0, 0.0
-
-    def is_due(self) -> bool:
-        """Whether this call is to be checked."""
-        if self._is_paced and self._n_checks >= _FIRST_CALLS:
-            return time.monotonic() >= self._due
-        return bool(self._quiet.members or self._busy)
+        self._n_checks, self._spent, self._due = 0, 0.0, 0.0
+        self._checks_large = False
 
     def before(self) -> None:
         """Take note of what has changed since the last check."""
-        began = time.monotonic()
-        self._busy += self._quiet.take_changed()
+        self._busy += self._small.take_changed()
+        self._checks_large = bool(self._large.members) and time.monotonic() >= self._due
+        if self._checks_large:
+            began = time.monotonic()
+            self._busy += self._large.take_changed()
+            self._spent += (cost := 2 * (time.monotonic() - began))
+            self._due = began + _PAUSE * cost * (self._spent > _FREE_SECONDS)
         for place in self._busy:
             place.rebase()
-        self._due = began + 2 * _PAUSE * (time.monotonic() - began)
 
     def after(self) -> str | None:
         """Undo what the call has changed, and name it. Return None if that is no state."""
         self._n_checks += 1
-        self._busy += self._quiet.take_changed()
+        self._busy += self._small.take_changed()
+        self._busy += self._large.take_changed() if self._checks_large else []
+        if not self._busy:
+            return None
         changed = [place for place in self._busy if place.changed()]
         names = [name for place in changed for name in self._state_in(place)]
         for place in changed:
@@ -160,7 +161,7 @@ class _Watch:
 
     def _names_of(self, container: object) -> Iterator[str]:
         """Yield each name of a container, and "" for each other container that holds it."""
-        for place in (*self._quiet.members, *self._busy):
+        for place in (*self._small.members, *self._large.members, *self._busy):
             if isinstance(place, Record):
                 yield from (self._called(place, n) for n, v in place.base.items() if v is container)
         for value in self._reached:
@@ -168,7 +169,7 @@ class _Watch:
                 yield ""
 
     def _is_never_read(self, name: str, place: Record | Contents) -> bool:
-        """Whether code only assigns a name or adds to it. A container must have changed that way."""
+        """Whether code only assigns a name or adds to it. A container must be added to."""
         uses = [rest for f in self._functions for rest in _after_loads(f.__code__, name)]
         return (bool(uses) or isinstance(place, Record)) and all(map(_ONLY_ADDS.match, uses))
 
@@ -236,10 +237,3 @@ def _after_loads(code: CodeType, name: str) -> list[str]:
     sources = ["GLOBAL", "DEREF", "ATTR", "METHOD", *["CONST"] * by_string]
     loads = [f"LOAD_{source}:{name:.40}" for source in sources]
     return [" ".join(words[at + 1 : at + 9]) for at, word in enumerate(words) if word in loads]
-
-
-def _may_write(function: FunctionType) -> bool:
-    if function.__name__ == "__init__":
-        return False
-    words = [word for code in user_code.nested_code(function.__code__) for word in _words(code)]
-    return any(_STORES.match(word) or word.partition(":")[2] in _WRITES for word in words)

@@ -12,6 +12,7 @@ import dis
 import functools
 import importlib.metadata
 import importlib.util
+import itertools
 import sys
 import sysconfig
 from collections.abc import Collection, Iterable, Iterator
@@ -21,10 +22,7 @@ from pathlib import Path
 from types import CellType, CodeType, FunctionType, ModuleType, SimpleNamespace
 from typing import Any
 
-import gymnasium as gym
-
 from smpmc_gym.envs import kinds
-from smpmc_gym.envs.instances import layers, packages_of
 
 INSTALLED = tuple({sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")})
 
@@ -93,6 +91,19 @@ def names_in(code: CodeType) -> tuple[tuple[str, ...], frozenset[str]]:
 
 
 @functools.lru_cache(maxsize=1024)
+def _names_for_modules(code: CodeType) -> tuple[str, ...]:
+    """Return the names that code may look up in a module: all but the attributes of `self`."""
+    steps = [step for inner in nested_code(code) for step in dis.get_instructions(inner)]
+    named = (pair for pair in itertools.pairwise(steps) if pair[1].opcode in dis.hasname)
+    return tuple({pair[1].argval: None for pair in named if not _is_attribute_of_self(*pair)})
+
+
+def _is_attribute_of_self(before: dis.Instruction, step: dis.Instruction) -> bool:
+    is_self = before.opname.startswith("LOAD_FAST") and before.argval == "self"
+    return is_self and step.opname.endswith(("_ATTR", "_METHOD")) and not step.is_jump_target
+
+
+@functools.lru_cache(maxsize=1024)
 def _imports_in(code: CodeType) -> list[str]:
     """Return the modules that some code imports, each with its leading dots."""
     found = []
@@ -146,7 +157,7 @@ class VariableFinder:
         code, scope = function.__code__, function.__globals__
         if not is_users(scope.get("__name__"), self._packages):
             return
-        used, assigned = names_in(code)
+        used, assigned = _names_for_modules(code), names_in(code)[1]
         self._attributes |= dict.fromkeys(used)
         self._assigned |= assigned
         for module in list(self._modules):
@@ -200,13 +211,6 @@ def reached_by_name(
         return [*named, *_held(value, packages)]
 
     return {id(value): value for value in kinds.reachable(roots, children)}
-
-
-def code_in(env: gym.Env) -> list[object]:
-    """Return the classes of an environment's layers, and the code and modules that those hold."""
-    packages, code = packages_of(env), (kinds.CLASS, kinds.FUNCTION, kinds.MODULE)
-    held = kinds.reachable(layers(env), lambda value: _held(value, packages))
-    return [*map(type, layers(env)), *(value for value in held if kinds.kind_of(value) in code)]
 
 
 def shows_attributes(cls: type, packages: Collection[str]) -> bool:

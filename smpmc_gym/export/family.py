@@ -261,8 +261,8 @@ def warn_about(*models: FamilyModel) -> None:
         )
     if (steps := limit_without_effect(models[0])) is not None:
         warn(
-            f"{family.source.name} takes max_episode_steps={steps} itself, and yet its episodes can "
-            f"last longer. For a time limit, wrap it in gymnasium.wrappers.TimeLimit."
+            f"{family.source.name} takes max_episode_steps={steps} itself, and yet its episodes "
+            f"can last longer. For a time limit, wrap it in gymnasium.wrappers.TimeLimit."
         )
 
 

@@ -1,8 +1,10 @@
 """What export reads once, shares among variants, or is told to ignore must not change an answer."""
 
 import csv
+import functools
 import io
 import re
+import types
 
 import gymnasium as gym
 import numpy as np
@@ -62,6 +64,29 @@ def test_an_action_that_reset_adds_is_refused(change):
 
 def test_an_action_space_that_reset_makes_anew():
     assert exported_value(arms(lambda e: setattr(e, "action_space", gym.spaces.Discrete(2)))) == 1
+
+
+class Yard(Toy):
+    def __init__(self):
+        super().__init__(Yard.go)
+
+    def reset(self, *, seed=None, options=None):
+        self.gate = options["gate"]
+        self.toll.cache_clear()
+        return super().reset(seed=seed)
+
+    @functools.cache  # noqa: B019
+    def toll(self, at):
+        return self.gate if at == 8 else 0
+
+    def go(self, action):
+        self.at += 1
+        return self.at, float(self.toll(self.at)), self.at == 9
+
+
+def test_a_cache_that_reset_clears_in_variants_that_share_a_graph():
+    family = sg.EnvFamily(Yard, vary_options={"gate": [1, 5]})
+    assert sg.synthesize(family, over="mean", tree=False).certificate.value == 3
 
 
 class Configured(Toy):
@@ -141,3 +166,42 @@ def test_the_advice_to_ignore_a_log_works():
     ignore = re.findall(r'ignore=\["(.*?)"\]', str(refusal.value))
     assert exported_value(sg.EnvFamily(make, ignore=ignore)) == 1
     assert exported_value(sg.EnvFamily(make, ignore=["log"])) == 1
+
+
+MADE_WITH = []
+
+
+class Recorded(Toy):
+    def __init__(self, pay):
+        super().__init__(lambda env, _: (0, env.given["pay"] + 0.0, True))
+        self.given = sg.Parameters({"pay": pay})
+        MADE_WITH.append(pay)
+
+
+def test_a_constructor_leaves_no_stand_in_in_a_module():
+    sg.check_export(sg.EnvFamily(Recorded, vary={"pay": [1, 2]}), steps=10)
+    assert set(map(type, MADE_WITH)) == {int}
+
+
+def test_generators_in_a_list_stay_chance_under_a_fixed_seed():
+    class Coins(Toy):
+        def reset(self, *, seed=None, options=None):
+            self.coins = [np.random.default_rng(seed)]
+            return super().reset(seed=seed)
+
+    env = sg.EnvFamily(lambda: Coins(lambda e, _: (0, e.coins[0].random(), True)), seeds=[0])[
+        0
+    ].make()
+    assert len({env.reset(seed=seed) and env.step(0)[1] for seed in range(5)}) == 5
+
+
+def test_an_instance_in_a_module_that_its_code_only_seems_to_name():
+    settings = types.ModuleType("settings_of_a_test")
+
+    class Scaled(gym.Wrapper):
+        def step(self, action):
+            seen, reward, *rest = self.env.step(action)
+            return seen, reward * settings.scale, *rest
+
+    settings.scale, settings.env = 2, Scaled(toy(road, 6)())
+    assert exported_value(settings.env) == 2

@@ -16,12 +16,14 @@ from typing import Any
 import gymnasium as gym
 
 from smpmc_gym._deadline import OutOfTime, polled
-from smpmc_gym.envs.instances import ResetArguments, layers
+from smpmc_gym.envs.instances import ResetArguments, layers, packages_of
 from smpmc_gym.envs.parameters import Parameters
 from smpmc_gym.envs.record import FamilyRecord
+from smpmc_gym.envs.user_code import reached_by_name
 from smpmc_gym.errors import ExportError
 from smpmc_gym.export.setup.comparing import compare
 from smpmc_gym.export.standins.parameter import MustList, OpenParameter
+from smpmc_gym.export.state.locations import shared_state_kept
 
 Partial = tuple[int | None, ...]
 """An option of each listed parameter, and None for those that are left open."""
@@ -77,9 +79,12 @@ def unread_parameters(family: FamilyRecord) -> frozenset[int]:
     first = next(family.assignments())
     fixed = {*family.source.start_names, *family.source.options, "render_mode"}
     unread = {i for i, name in enumerate(family.options) if name not in fixed}
-    if not unread or not any(_parameters_in(make(family, first))):
+    if not unread or not any(_parameters_in(example := make(family, first))):
         return frozenset()
-    while unread and (used := _used_of(family, first, unread)):
+    while unread:
+        with shared_state_kept(example, family.source.factory):
+            if not (used := _used_of(family, first, unread)):
+                break
         unread -= used
     return frozenset(unread)
 
@@ -90,11 +95,20 @@ def _used_of(family: FamilyRecord, first: Partial, unread: set[int]) -> set[int]
     try:
         env = make(family, partial, used)
         held = {value.parameter for found in _parameters_in(env) for value in _open_in(found)}
-        return used or (unread - held) or _tested_by_identity(family, partial, env)
+        used = used or (unread - held) or _left_behind(family, env)
+        return used or _tested_by_identity(family, partial, env)
     except OutOfTime:
         raise
     except (MustList, Exception):
         return used or set(unread)
+
+
+def _left_behind(family: FamilyRecord, env: gym.Env) -> set[int]:
+    """Return the open parameters that a constructor has put in a module or a class."""
+    roots, own = [family.source.factory, *map(type, layers(env))], set(map(id, layers(env)))
+    reached = reached_by_name(roots, packages_of(env), stop=own).values()
+    left = {value.parameter for value in reached if type(value) is OpenParameter}
+    return left if family.size <= family.max_variants else set()
 
 
 def _tested_by_identity(family: FamilyRecord, partial: Partial, when_open: gym.Env) -> set[int]:

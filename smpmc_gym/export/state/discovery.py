@@ -143,7 +143,7 @@ class StateFinder:
     def _walk_waiting(self) -> None:
         while self._waiting:
             value, path = self._waiting.pop()
-            if type(value) is tuple:
+            if type(value) is tuple and id(value) not in self._guards:
                 self._visit(value, path)
             elif id(value) in self._private:
                 self._schema.unguarded.add(self._private[id(value)])
@@ -448,6 +448,8 @@ def _is_large(value: Any) -> bool:
         return False
     if type(value) is set:  # Its members are handed out unseen.
         return len(value) >= _LARGE_LIST and all(map(is_plain, value))
+    if type(value) is tuple and is_plain(value):
+        return False
     first = next(iter(value.values() if isinstance(value, dict) else value))
     return len(value) >= _LARGE_LIST or type(first) in (list, dict)
 

@@ -6,6 +6,7 @@ not compared at all: it reports its own use.
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Callable, Iterable
 from itertools import repeat
 from operator import is_not
@@ -137,16 +138,18 @@ def guarded(container: Any, reach: Callable[[Any], None], change: Callable[[], N
 
     `reach(part)` comes before a part is handed out, and `change()` in place of any change.
     """
-    table = GUARDED[type(container)](container)
+    cls = type(container)
+    table = GUARDED[cls](*[container.default_factory] if cls is defaultdict else [], container)
     table._reach, table._change = reach, change
     return table
 
 
 def _guarded_class(cls: Any, readers: str, writers: str) -> type:
     """Return a subclass of a container. `readers` are the methods that hand out all parts."""
+    is_dict = issubclass(cls, dict)
 
     def reach_all(self: Any) -> None:
-        for part in (cls.values if cls is dict else cls.__iter__)(self):
+        for part in (cls.values if is_dict else cls.__iter__)(self):
             self._reach(part)
 
     def get_item(self: Any, key: Any) -> Any:
@@ -162,10 +165,10 @@ def _guarded_class(cls: Any, readers: str, writers: str) -> type:
 
     methods: dict[str, Any] = {name: reader(name) for name in readers.split()}
     methods |= dict.fromkeys(writers.split(), lambda self, *_, **__: self._change())
-    methods["__slots__"] = ("_change", "_reach")
+    methods |= {} if cls is tuple else {"__slots__": ("_change", "_reach")}
     methods |= {} if cls is set else {"__getitem__": get_item}
-    methods["__reduce_ex__"] = lambda self, _: (cls, (self.copy(),))
-    return type(cls.__name__, (cls,), methods | ({"get": get} if cls is dict else {}))
+    methods["__reduce_ex__"] = lambda self, _: (cls, (self[:] if cls is tuple else self.copy(),))
+    return type(cls.__name__, (cls,), methods | ({"get": get} if is_dict else {}))
 
 
 _WRITERS = "__setitem__ __delitem__ clear pop "
@@ -174,11 +177,13 @@ _GuardedList = _guarded_class(
     "__iter__ __reversed__ __add__ __mul__ __rmul__ copy",
     _WRITERS + "__iadd__ __imul__ append extend insert remove reverse sort",
 )
-_GuardedDict = _guarded_class(
-    dict,
-    "__iter__ __or__ __ror__ copy items values",
-    _WRITERS + "__ior__ popitem setdefault update",
+_GuardedTuple = _guarded_class(tuple, "__iter__ __add__ __mul__ __rmul__", "")
+_WRITERS += "__ior__ popitem setdefault update "
+_GuardedDict = _guarded_class(dict, "__iter__ __or__ __ror__ copy items values", _WRITERS)
+_GuardedDefaultDict = _guarded_class(
+    defaultdict, "__iter__ items values", _WRITERS + "__or__ __ror__ __copy__ copy"
 )
+"""A copy of it would be of its own class and yet have no guard, so copying counts as a change."""
 _GuardedSet = _guarded_class(
     set,
     "",
@@ -186,4 +191,10 @@ _GuardedSet = _guarded_class(
     "difference_update intersection_update symmetric_difference_update",
 )
 """A copy of a set may have another order, so going through it ends the guard as a change does."""
-GUARDED: dict[type, type] = {list: _GuardedList, dict: _GuardedDict, set: _GuardedSet}
+GUARDED: dict[type, type] = {
+    list: _GuardedList,
+    tuple: _GuardedTuple,
+    dict: _GuardedDict,
+    defaultdict: _GuardedDefaultDict,
+    set: _GuardedSet,
+}

@@ -2,6 +2,7 @@
 
 import array
 import pickle
+from collections import defaultdict
 
 import numpy as np
 import pytest
@@ -119,6 +120,16 @@ CHANGED = {
     "mask": (lambda: np.ma.array(PAY, mask=[0] * 4), lambda a: 4 - a.count(), set_mask),
     "bytes": (view_of_bytes, lambda both: both[1][0], lambda both, n: both[0].__setitem__(0, n)),
     "array": (lambda: array.array("i", [7]), lambda a: a[0], lambda a, n: a.__setitem__(0, n)),
+    "row of a large tuple": (
+        lambda: tuple([0] for _ in range(300)),
+        lambda rows: rows[7][0],
+        lambda rows, n: rows[7].__setitem__(0, n),
+    ),
+    "large defaultdict": (
+        lambda: defaultdict(int, dict.fromkeys(range(300), 0)),
+        lambda counts: counts[7] + counts[-1],
+        lambda counts, n: counts.__setitem__(7, n),
+    ),
     "large set": (
         lambda: set(range(4, 400)),
         lambda s: sum(n in s for n in (1, 2, 3)),
@@ -177,6 +188,14 @@ def test_a_graph_keeps_no_view_that_export_has_asked_for():
     assert set(vars(graph)) == before
 
 
+@pytest.mark.parametrize("name", ["entry", "dok", "edge, from its other end"])
+def test_real_play_leaves_an_argument_as_it_was(name):
+    make, read, write = CHANGED[name]
+    write(held := make(), 7)
+    check_export(EnvFamily(lambda held: counter(held, read, write)(), held=held), steps=20)
+    assert read(held) == 7
+
+
 def test_a_locked_base_stays_locked():
     base = np.resize(PAY, 20_000).copy()
     view = base[:10_000]
@@ -194,8 +213,10 @@ ROWS = {at: [PAY[at % 4], np.zeros(2)] for at in range(2_000)}
         (ROWS, lambda rows, at: (rows[at][0] + ROWS[at][0]) / 2, []),
         ({"rows": ROWS}, lambda tables, at: tables["rows"][at][0], []),
         (ROWS, lambda rows, at: rows[at][0], ["held"]),
+        (defaultdict(list, ROWS), lambda rows, at: rows[at][0], []),
+        (tuple(ROWS.values()), lambda rows, at: rows[at][0], []),
     ],
-    ids=["with two names", "in a small dict", "ignored"],
+    ids=["with two names", "in a small dict", "ignored", "defaultdict", "tuple"],
 )
 def test_a_table_that_nothing_writes_is_not_scanned(held, read, ignore, monkeypatch):
     sizes, compare = [], places.WatchList.any_changed

@@ -49,7 +49,7 @@ from smpmc_gym.export.batch.columns.values import (
 )
 from smpmc_gym.export.state.watcher import GUARDED
 
-SEQUENCES = frozenset({list, tuple, deque, str, range, TableList, GUARDED[list]})
+SEQUENCES = frozenset({list, tuple, deque, str, range, TableList, GUARDED[list], GUARDED[tuple]})
 MAPPINGS = frozenset({dict, GUARDED[dict]})
 """Containers whose look-ups change nothing, and run none of the user's code."""
 JOINERS = frozenset({type(np.r_), type(np.c_)})
