@@ -79,26 +79,6 @@ def arrays_of(model: FamilyModel, assignment: Assignment) -> ModelArrays:
     )
 
 
-def limit_without_effect(model: FamilyModel) -> int | None:
-    """Return the first variant's `max_episode_steps`, if its episodes can outlast that.
-
-    An environment that counts by itself may take one step more.
-    """
-    family, first = model.family, next(model.family.assignments())
-    steps = (family.source.kwargs | dict(family.variant(first).params)).get("max_episode_steps")
-    if not isinstance(steps, int) or steps < 1 or model.objective.horizon != "env":
-        return None
-    mdp, states = variant_part(model.mdp, first), np.array([START])
-    if NONE < mdp.horizon[0] <= steps + 1:
-        return None
-    for _ in range(steps + 2):
-        _, choices = gather(mdp.choice_start, states)
-        targets = mdp.target[gather(mdp.branch_start, choices)[1]]
-        if not len(states := np.unique(targets[targets != END])):
-            return None
-    return steps
-
-
 def variant_part(mdp: ColoredMDP, assignment: Assignment) -> ColoredMDP:
     """Return a model with the choices that one variant allows. States keep their numbers."""
     is_kept = enabled_choices(mdp, Space(mdp).variant(assignment))

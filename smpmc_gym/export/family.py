@@ -23,7 +23,6 @@ from smpmc_gym._workers import Workers
 from smpmc_gym.envs.family import record_of
 from smpmc_gym.envs.record import Assignment
 from smpmc_gym.errors import ExportError
-from smpmc_gym.export.arrays import limit_without_effect
 from smpmc_gym.export.conformance.checks import Audit, check_model
 from smpmc_gym.export.conformance.extent import audited_share
 from smpmc_gym.export.exploration import Exploration, Guide, job_for
@@ -259,7 +258,7 @@ def warn_about(*models: FamilyModel) -> None:
             f"next. The model, and so the certificate, is of the first episode alone. To cover "
             f"later ones, make it an argument and vary that."
         )
-    if (steps := limit_without_effect(models[0])) is not None:
+    if (steps := models[0].limit_without_effect()) is not None:
         warn(
             f"{family.source.name} takes max_episode_steps={steps} itself, and yet its episodes "
             f"can last longer. For a time limit, wrap it in gymnasium.wrappers.TimeLimit."

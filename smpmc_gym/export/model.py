@@ -17,7 +17,8 @@ from smpmc_gym.export.merge import merge
 from smpmc_gym.export.setup.construct import Partial
 from smpmc_gym.export.setup.spaces import Description
 from smpmc_gym.export.variant import GroupModel, PlayNotes
-from smpmc_gym.model.mdp import ColoredMDP, Parameter
+from smpmc_gym.model.boxes import Space, enabled_choices
+from smpmc_gym.model.mdp import END, NONE, START, ColoredMDP, Parameter, gather
 from smpmc_gym.model.objectives import Objective
 from smpmc_gym.policy.features import Features
 from smpmc_gym.policy.interface import Interface
@@ -124,6 +125,26 @@ class FamilyModel:
     def assignment(self, variant: Variant) -> Assignment:
         """Return the options of a variant."""
         return self.family.assignment_of(variant)
+
+    def limit_without_effect(self) -> int | None:
+        """Return the first variant's `max_episode_steps`, if its episodes can outlast that.
+
+        An environment that counts by itself may take one step more.
+        """
+        family, mdp, first = self.family, self.mdp, next(self.family.assignments())
+        steps = (family.source.kwargs | dict(family.variant(first).params)).get("max_episode_steps")
+        if not isinstance(steps, int) or steps < 1 or self.objective.horizon != "env":
+            return None
+        is_own = enabled_choices(mdp, Space(mdp).variant(first))
+        if NONE < mdp.horizon[is_own.argmax()] <= steps + 1:
+            return None
+        states = np.array([START])
+        for _ in range(steps + 2):
+            _, choices = gather(mdp.choice_start, states)
+            targets = mdp.target[gather(mdp.branch_start, choices[is_own[choices]])[1]]
+            if not len(states := np.unique(targets[targets != END])):
+                return None
+        return steps
 
     def sample_variants(self, most: int, chance: random.Random) -> list[Assignment]:
         """Return all variants in a random order, or so many of them."""
