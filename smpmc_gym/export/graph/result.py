@@ -45,13 +45,19 @@ class StateGraph:
     colors: list[Color]
     clock_rows: list[bytes]
     horizon: int | None
+    origin: Ints  # [states]: equal for those that differ only in their observation
 
     def keeping(self, is_kept: Bools) -> StateGraph:
         """Return the graph of some states, which lead to no others."""
         number = np.cumsum(is_kept, dtype=np.int32) - 1
         choices = self.choices.take(np.flatnonzero(is_kept[self.choices.state])).led_to(number)
         choices = replace(choices, state=number[choices.state])
-        return replace(self, observation=self.observation[is_kept], choices=choices)
+        return replace(
+            self,
+            observation=self.observation[is_kept],
+            choices=choices,
+            origin=self.origin[is_kept],
+        )
 
 
 class Edge(Enum):
@@ -112,6 +118,7 @@ def graph_of(
         list(log.colors),
         list(explorer.timing.clock_rows),
         explorer.timing.limit,
+        np.append(NONE, state[kept]),
     )
     return _reachable(graph) if len(explorer.logs) > 1 else graph
 
@@ -167,12 +174,15 @@ def _blocks(graph: StateGraph, deadline: Deadline) -> Ints | None:
     """Return for each state the first that seems bisimilar, by hashes. None: there is no other."""
     block, states = _firsts(graph.observation), np.arange(len(graph.observation))
     choices, work = graph.choices, _ROUNDS * len(graph.choices.target) + _FREE_WORK
+    first = _firsts(graph.origin)  # It has the choices of all with its origin.
     while (is_shared := np.bincount(block, minlength=len(block))[block] > 1).any():
         deadline.check()
-        choices = choices.take(np.flatnonzero(is_shared[choices.state]))
+        choices = choices.take(
+            np.flatnonzero(np.bincount(first[is_shared], minlength=len(block))[choices.state])
+        )
         if (work := work - len(choices.target) - len(states) // 4) < 0:
             return None
-        finer = _firsts(hashes(block, _futures(choices, block)))
+        finer = _firsts(hashes(block, _futures(choices, block)[first]))
         if np.array_equal(finer, block):
             return block
         block = finer

@@ -19,6 +19,7 @@ from smpmc_gym.export.adapters.registry import adapter_for
 from smpmc_gym.export.job import ExportJob, MustPart
 from smpmc_gym.export.replay import exceptions
 from smpmc_gym.export.replay.branches import BranchExplorer, Case
+from smpmc_gym.export.replay.noise import Sensor
 from smpmc_gym.export.replay.scoring import ObjectiveFailed, Score, Scorer
 from smpmc_gym.export.replay.script import (
     CLOCK,
@@ -110,6 +111,8 @@ class Runner:
         most, deadline = self._job.family.max_branches, self._job.deadline
         self.resetting = BranchExplorer(self._mark, most, deadline)
         self.stepping = BranchExplorer(self._mark, most, deadline)
+        alone = BranchExplorer(self._mark, most, deadline)
+        self._sensor = Sensor(self.env, self.scorer, self._mark, alone, self.finder.own_code)
         self.has_clock = bool(self.schema.clocks)
 
     @property
@@ -125,7 +128,7 @@ class Runner:
         """Go on after `suspend`."""
         self.finder.resume()
         self.store.forget()
-        self.resetting.deadline = self.stepping.deadline = deadline
+        self.resetting.deadline = self.stepping.deadline = self._sensor.replays.deadline = deadline
 
     def starts(self, start: ResetArguments, masks: Masks) -> list[Case]:
         """Return all that `reset` can do."""
@@ -136,7 +139,11 @@ class Runner:
         if self.binds_masks and not state[0].allowed[action]:
             return [Case(masks, {MASKED: 1.0})]
         self.n_choices += 1
-        return self.stepping.cases(functools.partial(self._replay, state, action), masks)
+        replay, before = functools.partial(self._replay, state, action), self.n_replays
+        cases = self._sensor.cases(functools.partial(self.stepping.cases, replay, masks))
+        if self.inner_observation is None or self.changes_observations:
+            self._sensor.consider(self.n_replays - before)
+        return cases
 
     def sample_start(
         self, start: ResetArguments, masks: Masks, chance: random.Random, after: State | None = None
@@ -186,13 +193,13 @@ class Runner:
         except Exception as error:
             halt(self._failure(error, None, None))
 
-    def step(self, state: State, index: int) -> Outcome:
-        """Make one run of `step`, under the active script."""
+    def step(self, state: State, index: int, method: Callable[[Any], Any] | None = None) -> Outcome:
+        """Make one run of `step`, or of a `method` that calls it, under the active script."""
         action = self.actions[index]
         try:
             self.restore(state)
             given = action if type(action) is int else copy.deepcopy(action)
-            result = self.call(functools.partial(self.env.step, given), state, action)
+            result = self.call(functools.partial(method or self.env.step, given), state, action)
             seen, score, ends = self.finder.barrier.run(self.scorer.step, action, result)
             if self.inner_observation:
                 self._compare_observations(seen)
@@ -206,7 +213,10 @@ class Runner:
 
     def _replay(self, state: State, index: int) -> Outcome:
         self.n_replays += 1
-        return self.step(state, index)
+        if not self._sensor.is_split:
+            return self.step(state, index)
+        after, seen, score = self.step(state, index, self._sensor.step)
+        return after, self._sensor.readings or seen, score  # type: ignore[return-value]
 
     def _prepare(self, job: ExportJob) -> int | None:
         """Set up the adapter and the wrappers, and return the horizon."""
@@ -230,7 +240,7 @@ class Runner:
     def _mark(self, variables: list[Any]) -> Hashable:
         """Identify the state in the middle of a call, with what the adapter would save."""
         unsaved = self._saver._unsaved(self.env.unwrapped) if self._saver else []
-        return self.store.mark([*variables, *unsaved])
+        return self._sensor.hidden(functools.partial(self.store.mark, [*variables, *unsaved]))
 
     def _spying(self, method: Callable[..., Any]) -> Callable[..., Any]:
         """Wrap the innermost `step` or `reset`, to keep what it shows before any wrapper."""
