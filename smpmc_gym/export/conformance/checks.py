@@ -3,7 +3,7 @@
 An agent's own chain comes first. Then each branch is played once, in some variant that has it. In a
 model too large for that, each kind of branch is, and then a seeded sample. Then come the other
 times, where the environment's own counter became the horizon; each branch in each variant; and
-samples for the probabilities. Out of time, an audit just stops. Each model's `AuditLedger` keeps what
+samples for the probabilities. Out of time, an audit just stops. Each model's ledger keeps what
 was done, so a later audit goes on from there.
 """
 
@@ -60,6 +60,11 @@ class Audit:
         self._stint = Stint(deadline, most_steps)
         self._chance, self._tape = random.Random(seed), Tape(seed)
         self._began, self._visits = time.monotonic(), 0
+
+    @property
+    def steps(self) -> int:
+        """How many calls of `reset` and `step` it has made."""
+        return self._stint.steps
 
     def chain(self, model: FamilyModel, player: Player, variants: Sequence[Assignment]) -> None:
         """Play all that an agent reaches in some variants. Of a model that is whole, a few do."""
