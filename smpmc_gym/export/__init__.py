@@ -1,7 +1,7 @@
 """Turn a family of Gymnasium environments into one exact colored MDP for each objective."""
 
 from smpmc_gym.export.adapters.base import Adapter
-from smpmc_gym.export.adapters.registry import register_adapter
+from smpmc_gym.export.adapters.registry import register_adapter, speed_up
 from smpmc_gym.export.exploration import Guide
 from smpmc_gym.export.family import (
     FamilyExport,
@@ -33,5 +33,6 @@ __all__ = [
     "observed_interface",
     "range_models",
     "register_adapter",
+    "speed_up",
     "warn_about",
 ]

@@ -18,7 +18,7 @@ from smpmc_gym.export.adapters.minigrid_code import stock_names
 from smpmc_gym.export.adapters.minigrid_placing import Placer
 from smpmc_gym.export.adapters.minigrid_stage import Stage
 from smpmc_gym.export.adapters.minigrid_world import EMPTY_CODE, World, Worlds, window
-from smpmc_gym.export.replay.script import current, refuse
+from smpmc_gym.export.replay.script import active, refuse
 from smpmc_gym.export.standins.tripwire import Tripwire
 
 _OUTSIDE = Wall()
@@ -32,11 +32,8 @@ class MiniGridAdapter(Adapter):
     """
 
     def _prepare(self, env: Any, host: Host) -> None:
-        sees = stock_names(env, "gen_obs")
+        remember_views(env)
         self._placer = Placer(env)
-        if sees:
-            views = _Views(env, sees - {"gen_obs"})
-            env.gen_obs = lambda: views.observe()
 
     def reset(self, env: Any, **arguments: Any) -> tuple[Any, dict[str, Any]]:
         self._placer.is_resetting = True
@@ -126,6 +123,13 @@ class StockMiniGridAdapter(MiniGridAdapter):
         ]
 
 
+def remember_views(env: Any) -> None:
+    """Let an environment build its observations from remembered views, if they are MiniGrid's."""
+    if names := stock_names(env, "gen_obs"):
+        views = _Views(env, names - {"gen_obs"})
+        env.gen_obs = lambda: views.observe()
+
+
 class _Views:
     """Builds observations from the cells in view. MiniGrid says what each wall hides."""
 
@@ -137,15 +141,18 @@ class _Views:
 
     def observe(self) -> dict[str, Any]:
         """Return what `gen_obs` gives. That runs itself where an object draws to show itself."""
-        env, grid, script = self._env, self._env.grid, current()
-        is_stock = type(grid) is Grid and self._methods.isdisjoint(vars(env))
-        if not is_stock or script.seeded is not None:
+        env, grid, script = self._env, self._env.grid, active.script
+        is_stock = type(grid) is Grid and vars(env).keys().isdisjoint(self._methods)
+        if not is_stock or (script and script.seeded is not None):
             return MiniGridEnv.gen_obs(env)  # type: ignore[no-any-return]
         pick = window(grid.width, grid.height, env.agent_view_size, *env.agent_pos, env.agent_dir)
-        things, forks = pick([*grid.grid, env.carrying or None, _OUTSIDE]), script.position
+        things, forks = (
+            pick([*grid.grid, env.carrying or None, _OUTSIDE]),
+            script and script.position,
+        )
         codes = tuple([EMPTY_CODE if thing is None else tuple(thing.encode()) for thing in things])
         clear = () if env.see_through_walls else [not t or bool(t.see_behind()) for t in things]
-        if script.position != forks:
+        if script and script.position != forks:
             return MiniGridEnv.gen_obs(env)  # type: ignore[no-any-return]
         if (image := self._images.get(key := (codes, tuple(clear[:-1])))) is None:
             if len(self._images) >= _KEPT_IMAGES:

@@ -60,6 +60,14 @@ def _built_in(env: gym.Env, may_save: bool) -> type[Adapter] | None:
     return None
 
 
+def speed_up(env: gym.Env) -> None:
+    """Make the steps of an environment quicker, if there is a way. Only a search may use it."""
+    if is_minigrid(env):
+        from smpmc_gym.export.adapters.minigrid import remember_views
+
+        remember_views(env.unwrapped)
+
+
 def is_minigrid(env: gym.Env) -> bool:
     """Whether an environment derives from MiniGrid's."""
     module = sys.modules.get("minigrid.minigrid_env")

@@ -3,11 +3,13 @@ import itertools
 import gymnasium as gym
 import numpy as np
 import pytest
+from gymnasium.utils.env_checker import data_equivalence
 
 import smpmc_gym as sg
 from smpmc_gym._deadline import Deadline
 from smpmc_gym._workers import Workers
 from smpmc_gym.export import family_model
+from smpmc_gym.export.adapters.registry import speed_up
 from smpmc_gym.export.exploration import Exploration, job_for
 from smpmc_gym.export.replay.runner import Runner
 from tests.export.solving import best_value, exported_value
@@ -247,3 +249,13 @@ def test_the_agent_is_placed_evenly_among_the_poses_that_face_no_object():
     for direction in range(4):
         share = sum(pose[0] == direction for pose in poses) / 10
         assert start.start[directions == direction].sum() == pytest.approx(share)
+
+
+@pytest.mark.parametrize("name", ["MiniGrid-KeyCorridorS3R1-v0", "MiniGrid-Empty-5x5-v0"])
+def test_episodes_that_are_sped_up_are_the_real_ones(name):
+    real, quick = gym.make(name), gym.make(name)
+    speed_up(quick)
+    assert "gen_obs" in vars(quick.unwrapped)
+    assert data_equivalence(real.reset(seed=1), quick.reset(seed=1), exact=True)
+    for action in np.random.default_rng(0).integers(6, size=200):
+        assert data_equivalence(real.step(action), quick.step(action), exact=True)
