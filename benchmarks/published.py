@@ -99,7 +99,7 @@ def all_cases() -> dict[str, Case]:
     add("matrix-mdp-gym", "matrix_mdp", "matrix_mdp/MatrixMDP-v0", **random_mdp(70), **short)
     cliff = ("cliffcircular", "cliffcircular.cliffcircular", "CliffCircularEnv")
     return cases | {
-        "CliffCircularEnv": of_class(*cliff, max_episode_steps=4, disable_no_op_act=False),
+        "CliffCircularEnv": of_class(*cliff, max_episode_steps=2, disable_no_op_act=False),
         "RepeatFirst": of_class("popgym", "popgym.envs.repeat_first", "RepeatFirstEasy"),
         "deep-sea-treasure-v0": scalarized("deep-sea-treasure-v0", [1, 0.5]),
         "fruit-tree-v0": scalarized("fruit-tree-v0", [1 / 6] * 6),
@@ -171,7 +171,8 @@ def ask_apart(name: str, form: str, seconds: float) -> dict[str, object]:
 
 
 def ask_all(keys: list[str], seconds: float, *, prints: bool) -> dict[str, dict[str, object]]:
-    sg.synthesize(sg.EnvFamily("FrozenLake-v1"), tree=False, time_limit=2)  # Loads the kernels.
+    lake = sg.EnvFamily("FrozenLake-v1", desc=["SG"])
+    sg.synthesize(lake, tree=False, time_limit=120)  # This loads the kernels for all forks.
     results = {}
     for key in keys:
         result = results[key] = ask_apart(*key.split(), seconds)

@@ -169,3 +169,9 @@ def test_features_are_watched():
     latch = Latch()
     with pytest.raises(ValueError, match="features keeps state"):
         family_model(toy(walk, limit=5), None, lambda at: {"late": latch(10 * at)})
+
+
+def test_a_goal_may_ask_a_policy():
+    policy = sg.synthesize(toy(lambda env, action: (0, float(action), True)), max_nodes=1)
+    goal = sg.Reach(lambda step: step.action == policy(step.observation))
+    assert exported_value(toy(lambda env, action: (0, 0.0, True)), goal) == 1
