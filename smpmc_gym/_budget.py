@@ -36,6 +36,10 @@ ALL_THAT_IS_LEFT = Allowance()
 
 WHOLE_EXPORT = (0.45, 0.7)
 """The shares after which a whole export is given up: at first, and once its end is in sight."""
+WHOLE_EXPORT_OR_SAMPLING = (0.2, 0.5)
+"""Likewise, where there is a confidence to fall back on."""
+FIRST_STATE = (0.1, 2.0)
+"""It is given up sooner if `reset` alone takes this share of the time, and these seconds."""
 FIRST_WITNESS = Allowance(0.7, most=20)
 EXPLORING = Allowance(0.25, most=20)
 COMPLETING = Allowance(0.1, most=1)
@@ -48,6 +52,36 @@ SEARCH_ON_POINTS = Allowance(0.85)
 """The rest is for the bound over a range, and for another round if a point between fails."""
 SHARE_FOR_TIES = 0.03
 """For a quicker policy among those that are as good and as small."""
+
+# Episodes
+
+SECONDS_WITH_NO_LIMIT = 120.0
+"""What a search by episodes plans for where nothing limits it. It may be done sooner."""
+SHARE_FOR_SCOUTS = 0.75
+"""About what they get of a call, which sets the size of each of their steps."""
+SHARE_FOR_FIRST_EDITS, SHARE_FOR_STARTS = 0.06, 0.22
+"""Of the call. The second is for each round of the engine on a few starts."""
+EXPORT_OF_STARTS = Allowance(0.6)
+SHARE_FOR_IMITATING, SHARE_FOR_REFINING, SHARE_FOR_SETTLING = 0.6, 0.17, 0.13
+"""Of the scouts' first turn, and twice of their last."""
+SCOUTING = Allowance(0.35, most=20)
+"""For one turn of the scouts, where their trees are then proved."""
+PROOF_OR_SAMPLING = Allowance(0.25, most=60)
+"""For following one policy through the model, where there is a confidence to fall back on."""
+PROOF_OF_AN_AGENT = Allowance(0.5, most=60)
+"""Likewise in `verify`."""
+SHARE_AFTER_PROOFS = 0.4
+"""What the search on a part of the model leaves to sampling."""
+SHARE_BEFORE_PLANNING = 0.35
+"""By then the cost of an episode is known, and so the time for the test is chosen."""
+SHARES_FOR_TEST = (0.1, 0.2, 0.3, 0.5)
+SHARE_FOR_FIRST_TEST, MOST_TESTS = 0.7, 4
+"""Where a test can fail, the first one and its search leave time for more."""
+SHARE_PLANNED = 0.85
+"""Of the episodes that a test's time seems to allow."""
+SHORTEST_TEST, SHORTEST_RETRY, LONGEST_RESERVE, TEST_WITH_NO_LIMIT = 0.5, 1.0, 5.0, 10.0
+"""In seconds. The first is what a test takes after Ctrl-C, and the last that of `verify`."""
+LAST_EPISODES = Allowance(overtime=1.3)
 
 # Checks
 

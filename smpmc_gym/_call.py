@@ -67,6 +67,11 @@ class Call:
         """Whether effort alone limits the call, so that nothing in it may go by the clock."""
         return self.effort.limit < math.inf == self.deadline.remaining
 
+    def seconds_left(self, with_no_limit: float) -> float:
+        """Return the time or the effort that is left, whichever is less, if either has a limit."""
+        left = min(self.deadline.remaining, self.effort.remaining)
+        return with_no_limit if left == math.inf else left
+
     def within(self, allowance: Allowance) -> Call:
         """Return the call for a stage that begins now, with its part of the time and the effort."""
         deadline = self.deadline if self.repeats else allowance.of(self.deadline)

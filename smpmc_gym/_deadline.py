@@ -84,6 +84,16 @@ class Deadline:
         """Come at least so long before the deadline that this one was made from."""
         self._lag = min(self._lag, -seconds)
 
+    @contextmanager
+    def shortened(self, seconds: float) -> Iterator[None]:
+        """Come within so long, for a while. That reaches work which holds this very deadline."""
+        end = self._end
+        self._end = min(end, time.monotonic() + seconds)
+        try:
+            yield
+        finally:
+            self._end = self._end if self._is_interrupted else max(end, self._end)
+
     def watch(self, call: Callable[[], R], stop: Callable[[], object] | None = None) -> R:
         """Run compiled code in a thread, while this one minds the clock and Ctrl-C.
 

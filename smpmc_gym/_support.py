@@ -21,6 +21,9 @@ class Use(enum.Enum):
     RANGE = enum.auto()
     DECISION_CONSTRAINT = enum.auto()
     FORMULA_ON_VARIANTS = enum.auto()
+    MASKS = enum.auto()
+    WORST_CASE_OF_RANGE = enum.auto()
+    SAMPLING = enum.auto()
     VERIFY = enum.auto()
     EXPORT_SKETCH = enum.auto()
     SKETCH_OF_CHAINS = enum.auto()
@@ -31,6 +34,8 @@ class Use(enum.Enum):
 
 _CHAINS = "A family of chains has holes to fill, not actions to take, so it can have no"
 
+_SAMPLED = "An answer that is sampled, by confidence=, cannot have"
+
 _CLASHES = {
     (Use.TABLE, Use.SIZE): "max_nodes and max_depth limit a tree. Leave them out with tree=False.",
     (Use.TABLE, Use.TEMPLATE): "A template is a tree. Leave it out with tree=False.",
@@ -40,7 +45,23 @@ _CLASHES = {
     ),
     (Use.MEAN, Use.RANGE): (
         'over="mean" cannot take a Range, as {1} has: a range says nothing of how likely its '
-        "values are. List some values instead."
+        "values are. List some values instead or, to draw from it evenly, pass confidence=."
+    ),
+    (Use.SAMPLING, Use.TABLE): f"{_SAMPLED} tree=False, since a table must list all observations.",
+    (
+        Use.SAMPLING,
+        Use.REGRET,
+    ): f'{_SAMPLED} over="regret", which needs each variant\'s best value.',
+    (Use.SAMPLING, Use.DECISION_CONSTRAINT): (
+        f"{_SAMPLED} {{1}}, which is about all observations. Limit a risk with AtMost instead."
+    ),
+    (Use.SAMPLING, Use.MASKS): (
+        f"{_SAMPLED} mask_actions=True, since masks bind in all states. Let the environment "
+        f"ignore or punish a masked action instead."
+    ),
+    (Use.SAMPLING, Use.WORST_CASE_OF_RANGE): (
+        f"{_SAMPLED} the worst case over a Range, as {{1}} has. List some values, or ask for "
+        f'over="mean".'
     ),
     (Use.FORMULA_ON_VARIANTS, Use.RANGE): (
         "{0} names parameters of the family, which a family with a Range does not allow. Narrow "
@@ -66,6 +87,11 @@ _CLASHES = {
         "A budget is on the holes of a dtmc. Leave it out for an mdp or pomdp."
     ),
 }
+
+
+def have_clash(uses: Mapping[Use, str | bool]) -> bool:
+    """Return whether two features clash."""
+    return any(uses.get(first) and uses.get(second) for first, second in _CLASHES)
 
 
 def refuse_clashes(uses: Mapping[Use, str | bool]) -> None:

@@ -3,7 +3,8 @@
 A *source* stands for the truth: a whole model, a family that is explored on demand, every point of
 a range, a sketch. It offers a *relaxation*, which is a problem that the engine can search. It
 *checks* the policy that the search proposes against the truth, and it *refines* the relaxation
-where that policy did badly. The loop keeps the best policy that has passed its check.
+where that policy did badly. A source with no model has episodes propose its policies. The loop
+keeps the best policy that has passed its check.
 
 A value is claimed from the check alone. The search adds `bound`, `optimal`, `minimal` and proofs
 that there is no policy, as far as the relaxation's fit lets them carry over to the truth.
@@ -17,14 +18,14 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Generic, NamedTuple, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 from smpmc_gym._budget import Allowance
 from smpmc_gym._call import Call
 from smpmc_gym._deadline import OutOfTime
 from smpmc_gym.check.compiling import load_kernels
-from smpmc_gym.check.normal_form import sign
 from smpmc_gym.model.equality import are_equal, margin
+from smpmc_gym.model.mdp import Measure
 from smpmc_gym.model.problem import Problem, Solution, Verdict
 from smpmc_gym.solve.anytime import Answer, answer_in_time
 
@@ -98,11 +99,46 @@ class Claims(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Checked(Generic[R, E]):
-    """A policy that was proposed, with the evidence on it."""
+class Proposal(Generic[E]):
+    """A policy with the evidence on it. No search of a model has proved any more of it."""
+
+    evidence: E
+    measure: Measure
+    has_threshold: bool
+
+    @property
+    def claims(self) -> Claims:
+        """Return what holds of any policy. A probability of 1 cannot be beaten."""
+        if not self.measure.is_probability:
+            return Claims(math.inf if self.measure.maximize else -math.inf, False, False)
+        bound = float(self.measure.maximize)
+        return Claims(bound, optimal=_is_same(bound, self.evidence.value), minimal=False)
+
+    @property
+    def is_final(self) -> bool:
+        """Whether the question is answered, so that another round could add only to the claims."""
+        return self.evidence.is_valid and (self.has_threshold or self.claims.optimal)
+
+    def replaces(self, old: Proposal[Any] | None) -> bool:
+        """Return whether this is the better answer. Of two equals, the later has the best bound."""
+        if not self.evidence.is_valid or old is None:
+            return self.evidence.is_valid
+        ours, theirs = self.evidence, old.evidence
+        is_as_small = (ours.nodes or 0) <= (theirs.nodes or 0)
+        if self.has_threshold:
+            return is_as_small
+        if self.claims.optimal or old.claims.optimal:
+            return self.claims.optimal
+        if are_equal(ours.value, theirs.value):
+            return is_as_small
+        return (ours.value > theirs.value) == self.measure.maximize
+
+
+@dataclass(frozen=True, kw_only=True)
+class Checked(Proposal[E], Generic[R, E]):
+    """A policy that the engine found in a relaxation, with the evidence on it."""
 
     searched: Searched[R]
-    evidence: E
     is_as_searched: bool = True
     """False if the policy was swapped for another, which need not be as small."""
     best_table: float | None = None
@@ -121,8 +157,7 @@ class Checked(Generic[R, E]):
         if problem.has_one_tree and is_near is _is_same:  # Its value is exact, and it has no rival.
             return Claims(value, optimal=True, minimal=True)
         if solution is None or relaxation.fit is Fit.GUESS:
-            bound = _trivial_bound(problem)
-            return Claims(bound, optimal=is_near(bound, value), minimal=False)
+            return super().claims
         keeps_value = is_near(solution.value, value)
         if problem.threshold is not None:
             keeps_demand = True
@@ -140,36 +175,16 @@ class Checked(Generic[R, E]):
         claims = self.claims
         return not claims.minimal and replace(self, best_table=claims.bound).claims.minimal
 
-    @property
-    def is_final(self) -> bool:
-        """Whether the question is answered, so that another round could add only to the claims."""
-        has_threshold = self.searched.relaxation.problem.threshold is not None
-        return self.evidence.is_valid and (has_threshold or self.claims.optimal)
-
-    def replaces(self, old: Checked[R, E] | None) -> bool:
-        """Return whether this is the better answer. Of two equals, the later has the best bound."""
-        if not self.evidence.is_valid or old is None:
-            return self.evidence.is_valid
-        problem, ours, theirs = self.searched.relaxation.problem, self.evidence, old.evidence
-        is_as_small = (ours.nodes or 0) <= (theirs.nodes or 0)
-        if problem.threshold is not None:
-            return is_as_small
-        if self.claims.optimal or old.claims.optimal:
-            return self.claims.optimal
-        if are_equal(ours.value, theirs.value):
-            return is_as_small
-        return sign(problem.mdp) * (ours.value - theirs.value) > 0
-
 
 @dataclass
-class Rounds(Generic[R, E]):
+class Rounds(Generic[E]):
     """What the rounds of the loop have come to."""
 
-    searched: Searched[R] | None = None
-    """The last search, or the last one that refuted the demands."""
-    latest: Checked[R, E] | None = None
+    searched: Searched[Any] | None = None
+    """The engine's last search, or the last one that refuted the demands."""
+    latest: Proposal[E] | None = None
     """The policy of this round, if it has one that could be checked."""
-    best: Checked[R, E] | None = None
+    best: Proposal[E] | None = None
 
     @property
     def is_refuted(self) -> bool:
@@ -181,11 +196,35 @@ class Rounds(Generic[R, E]):
         return self.is_refuted or (self.best is not None and self.best.is_final)
 
 
-class Source(ABC, Generic[R, E]):
-    """Where the problems to search come from, and what policies are checked against."""
+class Source(ABC, Generic[E]):
+    """Where policies come from, and what they are checked against."""
 
     def __init__(self, call: Call) -> None:
         self.call = call
+
+    @abstractmethod
+    def propose(self, rounds: Rounds[E]) -> Proposal[E] | None:
+        """Find a policy and check it. Return None if there is none with a value."""
+
+    def refine(self, rounds: Rounds[E]) -> bool:
+        """Learn from the last round. Return whether another is of use."""
+        return False
+
+    def run(self) -> Rounds[E]:
+        """Propose, check and refine, until that is of no more use or the deadline comes."""
+        rounds: Rounds[E] = Rounds()
+        with suppress(OutOfTime):
+            while True:
+                rounds.latest = self.propose(rounds)
+                if rounds.latest is not None and rounds.latest.replaces(rounds.best):
+                    rounds.best = rounds.latest
+                if not (self.call.effort.remaining and self.refine(rounds)):
+                    break
+        return rounds
+
+
+class ModelSource(Source[E], Generic[R, E]):
+    """A source whose policies the engine finds, in a relaxation of the truth."""
 
     @abstractmethod
     def relaxation(self, best: E | None) -> R:
@@ -200,31 +239,19 @@ class Source(ABC, Generic[R, E]):
     def check(self, searched: Searched[R]) -> E | None:
         """Return the truth about the policy that a search found, or None if it has no value."""
 
-    def refine(self, rounds: Rounds[R, E]) -> bool:
-        """Bring the relaxation nearer to the truth. Return whether another round is of use."""
-        return False
-
-    def run(self) -> Rounds[R, E]:
-        """Search, check and refine, until that is of no more use or the deadline comes."""
-        rounds: Rounds[R, E] = Rounds()
-        with suppress(OutOfTime):
-            self._round(rounds)
-            while self.call.effort.remaining and self.refine(rounds):
-                self._round(rounds)
-        return rounds
-
-    def _round(self, rounds: Rounds[R, E]) -> None:
+    def propose(self, rounds: Rounds[E]) -> Proposal[E] | None:
         best = None if rounds.best is None else rounds.best.evidence
         searched = self.search(self.relaxation(best))
         if searched.is_refuted or not rounds.is_refuted:
             rounds.searched = searched
-        evidence = None if searched.solution is None else self.check(searched)
-        rounds.latest = None if evidence is None else Checked(searched, evidence)
-        if rounds.latest is not None and rounds.latest.replaces(rounds.best):
-            rounds.best = rounds.latest
+        if searched.solution is None or (evidence := self.check(searched)) is None:
+            return None
+        problem = searched.relaxation.problem
+        has_threshold = problem.threshold is not None
+        return Checked(evidence, problem.mdp.measure, has_threshold, searched=searched)
 
 
-class Given(Source[Relaxation, Evidence]):
+class Given(ModelSource[Relaxation, Evidence]):
     """A problem that is itself the truth, as that of a sketch is."""
 
     def __init__(self, problem: Problem, call: Call) -> None:
@@ -240,10 +267,3 @@ class Given(Source[Relaxation, Evidence]):
         solution = searched.solution
         assert solution is not None
         return Evidence(solution.value, nodes=solution.tree.n_nodes if solution.tree else None)
-
-
-def _trivial_bound(problem: Problem) -> float:
-    measure = problem.mdp.measure
-    if measure.is_probability:
-        return float(measure.maximize)
-    return sign(problem.mdp) * math.inf

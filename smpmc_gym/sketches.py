@@ -117,7 +117,8 @@ def _solved(sketch: Sketch, problem: Problem, source: Given) -> SketchResult:
     loaded, rounds = call.elapsed, source.run()
     certify = 0.0 if rounds.searched is None else rounds.searched.answer.certify_seconds
     spent = {"load": loaded, "solve": call.elapsed - loaded - certify, "certify": certify}
-    if (best := rounds.best) is None or (solution := best.searched.solution) is None:
+    solution = None if rounds.searched is None else rounds.searched.solution
+    if (best := rounds.best) is None or solution is None:
         verdict = Verdict.UNSAT if rounds.is_refuted else Verdict.UNKNOWN
         return SketchResult(verdict.value, None, None, spent, None)
     value, nodes = best.evidence.value, best.evidence.nodes

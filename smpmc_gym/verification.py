@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
+from smpmc_gym import _budget as budget
 from smpmc_gym._arguments import whole_number
 from smpmc_gym._call import Call, open_call
-from smpmc_gym._deadline import OutOfTime
+from smpmc_gym._deadline import OutOfTime, limited_by
 from smpmc_gym._support import Use, refuse_clashes
 from smpmc_gym._workers import ExecutorLike
 from smpmc_gym.constraints.kinds import as_constraints
@@ -24,7 +25,7 @@ from smpmc_gym.model.objectives import Objective
 from smpmc_gym.policy import Policy
 from smpmc_gym.policy.certificate import ByVariant, variant_key
 from smpmc_gym.policy.features import Features
-from smpmc_gym.sources.request import Request
+from smpmc_gym.sources.request import Request, read_confidence
 
 if TYPE_CHECKING:
     from smpmc_gym.evaluation.chains import Asking, Chains
@@ -40,6 +41,8 @@ def verify(
     constraints: Iterable[SideCondition] | None = None,
     features: Features | None = None,
     time_limit: float | None = None,
+    confidence: float | None = None,
+    seed: int = 0,
     max_variants: int = 10_000,
     max_memory: int = 10_000,
     workers: int | None = None,
@@ -61,6 +64,9 @@ def verify(
             value of each in its own worst variant, and `.holds` says whether all are met.
         features: What `step.features` holds. By default the policy's own, or else the family's.
         time_limit: Seconds for the whole call, or None.
+        confidence: Such as 0.95. Where no proof can be had in half of the time, `.value` and
+            `.constraints` are then statistical bounds, and `.confidence` says so.
+        seed: Of those episodes.
         max_variants: Of a larger family, `.values` has a sample of this size. `.value` is still
             the worst of all.
         max_memory: The most states that `predict` may return.
@@ -83,14 +89,18 @@ def verify(
     max_memory = whole_number("max_memory", max_memory, least=1)
     max_variants = whole_number("max_variants", max_variants, least=1)
     asking = Asking(agent, setting.gives_masks_to(agent), max_memory, max_variants)
-    setting = setting.under_masks if asking.reads_masks else setting
-    with open_call(time_limit, workers, executor) as call:
+    confidence = read_confidence(confidence)
+    with open_call(time_limit, workers, executor, seed=seed) as call:
+
+        def check(sides: list[SideCondition]) -> Verification:
+            return _checked(asking, setting, sides, confidence, call)
+
         try:
             if constraints is None and isinstance(agent, Policy):
-                return _with_own_conditions(agent, asking, setting, call)
-            return _verified(asking, setting, _side_conditions(constraints), call)
+                return _with_own_conditions(agent, check)
+            return check(_side_conditions(constraints))
         except OutOfTime:
-            advice = "Raise time_limit, or estimate the value with evaluate"
+            advice = "Raise time_limit" + ", or pass confidence=0.95" * (confidence is None)
             raise call.undecided("before the agent was verified", advice) from None
 
 
@@ -102,7 +112,7 @@ def _side_conditions(constraints: object) -> list[SideCondition]:
 
 
 def _with_own_conditions(
-    policy: Policy, asking: Asking, setting: Setting, call: Call
+    policy: Policy, check: Callable[[list[SideCondition]], Verification]
 ) -> Verification:
     """Check the side conditions that the policy was made for. If that fails, say why, and go on.
 
@@ -111,13 +121,12 @@ def _with_own_conditions(
     conditions, why = policy.certificate.conditions, _PASS_AGAIN
     if conditions and policy.side_conditions:
         try:
-            result = _verified(asking, setting, list(policy.side_conditions), call)
-            return _among(result, conditions, why)
+            return _among(check(list(policy.side_conditions)), conditions, why)
         except (OutOfTime, Undecided, CertificationError):
             raise
         except Exception as error:
             why = f"The policy's own side conditions cannot be checked here: {error}"
-    return _among(_verified(asking, setting, [], call), conditions, why)
+    return _among(check([]), conditions, why)
 
 
 def _among(result: Verification, conditions: tuple[str, ...], why: str) -> Verification:
@@ -135,15 +144,42 @@ def _among(result: Verification, conditions: tuple[str, ...], why: str) -> Verif
     )
 
 
-def _verified(
-    asking: Asking, setting: Setting, sides: list[SideCondition], call: Call
+def _checked(
+    asking: Asking,
+    setting: Setting,
+    sides: list[SideCondition],
+    confidence: float | None,
+    call: Call,
 ) -> Verification:
+    """Return a proof if one can be had, and else what sampling shows, if that is allowed."""
+    from smpmc_gym.evaluation.controller import Unverifiable
+    from smpmc_gym.sources import choice, sampled, scouts
+
+    request = _request(asking.agent, setting, sides, confidence)
+    marked = setting.under_masks if asking.reads_masks else setting
+    in_masks = replace(request, family=marked.family, held=marked.held)
+    if confidence is None:
+        with scouts.pointing_to_sampling(request):
+            return _proved(asking, in_masks, call)
+    why = choice.MEAN_OF_RANGE
+    try:
+        if not request.draws_from_ranges:
+            early = call.within(budget.PROOF_OF_AN_AGENT) if request.can_be_sampled else call
+            with limited_by(early.deadline):
+                return _proved(asking, in_masks, early)
+    except (*choice.NO_MODEL, OutOfTime, Unverifiable) as error:
+        why = choice.reason_of(error)
+    choice.refuse_if_not_sampled(request, why)
+    return sampled.verification_of(asking.agent, request, call, why)
+
+
+def _proved(asking: Asking, request: Request, call: Call) -> Verification:
     from smpmc_gym.sources.audit import Auditor
     from smpmc_gym.sources.choice import source_for_agent
 
-    source = source_for_agent(_request(asking.agent, setting, sides), call, asking)
+    source = source_for_agent(request, call, asking)
     chains = source.chains(asking)
-    own, maximize = chains[0], setting.maximize
+    own, maximize, sides = chains[0], request.demands[0].maximize, request.side_conditions
     summary = own.summary(asking.max_variants)
     measured = source.measure(chains, thorough=False)
     opposite = own.facing(not maximize).measure(Demand(not maximize), thorough=False)
@@ -171,7 +207,7 @@ def _verified(
         constraints=tuple(each.value for each in others),
         conditions=tuple(map(repr, sides)),
         met=tuple(each.is_met for each in others),
-        regret=None if setting.held is None else _regret(own, asking.max_variants, call),
+        regret=None if request.held is None else _regret(own, asking.max_variants, call),
     )
 
 
@@ -185,11 +221,18 @@ def _regret(chains: Chains, max_variants: int, call: Call) -> float | None:
     return float(regrets(chains.model.mdp, variants, chains.values(variants), call.deadline).max())
 
 
-def _request(agent: Agent, setting: Setting, sides: list[SideCondition]) -> Request:
+def _request(
+    agent: Agent, setting: Setting, sides: list[SideCondition], confidence: float | None
+) -> Request:
     features = setting.features
     if features is None and setting.held is None and isinstance(agent, Policy):
         features = features_of(agent.interface, [side.objective for side in sides])
     family = setting.held or setting.family
     return Request.of(
-        family, setting.objective, constraints=sides, features=features, drives_whole_episodes=False
+        family,
+        setting.objective,
+        constraints=sides,
+        features=features,
+        confidence=confidence,
+        drives_whole_episodes=False,
     )

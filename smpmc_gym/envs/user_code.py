@@ -26,7 +26,14 @@ from smpmc_gym.envs import kinds
 
 INSTALLED = tuple({sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")})
 
-_OURS = ("export", "constraints", "policy", "envs.parameters", "envs.stateless", "envs.worlds.text_map")
+_OURS = (
+    "export",
+    "constraints",
+    "policy",
+    "envs.parameters",
+    "envs.stateless",
+    "envs.worlds.text_map",
+)
 _NEVER_FOLLOWED = ("gymnasium.", "minigrid.", *(f"smpmc_gym.{name}." for name in _OURS))
 _NEVER_OPENED = sys.stdlib_module_names | {"gymnasium", "minigrid", "smpmc_gym", "tqdm", "_pytest"}
 _FIND_OWN_MODULE = frozenset({"modules", "globals", "import_module"})

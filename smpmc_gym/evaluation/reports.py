@@ -9,7 +9,7 @@ from statistics import fmean
 from typing import Any, TypeAlias
 
 from smpmc_gym.evaluation.tabular import Display, Report, Series
-from smpmc_gym.policy.certificate import ByVariant, VariantKey
+from smpmc_gym.policy.certificate import ByVariant, VariantKey, percent
 from smpmc_gym.policy.text import counted, number_words, variant_words
 
 Curve: TypeAlias = tuple[tuple[float, float], ...]
@@ -27,6 +27,8 @@ class Estimate:
     episodes: int
     cut_off: int
     """How many episodes `max_steps` stopped. Each counts with what it had by then."""
+    worst_seed: int | None = None
+    """`variant.make().reset(seed=worst_seed)` begins the worst episode that was played."""
 
 
 @dataclass(frozen=True, repr=False)
@@ -96,7 +98,7 @@ class Evaluation(Report):
 
 @dataclass(frozen=True, repr=False)
 class Verification(Report):
-    """An agent's exact values."""
+    """An agent's exact values or, where `confidence` is set, statistical bounds on them."""
 
     value: float
     """The value in the worst variant of the family. With a `Range`, a bound for every point."""
@@ -128,6 +130,14 @@ class Verification(Report):
     None unless a `Model` was given, with no `Range` and at most `max_variants` variants.
     """
 
+    confidence: float | None = None
+    """With this probability, `value` and all of `constraints` hold together. None for a proof."""
+    estimate: float | None = None
+    """The mean of the episodes in the variant where that is worst."""
+    episodes: int | None = None
+    worst_episode: float | None = None
+    """A sampled claim counts no episode's total as worse than this."""
+
     @property
     def holds(self) -> bool | None:
         """Whether all side conditions are met. None if none fails, but one is not checked."""
@@ -137,7 +147,7 @@ class Verification(Report):
         return [{"variant": key.params, "value": value} for key, value in self.values.items()]
 
     def _series(self) -> list[Series]:
-        return [Series("exact value", self.values, {}, self.maximize)]
+        return [Series(self._column, self.values, {}, self.maximize)]
 
     def _data(self) -> dict[str, Any]:
         worst = {"value": self.value, "worst_variant": self.worst_variant.params}
@@ -145,6 +155,8 @@ class Verification(Report):
         checked = [None if math.isnan(value) else value for value in self.constraints]
         data |= {"lowest": self.lowest, "highest": self.highest, "notes": self.notes}
         data |= {} if self.regret is None else {"regret": self.regret}
+        sampled = "confidence", "estimate", "episodes", "worst_episode"
+        data |= {name: getattr(self, name) for name in sampled}
         data |= {"constraints": checked, "conditions": self.conditions, "holds": self.holds}
         return data | ({"curves": dict(self.curves)} if self.curves else {})
 
@@ -158,8 +170,24 @@ class Verification(Report):
         notes = [sampled] if len(self.values) < self.n_variants else []
         mean = "The mean over some even points" if self.curves else _mean_words(bool(notes))
         headline = f"{self._extremes_words()} {mean} is {number_words(self.mean)}."
+        headline = headline if self.confidence is None else self._sampled_words(self.confidence)
         lines = [*self._condition_lines(), *self.notes, *notes]
-        return Display(headline, ["variant", "exact value"], rows, lines)
+        return Display(headline, ["variant", self._column], rows, lines)
+
+    @property
+    def _column(self) -> str:
+        return "exact value" if self.confidence is None else "sampled bound"
+
+    def _sampled_words(self, confidence: float) -> str:
+        what = "probability" if self.is_probability else "expected value"
+        side, worst = "least" if self.maximize else "most", number_words(self.worst_episode or 0)
+        risk = f" If it is a risk: it is at most {number_words(self.highest)} (.highest)."
+        return (
+            f"With {percent(confidence)} confidence, the {what} is at {side} "
+            f"{number_words(self.value)} in every variant, by {self.episodes:,} sampled episodes "
+            f"with a mean of {number_words(self.estimate or 0)}, counting no episode as worse than "
+            f"{worst}.{risk * self.is_probability}"
+        )
 
     def _extremes_words(self) -> str:
         """A probability may be of a goal or of a risk, so neither of its ends is called worst."""
@@ -179,10 +207,11 @@ class Verification(Report):
         return f"Worst value {value}, in {where}."
 
     def _condition_lines(self) -> list[str]:
+        fails = "FAILS" if self.confidence is None else "is NOT SHOWN to hold"
         return [
             f"{words} is not checked."
             if is_met is None
-            else f"{words} {'holds' if is_met else 'FAILS'}, with {number_words(value)}."
+            else f"{words} {'holds' if is_met else fails}, with {number_words(value)}."
             for words, value, is_met in zip(
                 self.conditions, self.constraints, self.met, strict=True
             )

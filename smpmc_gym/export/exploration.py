@@ -15,6 +15,7 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Any, TypeAlias, TypeVar
 
+from smpmc_gym._budget import FIRST_STATE
 from smpmc_gym._deadline import Deadline, OutOfTime
 from smpmc_gym._workers import Workers
 from smpmc_gym.envs.family import record_of
@@ -86,6 +87,11 @@ class Exploration:
         explorer = self._full.current.explorer if self._full.current else None
         return explorer is not None and explorer.n_explored >= _LEAST_NEW_STATES
 
+    @property
+    def is_at_first_state(self) -> bool:
+        """Whether the whole export was given up before it got past `reset`."""
+        return self._full.is_at_first_state
+
     def words(self) -> str:
         """Say how far the whole export came."""
         return self._full.words()
@@ -106,11 +112,14 @@ class Exploration:
         deadline = self.job.deadline
         if shares is None:
             return self._retried(functools.partial(self._whole, deadline, gives_up_early=False))
-        for until in [deadline.within(share * deadline.remaining) for share in shares]:
+        untils = [deadline.within(share * deadline.remaining) for share in shares]
+        soon = untils[0].within(max(FIRST_STATE[0] * deadline.remaining, FIRST_STATE[1]))
+        for until in [soon] * self.workers.is_local + untils:
             try:
                 return self._retried(functools.partial(self._whole, until, gives_up_early=True))
             except OutOfTime:
-                if self.workers.is_local and not self._full.is_nearly_done:
+                goes_on = not self.is_at_first_state if until is soon else self._full.is_nearly_done
+                if self.workers.is_local and not goes_on:
                     break
             except TooLargeError as error:
                 self.too_large = error

@@ -78,6 +78,11 @@ class FamilyExport:
         """Whether the whole export was given up far into a variant."""
         return all(part.has_a_large_part for part in self._parts)
 
+    @property
+    def is_at_first_state(self) -> bool:
+        """Whether the whole export was given up before it got past `reset`."""
+        return any(part.is_at_first_state for part in self._parts)
+
     def words(self) -> str:
         """Say how far the whole export came."""
         return self._latest.words()

@@ -44,6 +44,13 @@ class FullExport:
         else:
             self._run_on(workers, deadline)
 
+    @property
+    def is_at_first_state(self) -> bool:
+        """Whether a variant is begun, and not one state is explored."""
+        if self.models or self.current is None:
+            return False
+        return self.current.explorer is None or not self.current.explorer.n_explored
+
     def words(self) -> str:
         """Say how far it has come, and how fast."""
         done, total = (

@@ -39,7 +39,7 @@ class Auditor:
         if not self._is_needless:
             self._chains(self._audit([each.model for each in measured]), asking, measured, True)
 
-    def of_policy(self, posed: Posed, evidence: FamilyEvidence) -> float:
+    def of_policy(self, posed: Posed | None, evidence: FamilyEvidence) -> float:
         """Play a policy's chain and all that its claims rest on. Return the share played."""
         if self._is_needless:
             return 1.0
@@ -48,7 +48,9 @@ class Auditor:
         models += [m for m in _bounding(posed) if not any(_is_same(m, own) for own in models)]
         audit = self._audit(models := list(dict.fromkeys(models)))
         if not all(model.is_whole for model in models) or audited_share(models) < 1:
-            self._chains(audit, Asking(evidence.policy), measured, posed.has_all_variants)
+            self._chains(
+                audit, Asking(evidence.policy), measured, posed is None or posed.has_all_variants
+            )
         audit.everything(measured[0].worst_variant)
         return audited_share(models)
 
@@ -72,9 +74,11 @@ class Auditor:
             audit.chain(model, _player(asking, model), list(dict.fromkeys(variants)))
 
 
-def _bounding(posed: Posed) -> list[FamilyModel]:
+def _bounding(posed: Posed | None) -> list[FamilyModel]:
     """Return the models of a search, if any claim rests on them."""
-    return [] if posed.fit is Fit.GUESS else [part.model for part in posed.models.exported]
+    if posed is None or posed.fit is Fit.GUESS:
+        return []
+    return [part.model for part in posed.models.exported]
 
 
 def _is_same(model: FamilyModel, other: FamilyModel) -> bool:

@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import cast
 
-from smpmc_gym._budget import WHOLE_EXPORT
+from smpmc_gym import _budget as budget
 from smpmc_gym._call import Call
 from smpmc_gym._deadline import OutOfTime
+from smpmc_gym._support import refuse_clashes
 from smpmc_gym.envs.family import record_of
+from smpmc_gym.errors import ExportError, Undecided
 from smpmc_gym.evaluation.chains import Asking
-from smpmc_gym.evaluation.controller import AgentController
+from smpmc_gym.evaluation.controller import AgentController, Unverifiable
 from smpmc_gym.export import FamilyExport, FamilyModel, chain_models, range_models, warn_about
 from smpmc_gym.export.held import means_of
 from smpmc_gym.export.ranges.model import ParametricModel
@@ -19,21 +23,59 @@ from smpmc_gym.sources.on_demand import OnDemand, undecided_in_export
 from smpmc_gym.sources.ranged import Ranged
 from smpmc_gym.sources.request import Request
 
+NO_MODEL = ExportError, Undecided, TypeError
+"""What export raises where sampling may still work. A `TypeError` is for real features."""
+TOO_LARGE = "the model is too large for the time."
+MEAN_OF_RANGE = "the mean over a Range has no finite model."
 
-def source_for_search(request: Request, call: Call) -> FamilySource:
-    """Export the whole family if that fits the time. Raises `Undecided` or `ExportError`."""
+
+def exact_source_before_sampling(request: Request, call: Call) -> FamilySource | None:
+    """Return a source that leaves time for sampling, or None if a proof is out of reach."""
+    if not request.can_be_sampled:
+        return exact_source(request, call, budget.WHOLE_EXPORT)
+    early = replace(call, deadline=call.deadline.overtime(0.0))
+    source = exact_source(request, early, budget.WHOLE_EXPORT_OR_SAMPLING)
+    if not isinstance(source, OnDemand):
+        return source
+    if call.deadline.remaining < math.inf:
+        early.deadline.keep_ahead(budget.SHARE_AFTER_PROOFS * call.deadline.remaining)
+    return None if source.is_at_first_state else source
+
+
+def exact_source(request: Request, call: Call, shares: Sequence[float]) -> FamilySource:
+    """Export the whole family if that fits some shares of the time, and else leave it on demand.
+
+    Raises `Undecided` or `ExportError`.
+    """
     if (source := _held_or_ranged(request, call)) is not None:
         return source
     export = None
     try:
         export = _export(request, call)
-        models = export.whole(None if request.needs_whole_model else WHOLE_EXPORT)
+        models = export.whole(None if request.needs_whole_model else shares)
     except OutOfTime:
         if request.over == "regret":
             advice = 'over="regret" needs the whole model. Raise time_limit, or vary less'
             raise call.undecided("in export", advice) from None
         raise undecided_in_export(request, call, export) from None
     return OnDemand(request, call, export) if models is None else _whole(request, call, models)
+
+
+def reason_of(error: BaseException) -> str:
+    """Return why there is no exact model, as the end of a sentence."""
+    if isinstance(error, Undecided | OutOfTime):
+        return TOO_LARGE
+    if isinstance(error, Unverifiable):
+        return "the agent is no finite, deterministic controller."
+    return f"there is no exact model: {str(error).split('. ')[0].rstrip('.')}."
+
+
+def refuse_if_not_sampled(request: Request, why: str) -> None:
+    """Raise `ValueError` if a request has a feature that sampling cannot serve."""
+    try:
+        refuse_clashes(request.uses_if_sampled)
+    except ValueError as clash:
+        raise ValueError(f"{clash} There is no proof either, since {why}") from None
 
 
 def source_for_agent(request: Request, call: Call, asking: Asking) -> FamilySource:

@@ -13,7 +13,7 @@ from smpmc_gym.evaluation.agents import Agent
 from smpmc_gym.evaluation.chains import Asking, Chains, Measured
 from smpmc_gym.export import FamilyModel, family_model
 from smpmc_gym.export.held import means_of
-from smpmc_gym.loop import Evidence, Fit, Rounds, Searched, Source
+from smpmc_gym.loop import Evidence, Fit, ModelSource, Rounds, Searched
 from smpmc_gym.model.boxes import Space
 from smpmc_gym.model.objectives import Objective
 from smpmc_gym.model.problem import Proven
@@ -38,7 +38,7 @@ class FamilyEvidence(Evidence):
         return cls(measured[0].value, is_valid, policy.n_nodes, policy=policy, measured=measured)
 
 
-class FamilySource(Source[Posed, FamilyEvidence]):
+class FamilySource(ModelSource[Posed, FamilyEvidence]):
     """A source whose truth is a family of environments."""
 
     PROVED_ON = ""
@@ -71,13 +71,17 @@ class FamilySource(Source[Posed, FamilyEvidence]):
         is_as_good = found is not None and (found.optimal or has_threshold)
         return replace(first, answer=second.answer) if is_as_good else first
 
+    def may_be_outdone(self, rounds: Rounds[FamilyEvidence]) -> bool:
+        """Return whether a sampled answer could be better than what these rounds have proved."""
+        return False
+
     def model_of(self, objective: Objective, deadline: Deadline) -> FamilyModel:
         """Export the variants of the last relaxation for one more objective."""
         request, means = self.request, means_of(replace(self.call, deadline=deadline))
         return family_model(request.family, objective, request.features, **means, warns=False)
 
     @abstractmethod
-    def undecided(self, rounds: Rounds[Posed, FamilyEvidence]) -> SmpmcError:
+    def undecided(self, rounds: Rounds[FamilyEvidence]) -> SmpmcError:
         """Return the error for rounds that gave neither a policy nor a proof."""
 
     def _posed(self, exported: Sequence[FamilyModel], start: Agent | None) -> Posed:
@@ -112,7 +116,7 @@ class Whole(FamilySource):
     def chains(self, asking: Asking) -> list[Chains]:
         return self._chains_in(self.whole_models, asking)
 
-    def undecided(self, rounds: Rounds[Posed, FamilyEvidence]) -> SmpmcError:
+    def undecided(self, rounds: Rounds[FamilyEvidence]) -> SmpmcError:
         n_states = self.whole_models[0].mdp.n_states - 1
         when = (
             f"in the search, on a model of {n_states:,} states, with no "

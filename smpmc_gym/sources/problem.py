@@ -20,11 +20,14 @@ from smpmc_gym.loop import Relaxation
 from smpmc_gym.model.admitted import Assignment
 from smpmc_gym.model.equality import margin
 from smpmc_gym.model.mdp import NONE, ColoredMDP, Ints
+from smpmc_gym.model.objectives import Objective
 from smpmc_gym.model.problem import Assertion, Condition, Problem, Solution
-from smpmc_gym.model.tree import HOLE, Longs, Node
+from smpmc_gym.model.tree import HOLE, Longs, Node, Tree
 from smpmc_gym.model.unfolding import with_one_policy
 from smpmc_gym.policy import Certificate, Policy
 from smpmc_gym.policy.certificate import VariantKey
+from smpmc_gym.policy.interface import Interface
+from smpmc_gym.policy.record import SavedObjective
 from smpmc_gym.policy.table import Table
 from smpmc_gym.policy.template import read_template
 from smpmc_gym.solve.anytime import Answer
@@ -59,9 +62,7 @@ class Posed(Relaxation):
         """Return a solution as a policy that acts, but claims nothing."""
         rule, request = solution.tree or self._table(solution), self.request
         interface = self.models.observations.interface
-        policy = Policy(rule, interface, request.memory, request.objective, _NO_CLAIM)
-        policy._warned = True  # A check is meant to take a table beyond what it has seen.
-        return policy
+        return unclaimed(rule, interface, request.memory, request.objective)
 
     def in_own_units(self, answer: Answer) -> dict[Assignment, float]:
         """Return the objective's value in each variant that Storm has checked."""
@@ -95,9 +96,16 @@ def on_observations(policy: Policy, observations: Observations) -> Policy:
         picks = np.array([[policy._decide(o, m) for m in memories] for o in observations.values])
         keys, features = list(observations.numbers), observations.features
         rule = Table(keys, features, picks[..., 0], picks[..., 1], rule.fallback)
-    moved = Policy(rule, observations.interface, policy.memory, policy.objective, _NO_CLAIM)
-    moved._warned = True
-    return moved
+    return unclaimed(rule, observations.interface, policy.memory, policy.objective)
+
+
+def unclaimed(
+    rule: Tree | Table, interface: Interface, memory: int, objective: Objective | SavedObjective
+) -> Policy:
+    """Return a policy that acts, but claims nothing."""
+    policy = Policy(rule, interface, memory, objective, _NO_CLAIM)
+    policy._warned = True  # A check is meant to take a table beyond what it has seen.
+    return policy
 
 
 def pose(request: Request, models: Models, deadline: Deadline) -> Posed:

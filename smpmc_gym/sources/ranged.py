@@ -20,7 +20,7 @@ from smpmc_gym.evaluation.ranges import RangeChains, is_within_gap
 from smpmc_gym.export import FamilyModel, range_models
 from smpmc_gym.export.held import means_of
 from smpmc_gym.export.ranges.model import ParametricModel, Point, with_points
-from smpmc_gym.loop import Fit, Rounds, Searched
+from smpmc_gym.loop import Checked, Fit, Rounds, Searched
 from smpmc_gym.model.objectives import Objective
 from smpmc_gym.policy.table import Table
 from smpmc_gym.sources.family import FamilyEvidence, FamilySource
@@ -55,11 +55,12 @@ class Ranged(FamilySource):
     def chains(self, asking: Asking) -> list[Chains]:
         return self._chains(asking, self.call)
 
-    def refine(self, rounds: Rounds[Posed, FamilyEvidence]) -> bool:
+    def refine(self, rounds: Rounds[FamilyEvidence]) -> bool:
         """Add each point at which the policy misses a limit, or is worse than the search saw."""
-        if rounds.latest is None or (found := rounds.latest.searched.solution) is None:
+        latest = rounds.latest
+        if not isinstance(latest, Checked) or (found := latest.searched.solution) is None:
             return False
-        evidence, before = rounds.latest.evidence, self._family.options
+        evidence, before = latest.evidence, self._family.options
         worse = [each for each in evidence.measured if not each.is_met]
         if self.request.threshold is None and not is_within_gap(found.value, evidence.value):
             worse.append(evidence.measured[0])
@@ -67,10 +68,10 @@ class Ranged(FamilySource):
         self._start = evidence.policy
         return self._family.options != before and self.call.deadline.remaining > 0
 
-    def run(self) -> Rounds[Posed, FamilyEvidence]:
+    def run(self) -> Rounds[FamilyEvidence]:
         """With no size given, `minimal` rests on the best table, whose worst point may be new."""
         rounds = super().run()
-        if (tree := rounds.best) is None or not tree.awaits_table:
+        if not isinstance(tree := rounds.best, Checked) or not tree.awaits_table:
             return rounds
         request = replace(self.request, tree=False, start=tree.evidence.policy)
         tables = Ranged(request, self.call, self._wholes)
@@ -78,7 +79,8 @@ class Ranged(FamilySource):
         if (table := tables.run().best) is None or not _reads_only_features(table.evidence):
             return rounds
         best = replace(tree, best_table=table.evidence.value)
-        if best.awaits_table and (again := super().run().best) and again.replaces(tree):
+        again = super().run().best if best.awaits_table else None
+        if isinstance(again, Checked) and again.replaces(tree):
             best = replace(again, best_table=table.evidence.value)
         return replace(rounds, best=best)
 
@@ -89,7 +91,7 @@ class Ranged(FamilySource):
             raise ExportError("Its episodes go on for longer, and divide the ranges further.")
         return whole.at(self._family)
 
-    def undecided(self, rounds: Rounds[Posed, FamilyEvidence]) -> SmpmcError:
+    def undecided(self, rounds: Rounds[FamilyEvidence]) -> SmpmcError:
         measured = () if rounds.latest is None else rounds.latest.evidence.measured
         if obstacles := [note for each in measured for note in each.notes]:
             return Undecided(

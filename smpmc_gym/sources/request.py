@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from smpmc_gym._arguments import real_number, whole_number
-from smpmc_gym._support import Use, refuse_clashes
+from smpmc_gym._support import Use, have_clash, refuse_clashes
 from smpmc_gym.constraints.kinds import AnyConstraint, DecisionConstraint, as_constraints
 from smpmc_gym.envs.family import EnvFamily, as_family, record_of
 from smpmc_gym.envs.training import FamilyEnv
@@ -39,6 +39,7 @@ class Request:
     features: Features | None = None
     tolerance: float = 0.0
     start: Agent | None = None
+    confidence: float | None = None
     drives_whole_episodes: bool = True
     """Whether masks also bind after all objectives have ended, as they do for a new policy."""
 
@@ -49,7 +50,7 @@ class Request:
         objective = as_objective(objective) if held is None else held._asked(objective)
         request = cls(family=family, objective=objective, held=held, **arguments)
         request = request._with_plain_values()._with_family()
-        refuse_clashes(request.uses)
+        refuse_clashes(request.uses_if_sampled if request.draws_from_ranges else request.uses)
         return request
 
     @property
@@ -93,6 +94,29 @@ class Request:
             Use.RANGE: " and ".join(record_of(self.family).ranges),
         }
 
+    @property
+    def uses_if_sampled(self) -> dict[Use, str | bool]:
+        """Likewise for an answer that is sampled, which draws from a range for a mean."""
+        uses, has_worst_case = self.uses, not all(demand.mean for demand in self.demands)
+        return uses | {
+            Use.SAMPLING: True,
+            Use.RANGE: False,
+            Use.WORST_CASE_OF_RANGE: has_worst_case and uses[Use.RANGE],
+            Use.MASKS: record_of(self.family).mask_actions,
+            Use.DECISION_CONSTRAINT: next(map(repr, self.decision_constraints), False),
+        }
+
+    @property
+    def can_be_sampled(self) -> bool:
+        """Whether episodes can stand in for a model, in the search and in the claim."""
+        return not have_clash(self.uses_if_sampled)
+
+    @property
+    def draws_from_ranges(self) -> bool:
+        """Whether it asks for a sampled mean over a `Range`, of which there is no proof."""
+        uses = self.uses
+        return self.confidence is not None and bool(uses[Use.MEAN] and uses[Use.RANGE])
+
     def _with_plain_values(self) -> Self:
         if not isinstance(self.tree, bool | np.bool_):
             raise TypeError(f"tree must be True or False, not {self.tree!r}.")
@@ -109,6 +133,7 @@ class Request:
             tree=bool(self.tree),
             memory=whole_number("memory", self.memory, least=1),
             tolerance=real_number("tolerance", self.tolerance, least=0, most=1),
+            confidence=read_confidence(self.confidence),
             start=None if self.start is None else as_agent(self.start),
         )
 
@@ -133,6 +158,18 @@ class Request:
                 'environments inside the family, and call synthesize(family, over="mean").'
             )
         return replace(self, family=as_family(given))
+
+
+def read_confidence(confidence: object) -> float | None:
+    """Check a `confidence` argument."""
+    if confidence is None:
+        return None
+    if not 0 < (share := real_number("confidence", confidence)) < 1:
+        raise ValueError(
+            f"confidence must lie between 0 and 1, such as 0.95, not {confidence}. For a proof, "
+            f"leave it out."
+        )
+    return share
 
 
 def is_whole_episode(objective: Objective) -> bool:

@@ -42,6 +42,7 @@ def synthesize(
     start: Agent | None = None,
     template: str | None = None,
     effort: float | None = None,
+    confidence: float | None = None,
 ) -> Policy:
     """Return a policy for all variants of a family, with a proven worst-case value.
 
@@ -83,11 +84,13 @@ def synthesize(
             claims are then about the trees that fit it, and sizes count the whole tree.
         effort: Ends the search after so much counted work, where 1 is about a second. With one
             worker and `time_limit=None`, the same seed then gives the same policy.
+        confidence: Such as 0.95. Where no proof can be had in time, the answer is then a tree with
+            a statistical bound, for which `reset` and `step` are enough. Observations may be real.
 
     Raises:
         Infeasible: It is proved that there is no such policy.
         Undecided: Time ran out with no certified policy to return.
-        ExportError: No exact model of the environment could be made.
+        ExportError: No exact model of the environment could be made, and there is no confidence.
     """
     with open_call(time_limit, workers, executor, progress, seed, certify, effort) as call:
         request = Request.of(
@@ -104,13 +107,15 @@ def synthesize(
             tolerance=tolerance,
             start=start,
             template=template,
+            confidence=confidence,
         )
         with call.deadline.ended_by_ctrl_c():
             # These bring in Z3, Storm and numba.
-            from smpmc_gym.sources.choice import source_for_search
-            from smpmc_gym.synthesis.finish import finish
+            from smpmc_gym.sources.scouts import pointing_to_sampling
+            from smpmc_gym.synthesis.finish import answer
 
-            policy = finish(source_for_search(request, call))
+            with pointing_to_sampling(request):
+                policy = answer(request, call)
     return with_provenance(
         policy,
         request,

@@ -57,7 +57,7 @@ class _Setting:
         self.features = (lambda observation: named[observation - 3]) if self.style.packed else None
         self.values, self._models = {}, {}
 
-    def source(self, request, call):
+    def source(self, request, call, _):
         """Return the whole models, each of which is exported only once for the world."""
         for objective in set(request.objectives) - set(self._models):
             self._models[objective] = family_model(self.family, objective, self.features)
@@ -115,7 +115,7 @@ def _ask(case, setting, judge, strategy, workers):
         warnings.filterwarnings("ignore", message=".*(same|no entry)")
         warnings.filterwarnings("ignore", module=__name__)  # The notes on a poor answer.
         if case.seed % _ONE_IN_FULL:
-            stack.enter_context(mock.patch.object(choice, "source_for_search", setting.source))
+            stack.enter_context(mock.patch.object(choice, "exact_source", setting.source))
             stack.enter_context(mock.patch.object(Auditor, "before_search"))
             stack.enter_context(without_last_check())
             stack.enter_context(mock.patch("smpmc_gym.export.family.check_model"))
