@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 import inspect
-import random
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from typing import Any, Protocol, TypeAlias, cast
 
 import gymnasium as gym
 import numpy as np
 
 from smpmc_gym.evaluation.stable_baselines import comes_from, transforms_of, without_training
+from smpmc_gym.export.standins.global_generators import (
+    global_generators_kept as global_generators_kept,
+)
 from smpmc_gym.model.mdp import Bools
 from smpmc_gym.policy.agent import Policy
 
@@ -111,17 +112,6 @@ def checked_action(action: Any, space: gym.Space[Any]) -> Any:
             f"{last}."
         )
     return int(number)
-
-
-@contextmanager
-def global_generators_kept() -> Iterator[None]:
-    """Put `random` and `np.random` back afterwards."""
-    of_python, of_numpy = random.getstate(), np.random.get_state()
-    try:
-        yield
-    finally:
-        random.setstate(of_python)
-        np.random.set_state(of_numpy)
 
 
 def _keywords_of(predict: Callable[..., Any]) -> set[str]:

@@ -77,7 +77,8 @@ class Barrier:
         if cls is FunctionType and self._origin(_home(value)) is _Origin.USERS:
             self._meet_code(value.__code__, value.__globals__, is_running=False)  # type: ignore[attr-defined]
         if not self._is_known(_home(value)) or cls is MEMOIZED or id(value) in _SEE_THROUGH:
-            self._expect(compiled=self._is_compiled(value) or kinds.kind_of(value) is kinds.OPAQUE)
+            is_code = kinds.kind_of(value) in (kinds.FUNCTION, kinds.CLASS)
+            self._expect(compiled=self._is_compiled(value) or not is_code)
         if not callable(value) and cls is not ModuleType:
             self._met.add(cls)
 
@@ -159,7 +160,15 @@ class Barrier:
             return self._watching(frame)
         if origin is _Origin.FOREIGN and not self._is_called_back(frame):
             _make_arguments_real(frame, self.packages)
+        if (caller := frame.f_back) is not None and self._sites.get(caller.f_code):
+            frame.f_trace_lines = False
+            return self._watching_result
         return None
+
+    def _watching_result(self, frame: FrameType, event: str, details: Any) -> frames.Tracer:
+        if event == "return" and type(details) not in kinds.SCALARS:
+            self._check_result(frame, details)
+        return self._watching_result
 
     def _is_called_back(self, frame: FrameType) -> bool:
         caller = self._caller(frame)
@@ -175,8 +184,7 @@ class Barrier:
                 for site in (*sites.get(line, ()), *sites.get(frame.f_lineno, ())):
                     self._check(site, frame)
                 line = frame.f_lineno
-            if event == "return" and type(details) not in kinds.SCALARS:
-                self._check_result(frame, details)
+            self._watching_result(frame, event, details)
             return trace
 
         return trace
@@ -196,7 +204,7 @@ class Barrier:
         scopes = frame.f_locals, frame.f_globals, frame.f_builtins
         if self._sees_through(site, scopes):
             names = [*site.names, site.receiver] if site.method == IDENTITY else site.names
-            self._withdraw([look_up(name, scopes) for name in names], site)
+            self._withdraw([look_up(name, scopes, or_holder=True) for name in names], site)
 
     def _check_result(self, frame: FrameType, result: object) -> None:
         if (caller := self._caller(frame)) is None:
@@ -205,7 +213,7 @@ class Barrier:
             self._withdraw(result, None)
         for site in self._sites_of(caller).get(caller.f_lineno, ()):
             scopes = caller.f_locals, caller.f_globals, caller.f_builtins
-            if caller.f_lasti in site.offsets and self._sees_through(site, scopes):
+            if frames.offset_of(caller) in site.offsets and self._sees_through(site, scopes):
                 self._withdraw(result, site)
 
     def _withdraw(self, value: object, site: Site | None) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import bisect
 import dis
 import functools
 import os
@@ -59,6 +60,30 @@ def may_catch() -> bool:
 def _is_guarded(code: CodeType, offset: int) -> bool:
     entries = getattr(dis.Bytecode(code), "exception_entries", None)  # It is not documented.
     return has_handler(code) and (not entries or any(e.start <= offset < e.end for e in entries))
+
+
+def offset_of(frame: FrameType) -> int:
+    """Return the offset of the running instruction. In a call, `f_lasti` may point past it."""
+    offsets = _offsets(frame.f_code)
+    return offsets[bisect.bisect_right(offsets, frame.f_lasti) - 1]
+
+
+@functools.lru_cache(maxsize=1024)
+def _offsets(code: CodeType) -> list[int]:
+    return [step.offset for step in dis.get_instructions(code)]
+
+
+def keeps_answer() -> bool:
+    """Whether the environment's code is in a comparison whose result is not just branched on."""
+    caller = next(callers(), None)
+    return caller is not None and _keeps_answer(caller.f_code, offset_of(caller))
+
+
+@functools.lru_cache(maxsize=1024)
+def _keeps_answer(code: CodeType, offset: int) -> bool:
+    steps = [step for step in dis.get_instructions(code) if step.opname != "EXTENDED_ARG"]
+    here = max(i for i, step in enumerate(steps) if step.offset <= offset)
+    return steps[here].opname == "COMPARE_OP" and not steps[here + 1].opname.startswith("POP_JUMP")
 
 
 def traced(function: Callable[[], T], enter: Tracer) -> T:

@@ -14,6 +14,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from types import CodeType, MemberDescriptorType
 from typing import NamedTuple, TypeAlias
 
+from smpmc_gym.envs.kinds import kind_of
 from smpmc_gym.export.replay.control_flow import line_of, reads
 from smpmc_gym.export.standins.base import Substitute
 
@@ -42,8 +43,9 @@ class Site(NamedTuple):
     receiver: DottedName
     """What is called or looked into, or the right side of `is`. Empty if it is no dotted name."""
     names: tuple[DottedName, ...]
-    """All the others in its span."""
-    offsets: range
+    """All the others in its span, but for those in comparisons, whose answers are real."""
+    offsets: frozenset[int]
+    """Those of the instructions whose results may go into it."""
     lines: frozenset[int | None]
 
 
@@ -72,8 +74,13 @@ def tests_bools(code: CodeType) -> bool:
     return any(b.opname == "IS_OP" and _is_flag(a) and a.argval is not None for a, b in pairs)
 
 
-def look_up(name: DottedName, scopes: Sequence[Mapping[str, object]]) -> object:
-    """Return the value of a dotted name, or the first stand-in on the way to it."""
+def look_up(
+    name: DottedName, scopes: Sequence[Mapping[str, object]], *, or_holder: bool = False
+) -> object:
+    """Return the value of a dotted name, or the first stand-in on the way to it.
+
+    With `or_holder`, a method of a container gives the container, whose parts it may hand out.
+    """
     value = next((scope[name[0]] for scope in scopes if name and name[0] in scope), UNKNOWN)
     for attribute in name[1:]:
         if value is UNKNOWN or issubclass(type(value), Substitute):
@@ -81,6 +88,8 @@ def look_up(name: DottedName, scopes: Sequence[Mapping[str, object]]) -> object:
         owner, value = value, inspect.getattr_static(value, attribute, UNKNOWN)
         if type(value) is MemberDescriptorType and not issubclass(type(owner), type):
             value = _in_slot(value, owner)
+        elif or_holder and kind_of(owner).is_data:
+            return owner
     return value
 
 
@@ -131,7 +140,14 @@ def _loads(steps: list[dis.Instruction]) -> Iterator[_Load]:
 
 
 def _site(method: str, step: dis.Instruction, operands: list[dis.Instruction]) -> Site:
-    loads = list(_loads(operands))
+    compared = {
+        inner.offset
+        for at, each in enumerate(operands)
+        if each.opname == "COMPARE_OP"
+        for inner in _operands(operands, at)
+    }
+    open_steps = [each for each in operands if each.offset not in compared]
+    loads = list(_loads(open_steps))
     if method in (IDENTITY, "__contains__"):
         receivers = [load for load in loads[-1:] if load.last is operands[-1]]
     else:
@@ -140,6 +156,6 @@ def _site(method: str, step: dis.Instruction, operands: list[dis.Instruction]) -
         method,
         receivers[0].name if receivers else (),
         tuple(load.name for load in loads if load not in receivers),
-        range((operands or [step])[0].offset, step.offset),
+        frozenset(each.offset for each in open_steps),
         frozenset(map(line_of, [*operands, step])),
     )

@@ -82,6 +82,31 @@ class Patches:
         self.take_out()
 
 
+class SharedPatches:
+    """Patches that are in for as long as any thread needs them, with no taking of turns."""
+
+    def __init__(self, fill: Callable[[Patches], None]) -> None:
+        self._fill, self._patches = fill, Patches()
+        self._holders, self._lock = 0, threading.Lock()
+
+    @contextmanager
+    def held(self) -> Iterator[None]:
+        """Keep them in."""
+        with self._lock:
+            if not self._holders:
+                self._patches = Patches()
+                self._fill(self._patches)
+                _context.patches.pop(self._patches, None)
+            self._holders += 1
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._holders -= 1
+                if not self._holders:
+                    self._patches.take_out()
+
+
 class _Context(threading.local):
     def __init__(self) -> None:
         self.patches: dict[Patches, None] = {}

@@ -12,6 +12,7 @@ from numpy.typing import DTypeLike, NDArray
 
 from smpmc_gym.envs import kinds
 from smpmc_gym.envs.user_code import shows_attributes
+from smpmc_gym.export.replay import frames
 from smpmc_gym.export.replay.script import Refusal, Stop, active, halt
 
 Operator: TypeAlias = Callable[..., Any]
@@ -125,7 +126,7 @@ class EitherBool(StandIn):
 
     def __init__(self, value: bool) -> None:
         self._value = value
-        if active.script is not None and active.script.tests_bools:
+        if active.script is not None and active.script.tests_bools and frames.keeps_answer():
             self._settle()
 
     def _alike(self, function: Operator, *others: Any) -> Any:

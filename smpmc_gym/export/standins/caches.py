@@ -12,11 +12,16 @@ from types import MethodType
 from typing import Any
 
 from smpmc_gym.export.replay.script import Kind, Script, active, refuse
-from smpmc_gym.export.standins.base import settled, substitutes_in
+from smpmc_gym.export.standins.base import Substitute, settled, substitutes_in
 
 MEMOIZED = type(functools.cache(len))
 
 _MOST_RESULTS = 1 << 17
+
+
+def _real(value: Any) -> Any:
+    is_substitute = issubclass(type(value), Substitute)
+    return value._real("as the key of a cache") if is_substitute else settled(value)
 
 
 class PrivateCache:
@@ -40,7 +45,7 @@ class PrivateCache:
             script is not self._script and self._is_cleared()
         ):
             self._results, self._script = {}, script
-        arguments, named = settled(arguments), settled(named)
+        arguments, named = tuple(map(_real, arguments)), {k: _real(v) for k, v in named.items()}
         key = arguments, *named.items(), *map(type, (*arguments, *named.values()))
         if key in self._results:
             return self._results[key]

@@ -2,7 +2,7 @@
 
 During an export, the functions of `random` and `np.random` are patched with ones that fork inside a
 run, and are the real ones anywhere else. A draw that goes round them moves a real generator, which
-`trace` shows.
+`trace` shows. Other threads keep the global generators to themselves.
 """
 
 from __future__ import annotations
@@ -15,7 +15,7 @@ import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from types import ModuleType
 from typing import Any
 
@@ -25,7 +25,7 @@ from gymnasium.utils import seeding
 
 from smpmc_gym._deadline import Deadline
 from smpmc_gym.envs.user_code import is_users
-from smpmc_gym.export.replay.patches import Patches, patching
+from smpmc_gym.export.replay.patches import Patches, SharedPatches, patching
 from smpmc_gym.export.replay.script import active, current, refuse, unscripted
 from smpmc_gym.export.standins.base import settled
 from smpmc_gym.export.standins.generators import (
@@ -62,43 +62,61 @@ _drawing_threads: set[int] = set()
 
 
 @contextmanager
+def global_generators_kept() -> Iterator[None]:
+    """See to it that this thread's draws and seeds leave `random` and `np.random` as they were."""
+    with ExitStack() as stack:
+        if threading.active_count() > 1:
+            stack.enter_context(_OF_MODULES.held())
+            stack.enter_context(_OF_IMPORTS.held())
+        yield stack.enter_context(_own_draws())
+
+
+@contextmanager
 def sole_use(deadline: Deadline) -> Iterator[None]:
-    """Enter `patching`, and see to it that this thread's draws leave the global generators alone.
+    """Enter `patching`, and do as `global_generators_kept` for code that sees to imports itself."""
+    with patching(deadline), _OF_MODULES.held(), _own_draws():
+        yield
 
-    A thread that is alone puts their states back in the end. That would give another thread the
-    same numbers twice, so beside others it draws from copies.
+
+@contextmanager
+def _own_draws() -> Iterator[None]:
+    """Put the generators' states back in the end.
+
+    That would give another thread the same numbers twice, so beside others this one gets copies.
     """
-    with patching(deadline), Patches() as patches:
-        is_nested = _own.generators is not None
-        if threading.active_count() > 1 and not is_nested:
-            _draw_from_copies(patches)
-        python, numpy = (_own.generators or _GLOBAL).values()
-        states = python.getstate(), numpy.get_state(legacy=False)
-        try:
-            yield
-        finally:
-            python.setstate(states[0])
-            numpy.set_state(states[1])
+    outer = _own.generators
+    if outer is None and threading.active_count() > 1:
+        with unscripted():
+            _own.generators = {kind: copy.deepcopy(real) for kind, real in _GLOBAL.items()}
+    python, numpy = (_own.generators or _GLOBAL).values()
+    states = python.getstate(), numpy.get_state(legacy=False)
+    try:
+        yield
+    finally:
+        _own.generators = outer
+        python.setstate(states[0])
+        numpy.set_state(states[1])
 
 
-def _draw_from_copies(patches: Patches) -> None:
-    with unscripted():
-        copies = {kind: copy.deepcopy(generator) for kind, generator in _GLOBAL.items()}
-    patches.set(_own, "generators", copies)
+def _redirect_modules(patches: Patches) -> None:
     for owner, name, replacement in _FUNCTIONS:
         patches.set(owner, name, replacement)
     _redirect_scipy(patches)
+
+
+def _redirect_imports(patches: Patches) -> None:
+    """Replace the functions that the user's modules have taken with `from random import ...`."""
     for module_name, module in list(sys.modules.items()):
         if type(module) is ModuleType and is_users(module_name):
             for name, value in list(vars(module).items()):
-                if id(value) in _BY_FUNCTION:  # It was taken with `from random import ...`.
+                if id(value) in _BY_FUNCTION:
                     patches.set(module, name, _BY_FUNCTION[id(value)])
 
 
 def _redirect_scipy(patches: Patches) -> None:
     """Give SciPy's distributions, which hold NumPy's global generator, what this thread uses."""
     base = getattr(sys.modules.get("scipy.stats._distn_infrastructure"), "rv_generic", None)
-    if base is None or "_random_state" in vars(base):
+    if base is None:
         return
 
     def get(law: object) -> Any:
@@ -120,7 +138,6 @@ def sole_export(deadline: Deadline) -> Iterator[None]:
         _drawing_threads.clear()
         for owner, name, replacement in _REPLACEMENTS:
             patches.set(owner, name, replacement)
-        _redirect_scipy(patches)
         yield
 
 
@@ -273,8 +290,7 @@ def _functions() -> Iterator[tuple[object, str, object]]:
 
 
 def _replacements() -> Iterator[tuple[object, str, object]]:
-    """Yield the owner, the name and the replacement of each source of chance that is patched."""
-    yield from _FUNCTIONS
+    """Yield the owner, the name and the replacement of each other source of chance."""
     generator = SCRIPTED[np.random.Generator]
     yield np.random, "default_rng", _unless_seeded(np.random.default_rng, lambda: generator)
     unseeded = generator, UnknownSeed()
@@ -289,4 +305,5 @@ def _replacements() -> Iterator[tuple[object, str, object]]:
 _FUNCTIONS = list(_functions())
 _BY_FUNCTION = {id(getattr(owner, name)): new for owner, name, new in _FUNCTIONS}
 _REPLACEMENTS = list(_replacements())
-_BY_ORIGINAL = {id(getattr(owner, name)): new for owner, name, new in _REPLACEMENTS}
+_OF_MODULES, _OF_IMPORTS = SharedPatches(_redirect_modules), SharedPatches(_redirect_imports)
+_BY_ORIGINAL = _BY_FUNCTION | {id(getattr(owner, name)): new for owner, name, new in _REPLACEMENTS}

@@ -121,6 +121,11 @@ class _LazyValue(StandIn):
     def _settle(self) -> Any:
         return self.column.decide()
 
+    def _real(self, where: str) -> Any:
+        if self.column.parameter == CLOCK and len(self.column.values) >= CLOCK_SPANS[0]:
+            self._withdraw(where)  # The episode is likely to end long before its last option.
+        return self._settle()
+
     def _withdraw(self, where: str) -> NoReturn:
         parameter = self.column.parameter
         halt(Unfit(Device.CLOCK) if parameter == CLOCK else MustList([parameter]))

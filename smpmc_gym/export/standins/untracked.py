@@ -7,13 +7,10 @@ says that the attribute matters. So where an export ends without that, it matter
 
 from __future__ import annotations
 
-import dis
 import enum
-import functools
 import operator
 from collections import Counter, OrderedDict, defaultdict, deque
 from collections.abc import Sequence
-from types import CodeType
 from typing import Any, NoReturn
 
 import numpy as np
@@ -97,10 +94,7 @@ class UntrackedValue(StandIn):
             self._settle()  # The answer might be an array, of which two runs show too little.
         answer = self._derived(other)
         # Whether the real value is NumPy's is unknown too, and `~` or `+` would tell.
-        caller = next(frames.callers())
-        is_numpy = type(compare) is np.ufunc or (
-            _keeps_answer(caller.f_code, caller.f_lasti) and bool(answer)
-        )
+        is_numpy = type(compare) is np.ufunc or (frames.keeps_answer() and bool(answer))
         return np.bool_(bool(answer)) if is_numpy else bool(answer)
 
     def _combine(self, combine: Operator, other: Any, *, reflected: bool) -> Any:
@@ -202,14 +196,6 @@ def is_singleton(value: Any) -> bool:
     if issubclass(kind, tuple) and not is_stand_in(value):
         return any(map(is_singleton, value))
     return value is None or kind is bool or issubclass(kind, enum.Enum)
-
-
-@functools.lru_cache(maxsize=1024)
-def _keeps_answer(code: CodeType, offset: int) -> bool:
-    """Whether the instruction at `offset` is a comparison whose result is not just branched on."""
-    steps = [step for step in dis.get_instructions(code) if step.opname != "EXTENDED_ARG"]
-    here = max(i for i, step in enumerate(steps) if step.offset <= offset)
-    return steps[here].opname == "COMPARE_OP" and not steps[here + 1].opname.startswith("POP_JUMP")
 
 
 def _runs_code(value: Any) -> bool:
