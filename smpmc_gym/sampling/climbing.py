@@ -39,7 +39,7 @@ _NOVELTY = 1e-7
 _SECONDS_AN_EDIT = 3e-4
 
 
-class Run(NamedTuple):
+class TreeRun(NamedTuple):
     """An episode of a tree."""
 
     gains: list[float]
@@ -56,7 +56,7 @@ def run_of(
     simulator: Simulator,
     deadline: Deadline,
     most_steps: float = math.inf,
-) -> Run:
+) -> TreeRun:
     """Play a tree once. An action that makes `step` raise counts as the worst that can happen."""
     pilot, longest = TreePilot(root), max(extremes.horizon for extremes in simulator.extremes)
     cap = longest if 0 < longest < math.inf else _LONGEST_WITHOUT_HORIZON
@@ -64,15 +64,15 @@ def run_of(
         episode = simulator.play(pilot, case, deadline, min(cap, most_steps))
     except StepFailed:
         largest = [max(-seen.lowest, seen.highest, 1) for seen in simulator.extremes]
-        return Run([-2 * cap * size for size in largest], np.array(pilot.rows, np.float64))
+        return TreeRun([-2 * cap * size for size in largest], np.array(pilot.rows, np.float64))
     rows = np.array(pilot.rows, np.float64)
     if any(episode.are_cut_off) and most_steps < cap:
-        return Run([a.sign * t for a, t in zip(aims, episode.totals, strict=True)], rows, False)
+        return TreeRun([a.sign * t for a, t in zip(aims, episode.totals, strict=True)], rows, False)
     gains = gains_of(episode, aims, simulator)
     if not episode.is_terminated and not (rows[0] % 1).any():
         # Where no tree gains anything, the one that sees more is the better start.
         gains[0] += _NOVELTY * len(np.unique(rows @ np.sqrt(np.arange(2, rows.shape[1] + 2))))
-    return Run(gains, rows)
+    return TreeRun(gains, rows)
 
 
 @dataclass(frozen=True)
@@ -102,7 +102,7 @@ class Climbed(NamedTuple):
     extremes: list[Extremes]
 
 
-def climb(simulator: Simulator, job: Climb) -> Climbed:
+def climb(simulator: Simulator, job: ClimbJob) -> Climbed:
     """Edit a tree until the time or the patience is used up."""
     root, until, is_stuck = job.root, simulator.now() + job.seconds, False
     good_stumps: list[Node] = []
@@ -214,13 +214,13 @@ class _Climber:
             return ratings[-1] <= self._rating
         return ratings[-1] + left * mean + hope < self._rating + needed
 
-    def _run_or_give_up(self, root: Node, at: int) -> Run:
+    def _run_or_give_up(self, root: Node, at: int) -> TreeRun:
         """End an episode that takes twice as long as the present tree's, and has gained less."""
         run = self._run(root, at, 2 * self._steps[at] + 10)
         is_behind = run.gains[0] < self._gains[at, 0]
         return run if run.is_complete or is_behind else self._run(root, at)
 
-    def _run(self, root: Node, at: int, most_steps: float = math.inf) -> Run:
+    def _run(self, root: Node, at: int, most_steps: float = math.inf) -> TreeRun:
         job = self._job
         return run_of(
             root, self._panel[at], job.rating.aims, self._simulator, job.deadline, most_steps
