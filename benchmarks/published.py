@@ -149,7 +149,7 @@ def ask(name: str, form: str, seconds: float) -> dict[str, object]:
     holds = abs(np.mean(own) - value) <= margin(own)
     holds &= np.mean(by_chance) <= bound + margin(by_chance)
     words = f"claims {value:.4f}, plays {np.mean(own):.4f} +- {margin(own):.4f}"
-    return {"outcome": "holds" if holds else "FAILS", "words": words}
+    return {"outcome": "holds" if holds else "FAILS", "words": words, "claim": [value, bound]}
 
 
 def ask_apart(name: str, form: str, seconds: float) -> dict[str, object]:
@@ -221,6 +221,14 @@ def main() -> int:
         return 0
     keys = [f"{name} {form}" for name in CASES if options.only in name for form in FORMS]
     results = ask_all(keys, options.seconds, prints=True)
+    for name in CASES:  # A value of one form is held against the bound of the other.
+        both = [results.get(f"{name} {form}", {}) for form in FORMS]
+        values, bounds = zip(
+            *(each.get("claim", (-math.inf, math.inf)) for each in both), strict=True
+        )
+        if max(values) > min(bounds) + 1e-6 * max(1, abs(min(bounds))):
+            print(f"{name} has the value {max(values)} and the bound {min(bounds)}")
+            both[0]["outcome"] = "FAILS"
     outcomes = [result["outcome"] for result in results.values()]
     print(", ".join(f"{kind}: {outcomes.count(kind)}" for kind in sorted(set(outcomes))))
     unanswered = [key for key in keys if results[key]["outcome"] != "holds"]

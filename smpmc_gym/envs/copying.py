@@ -14,7 +14,6 @@ import functools
 import io
 import logging
 import pickle
-import random
 import weakref
 from dataclasses import dataclass
 from types import CellType, CodeType, FunctionType, MethodType, ModuleType
@@ -28,7 +27,6 @@ from smpmc_gym.envs.instances import layers, packages_of
 from smpmc_gym.errors import ExportError
 
 _NEVER_COPIED = (type, ModuleType, CodeType, enum.Enum, logging.Logger)
-_GLOBAL_GENERATORS = (random.random.__self__, np.random.random.__self__)  # type: ignore[attr-defined]
 
 
 class Copier:
@@ -92,7 +90,7 @@ class _Pickler(pickle.Pickler):
         self.functions: list[FunctionType] = []
         self._layers = set(map(id, layers(env)))
         self._packages = packages_of(env)
-        self._shared = {*shared, *map(id, (*_GLOBAL_GENERATORS, *_REBUILDERS))}
+        self._shared = {*shared, *map(id, (*kinds.GLOBAL_GENERATORS, *_REBUILDERS))}
         self.dump(env)
 
     def persistent_id(self, value: Any) -> int | None:

@@ -37,6 +37,7 @@ from typing import Any
 import numpy as np
 
 SCALARS = frozenset({int, float, bool, str, bytes, type(None)})
+GLOBAL_GENERATORS = (random.random.__self__, np.random.random.__self__)  # type: ignore[attr-defined]
 
 _HEAP_TYPE, _IMMUTABLE_TYPE = 1 << 9, 1 << 8
 _METHODS = (MethodType, BuiltinFunctionType, MethodWrapperType)

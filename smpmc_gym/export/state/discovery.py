@@ -198,12 +198,18 @@ class StateFinder:
         elif kind is kinds.FRAME:
             self._walk_frame(value, path)
         elif kind is kinds.OBJECT:
-            unfilled = kinds.cache_names(value).difference(getattr(value, "__dict__", ()))
-            self._walk_object(value, f"{path}.", unfilled)
+            self._walk_object(value, f"{path}.", self._unfilled_caches(value, f"{path}."))
         elif is_opaque(value):
             self._save_whole(value, path)
         else:
             self._walk_container(value, path)
+
+    def _unfilled_caches(self, value: Any, prefix: str) -> frozenset[str]:
+        """Return the attributes that are no state while all others of an object stay in place."""
+        if not (names := kinds.cache_names(value)) or prefix in self._schema.views_matter:
+            return frozenset()
+        self.watcher.with_caches.add(prefix)
+        return names.difference(vars(value))
 
     def _save_whole(self, value: Any, path: str) -> None:
         """Start again and save by value an object that cannot be watched, such as an iterator."""

@@ -17,7 +17,7 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from smpmc_gym.envs.kinds import FRAME, OBJECT, kind_of
+from smpmc_gym.envs.kinds import FRAME, GLOBAL_GENERATORS, OBJECT, kind_of
 from smpmc_gym.export.replay.script import (
     CLOCK,
     AttributeMatters,
@@ -168,7 +168,9 @@ class StateFreezer(Freezer):
             return None
         is_scripted = type(getattr(value, "__self__", value)) in SCRIPTED_KINDS
         if not is_scripted and current().seeded is None:
-            return None
+            # A distribution of SciPy holds NumPy's global generator, whose draws are watched.
+            is_global = any(value is generator for generator in GLOBAL_GENERATORS)
+            return (snapshot.same, Same(value)) if is_global else None
         if isinstance(scripted, GENERATORS):
             return (snapshot.same, Same(scripted))
         return (_method, Same(scripted.__self__), scripted.__name__)

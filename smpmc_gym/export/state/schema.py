@@ -45,6 +45,8 @@ class StateSchema:
     """For the older entries of a growing list, which are dropped: how many of its last are not."""
     touched: set[type] = field(default_factory=set)
     """Objects of these classes are used by some run, so no tripwire can take their place."""
+    views_matter: set[str] = field(default_factory=set)
+    """Are graphs that get new parts, so the views that they cache must be saved with those."""
     adapter_may_save: bool = True
     hides_cards: bool = True
     """Whether the cards of a large shuffle are drawn only when they are looked at."""

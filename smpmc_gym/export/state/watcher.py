@@ -55,6 +55,8 @@ class Watcher:
         """The places that were seen to change. Their values are the state."""
         self.members: list[Record | Contents] = []
         self.main = WatchList()
+        self.with_caches: set[str] = set()
+        """The prefixes of the records that have unseen views of their other attributes."""
         self._schema = schema
         self._always = {self.main: None}
         self._reached: dict[WatchList, None] = {}
@@ -111,6 +113,8 @@ class Watcher:
 
     def move(self, record: Record, name: str) -> None:
         """Make an attribute part of the state."""
+        if record.prefix in self.with_caches:
+            learn(self._schema.views_matter, record.prefix)
         if record not in self._busy:
             self._busy[record] = BusyRecord(record)
         self._busy[record].add(name)

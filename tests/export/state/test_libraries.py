@@ -87,6 +87,12 @@ def test_a_distribution_draws_by_its_law():
     assert exported_value(make) == pytest.approx(0.75 + 0.25**3)
 
 
+def test_a_distribution_that_reset_makes():
+    stats = pytest.importorskip("scipy.stats")
+    start = lambda env: setattr(env, "law", stats.bernoulli(0.25))  # noqa: E731
+    assert exported_value(toy(lambda env, _: (0, env.law.rvs(), True), start=start)) == 0.25
+
+
 def set_entry(t, n):
     t.loc[1, "pay"] = n
 
@@ -117,6 +123,11 @@ CHANGED = {
     "dok": (READ["dok"][0], lambda m: m[0, 1], lambda m, n: m.__setitem__((0, 1), n)),
     "csr": (READ["csr"][0], lambda m: m[1, 1], lambda m, n: m.__setitem__((1, 1), n)),
     "edge, from its other end": (road, lambda g: g[2][1]["weight"], set_edge),
+    "degree": (
+        lambda: nx.empty_graph(4),
+        lambda g: g.degree[0],
+        lambda g, n: g.add_edge(0, n) if n else g.clear_edges(),
+    ),
     "mask": (lambda: np.ma.array(PAY, mask=[0] * 4), lambda a: 4 - a.count(), set_mask),
     "bytes": (view_of_bytes, lambda both: both[1][0], lambda both, n: both[0].__setitem__(0, n)),
     "array": (lambda: array.array("i", [7]), lambda a: a[0], lambda a, n: a.__setitem__(0, n)),
