@@ -126,6 +126,16 @@ def test_a_draw_that_goes_into_another_library_is_refused():
         family_model(family)
 
 
+def test_a_count_of_tries_is_followed_in_traced_code():
+    def count_down(rng):
+        tries, zero = 10, 0
+        while tries > 0 and (n := int(rng.integers(2))) is zero:
+            tries -= 1
+        return 1024 * (1 - n)
+
+    assert mean_of(count_down) == pytest.approx(1)
+
+
 def test_plain_code_is_not_traced():
     barrier = Barrier()
     barrier.meet_all([Days, day_of, lambda env: np.clip(env.day, 0, 1) is None])

@@ -8,6 +8,7 @@ import functools
 import os
 import sys
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from types import CodeType, FrameType
 from typing import Any, TypeAlias, TypeVar
 
@@ -96,16 +97,32 @@ def traced(function: Callable[[], T], enter: Tracer) -> T:
         sys.settrace(outer)
 
 
+@contextmanager
+def untraced() -> Iterator[None]:
+    """Stop export's own tracing, for long work on real values."""
+    tracer = sys.gettrace()
+    sys.settrace(None if _is_our_tracer(tracer) else tracer)
+    try:
+        yield
+    finally:
+        sys.settrace(tracer)
+
+
+def _is_our_tracer(tracer: object) -> bool:
+    return (code := getattr(tracer, "__code__", None)) is not None and is_ours(code)
+
+
 def trace_too(enter: Tracer) -> None:
     """Set a tracer, beside any other of export's. The caller puts the old one back."""
     outer = sys.gettrace()
-    code = getattr(outer, "__code__", None)
-    sys.settrace(_both(outer, enter) if outer and code and is_ours(code) else enter)
+    sys.settrace(_both(outer, enter) if outer and _is_our_tracer(outer) else enter)
 
 
 def _both(first: Tracer, second: Tracer) -> Tracer:
     def trace(frame: FrameType, event: str, details: Any) -> Tracer | None:
-        one, other = first(frame, event, details), second(frame, event, details)
+        # The outer one may assign variables. Reading `f_locals` after that would undo it.
+        other = second(frame, event, details)
+        one = first(frame, event, details)
         if one is None or other is None:
             return one or other
         frame.f_trace_lines = True

@@ -19,6 +19,7 @@ from typing import Any, NoReturn, Self
 import numpy as np
 
 from smpmc_gym.envs.parameters import UndecidedParameter
+from smpmc_gym.export.replay import frames
 from smpmc_gym.export.replay.script import (
     CLOCK,
     CLOCK_SPANS,
@@ -75,7 +76,8 @@ class Column:
     def map(self, function: Operator, name: Hashable | None = None) -> Column:
         """Apply `function` to each value. Calls with the same `name` have the same result."""
         if name is None:
-            return self.sibling([_attempt(function, value) for value in self.values])
+            with frames.untraced():
+                return self.sibling([_attempt(function, value) for value in self.values])
         if name not in self._derived:
             self._derived[name] = self.map(function)
         return self._derived[name]
