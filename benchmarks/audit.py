@@ -2,8 +2,8 @@
 
 Each model is exported, and then audited as a short call with the default limit does it. The peer is
 the environment itself: "plain" is the time of one real `step`, and "audited" that of one in the
-audit. The exit code is 1 if a model of up to 20,000 branches, whose `step` takes under 20 µs, is not
-played whole.
+audit. The exit code is 1 if a model of up to 20,000 branches, whose `step` takes under 20 µs,
+is not played whole.
 """
 
 from __future__ import annotations
@@ -72,9 +72,9 @@ CASES: dict[str, Callable[[], sg.EnvFamily]] = {
     "Blackjack": stock("Blackjack-v1"),
     "lake of 1,600 cells": partial(envs.lake, 40),
     "one-way field": field(100, 2),
-    "one-way field, slow step": field(100, 2, work=1_200),
+    "one-way field, slow step": field(100, 2, work=400),
     "slippery field": field(50, 4, slip=0.1),
-    "slippery field, slow step": field(50, 4, slip=0.1, work=1_200),
+    "slippery field, slow step": field(50, 4, slip=0.1, work=400),
     "field with rare slips": field(50, 4, slip=1e-9),
     "field with a clock": field(10, 4, slip=0.1, steps=35),
     "deck": partial(sg.EnvFamily, envs.HigherOrLower),

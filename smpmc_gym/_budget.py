@@ -108,9 +108,12 @@ SHARE_FOR_AUDIT, LEAST_SECONDS_FOR_AUDIT = 0.2, 2.0
 """All audits of a call take this share of it, or so many seconds if that is more."""
 LEAST_SPARE_SECONDS = 0.2
 """The same for work that cannot be finished, and adds little."""
-FIRST_AUDIT = Allowance(SHARE_FOR_AUDIT, most=1.7)
+SHORT_AUDIT = Allowance(0.1, most=0.3)
+"""Of a model that is only tried, or that only a note rests on."""
+FIRST_AUDIT = Allowance(SHARE_FOR_AUDIT, most=1.75)
 """Before the search. The rest is for the policy's own chain."""
 LAST_AUDIT = Allowance(overtime=0.5)
+_SECONDS_TO_WIND_UP = 0.07
 SHARE_FOR_PLAY = 0.05
 """Of the time limit, which a search leaves to the last audit."""
 
@@ -123,7 +126,8 @@ def audit_deadlines(
     Of the `elapsed` seconds of the call, earlier audits have `spent` some.
     """
     share = (elapsed - spent) * SHARE_FOR_AUDIT / (1 - SHARE_FOR_AUDIT)
-    end = LAST_AUDIT.of(deadline).within(max(share, LEAST_SECONDS_FOR_AUDIT) - spent)
+    seconds = max(share, LEAST_SECONDS_FOR_AUDIT) - spent - _SECONDS_TO_WIND_UP
+    end = LAST_AUDIT.of(deadline).within(seconds)
     return end, end.within(max(share - spent, LEAST_SPARE_SECONDS))
 
 

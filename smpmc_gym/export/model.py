@@ -35,8 +35,10 @@ class AuditLedger:
     played_in: dict[Assignment, set[int]] = field(default_factory=dict)
     timed: set[int] = field(default_factory=set)
     """With a clock: each played branch, plus the number of branches for each call before it."""
+    n_reachable: int = 0
+    """How many branches some variant reaches, if that is known."""
     n_timed: int = 0
-    """A bound on how many of those there can be, once it is known."""
+    """A bound on how many can be in `timed`, once it is known."""
     doubts: dict[int, float] = field(default_factory=dict)
     """For a hidden branch, the chance that it has not been played."""
     probed: set[int] = field(default_factory=set)

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 
 from smpmc_gym import _budget as budget
 from smpmc_gym._call import Call
+from smpmc_gym.envs.record import Assignment
 from smpmc_gym.evaluation.chains import Asking, Measured
 from smpmc_gym.evaluation.controller import AgentController
 from smpmc_gym.export import FamilyModel
@@ -37,7 +38,10 @@ class Auditor:
     def of_agent(self, asking: Asking, measured: Sequence[Measured]) -> None:
         """Play an agent's chain, first in each worst variant."""
         if not self._is_needless:
-            self._chains(self._audit([each.model for each in measured]), asking, measured, True)
+            audit = self._audit([each.model for each in measured])
+            for each in measured:
+                player, variants = _player(asking, each.model), _variants(each, asking)
+                audit.chain(each.model, player, variants, in_all=False)
 
     def of_policy(self, posed: Posed | None, evidence: FamilyEvidence) -> float:
         """Play a policy's chain and all that its claims rest on. Return the share played."""
@@ -47,10 +51,13 @@ class Auditor:
         models = [each.model for each in measured]
         models += [m for m in _bounding(posed) if not any(_is_same(m, own) for own in models)]
         audit = self._audit(models := list(dict.fromkeys(models)))
-        if not all(model.is_whole for model in models) or audited_share(models) < 1:
-            self._chains(
-                audit, Asking(evidence.policy), measured, posed is None or posed.has_all_variants
-            )
+        asking, is_excused = Asking(evidence.policy), posed and not posed.has_all_variants
+        for each in measured:
+            if not each.model.is_whole or audited_share([each.model]) < 1:
+                # A policy that is excused from some variants plays in those that Storm checked.
+                variants = [*measured[0].values] if is_excused else _variants(each, asking)
+                player = _player(asking, each.model)
+                audit.chain(each.model, player, variants, in_all=not each.model.is_whole)
         audit.everything(measured[0].worst_variant)
         return audited_share(models)
 
@@ -63,22 +70,18 @@ class Auditor:
         call = self._call
         return Audit(models, *budget.audit_deadlines(call.deadline, call.elapsed, self._spent))
 
-    def _chains(
-        self, audit: Audit, asking: Asking, measured: Sequence[Measured], in_all: bool
-    ) -> None:
-        """Unless the agent answers `in_all` variants, it plays only in those that Storm checked."""
-        for each in measured:
-            model = each.model
-            others = model.sample_variants(asking.max_variants, random.Random(0))
-            variants = [each.worst, *(others if in_all else measured[0].values)]
-            audit.chain(model, _player(asking, model), list(dict.fromkeys(variants)))
-
 
 def _bounding(posed: Posed | None) -> list[FamilyModel]:
     """Return the models of a search, if any claim rests on them."""
     if posed is None or posed.fit is Fit.GUESS:
         return []
     return [part.model for part in posed.models.exported]
+
+
+def _variants(measured: Measured, asking: Asking) -> list[Assignment]:
+    """Return the worst variant, and then the others or a sample of them."""
+    others = measured.model.sample_variants(asking.max_variants, random.Random(0))
+    return list(dict.fromkeys([measured.worst, *others]))
 
 
 def _is_same(model: FamilyModel, other: FamilyModel) -> bool:

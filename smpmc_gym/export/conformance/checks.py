@@ -17,6 +17,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from typing import TypeAlias
 
+from smpmc_gym._budget import SHORT_AUDIT
 from smpmc_gym._deadline import Deadline, OutOfTime
 from smpmc_gym._garbage import rarely_collected
 from smpmc_gym.envs.record import Assignment, Variant
@@ -66,19 +67,27 @@ class Audit:
         """How many calls of `reset` and `step` it has made."""
         return self._stint.steps
 
-    def chain(self, model: FamilyModel, player: Player, variants: Sequence[Assignment]) -> None:
-        """Play all that an agent reaches in some variants. Of a model that is whole, a few do."""
-        steps: list[_Task] = [tasks.each_branch, tasks.to_the_horizon, tasks.sampler(_SAMPLES / 4)]
-        steps += [tasks.each_time] * (model.notes.has_clock and not model.is_whole)
+    def chain(
+        self, model: FamilyModel, player: Player, variants: Sequence[Assignment], *, in_all: bool
+    ) -> None:
+        """Play all that an agent reaches in some variants. Unless `in_all`, a few are enough."""
+        some: list[_Task] = [tasks.each_branch, tasks.to_the_horizon, tasks.sampler(_SAMPLES / 4)]
+        some += self._timed(model) * in_all
         closed = 0
         with self._auditing():
             for count, assignment in enumerate(variants):
-                if count == _FEW_VARIANTS and model.is_whole:
+                if count == _FEW_VARIANTS and not in_all:
                     self._stint.deadline = self._spare
                 with self._walker(model, assignment, player) as walker:
-                    ends = [task(walker) for task in steps]
+                    ends = [task(walker) for task in some]
                 closed += all(ends)
-        model.ledger.has_whole_chain = closed == model.family.size
+            self._stint.deadline = self._spare
+            for assignment in (
+                variants[:_FEW_VARIANTS] if model.notes.has_clock and not in_all else ()
+            ):
+                with self._walker(model, assignment, player) as walker:
+                    tasks.each_time(walker)
+        model.ledger.has_whole_chain = in_all and closed == model.family.size
 
     def all_that_fits(self) -> None:
         """Do as `everything`, but leave to a later audit what cannot be finished."""
@@ -112,7 +121,7 @@ class Audit:
                 tasks.each_kind(walker)
                 tasks.to_the_horizon(walker)
         self._sweep(model, variants[:1], [tasks.new_branches, tasks.to_the_horizon])
-        for assignment in unplayed_variants(model, variants, self._chance):
+        for assignment in unplayed_variants(model, variants, self._deadline):
             self._sweep(model, [assignment], [tasks.new_branches])
         if self._fits(n_playable(model) - len(model.ledger.timed)):
             self._sweep(model, variants, self._timed(model))
@@ -189,8 +198,8 @@ class Audit:
 
 
 def check_model(model: FamilyModel, steps: int, seed: int, deadline: Deadline) -> None:
-    """Audit a whole model for some steps at most."""
-    Audit([model], deadline, seed=seed, most_steps=steps).everything()
+    """Audit a whole model briefly, for some steps at most."""
+    Audit([model], SHORT_AUDIT.of(deadline), seed=seed, most_steps=steps).everything()
 
 
 def _can_follow(model: FamilyModel, lead: FamilyModel, assignment: Assignment) -> bool:

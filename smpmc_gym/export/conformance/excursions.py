@@ -16,12 +16,12 @@ from smpmc_gym.export.conformance.tour import Tour
 from smpmc_gym.export.conformance.view import ModelMove
 from smpmc_gym.export.conformance.walker import Walker
 from smpmc_gym.export.graph.choices import distances, hashes, successors
-from smpmc_gym.model.mdp import END, Ints, gather, owners
+from smpmc_gym.model.mdp import END, START, Ints, gather, owners
 
 _SECONDS_PER_BRANCH = 1e-6
 """Finding the kinds and a few routes takes about so long."""
 _SHARE_FOR_KINDS = 0.5
-_STEPS_AT_A_KIND, _EPISODES_PER_GOAL = 12, 6
+_STEPS_AT_A_KIND, _MISSES_PER_GOAL = 12, 12
 _BRANCHES_PER_STEP = 200
 """A goal costs a pass over the model, so one of the sample gets a number of steps in proportion."""
 _MOST_GOALS = 40
@@ -72,20 +72,21 @@ class Excursions:
     def _visit(self, goal: int, steps: int) -> None:
         self._stint.deadline.check()
         distance = distances(self._backward, goal, self._stint.deadline).data
-        for _ in range(_EPISODES_PER_GOAL):
-            if self._arrives(distance):
-                before = self._stint.steps
-                self._tour.around(steps)
-                if (
-                    steps := steps - (self._stint.steps - before) - 1
-                ) <= 0 or before == self._stint.steps:
-                    break
+        end, misses = self._stint.steps + distance[START] + steps, 0
+        while misses < _MISSES_PER_GOAL:
+            if not self._arrives(distance):
+                misses += 1
+                continue
+            arrived = self._stint.steps
+            self._tour.around(max(end - arrived, _STEPS_AT_A_KIND))
+            if not arrived < self._stint.steps < end:
+                break
         self._walker.begin()
 
     def _arrives(self, distance: memoryview) -> bool:
         walker, track, far = self._walker, self._walker.track, self._mdp.n_states
         walker.begin()
-        for _ in range(4 * min(distance[track.state or 0], far - 1) + _STEPS_AT_A_KIND):
+        for _ in range(4 * min(distance[START], far - 1) + _STEPS_AT_A_KIND):
             if track.state == END:
                 return False
             state = max(track.states, key=track.states.__getitem__)

@@ -2,18 +2,24 @@
 
 from __future__ import annotations
 
+import functools
+import math
+import operator
 import random
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
+from smpmc_gym._deadline import Deadline
 from smpmc_gym.envs.record import Assignment
 from smpmc_gym.export.conformance.view import selected
 from smpmc_gym.export.model import FamilyModel
-from smpmc_gym.model.mdp import END, START, Bools, ColoredMDP, gather, owners
+from smpmc_gym.model.mdp import END, NONE, START, Bools, ColoredMDP, gather, owners
 
 _MOST_COUNTED, _MOST_LAYERS = 2_000_000, 2_000
-_FRUITLESS_VARIANTS = 30
+_MOST_TRACED, _MOST_BITS = 100_000, 10_000
+"""The most branches, and variants, for which it is worked out which variant reaches which."""
+_FRUITLESS_VARIANTS = 8
 
 
 def audited_share(models: Sequence[FamilyModel]) -> float:
@@ -44,7 +50,7 @@ def n_playable(model: FamilyModel) -> int:
     """Return a bound on the branches to play. With a clock, each counts once for each time."""
     mdp, ledger = model.mdp, model.ledger
     if not model.notes.has_clock:
-        return len(mdp.target) - len(mdp.masked_branches)
+        return ledger.n_reachable or len(mdp.target) - len(mdp.masked_branches)
     ledger.n_timed = ledger.n_timed or _n_timed(mdp)
     return ledger.n_timed
 
@@ -66,39 +72,82 @@ def _n_timed(mdp: ColoredMDP) -> int:
 
 
 def unplayed_variants(
-    model: FamilyModel, known: Sequence[Assignment], chance: random.Random
+    model: FamilyModel, known: Sequence[Assignment], deadline: Deadline
 ) -> Iterator[Assignment]:
-    """Yield variants with an unplayed branch: known ones, and then ones made to fit its colour."""
-    ledger, count = model.ledger, -1
-    for assignment in known:
-        if count != len(ledger.played):
-            count, is_open = len(ledger.played), _has_unplayed(model)
-        if is_open[selected(model.mdp, assignment)].any():
+    """Yield variants that have an unplayed branch, while the caller plays them."""
+    if model.is_whole and len(known) < model.family.size and len(model.mdp.target) <= _MOST_TRACED:
+        yield from _covering_variants(model, deadline)
+        return
+    mdp, tried, is_unplayed = model.mdp, model.ledger.tried, _unplayed(model)
+    for assignment in (each for each in known if ("new_branches", each) not in tried):
+        deadline.check()
+        if is_unplayed[gather(mdp.branch_start, selected(mdp, assignment))[1]].any():
             yield assignment
+            is_unplayed = _unplayed(model)
         else:
-            ledger.tried["new_branches", assignment] = True
-    fruitless = 0 if model.is_whole and len(known) < model.family.size else _FRUITLESS_VARIANTS
-    while fruitless < _FRUITLESS_VARIANTS and len(choices := np.flatnonzero(_has_unplayed(model))):
-        count = len(ledger.played)
-        yield _fitting(model, int(chance.choice(choices)), chance)  # type: ignore[arg-type]
-        fruitless = 0 if len(ledger.played) > count else fruitless + 1
+            tried["new_branches", assignment] = True
 
 
-def _has_unplayed(model: FamilyModel) -> Bools:
-    """Return for each choice whether one of its branches is still to be played."""
-    mdp = model.mdp
-    is_unplayed = np.ones(len(mdp.target), np.bool_)
-    is_unplayed[list(model.ledger.played)] = is_unplayed[mdp.masked_branches] = False
-    return np.logical_or.reduceat(is_unplayed, mdp.branch_start[:-1])
+def _unplayed(model: FamilyModel) -> Bools:
+    is_unplayed = np.ones(len(model.mdp.target), np.bool_)
+    is_unplayed[list(model.ledger.played)] = is_unplayed[model.mdp.masked_branches] = False
+    return is_unplayed
 
 
-def _fitting(model: FamilyModel, choice: int, chance: random.Random) -> Assignment:
-    """Return a random variant in which a choice's colour holds, if one is found at once."""
-    mdp, (any_variant,) = model.mdp, model.sample_variants(1, chance)
-    options, parameter_of = list(any_variant), owners(mdp.option_start)
-    for literal in mdp.color_literal[mdp.color_start[choice] : mdp.color_start[choice + 1]]:
-        option = chance.choice(
-            mdp.literal_option[slice(*mdp.literal_start[literal : literal + 2])].tolist()
-        )
-        options[parameter_of[option]] = int(option - mdp.option_start[parameter_of[option]])
-    return tuple(options) if model.family.is_variant(options) else any_variant
+def _covering_variants(model: FamilyModel, deadline: Deadline) -> Iterator[Assignment]:
+    """Yield few of very many variants that together reach all branches, chosen greedily."""
+    mdp, ledger = model.mdp, model.ledger
+    if len(ledger.played) == (ledger.n_reachable or len(mdp.target)):
+        return
+    variants = model.sample_variants(_MOST_BITS, random.Random(0))
+    takers = _takers(mdp, variants, deadline)
+    left = {b: bits for c, bits in takers.items() for b in range(*mdp.branch_start[c : c + 2])}
+    if len(variants) == model.family.size:
+        ledger.n_reachable = len(left)
+    fruitless = 0
+    while (left := {b: bits for b, bits in left.items() if bits and b not in ledger.played}):
+        common, before = -1, len(ledger.played)
+        for bits in left.values():
+            common = common & bits or common
+        yield variants[place := common.bit_length() - 1]
+        left = {branch: bits & ~(1 << place) for branch, bits in left.items() if branch not in ledger.played}
+        if (fruitless := fruitless + (len(ledger.played) == before)) > _FRUITLESS_VARIANTS:
+            return
+
+
+def _takers(mdp: ColoredMDP, variants: Sequence[Assignment], deadline: Deadline) -> dict[int, int]:
+    """Return for each choice that can be taken within the horizon the variants that can, as bits."""
+    holds, takers = _holders(mdp, variants), dict[int, int]()
+    seen = new = {START: (1 << len(variants)) - 1}
+    choice_start, branch_start, target = mdp.choice_start.data, mdp.branch_start.data, mdp.target.data
+    steps_left = math.inf if NONE in mdp.horizon else int(mdp.horizon.max())
+    while new and steps_left >= 0:
+        layer, new, steps_left = new, {}, steps_left - 1
+        for state, arriving in list(layer.items()):
+            deadline.check()
+            for choice in range(choice_start[state], choice_start[state + 1]):
+                if bits := arriving & holds(choice):
+                    takers[choice] = takers.get(choice, 0) | bits
+                    for to in target[branch_start[choice] : branch_start[choice + 1]]:
+                        if to != END and (fresh := bits & ~seen.get(to, 0)):
+                            seen[to], new[to] = seen.get(to, 0) | fresh, new.get(to, 0) | fresh
+    return takers
+
+
+def _holders(mdp: ColoredMDP, variants: Sequence[Assignment]) -> Callable[[int], int]:
+    """Return a function that gives the variants in which a choice holds and is allowed, as bits."""
+    options, parameter_of = np.array(variants) + mdp.option_start[:-1], owners(mdp.option_start)
+
+    @functools.cache
+    def of_literal(literal: int) -> int:
+        own = mdp.literal_option[mdp.literal_start[literal] : mdp.literal_start[literal + 1]]
+        picks = np.isin(options[:, parameter_of[own[0]]], own)
+        return int.from_bytes(np.packbits(picks, bitorder="little").tobytes(), "little")
+
+    @functools.cache
+    def of_choice(choice: int) -> int:
+        literals = mdp.color_literal.data[mdp.color_start[choice] : mdp.color_start[choice + 1]]
+        is_masked = mdp.masked is not None and mdp.masked[choice]
+        return functools.reduce(operator.and_, map(of_literal, literals), 0 if is_masked else -1)
+
+    return of_choice

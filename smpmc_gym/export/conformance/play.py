@@ -34,7 +34,7 @@ from smpmc_gym.policy.spaces import all_values
 
 _Result: TypeAlias = tuple[Any, float, bool, bool, dict[str, Any]]
 
-_SECONDS_TO_JUDGE = 0.1
+_SECONDS_TO_JUDGE = 0.05
 
 
 class Stint:
@@ -49,6 +49,10 @@ class Stint:
             raise OutOfTime
         self.deadline.check()
         self.steps += 1
+
+    def poll(self) -> None:
+        """Raise `OutOfTime` if the time is up."""
+        self.deadline.check()
 
 
 class RealPlay:
@@ -65,7 +69,7 @@ class RealPlay:
         stint: Stint,
     ) -> None:
         self.real, self.stint = real, stint
-        self.tracks = [EpisodeTrack(model, assignment) for model in models]
+        self.tracks = [EpisodeTrack(model, assignment, stint.poll) for model in models]
         self.lead = self.tracks[0]
         self.time = NONE
         """The steps taken in this episode, or -1 before its `reset`."""

@@ -19,6 +19,7 @@ from smpmc_gym.export.conformance.walker import Hop, Place, Walker
 from smpmc_gym.model.mdp import END, NONE
 
 _FIRST_PATIENCE, _MORE_PATIENCE = 12, 4
+_TRIES_ON_ONE_ROUTE, _SHARE_VARIED = 4, 0.4
 _LEAST_IDLE_STEPS = 4_000
 _NEAR = 12
 """A search for the next errand looks at so many places, and one for each step since the start."""
@@ -91,10 +92,10 @@ class Tour:
             self._stint.deadline.check()
             place, time = waiting.popleft()
             route = None
-            while self._open_at(place) is not None:
+            while (errand := self._open_at(place)) is not None:
                 if self._is_idle():
                     return False
-                self._episode(place, route := route or _route_to(place, came_by))
+                self._episode(errand, route := route or _route_to(place, came_by))
             is_done = is_done and not self._errands[place]
             for hop in () if walker.view.is_last(time) else walker.hops(place):
                 if hop[2] not in came_by and hop[1] in played:
@@ -102,10 +103,14 @@ class Tour:
                     waiting.append((hop[2], time + 1))
         return is_done
 
-    def _episode(self, place: Place, route: list[Hop]) -> None:
-        self._walker.begin()
-        if not self._follow(route):
-            self._fail_at(place)
+    def _episode(self, errand: Errand, route: list[Hop]) -> None:
+        """Go to an errand. For one that keeps failing, the draws on the way are varied too."""
+        walker, varied = self._walker, None
+        if errand.tries >= _TRIES_ON_ONE_ROUTE and walker.chance.random() < _SHARE_VARIED:
+            varied = walker.chance.choice([h for h in route if len(h[0].branches) > 1] or [None])
+        walker.begin()
+        if not all(walker.hop(hop[0], hop[1], varies=hop is varied) for hop in route):
+            errand.tries += 1
         self.around(min(_LEAST_IDLE_STEPS, self._last_step - self._stint.steps))
         self._walker.begin()
 

@@ -8,7 +8,7 @@ time on. A branch that nothing ever gives away counts once chance has all but su
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeAlias
 
 from smpmc_gym.export.conformance.frequencies import Frequencies, Situation
@@ -42,8 +42,10 @@ class _UnsureStep(NamedTuple):
 class EpisodeTrack:
     """Where in one variant of one model the episode is."""
 
-    def __init__(self, model: FamilyModel, assignment: tuple[int, ...]) -> None:
-        self.model, self.view = model, VariantView(model, assignment)
+    def __init__(
+        self, model: FamilyModel, assignment: tuple[int, ...], poll: Callable[[], None]
+    ) -> None:
+        self.model, self.view = model, VariantView(model, assignment, poll)
         self.ledger, self.frequencies = model.ledger, Frequencies(self.view)
         self.played = self.ledger.played_in.setdefault(assignment, set())
         self.probed = self.ledger.probed_in.setdefault(assignment, set())
@@ -124,6 +126,7 @@ class EpisodeTrack:
         """Count what the unsure steps so far have played, given all that came after them."""
         later: Belief | None = None
         for ways, time, drawn in reversed(self._unsure):
+            self.view.poll()
             if later is not None:
                 ways = _given(ways, later)
             later = {}

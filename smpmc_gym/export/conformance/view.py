@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from smpmc_gym.export.model import FamilyModel
-from smpmc_gym.model.mdp import END, NONE, START, ColoredMDP, Ints, owners
+from smpmc_gym.model.boxes import Space, enabled_choices
+from smpmc_gym.model.mdp import END, NONE, START, ColoredMDP, Ints
 
 
 class Sight(NamedTuple):
@@ -34,8 +35,12 @@ class ModelMove(NamedTuple):
 class VariantView:
     """The choices of a model that hold in one variant. Its arrays give Python's numbers."""
 
-    def __init__(self, model: FamilyModel, assignment: Sequence[int]) -> None:
+    def __init__(
+        self, model: FamilyModel, assignment: Sequence[int], poll: Callable[[], None]
+    ) -> None:
         self.mdp = mdp = model.mdp
+        self.poll = poll
+        """Raises `OutOfTime`. With a wide belief, even one step reads much of the model."""
         self.choices = selected(mdp, assignment)
         self.target, self.observation = mdp.target.data, mdp.observation.data
         self.probability, self._reward = mdp.probability.data, mdp.reward.data
@@ -52,6 +57,7 @@ class VariantView:
     def moves(self, state: int) -> dict[int, ModelMove]:
         """Return the move of each action that is not masked in a state."""
         if (moves := self._moves.get(state)) is None:
+            self.poll()
             choices = self._choices[self._first[state] : self._first[state + 1]]
             moves = self._moves[state] = {
                 self._action[choice]: self._move(choice)
@@ -108,11 +114,5 @@ class VariantView:
 
 def selected(mdp: ColoredMDP, assignment: Sequence[int]) -> Ints:
     """Return the choices whose colour holds."""
-    if not len(mdp.color_literal):
-        return np.arange(mdp.n_choices, dtype=np.int32)
-    is_picked = np.zeros(mdp.option_start[-1], np.bool_)
-    is_picked[mdp.option_start[:-1] + np.array(assignment, np.int32)] = True
-    fails = np.ones(len(mdp.literal_start) - 1, np.bool_)
-    fails[owners(mdp.literal_start)[is_picked[mdp.literal_option]]] = False
-    failures = np.append(0, np.cumsum(fails[mdp.color_literal], dtype=np.int32))
-    return np.flatnonzero(np.diff(failures[mdp.color_start]) == 0).astype(np.int32)
+    is_enabled = enabled_choices(mdp, Space(mdp).variant(assignment))
+    return np.flatnonzero(is_enabled).astype(np.int32)

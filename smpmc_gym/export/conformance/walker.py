@@ -8,7 +8,7 @@ from typing import TypeAlias
 
 from smpmc_gym.errors import ExportError
 from smpmc_gym.export.conformance.play import RealPlay
-from smpmc_gym.export.conformance.tape import FAIR, Recipe
+from smpmc_gym.export.conformance.tape import FAIR, WORD_BYTES, Recipe
 from smpmc_gym.export.conformance.view import ModelMove
 from smpmc_gym.model.mdp import END, NONE, START
 
@@ -85,10 +85,16 @@ class Walker:
                 raise
             self.track.state, self.track.branch = END, None
 
-    def hop(self, move: ModelMove, branch: int) -> bool:
-        """Take a move toward one of its branches. Return whether that is where it has led."""
-        is_sure = len(move.branches) == 1
-        self.take(move, FAIR if is_sure else self.track.ledger.recipes.get(branch, FAIR))
+    def hop(self, move: ModelMove, branch: int, *, varies: bool = False) -> bool:
+        """Take a move toward one of its branches. Return whether that is where it has led.
+
+        If it `varies`, one word of the recipe is new, which may change cards that are turned later.
+        """
+        recipe = FAIR if len(move.branches) == 1 else self.track.ledger.recipes.get(branch, FAIR)
+        if varies and recipe:
+            at = self.chance.randrange(0, len(recipe), WORD_BYTES)
+            recipe = recipe[:at] + self.chance.randbytes(WORD_BYTES) + recipe[at + WORD_BYTES :]
+        self.take(move, recipe)
         return self.track.state == self.view.target[branch]
 
     def wander(self) -> bool:
