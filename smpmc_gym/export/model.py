@@ -51,8 +51,8 @@ class AuditLedger:
     """The choices whose draws do not tell where they lead."""
     tried: dict[tuple[str, Assignment], bool] = field(default_factory=dict)
     """The tasks that were done in each variant, and whether they came to their end."""
-    has_whole_chain: bool = False
-    """Whether all that an agent reaches was played, in every variant."""
+    has_whole_chain: bool | None = None
+    """Whether all that an agent reaches was played, in every variant. None: none was asked."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -106,7 +106,9 @@ class Audit:
                 self._in_depth(model, self._variants(model, first), samples)
             self._stint.deadline = self._spare
             for model in self._models:
-                self._sweep(model, self._variants(model, first), self._timed(model))
+                variants = self._variants(model, first)
+                self._sweep(model, variants, self._timed(model))
+                self._sweep(model, self._in_full(model, variants), [tasks.each_branch])
 
     def _cover(self, model: FamilyModel, variants: list[Assignment], samples: float) -> None:
         """Play each branch once, and at each time if that can be done."""
@@ -127,9 +129,10 @@ class Audit:
             self._sweep(model, variants, self._timed(model))
 
     def _in_depth(self, model: FamilyModel, variants: list[Assignment], samples: float) -> None:
-        variants = self._in_full(model, variants)
+        """Play variants that share branches. Open ones share their steps too, so they can wait."""
+        variants = self._in_full(model, variants)[: _FEW_VARIANTS if model.is_lazy else None]
         self._sweep(model, variants, self._by_chance(samples, variants))
-        self._sweep(model, variants, [tasks.each_branch])
+        self._sweep(model, variants, [tasks.each_branch] * (not model.is_lazy))
 
     def _sweep(
         self, model: FamilyModel, variants: Iterable[Assignment], some: Sequence[_Task]

@@ -42,8 +42,9 @@ def is_played_out(model: FamilyModel) -> bool:
     closed = {v for (name, v), is_done in model.ledger.tried.items() if is_done and name in names}
     if model.is_whole:
         return len(closed) == model.family.size
-    has_witnesses = bool(closed) and closed == set(model.complete)
-    return closed == tried and (model.ledger.has_whole_chain or has_witnesses)
+    if model.ledger.has_whole_chain is None:
+        return bool(closed) and closed == model.complete
+    return model.ledger.has_whole_chain and closed == tried
 
 
 def n_playable(model: FamilyModel) -> int:
@@ -105,21 +106,29 @@ def _covering_variants(model: FamilyModel, deadline: Deadline) -> Iterator[Assig
     if len(variants) == model.family.size:
         ledger.n_reachable = len(left)
     fruitless = 0
-    while (left := {b: bits for b, bits in left.items() if bits and b not in ledger.played}):
+    while left := {b: bits for b, bits in left.items() if bits and b not in ledger.played}:
         common, before = -1, len(ledger.played)
         for bits in left.values():
             common = common & bits or common
         yield variants[place := common.bit_length() - 1]
-        left = {branch: bits & ~(1 << place) for branch, bits in left.items() if branch not in ledger.played}
+        left = {
+            branch: bits & ~(1 << place)
+            for branch, bits in left.items()
+            if branch not in ledger.played
+        }
         if (fruitless := fruitless + (len(ledger.played) == before)) > _FRUITLESS_VARIANTS:
             return
 
 
 def _takers(mdp: ColoredMDP, variants: Sequence[Assignment], deadline: Deadline) -> dict[int, int]:
-    """Return for each choice that can be taken within the horizon the variants that can, as bits."""
+    """Return for each choice the variants that can take it within the horizon, as bits."""
     holds, takers = _holders(mdp, variants), dict[int, int]()
     seen = new = {START: (1 << len(variants)) - 1}
-    choice_start, branch_start, target = mdp.choice_start.data, mdp.branch_start.data, mdp.target.data
+    choice_start, branch_start, target = (
+        mdp.choice_start.data,
+        mdp.branch_start.data,
+        mdp.target.data,
+    )
     steps_left = math.inf if NONE in mdp.horizon else int(mdp.horizon.max())
     while new and steps_left >= 0:
         layer, new, steps_left = new, {}, steps_left - 1

@@ -141,6 +141,35 @@ def test_a_deck_that_the_model_deals_late_is_no_mismatch():
     assert sg.check_export(deals, steps=5_000) == 1
 
 
+def test_a_deck_that_reset_shows_a_card_of_is_dealt_in_every_way():
+    class Deal(Path):
+        def reset(self, *, seed=None, options=None):
+            super().reset(seed=seed)
+            self.np_random.shuffle(deck := list(range(9)))
+            self.deck = deck
+            return int(deck[0]), {}
+
+        def step(self, action):
+            return 0, float(self.deck[1] > self.deck[0]), True, False, {}
+
+    assert sg.check_export(Deal, steps=None) == 1
+
+
+def test_a_few_of_many_open_variants_cover_all_that_any_reaches():
+    def build(self, **tolls):
+        self.tolls = sg.Parameters(tolls)
+
+    def step(self, action):
+        toll = self.tolls[f"at{self.at}"]
+        self.at += 1
+        return self.at, float(-toll * action), self.at == LENGTH, False, {}
+
+    vary = {f"at{at}": range(3) for at in range(LENGTH)}
+    model = replace(family_model(sg.EnvFamily(path(__init__=build, step=step), vary=vary)))
+    Audit([model], Deadline(), Deadline(0)).everything()
+    assert audited_share([model]) == 1 and len(model.ledger.played_in) < 10
+
+
 def audit_against(modelled, real, objective=None, **options):
     model = family_model(sg.EnvFamily(modelled, **options), objective)
     model = replace(model, family=record_of(sg.EnvFamily(real, **options)))
