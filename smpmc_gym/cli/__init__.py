@@ -33,6 +33,7 @@ class Exit(enum.IntEnum):
     BAD_INPUT = 2  # As in argparse.
     INFEASIBLE = 3
     UNDECIDED = 4
+    UNMET = 5
     INTERRUPTED = 130
 
 
@@ -54,7 +55,7 @@ def _exit_code(args: Namespace) -> Exit:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: _say("warning", message)
-            _run(args)
+            result = _run(args)
     except KeyboardInterrupt:
         _say("stopped", "Ctrl-C came before there was a result.")
         return Exit.INTERRUPTED
@@ -62,10 +63,10 @@ def _exit_code(args: Namespace) -> Exit:
         if args.traceback:
             traceback.print_exc()
         return _report(error, args)
-    return Exit.DONE
+    return Exit.DONE if result.is_met else Exit.UNMET
 
 
-def _run(args: Namespace) -> None:
+def _run(args: Namespace) -> Result:
     with redirect_stdout(sys.stderr):  # What an environment prints is no result.
         result = args.run(args)
     with Deadline().ended_by_ctrl_c():  # Neither a late signal nor a full disk may cost the answer.
@@ -74,6 +75,7 @@ def _run(args: Namespace) -> None:
                 write()
         finally:
             _show(result, args.json)
+    return result
 
 
 def _report(error: Exception, args: Namespace) -> Exit:

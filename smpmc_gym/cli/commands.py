@@ -15,6 +15,7 @@ from typing import Any
 
 import smpmc_gym as sg
 from smpmc_gym._text import read_text
+from smpmc_gym.cli.checking import Inspection, all_conditions, summary
 from smpmc_gym.cli.inputs import (
     check_variants,
     given,
@@ -27,9 +28,11 @@ from smpmc_gym.cli.inputs import (
 )
 from smpmc_gym.envs.family import record_of
 from smpmc_gym.formats.prism.header import variant_holes
+from smpmc_gym.model.conditions import SideCondition
 from smpmc_gym.policy import Policy
 from smpmc_gym.policy.extras import require
 from smpmc_gym.policy.output import check_writable, write_text
+from smpmc_gym.policy.record import SavedObjective
 from smpmc_gym.policy.text import certificate_sentences
 
 _OUTPUTS = ("output", "python", "c", "csv", "html")
@@ -44,6 +47,8 @@ class Result:
     data: dict[str, Any]
     files: Sequence[Callable[[], object]] = ()
     """Each writes one output file."""
+    is_met: bool = True
+    """False if a check has failed."""
 
 
 def synthesize(args: Namespace) -> Result:
@@ -68,8 +73,7 @@ def synthesize(args: Namespace) -> Result:
 
 def evaluate(args: Namespace) -> Result:
     """Roll a saved policy out in each variant, or compute its exact values."""
-    if args.env.endswith(".json") and not args.policy.endswith(".json"):
-        args.env, args.policy = args.policy, args.env
+    _put_the_policy_first(args)
     _check_outputs(args)
     rollouts = given(args, "episodes", "seed", "max_steps")
     if args.exact and rollouts:
@@ -86,6 +90,39 @@ def evaluate(args: Namespace) -> Result:
         report = measure(policy, family, read_objective(args), **rollouts, **exact, **cluster)
     page = partial(sg.write_html, policy=policy, family=family, report=report)
     return Result(str(report), report.to_data(), _files(args, csv=report.to_csv, html=page))
+
+
+def check(args: Namespace) -> Result:
+    """Exit with 0 if a saved policy still meets its certificate and side conditions, else 5."""
+    _put_the_policy_first(args)
+    policy, family = sg.load(args.policy, features=read_features(args)), read_family(args)
+    check_variants(family)
+    objective = read_objective(args) or policy.objective
+    if isinstance(objective, SavedObjective):
+        raise ValueError(
+            f"The policy was made for a {objective.kind}, whose functions a file cannot hold. Pass "
+            f"it again, as --objective FILE.py:NAME."
+        )
+    sides = all_conditions(
+        policy, [c for c in read_constraints(args) if isinstance(c, SideCondition)]
+    )
+    options = given(args, "time_limit", "seed", "confidence")
+    if policy.certificate.confidence is not None:
+        options = {"confidence": policy.certificate.confidence} | options
+    threshold = getattr(args, "threshold", None)
+    with open_cluster(args) as cluster:
+        findings, report = Inspection(
+            policy, family, objective, threshold, sides, options | cluster
+        ).run()
+    is_met = all(finding.is_met for finding in findings)
+    data = {
+        "passed": is_met,
+        "value": findings[0].value,
+        "certified": policy.certificate.value,
+        "worst_variant": report.worst_variant.params,
+        "findings": [finding._asdict() for finding in findings],
+    }
+    return Result(summary(findings, report), data, is_met=is_met)
 
 
 def compare(args: Namespace) -> Result:
@@ -141,6 +178,11 @@ def solve(args: Namespace) -> Result:
         lines.append(f"nodes: {result.nodes}")
     lines.append("seconds: " + ", ".join(f"{part} {s:.2f}" for part, s in result.seconds.items()))
     return Result("\n".join(lines), asdict(result))
+
+
+def _put_the_policy_first(args: Namespace) -> None:
+    if args.env.endswith(".json") and not args.policy.endswith(".json"):
+        args.env, args.policy = args.policy, args.env
 
 
 def _warn_of_chosen_variant(folder: Path) -> None:

@@ -20,6 +20,7 @@ import smpmc_gym as sg
 from smpmc_gym.cli.values import literal
 from smpmc_gym.constraints.kinds import AnyConstraint
 from smpmc_gym.envs.family import EnvFamily
+from smpmc_gym.envs.staged import MissionLike
 from smpmc_gym.model.objectives import Objective, Return, as_objective
 from smpmc_gym.policy.features import Features
 
@@ -36,6 +37,10 @@ def read_family(args: Namespace) -> EnvFamily:
     """Return the family that ENV and the flags of its section describe."""
     arguments = _once("--set", getattr(args, "set", []))
     arguments |= given(args, "seeds", "ignore", "mask_actions")
+    if "mission" in args:
+        arguments["mission"] = _named_object("--mission", args.mission)
+        if not isinstance(arguments["mission"], MissionLike):
+            raise ValueError(f"--mission must name a Mission, and {args.mission} is none.")
     if "vary_options" in args:
         arguments["vary_options"] = _once("--vary-options", args.vary_options)
     if "vary" in args:

@@ -18,7 +18,7 @@ from smpmc_gym.cli import commands, values
 
 _EXIT_CODES = (
     "Exit codes: 0 done (for solve, any verdict), 1 a fault, 2 bad input, 3 no such policy exists, "
-    "4 time ran out with no policy, 130 Ctrl-C."
+    "4 time ran out with no answer, 5 a check has failed, 130 Ctrl-C."
 )
 
 
@@ -68,6 +68,7 @@ def make_parser() -> ArgumentParser:
     question = _family, _objective, _conditions
     command(commands.synthesize, *question, _policy, _search, _workers, _synthesize)
     command(commands.evaluate, _evaluate, *question, _rollouts, _workers)
+    command(commands.check, _check, *question, _workers)
     command(commands.compare, *question, _policy, _search, _rollouts, _workers, _compare)
     command(commands.export, _family, _objective, _export)
     command(commands.solve, _solve, _search, _workers)
@@ -102,6 +103,7 @@ def _family(parser: ArgumentParser) -> None:
     flag("--vary-options", "KEY=V1,V2", values.options, text, action="append")
     flag("--set", "KEY=VALUE", values.setting, "an argument of all variants", action="append")
     flag("--seeds", "LIST", values.wholes(0), "vary what reset lays out, as in 0,1,2 or 0..9")
+    flag("--mission", "FILE.py:NAME", str, "a Mission, which every variant gets")
     flag("--ignore", "NAMES", values.names, "attributes that are no state", action="extend")
     text = "take no action that the environment masks"
     parser.add_argument("--mask-actions", action="store_true", default=SUPPRESS, help=text)
@@ -181,6 +183,16 @@ def _evaluate(parser: ArgumentParser) -> None:
     flag = _section(parser, "rollouts")
     flag("--seed", "N", values.whole(0), "of the rollouts (default: 0)")
     flag("--max-steps", "N", values.whole(1), "after which an episode is cut (default: 10000)")
+
+
+def _check(parser: ArgumentParser) -> None:
+    parser.add_argument("policy", metavar="POLICY", help="a file from synthesize -o")
+    flag = _section(parser, "check")
+    flag("--threshold", "T", values.number, "the value to meet (default: the certified one)")
+    flag("--time-limit", "S", values.time_limit, "seconds, or none (the default)")
+    text = "sample where there is no proof (default: that of a sampled certificate)"
+    flag("--confidence", "C", values.share, text)
+    flag("--seed", "N", values.whole(0), "of sampled episodes (default: 0)")
 
 
 def _compare(parser: ArgumentParser) -> None:

@@ -55,6 +55,11 @@ class Description:
         plain = map(Feature, _distinct(entry.name for entry in entries), itertools.count())
         return self.columns or tuple(plain)
 
+    @property
+    def named_actions(self) -> tuple[str, ...]:
+        """The environment's own names, or else the actions written out."""
+        return self.action_names or tuple(map(_words, all_values(self.action_space)))
+
     def join(self, other: Description) -> Description:
         """Return what holds for the variants of both."""
         if self == other:
@@ -72,8 +77,7 @@ class Description:
 
     def interface(self, observations: Mapping[Key, Any], features: Features | None) -> Interface:
         """Return the interface of a model with these observations, for a `features` argument."""
-        action_names = self.action_names or tuple(map(_words, all_values(self.action_space)))
-        common = (self.observation_space, self.action_space, action_names)
+        common = (self.observation_space, self.action_space, self.named_actions)
         if not callable(features):
             return Interface(*common, self._ranked_columns(observations, features == "relative"))
         if isinstance(features, InterfaceFeatures):
