@@ -102,7 +102,7 @@ class Staged(gym.Wrapper, gym.utils.RecordConstructorArgs):
         )
         gym.Wrapper.__init__(self, env)
         self._automaton, self._labels, self._places = automaton, labels, places
-        self.stage = 0
+        self.stage, self.done = 0, automaton.done
         stages = gym.spaces.Discrete(len(automaton.first))
         parts = {"observation": env.observation_space, "stage": stages}
         self.observation_space = gym.spaces.Dict(parts)
@@ -117,9 +117,9 @@ class Staged(gym.Wrapper, gym.utils.RecordConstructorArgs):
         observation, reward, terminated, truncated, info = result
         features = _Features(self._places, observation)
         self.stage = self._next(Step(action, observation, features, reward, terminated, info))
-        seen, done = {"observation": observation, "stage": self.stage}, self._automaton.done
-        ends = self.stage >= done or terminated
-        return seen, float(self.stage == done), ends, truncated, {**info, "reward": reward}
+        seen = {"observation": observation, "stage": self.stage}
+        ends = self.stage >= self.done or terminated
+        return seen, float(self.stage == self.done), ends, truncated, {**info, "reward": reward}
 
     def _next(self, step: Step) -> int:
         """Ask only the labels that matter at this stage."""

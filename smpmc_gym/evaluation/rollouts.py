@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import random
 from functools import partial
 from itertools import islice
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
@@ -14,10 +15,12 @@ from smpmc_gym._deadline import Deadline
 from smpmc_gym._warnings import warn
 from smpmc_gym._workers import ExecutorLike, open_workers
 from smpmc_gym.envs.family import FamilyLike, record_of
+from smpmc_gym.envs.instances import layers, reseed
 from smpmc_gym.envs.record import Variant
 from smpmc_gym.evaluation.agents import Actor, Agent, as_agent, global_generators_kept
 from smpmc_gym.evaluation.episodes import Scored, moves, play_seeded
 from smpmc_gym.evaluation.intervals import mean_interval
+from smpmc_gym.evaluation.names import check_names
 from smpmc_gym.evaluation.reports import Estimate, Evaluation
 from smpmc_gym.evaluation.setting import Setting
 from smpmc_gym.export.held import Model
@@ -27,6 +30,7 @@ from smpmc_gym.policy.features import Features
 from smpmc_gym.policy.text import counted
 
 _EPISODES_A_TASK = 250
+_GENERATORS = np.random.Generator, np.random.RandomState, random.Random
 
 
 class _Job(NamedTuple):
@@ -67,7 +71,8 @@ def evaluate(
         executor: A `concurrent.futures.Executor` or a Dask `Client` to play on.
 
     Returns:
-        A report that yields an estimate for each variant. `.worst` is the worst of them.
+        A report that yields an estimate for each variant. `.worst` is the worst of them, and
+        each has the `worst_seed` that begins its worst episode again.
 
     Example:
         report = evaluate(policy, family, episodes=200)
@@ -75,6 +80,7 @@ def evaluate(
     """
     agent = as_agent(agent)
     setting = Setting.of(agent, family, objective, features)
+    check_names(agent, setting.family)
     episodes = whole_number("episodes", episodes, least=1)
     seed = whole_number("seed", seed, least=0)
     max_steps = whole_number("max_steps", max_steps, least=1)
@@ -84,7 +90,7 @@ def evaluate(
     tasks = [(variant, start) for variant in range(len(job.variants)) for start in starts]
     with open_workers(workers, executor) as pool, global_generators_kept():
         played = np.concatenate(pool.map(_play, job, tasks, Deadline()))
-    estimates = list(map(_estimate, job.variants, played.reshape(-1, episodes, 2)))
+    estimates = list(map(partial(_estimate, job), job.variants, played.reshape(-1, episodes, 3)))
     _warn_of_cut_offs(estimates, max_steps)
     by_variant = ByVariant((estimate.variant, estimate) for estimate in estimates)
     ranges = tuple(record_of(setting.family).ranges)
@@ -100,22 +106,39 @@ def _play(job: _Job, task: tuple[int, int]) -> np.ndarray:
     return np.array(play_seeded(make, seeds, lambda env: [_episode(job, env, s) for s in resets]))
 
 
-def _episode(job: _Job, env: gym.Env, seed: int) -> tuple[float, bool]:
-    """Play one episode. Return its value, and whether it was cut off."""
+def begin_episode(env: gym.Env, seed: int) -> tuple[Any, dict[str, Any]]:
+    """Reset with a seed that fixes all of the episode's chance, so that it can be played again.
+
+    That includes the global generators, and those that an environment keeps beside `np_random`.
+    """
+    random.seed(seed)
+    np.random.seed(seed % 2**32)
+    held = (value for layer in layers(env) for value in vars(layer).values())
+    owned = [value for value in held if isinstance(value, _GENERATORS)]
+    others = random.Random(seed + 2**32)
+    for generator in (*owned, env.action_space.np_random):
+        reseed(generator, others.getrandbits(32))
+    return env.reset(seed=seed)
+
+
+def _episode(job: _Job, env: gym.Env, seed: int) -> tuple[float, bool, int]:
+    """Play one episode. Return its value, whether it was cut off, and its seed."""
     discount = job.setting.objective._measure.discount
     value, weight = 0.0, 1.0
-    for move in islice(moves(env, job.actor, env.reset(seed=seed)), job.max_steps):
+    for move in islice(moves(env, job.actor, begin_episode(env, seed)), job.max_steps):
         value += weight * move.reward
         weight *= discount
         # Under a discount, the rest of an endless episode is soon too small for a float.
         if move.ends or weight < 1e-20:
-            return value, False
-    return value, True
+            return value, False, seed
+    return value, True, seed
 
 
-def _estimate(variant: Variant, outcomes: np.ndarray) -> Estimate:
-    values, cut_off = outcomes.T
-    return Estimate(variant_key(variant), *mean_interval(values), len(values), int(cut_off.sum()))
+def _estimate(job: _Job, variant: Variant, outcomes: np.ndarray) -> Estimate:
+    values, cut_off, seeds = outcomes.T
+    worst_seed = int(seeds[values.argmin() if job.setting.maximize else values.argmax()])
+    counts = len(values), int(cut_off.sum())
+    return Estimate(variant_key(variant), *mean_interval(values), *counts, worst_seed)
 
 
 def _warn_of_cut_offs(estimates: list[Estimate], max_steps: int) -> None:

@@ -16,17 +16,21 @@ import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
 from smpmc_gym.envs.record import Variant
-from smpmc_gym.envs.worlds.drawing import as_pixels
+from smpmc_gym.envs.staged import Staged
+from smpmc_gym.envs.worlds.drawing import floor_pixels, with_agent
+from smpmc_gym.envs.worlds.gridworld import Gridworld
 from smpmc_gym.evaluation.agents import Actor, global_generators_kept
 from smpmc_gym.evaluation.episodes import moves, play_seeded
+from smpmc_gym.evaluation.rollouts import begin_episode
 from smpmc_gym.pictures.canvas import INK, label
-from smpmc_gym.pictures.scene import NoPicture, is_minigrid, read_scene
+from smpmc_gym.pictures.scene import NoPicture, agent_place, is_minigrid, read_scene
 from smpmc_gym.policy.agent import Policy
 from smpmc_gym.policy.output import PathLike, as_path, write_bytes
 
 _SIDE = 360
 _CAPTION_HEIGHT = 48
-_STEP_MILLISECONDS = 350
+_STEP_MILLISECONDS, _LEAST_MILLISECONDS, _MOST_MILLISECONDS = 350, 40, 20_000
+"""A step, the quickest step, and a whole episode: a long one is played faster."""
 _LAST_MILLISECONDS = 2000
 
 
@@ -53,7 +57,8 @@ def film(policy: Policy, variant: Variant, seed: int, max_steps: int) -> Animati
     with _no_screen(), global_generators_kept():
         play = partial(_frames, policy, seed, max_steps)
         frames = play_seeded(variant.make, np.random.default_rng(seed), play)
-    durations = [_STEP_MILLISECONDS] * (len(frames) - 1) + [_LAST_MILLISECONDS]
+    pace = min(max(_MOST_MILLISECONDS // len(frames), _LEAST_MILLISECONDS), _STEP_MILLISECONDS)
+    durations = [pace] * (len(frames) - 1) + [_LAST_MILLISECONDS]
     buffer = io.BytesIO()
     frames[0].save(
         buffer, "GIF", save_all=True, append_images=frames[1:], duration=durations, loop=0
@@ -62,14 +67,16 @@ def film(policy: Policy, variant: Variant, seed: int, max_steps: int) -> Animati
 
 
 def _frames(policy: Policy, seed: int, max_steps: int, env: gym.Env) -> list[Image.Image]:
-    start = env.reset(seed=seed)
-    frames, total = [_frame(env, "start")], 0.0
+    start, camera = begin_episode(env, seed), _Camera(env)
+    frames, total = [_frame(camera.pixels(), "start")], 0.0
     for move in islice(moves(env, Actor(policy), start), max_steps):
         total += move.reward
         name = policy.interface.action_names[policy.interface.action_index(move.action)]
         ending = ", ended" if move.ends else ", cut off" if len(frames) == max_steps else ""
-        lines = f"step {len(frames)}: {label(name, 18)}\nreturn {total:.4g}{ending}"
-        frames.append(_frame(env, lines))
+        ending += ", contact" if move.info.get("contact") is True else ""
+        stage = f", stage {move.observation['stage']}" if isinstance(env, Staged) else ""
+        lines = f"step {len(frames)}: {label(name, 18)}{stage}\nreturn {total:.4g}{ending}"
+        frames.append(_frame(camera.pixels(), lines))
     return frames
 
 
@@ -85,8 +92,8 @@ def _no_screen() -> Iterator[None]:
             os.environ.pop(name, None)
 
 
-def _frame(env: gym.Env, caption: str) -> Image.Image:
-    scene = Image.fromarray(_pixels(env))
+def _frame(pixels: np.ndarray, caption: str) -> Image.Image:
+    scene = Image.fromarray(pixels)
     zoom = max(1, round(_SIDE / max(scene.size)))
     scene = scene.resize((scene.width * zoom, scene.height * zoom), Image.Resampling.NEAREST)
     scene.thumbnail((2 * _SIDE, 2 * _SIDE))
@@ -97,10 +104,26 @@ def _frame(env: gym.Env, caption: str) -> Image.Image:
     return frame
 
 
-def _pixels(env: gym.Env) -> np.ndarray:
-    """Draw a known grid ourselves, which needs no graphics library. Else the environment does."""
-    if not is_minigrid(env) and (scene := read_scene(env)) is not None:
-        return as_pixels(*scene)
+class _Camera:
+    """Draws a known grid itself, which needs no graphics library. Else the environment does."""
+
+    def __init__(self, env: gym.Env) -> None:
+        self._env, self._side = env, 0
+        self._floor: np.ndarray | None = None
+
+    def pixels(self) -> np.ndarray:
+        """Return the environment as it is now."""
+        env = self._env
+        if is_minigrid(env) or (place := agent_place(env)) is None:
+            return _rendered(env)
+        if self._floor is None or not isinstance(env.unwrapped, Gridworld):  # That never changes.
+            tiles = scene.tiles if (scene := read_scene(env)) else []
+            self._side = min(max((2 * _SIDE - 1) // max(len(tiles), len(tiles[0])), 1), 32)
+            self._floor = floor_pixels(tiles, self._side)
+        return with_agent(self._floor, place, self._side)
+
+
+def _rendered(env: gym.Env) -> np.ndarray:
     core = env.unwrapped
     if "rgb_array" not in core.metadata.get("render_modes", ()):
         raise NoPicture(f'To be filmed, {type(core).__name__} needs the render mode "rgb_array".')

@@ -38,26 +38,38 @@ class Scene(NamedTuple):
 
 def read_scene(env: gym.Env) -> Scene | None:
     """Return the grid as it is now, for the kinds of environment whose layout is known."""
+    place = agent_place(env)
+    return None if place is None else Scene(_tiles_of(env.unwrapped), place)
+
+
+def agent_place(env: gym.Env) -> Place | None:
+    """Return the agent's cell, for the kinds of environment whose layout is known."""
     core: Any = env.unwrapped
+    if isinstance(core, World):
+        return core._row_and_column(core.position)
+    if isinstance(core, FrozenLakeEnv):
+        return divmod(int(core.s), core.ncol)
+    if isinstance(core, CliffWalkingEnv):
+        return divmod(int(core.s), core.shape[1])
+    return (int(core.agent_pos[1]), int(core.agent_pos[0])) if is_minigrid(env) else None
+
+
+def _tiles_of(core: Any) -> list[list[Tile]]:
     if isinstance(core, World):
         columns, rows = range(1, core.width + 1), range(core.height, 0, -1)
         tiles = [[core._tile((x, y)) for x in columns] for y in rows]
         if isinstance(core, Gridworld):
             for row, column in np.argwhere(np.array([*map(list, core.rows)]) == UNCERTAIN):
                 tiles[row][column] = BLOCKED if tiles[row][column] == WALL else FLOOR
-        return Scene(tiles, core._row_and_column(core.position))
+        return tiles
     if isinstance(core, FrozenLakeEnv):
-        tiles = [[_LAKE.get(cell, FLOOR) for cell in row] for row in np.asarray(core.desc).tolist()]
-        return Scene(tiles, divmod(int(core.s), core.ncol))
+        return [[_LAKE.get(cell, FLOOR) for cell in row] for row in np.asarray(core.desc).tolist()]
     if isinstance(core, CliffWalkingEnv):
         tiles = [[HAZARD if cell else FLOOR for cell in row] for row in core._cliff]
         tiles[-1][-1] = GOAL
-        return Scene(tiles, divmod(int(core.s), core.shape[1]))
-    if is_minigrid(env):
-        things = [[core.grid.get(x, y) for x in range(core.width)] for y in range(core.height)]
-        tiles = [[_minigrid_tile(thing) for thing in row] for row in things]
-        return Scene(tiles, (int(core.agent_pos[1]), int(core.agent_pos[0])))
-    return None
+        return tiles
+    things = [[core.grid.get(x, y) for x in range(core.width)] for y in range(core.height)]
+    return [[_minigrid_tile(thing) for thing in row] for row in things]
 
 
 def own_rendering(env: gym.Env) -> NDArray[np.uint8] | None:

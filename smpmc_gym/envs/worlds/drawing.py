@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 _AGENT_COLOR = (25, 25, 35)
 _LINE_COLOR = (190, 190, 190)
 _TILE_PIXELS = 32
+_LEAST_FOR_LINES, _LEAST_RADIUS = 10, 6
 
 
 class Tile(NamedTuple):
@@ -35,12 +36,23 @@ def as_text(rows: Sequence[Sequence[Tile]], agent: tuple[int, int]) -> str:
 
 def as_pixels(rows: Sequence[Sequence[Tile]], agent: tuple[int, int]) -> NDArray[np.uint8]:
     """Return [height, width, 3] pixels, with the agent at (row, column) as a disc."""
-    side = _TILE_PIXELS
+    return with_agent(floor_pixels(rows, _TILE_PIXELS), agent, _TILE_PIXELS)
+
+
+def floor_pixels(rows: Sequence[Sequence[Tile]], side: int) -> NDArray[np.uint8]:
+    """Return the tiles alone, with lines between them where there is room."""
     colors = np.array([[tile.color for tile in row] for row in rows], np.uint8)
-    pixels = np.pad(colors.repeat(side, axis=0).repeat(side, axis=1), [(0, 1), (0, 1), (0, 0)])
-    pixels[::side] = pixels[:, ::side] = _LINE_COLOR
-    down, right = np.indices((side, side)) - side // 2
-    disc = down**2 + right**2 < (side // 3) ** 2
-    top, left = side * agent[0], side * agent[1]
-    pixels[top : top + side, left : left + side][disc] = _AGENT_COLOR
+    pixels = colors.repeat(side, axis=0).repeat(side, axis=1)
+    if side >= _LEAST_FOR_LINES:
+        pixels = np.pad(pixels, [(0, 1), (0, 1), (0, 0)])
+        pixels[::side] = pixels[:, ::side] = _LINE_COLOR
+    return pixels
+
+
+def with_agent(floor: NDArray[np.uint8], agent: tuple[int, int], side: int) -> NDArray[np.uint8]:
+    """Return a copy with a disc at (row, column). On small tiles it is larger than one."""
+    pixels, radius = floor.copy(), max(side // 3, _LEAST_RADIUS)
+    disc = np.argwhere(np.hypot(*np.indices((2 * radius, 2 * radius)) - radius) < radius) - radius
+    spots = (disc + side * np.array(agent) + side // 2).clip(0, np.array(floor.shape[:2]) - 1)
+    pixels[tuple(spots.T)] = _AGENT_COLOR
     return pixels
