@@ -100,9 +100,14 @@ class ColoredMDP:
         return bool((self.horizon != NONE).any())
 
     @property
+    def first_step(self) -> int:
+        """The first branch after those of the start."""
+        return int(self.branch_start[self.choice_start[START + 1]])
+
+    @property
     def has_free_steps(self) -> bool:
         """Whether a step can be taken for nothing, so that the value says nothing of the time."""
-        steps = slice(self.branch_start[self.choice_start[START + 1]], None)
+        steps = slice(self.first_step, None)
         is_free = (self.reward[steps] == 0) & (self.target[steps] != END)
         return self.measure.discount == 1 and self.clock_row is None and bool(is_free.any())
 
@@ -123,6 +128,19 @@ class ColoredMDP:
     def masked_branches(self) -> Ints:
         """The one branch of each masked choice."""
         return self.branch_start[:0] if self.masked is None else self.branch_start[:-1][self.masked]
+
+    @cached_property
+    def limit_of_value(self) -> float:
+        """The best that an episode can come to if only its last step can gain, else infinity."""
+        sign = 1.0 if self.measure.maximize else -1.0
+        gains = sign * self.reward
+        if (
+            self.clock_row is not None
+            or self.measure.must_end
+            or (gains[self.target != END] > 0).any()
+        ):
+            return sign * np.inf
+        return sign * float(gains.max(initial=0.0))
 
     @cached_property
     def typical_reward(self) -> float:

@@ -25,7 +25,7 @@ from smpmc_gym.policy.features import DIFFERENCE_DECIMALS, NONE_WORD, Feature
 from smpmc_gym.policy.interface import Interface
 from smpmc_gym.policy.text import printable, shortened
 
-_MOST_NODES, _MOST_DEPTH, _MOST_NAMED = 100_000, 200, 40
+_MOST_NODES, _MOST_DEPTH, _MOST_NAMED = 30_000, 200, 40
 _LARGEST = 2**62
 _COMPARISONS: dict[str, Callable[[float, float], bool]] = {
     "<=": operator.le,
@@ -240,7 +240,7 @@ class _Names:
             return tuple(self._value(line, feature, w) for w in self._listed(feature, words))
 
         if text not in self._words(feature):
-            if both := re.fullmatch(r"(.+?)\s+\(not (.+)\)", text):
+            if both := re.fullmatch(r"(.*?)\s*\(not (.*)\)", text):
                 named, others = values(both[1]), values(both[2])
                 if set(named) & set(others):
                     raise line.error("it names a value on both sides.")

@@ -22,8 +22,8 @@ from smpmc_gym.model.boxes import Space
 from smpmc_gym.model.problem import Outcome, Problem, Solution, Verdict
 from smpmc_gym.model.unfolding import MANY_BRANCHES
 from smpmc_gym.solve.certify import certify
-from smpmc_gym.solve.quick import quicker
-from smpmc_gym.solve.search import Search
+from smpmc_gym.solve.pace.search import search_for
+from smpmc_gym.solve.pace.ties import quicker
 
 _LEAST_WORK_FOR_TIES = 150_000_000
 
@@ -68,7 +68,7 @@ class _Anytime:
         self._problem, self._seed, self._full = problem, seed, call.certifies_all
         self._deadline, self._progress, self._reserve = deadline, call.progress, reserve
         started = time.monotonic()
-        set_up = partial(Search, problem, seed, deadline=deadline, effort=call.effort)
+        set_up = partial(search_for, problem, seed, deadline, call.effort)
         self.search = (
             deadline.watch(set_up) if len(problem.mdp.target) > MANY_BRANCHES else set_up()
         )

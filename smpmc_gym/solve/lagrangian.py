@@ -9,16 +9,18 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 
 from smpmc_gym.check.submdp import SubMDP
 from smpmc_gym.model.equality import margin
-from smpmc_gym.model.mdp import NONE, Floats, Ints, owners
+from smpmc_gym.model.mdp import NONE, Floats, Ints, gather, offsets, owners
 from smpmc_gym.model.problem import Box
 
 _LARGEST = 500_000
 """Finding the price takes some twenty bounds, which a larger model cannot afford."""
+_MOST_WORK = 300_000_000
 _RANGE = math.log(1e4)
 _SECTIONS = 22
 _GOLDEN = (math.sqrt(5) - 1) / 2
@@ -38,7 +40,10 @@ def lagrangian(objective: SubMDP, condition: SubMDP, floor: float, of_policy: Bo
     low, high = middle - _RANGE, middle + _RANGE
     inner = low + _GOLDEN * (high - low)
     best = _priced(objective, spare, inner)
+    until = objective.frame.meter.spent + _MOST_WORK
     for _ in range(_SECTIONS):  # The bound is convex in the price.
+        if objective.frame.meter.spent > until:
+            break
         other = low + high - inner
         if (trial := _priced(objective, spare, other)).estimate() < best.estimate():
             best, inner, other = trial, other, inner
@@ -88,12 +93,12 @@ def _counterparts(first: SubMDP, second: SubMDP, of_policy: Box) -> Ints | None:
 
 def _keys(part: SubMDP, of_policy: Box) -> list[frozenset[tuple[int, ...]]]:
     colors = part.frame.colors
-    starts, literal_options = colors.literal_start.tolist(), colors.literal_option.tolist()
-    keys = []
-    for origin in part.graph.origin.tolist():
-        literals = colors.color_literal[slice(*colors.color_start[origin : origin + 2])].tolist()
-        options = (tuple(literal_options[starts[i] : starts[i + 1]]) for i in literals)
-        keys.append(frozenset(some for some in options if of_policy[some[0]]))
+    start, entries = gather(colors.color_start.view(np.int32), part.graph.origin)
+    literals = colors.color_literal[entries]
+    is_kept = of_policy[colors.literal_option[colors.literal_start[literals]]]
+    firsts, options = colors.literal_start.tolist(), colors.literal_option.tolist()
+    kept = [tuple(options[firsts[i] : firsts[i + 1]]) for i in literals[is_kept].tolist()]
+    keys = [frozenset(kept[a:b]) for a, b in pairwise(offsets(is_kept)[start].tolist())]
     part.frame.meter.charge(2_000 * len(keys))
     return keys
 

@@ -120,6 +120,11 @@ class Search:
     def has_policy(self) -> bool:
         return self._leader() is not None
 
+    def within_tolerance(self, gain: float | None) -> float:
+        """Return the cutoff of the trees that come close enough to a gain, or to the best table."""
+        knowledge = self._knowledge
+        return knowledge.tree_cutoff if gain is None else knowledge.within_tolerance(gain)
+
     def status(self) -> Status:
         """Return how the search stands, for a line of progress."""
         found = self._leader()
@@ -219,9 +224,7 @@ class Search:
     def _bound(self) -> float:
         best = self._knowledge.best.value if self._knowledge.best else -math.inf
         tables = self._portfolio.table_bound if self._portfolio else math.inf
-        certain = math.inf
-        if self._problem.mdp.measure.is_probability and self._is_numeric:
-            certain = max(self._sign, 0.0)
+        certain = self._sign * self._problem.mdp.limit_of_value if self._is_numeric else math.inf
         return min(self._ceiling, max(best, min(tables, certain)))
 
     def _solution(self, found: Found, bound_by: Deadline) -> Solution:

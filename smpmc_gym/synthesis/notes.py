@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from statistics import fmean
@@ -17,14 +18,15 @@ from smpmc_gym.evaluation.chains import Asking
 from smpmc_gym.evaluation.controller import Unverifiable
 from smpmc_gym.export import FamilyModel
 from smpmc_gym.export.held import goal_of
-from smpmc_gym.loop import Checked
+from smpmc_gym.loop import Checked, Fit
 from smpmc_gym.model.admitted import Assignment
-from smpmc_gym.model.mdp import END, START
+from smpmc_gym.model.mdp import END
 from smpmc_gym.model.objectives import Cost, Objective
 from smpmc_gym.model.problem import Condition, Start
 from smpmc_gym.policy import Policy
 from smpmc_gym.policy.text import number_words
 from smpmc_gym.solve.anytime import Answer, answer_in_time
+from smpmc_gym.solve.pace.steps import MOST_STEPS, Stopwatch
 from smpmc_gym.solve.worst_case import worst_case
 from smpmc_gym.sources.family import FamilyEvidence, FamilySource
 from smpmc_gym.sources.problem import Posed
@@ -32,6 +34,7 @@ from smpmc_gym.synthesis.causes import Cause, Diagnosis
 from smpmc_gym.synthesis.success import Prospects, among
 
 _MOST_OTHERS = 64
+_MOST_SLOWER = 5
 _MENDED = (
     "Among the policies with that worst case, this one was chosen for its mean in the other "
     "variants, and not for its size."
@@ -51,7 +54,7 @@ def explained(source: FamilySource, best: Checked[Posed, FamilyEvidence]) -> Exp
     """Return the answer with its cause, if it is poor and that can be found in time."""
     diagnosis, cause, mended = _diagnosis(source, best), None, None
     with suppress(OutOfTime):
-        cause = _cause(diagnosis, best.evidence)
+        cause = _cause(diagnosis, best.evidence) or _dawdling(best, diagnosis.call)
         if cause is not None and cause.has_hopeless_variant and not diagnosis.problem.mean:
             mended = _mended(source, best, diagnosis)
     if cause is None:
@@ -134,10 +137,32 @@ def _hopeful(prospects: Prospects) -> set[Assignment]:
     return {space.assignment(box) for box in boxes if not prospects.is_hopeless(box)}
 
 
+def _dawdling(best: Checked[Posed, FamilyEvidence], call: Call) -> Cause | None:
+    """Say so if a table that is as good succeeds many times sooner."""
+    posed, solution = best.searched.relaxation, best.searched.solution
+    if solution is None or posed.fit is Fit.GUESS or math.isinf(solution.value):
+        return None
+    stopwatch = Stopwatch(posed.problem, call.seed, call.deadline)
+    if not stopwatch.has_successes:
+        return None
+    if not stopwatch.may_be_beaten(slow := stopwatch.timed(solution.policy), _MOST_SLOWER):
+        return None
+    quick = stopwatch.quickest(solution.policy, solution.value)
+    if not slow.steps > _MOST_SLOWER * quick.steps > 0:
+        return None
+    steps = f"{slow.steps:,.0f}" if slow.steps < MOST_STEPS else f"over {MOST_STEPS:,}"
+    note = (
+        f"This policy is slow: its episodes that succeed take {steps} steps on average, where a "
+        f"policy that is as good takes {quick.steps:,.0f}. Put a price on time with a discount or "
+        f"a shorter horizon, or add AtMost(Cost(lambda step: 1), {2 * quick.steps:.0f})."
+    )
+    return Cause((note,))
+
+
 def _cheap_failure(diagnosis: Diagnosis, policy: Policy) -> Cause | None:
     """Say so if a cost is low because the policy mostly fails, where it could succeed."""
     request, mdp, deadline = diagnosis.request, diagnosis.problem.mdp, diagnosis.deadline
-    cost, pays = request.objective, mdp.reward[mdp.branch_start[mdp.choice_start[START + 1]] :] > 0
+    cost, pays = request.objective, mdp.reward[mdp.first_step :] > 0
     if not isinstance(cost, Cost) or request.side_conditions or not pays.any():
         return None
     if END not in mdp.target or (cost.until is None and not pays.all()):

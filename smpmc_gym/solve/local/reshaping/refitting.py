@@ -29,6 +29,7 @@ _SPREAD = 1e-3
 """The flow that starts off the tree's own runs, so that the states beside them count a little."""
 _LOSS_ON_THE_WAY, _LEAST_WAY = 0.25, 25
 """The share of the value that the discount takes on the longest way, and its fewest steps."""
+_MANY_TESTS, _HEAD_START = 40, 4
 _HEAT = 0.25
 _NEGLIGIBLE = 0.01
 """In tests: a row that no leaf costs more is left out."""
@@ -67,6 +68,13 @@ class Refitting(Editing[Refit]):
 
     def is_open(self, part: Refit) -> bool:
         return super().is_open(part) and self.knowledge.best is not None
+
+    def promise(self, parts: list[Refit], spent: int) -> float:
+        """Return more while a tree is too large for single edits, and a discount leads the way."""
+        is_led = self._hurry < 1 and self.knowledge.max_tests > _MANY_TESTS
+        return super().promise(parts, spent) * (
+            _HEAD_START if is_led and self.knowledge.trees else 1
+        )
 
     def step(self, part: Refit) -> bool:
         workspace, before = self.workspace, self.workspace.meter.spent

@@ -10,15 +10,13 @@ import math
 from contextlib import closing, suppress
 from dataclasses import replace
 
-import numpy as np
-
 from smpmc_gym._budget import LAST_BOUND
 from smpmc_gym._deadline import Deadline, OutOfTime
 from smpmc_gym._workers import Workers
 from smpmc_gym.check.normal_form import sign
 from smpmc_gym.model.equality import RELATIVE
-from smpmc_gym.model.mdp import START, Measure
 from smpmc_gym.model.problem import Condition, Problem, Solution, Start
+from smpmc_gym.solve.pace.steps import counting_steps
 from smpmc_gym.solve.search import Search
 
 _PASSES_TO_BEGIN = 500
@@ -44,7 +42,7 @@ def quicker(problem: Problem, slow: Solution, seed: int, work: int, deadline: De
         search.run(Workers(), deadline, stop_when_spent)
         if (leader := search.leading_policy) is not None and (leader != slow.policy).any():
             quick = search.outcome(LAST_BOUND.of(deadline), Deadline(0)).solution
-    if quick is None:
+    if quick is None or math.isinf(quick.value):
         return slow
     (value, variant), *conditions = quick.conditions
     if sign(problem.mdp) * (slow.value - value) > 2 * _TIE * abs(slow.value):
@@ -63,15 +61,13 @@ def quicker(problem: Problem, slow: Solution, seed: int, work: int, deadline: De
 
 def _race(problem: Problem, slow: Solution) -> Problem:
     mdp = problem.mdp
-    steps = np.ones(len(mdp.reward))
-    steps[: mdp.branch_start[mdp.choice_start[START + 1]]] = 0
     if mdp.measure.is_probability and problem.threshold == slow.value in (0, 1):
         threshold = slow.value
     else:  # A threshold has the whole margin of equality, of which the solution may have used most.
         threshold = slow.value + sign(mdp) * (RELATIVE - _TIE) * abs(slow.value)
     return replace(
         problem,
-        mdp=replace(mdp, reward=steps, measure=Measure(maximize=False)),
+        mdp=counting_steps(mdp),
         threshold=None,
         max_nodes=None if slow.tree is None else slow.tree.n_nodes,
         conditions=(Condition("as good", mdp, threshold, mean=problem.mean), *problem.conditions),
