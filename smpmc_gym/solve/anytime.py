@@ -22,8 +22,8 @@ from smpmc_gym.model.boxes import Space
 from smpmc_gym.model.problem import Outcome, Problem, Solution, Verdict
 from smpmc_gym.model.unfolding import MANY_BRANCHES
 from smpmc_gym.solve.certify import certify
-from smpmc_gym.solve.pace.search import search_for
-from smpmc_gym.solve.pace.ties import quicker
+from smpmc_gym.solve.quick.search import search_for
+from smpmc_gym.solve.quick.ties import quicker
 
 _LEAST_WORK_FOR_TIES = 150_000_000
 

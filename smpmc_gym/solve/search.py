@@ -234,7 +234,10 @@ class Search:
             self._values = found, [self._proven(c, found) for c in workspace.criteria]
         proven, *conditions = self._values[1]
         value = self._sign * proven.value
-        searched, bound = found.value if self._is_numeric else value, self._finite_bound(bound_by)
+        searched, bound = (
+            found.value if self._is_numeric else value,
+            self._finite_bound(found, bound_by),
+        )
         if self._question.tolerance is None:
             optimal = are_equal(searched, bound, found.collected)
         else:
@@ -252,17 +255,20 @@ class Search:
             conditions=tuple(conditions),
         )
 
-    def _finite_bound(self, deadline: Deadline) -> float:
+    def _finite_bound(self, found: Found, deadline: Deadline) -> float:
         """Where no search has a bound yet, try for that of one variant until the deadline."""
         workspace = self._workspace
         if not self._is_numeric:
             return max(self._sign, 0.0)
-        if self._bound() == math.inf:
+        has_none = self._portfolio is None or self._portfolio.table_bound == math.inf
+        is_near = found.value >= self._knowledge.within_tolerance(self._bound())
+        if has_none and not is_near and self._ceiling == math.inf:
             workspace.meter.deadline, box = deadline, workspace.rules.box
             with suppress(OutOfTime):
                 witnesses = [w for w in workspace.obligations(box) if not w.is_condition]
                 models = [w.model for w in witnesses if w.is_ceiling or w is witnesses[0]]
-                return min(model.restrict(box).bound() for model in models or [workspace.model])
+                bounds = (model.restrict(box).bound() for model in models or [workspace.model])
+                return min(self._bound(), *bounds)
         return self._bound()
 
     def _is_minimal(self, found: Found) -> bool:

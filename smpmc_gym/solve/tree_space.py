@@ -17,7 +17,7 @@ MANY_TESTS = 2_000
 """With more to choose from, the sets of rows that they send left take too much memory."""
 
 
-class Hole(NamedTuple):
+class TemplateHole(NamedTuple):
     """A place in the template that a search fills. With no template, the root is the one hole."""
 
     rows: int
@@ -46,14 +46,16 @@ class TreeSpace:
         self.leaves = [Leaf(a, m) for a in range(rows.n_actions) for m in range(rows.memory)]
         self.template, self.fewest_tests = template, count_tests(template)
         ends = zip(self.served(template), leaves_of(template), strict=True)
-        self._holes = [Hole(here, depth) for (leaf, here), (_, depth) in ends if leaf == HOLE]
+        self._holes = [
+            TemplateHole(here, depth) for (leaf, here), (_, depth) in ends if leaf == HOLE
+        ]
         self.holes = [hole for hole in self._holes if hole.rows]
         """Those that some row comes to."""
         splits = sum(hole.rows.bit_count() - 1 for hole in self.holes) if self.tests else 0
         self.most_tests = self.fewest_tests + splits
         """A larger tree has a leaf that serves no row."""
 
-    def filled(self, subtree: Callable[[Hole], Node]) -> Node:
+    def filled(self, subtree: Callable[[TemplateHole], Node]) -> Node:
         """Return the template with a subtree in each of `holes`, and a leaf in any other hole."""
         spare = max(self.leaves, key=lambda leaf: self.may_take(leaf).bit_count())
         return filled(self.template, (subtree(h) if h.rows else spare for h in self._holes))

@@ -78,21 +78,6 @@ class Diagnosis:
             return self._hopeless_variant(worst)
         return self._no_common_policy() if self._is_as_bad_as_any() else None
 
-    def cause_in_part(self, chains: ColoredMDP, worst: Assignment) -> Cause | None:
-        """Where only a part is explored, say at least that the policy's chain never succeeds."""
-        if not self._may_be_poor() or not self._expects_success():
-            return None
-        prospects = Prospects(chance_of_success(chains, by_ending=self._by_ending), self.deadline)
-        if not prospects.is_hopeless(prospects.space.variant(worst)):
-            return None
-        where = f" where {self._names([worst])}" * bool(worst)
-        note = (
-            f"This policy can never {self._succeed}{where}. The search found none that can in the "
-            f"part that there was time to explore. Raise time_limit, vary less, or give an agent "
-            f"that succeeds as start=."
-        )
-        return Cause((note,))
-
     @cached_property
     def chance(self) -> ColoredMDP:
         """The problem's model, with the probability of success as its value."""

@@ -18,7 +18,7 @@ from smpmc_gym.evaluation.chains import Asking
 from smpmc_gym.evaluation.controller import Unverifiable
 from smpmc_gym.export import FamilyModel
 from smpmc_gym.export.held import goal_of
-from smpmc_gym.loop import Checked, Fit
+from smpmc_gym.loop import Checked
 from smpmc_gym.model.admitted import Assignment
 from smpmc_gym.model.mdp import END
 from smpmc_gym.model.objectives import Cost, Objective
@@ -26,7 +26,7 @@ from smpmc_gym.model.problem import Condition, Start
 from smpmc_gym.policy import Policy
 from smpmc_gym.policy.text import number_words
 from smpmc_gym.solve.anytime import Answer, answer_in_time
-from smpmc_gym.solve.pace.steps import MOST_STEPS, Stopwatch
+from smpmc_gym.solve.quick.steps import MOST_STEPS, Stopwatch
 from smpmc_gym.solve.worst_case import worst_case
 from smpmc_gym.sources.family import FamilyEvidence, FamilySource
 from smpmc_gym.sources.problem import Posed
@@ -73,8 +73,6 @@ def _diagnosis(source: FamilySource, best: Checked[Posed, FamilyEvidence]) -> Di
         held = source.request.held
         return source.model_of(objective, until) if held is None else held._listed(objective)
 
-    if not posed.models.main.is_whole:
-        solution = replace(solution, value=best.evidence.value)
     if posed.request.over == "regret":  # As with the mean, it is poor only if it is so everywhere.
         problem = replace(problem, mdp=posed.plain, mean=True)
         solution = replace(solution, value=fmean(best.evidence.measured[0].values.values()))
@@ -82,14 +80,8 @@ def _diagnosis(source: FamilySource, best: Checked[Posed, FamilyEvidence]) -> Di
 
 
 def _cause(diagnosis: Diagnosis, evidence: FamilyEvidence) -> Cause | None:
-    has_threshold = diagnosis.problem.threshold is not None
-    if diagnosis.models.main.is_whole:
-        cause = None if has_threshold else diagnosis.cause()
-        return cause if cause and cause.notes else _cheap_failure(diagnosis, evidence.policy)
-    own = evidence.measured[0]
-    if has_threshold or own.chains is None:
-        return None
-    return diagnosis.cause_in_part(own.chains, own.worst)
+    cause = diagnosis.cause() if diagnosis.problem.threshold is None else None
+    return cause if cause and cause.notes else _cheap_failure(diagnosis, evidence.policy)
 
 
 def _mended(
@@ -140,7 +132,7 @@ def _hopeful(prospects: Prospects) -> set[Assignment]:
 def _dawdling(best: Checked[Posed, FamilyEvidence], call: Call) -> Cause | None:
     """Say so if a table that is as good succeeds many times sooner."""
     posed, solution = best.searched.relaxation, best.searched.solution
-    if solution is None or posed.fit is Fit.GUESS or math.isinf(solution.value):
+    if solution is None or math.isinf(solution.value):
         return None
     stopwatch = Stopwatch(posed.problem, call.seed, call.deadline)
     if not stopwatch.has_successes:

@@ -73,7 +73,7 @@ def test_a_value_that_never_comes_takes_no_node_unless_it_is_named():
 
 
 def test_a_chain_of_values_does_not_repeat_its_tests():
-    text = "if ahead is key:\n pick up\nelif ahead is door:\n ?\nelif ahead is wall:\n turn\nelse:\n go"
+    text = "if ahead is key:\n go\nelif ahead is door:\n ?\nelif ahead is wall:\n turn\nelse:\n go"
     assert Tree.of(read_template(text, ROOM).root).n_nodes == 9
 
 
@@ -89,7 +89,7 @@ def test_a_float_is_tested_just_where_it_is_written(relation):
 
 
 def test_layout_and_comments_do_not_matter():
-    text = "\ufeff\r\n\t# mine\r\n\tif  row<=1 :  # top\r\n\t\t?  # open\r\n\r\n\telse :\r\n\t  UP \r\n"
+    text = "\ufeff\r\n\t# a\r\n\tif  row<=1 :  # b\r\n\t\t?  # c\r\n\r\n\telse :\r\n\t  UP \r\n"
     assert read_template(text, lake_interface()).root == Split(0, 1, HOLE, Leaf(3))
 
 

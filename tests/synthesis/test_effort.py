@@ -20,7 +20,7 @@ def test_one_effort_gives_one_policy_however_slow_the_machine():
 
 
 def test_an_effort_that_finds_nothing_says_so():
-    with pytest.raises(sg.Undecided, match="effort was spent.*Raise effort"):
+    with pytest.raises(sg.Undecided, match=r"effort was spent.*Raise effort"):
         sg.synthesize("FrozenLake8x8-v1", max_nodes=21, threshold=0.9, effort=1e-6)
 
 

@@ -9,7 +9,7 @@ from smpmc_gym.evaluation.chains import Asking
 from smpmc_gym.export import family_model
 from smpmc_gym.model.boxes import Space
 from smpmc_gym.model.problem import Problem
-from smpmc_gym.solve.pace.steps import Stopwatch
+from smpmc_gym.solve.quick.steps import Stopwatch
 
 AISLES = "G....\n####.\n.....\n.####\nS...."
 STEPS = sg.Cost(lambda step: 1)

@@ -27,7 +27,7 @@ def test_the_least_largest_regret(lakes, nodes, regret):
 
 def test_a_threshold_is_a_ceiling(lakes):
     assert sg.synthesize(lakes, over="regret", threshold=0.6).n_nodes == 5
-    with pytest.raises(sg.Infeasible, match="has a regret of at most 0.59.*0.597165"):
+    with pytest.raises(sg.Infeasible, match=r"has a regret of at most 0.59.*0.597165"):
         sg.synthesize(lakes, over="regret", threshold=0.59, max_nodes=5)
 
 

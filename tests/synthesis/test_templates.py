@@ -32,7 +32,7 @@ def test_a_refusal_speaks_of_the_template(lakes):
         sg.synthesize(lakes, template=KEEP_UP, threshold=0.01)
     with pytest.raises(sg.Infeasible, match="it has 3 nodes and depth 1"):
         sg.synthesize(lakes, template=KEEP_UP, max_nodes=1)
-    with pytest.raises(sg.Infeasible, match="contradict each other.*the template"):
+    with pytest.raises(sg.Infeasible, match=r"contradict each other.*the template"):
         sg.synthesize(lakes, template=KEEP_UP, constraints=[sg.Forbid("UP")])
 
 

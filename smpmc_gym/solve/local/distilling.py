@@ -22,7 +22,7 @@ from smpmc_gym.solve.knowledge import Found
 from smpmc_gym.solve.local.fitting import Fitter
 from smpmc_gym.solve.local.guidance import Guide
 from smpmc_gym.solve.portfolio.strategy import Strategy
-from smpmc_gym.solve.tree_space import Hole, TreeSpace
+from smpmc_gym.solve.tree_space import TemplateHole, TreeSpace
 from smpmc_gym.solve.workspace import Workspace
 
 _DISCOUNTS = (0.999, 0.99, 0.9999, 0.95)
@@ -58,7 +58,7 @@ def as_tree(workspace: Workspace, found: Found) -> Found:
 def fitted(trees: TreeSpace, fitter: Fitter, cost: Floats) -> Node:
     """Return the template, with a subtree fitted to the costs of each hole's rows."""
 
-    def subtree(hole: Hole) -> Node:
+    def subtree(hole: TemplateHole) -> Node:
         rows = trees.members(hole.rows)
         return fitter.fit(trees.rows.features[rows], cost[rows])
 

@@ -16,7 +16,7 @@ from smpmc_gym._workers import Workers
 from smpmc_gym.check.normal_form import sign
 from smpmc_gym.model.equality import RELATIVE
 from smpmc_gym.model.problem import Condition, Problem, Solution, Start
-from smpmc_gym.solve.pace.steps import counting_steps
+from smpmc_gym.solve.quick.steps import counting_steps
 from smpmc_gym.solve.search import Search
 
 _PASSES_TO_BEGIN = 500

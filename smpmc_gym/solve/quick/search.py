@@ -23,7 +23,7 @@ from smpmc_gym.check.meter import SECOND
 from smpmc_gym.check.normal_form import sign
 from smpmc_gym.model.equality import margin
 from smpmc_gym.model.problem import Outcome, Problem, Solution, Start, Verdict
-from smpmc_gym.solve.pace.steps import Stopwatch, Timed
+from smpmc_gym.solve.quick.steps import Stopwatch, Timed
 from smpmc_gym.solve.search import Search, Status
 
 _MOST_SLOWER = 1.9
