@@ -148,9 +148,9 @@ class Explorer:
         if not self._follower:
             return self.offer(states, actions)
         self.runner.stepping.deadline.check()
-        for place, state in enumerate(states[:_STATES_PER_REPORT]):
-            asked = range(self.log.n_actions) if actions is None else (actions[place],)
-            self._follower.expand(state, asked, self.expand)
+        every, some = range(self.log.n_actions), states[:_STATES_PER_REPORT]
+        each = [every] * len(some) if actions is None else [(a,) for a in actions[: len(some)]]
+        self._follower.expand(dict.fromkeys(zip(some, each, strict=True)), self.expand)
         return min(len(states), _STATES_PER_REPORT)
 
     def expand(self, state: int, action: int) -> None:

@@ -10,9 +10,13 @@ objective reads of the observation is a probe too.
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple, TypeAlias
 
+import numpy as np
+
 from smpmc_gym.export.adapters.base import Probe, ProbedState, Trail
+from smpmc_gym.export.graph.choices import Choices
 from smpmc_gym.export.graph.clock import Timing
 from smpmc_gym.export.graph.log import Branch, ChoiceLog, Nodes
 from smpmc_gym.export.replay.runner import StateHead
@@ -21,6 +25,8 @@ from smpmc_gym.export.state.store import State
 from smpmc_gym.model.mdp import END
 from smpmc_gym.model.objectives import Step
 
+Replay: TypeAlias = Callable[[int, int], None]
+"""Logs what an action does in a state, by running `step`."""
 _Tree: TypeAlias = dict[Hashable, "_Question | _Leaf"]
 
 
@@ -35,8 +41,7 @@ class _Question(NamedTuple):
 class _Leaf(NamedTuple):
     """What the runs with one trail do."""
 
-    branches: list[tuple[ChoiceLog, Branch]]
-    """For each channel. A target that is not the end is that of the state that was replayed."""
+    number: int
     rest: State | None
     """The other attributes after the step, or None if it ends in all channels."""
     nodes: dict[Hashable, int]
@@ -58,46 +63,60 @@ class RuleFollower:
         self._scorer, self._timing = scorer, timing
         self._trees: dict[Hashable, _Tree] = {}
         self._targets: dict[State, dict[Hashable, int]] = {}
+        self._branches: list[list[Branch]] = []
+        """For each leaf and channel, the branch that its replay has logged."""
+        self._found: list[int] = []
+        """The state, action, target and leaf of each choice that is yet to be logged."""
         self._seen: dict[Hashable, int] = {}
         self._features: dict[tuple[int, str], Hashable] = {}
         scorer.make_step = _watched_steps(rules, self._look, self._feature)
 
-    def expand(
-        self, state: int, actions: Iterable[int], replay: Callable[[int, int], None]
-    ) -> None:
-        """Add the choices of some actions in a state, unless they are known."""
+    def expand(self, asked: Iterable[tuple[int, Iterable[int]]], replay: Replay) -> None:
+        """Add the choices of some states, each with some actions, unless they are known."""
+        try:
+            for state, actions in asked:
+                self._expand(state, actions, replay)
+        finally:
+            self._log_found()
+
+    def _expand(self, state: int, actions: Iterable[int], replay: Replay) -> None:
         attributes, depth = self._nodes.states[state], self._nodes.depth[state]
-        before, is_known = attributes[0].adapted, self._logs[0].has
+        before, log = attributes[0].adapted, self._logs[0]
         context = attributes[1:], self._rules.setting(before), depth == 0, self._timing.end
         tree = self._trees.setdefault(context, {})
+        if log.has_any(state):
+            actions = [action for action in actions if not log.has(state, action)]
         for action in actions:
-            if is_known(state, action):
-                continue
             saved, found = before, tree.get(action)
             while type(found) is _Question:
-                saved, answer = found.probe(saved, found.argument)
-                found = found.answers.get(answer)
+                probe, argument, answers = found
+                saved, answer = probe(saved, argument)
+                found = answers.get(answer)
             if type(found) is _Leaf:
-                self._add(state, action, found, saved)
+                node = found.nodes.get(saved) or self._target(found, saved, depth + 1)
+                self._found += state, action, node, found.number
             else:
                 self._learn(tree, state, action, replay)
 
-    def _add(self, state: int, action: int, leaf: _Leaf, saved: Hashable) -> None:
-        branches, rest, nodes = leaf
-        if rest is None:
-            node = END
-            self._look(saved)  # A last observation is among the model's, too.
-        elif (node := nodes.get(saved, END)) == END:
-            after, depth = (StateHead(saved, None), *rest), self._nodes.depth[state] + 1  # type: ignore[misc]
-            node = nodes[saved] = self._nodes.number(after, self._look(saved)[1], depth)
-        for log, (target, chance, reward, row) in branches:
-            log.add(
-                state, action, (), False, [(END if target == END else node, chance, reward, row)]
-            )
+    def _target(self, leaf: _Leaf, saved: Hashable, depth: int) -> int:
+        """Return the node that a step leads to. A last observation is among the model's, too."""
+        seen = self._look(saved)[1]
+        if leaf.rest is None:
+            return END
+        leaf.nodes[saved] = self._nodes.number((StateHead(saved, None), *leaf.rest), seen, depth)
+        return leaf.nodes[saved]
 
-    def _learn(
-        self, tree: _Tree, state: int, action: int, replay: Callable[[int, int], None]
-    ) -> None:
+    def _log_found(self) -> None:
+        state, action, node, leaf = np.array(self._found, np.int32).reshape(-1, 4).T
+        used, which = np.unique(leaf, return_inverse=True)
+        self._found = []
+        for channel, log in enumerate(self._logs):
+            branches = np.array([self._branches[number][channel] for number in used]).reshape(-1, 4)
+            target, _, reward, row = branches[which].T
+            choices = Choices.certain(state, action, np.where(target == END, END, node), 0.0)
+            log.add_many(replace(choices, reward=reward, clock_row=row.astype(np.int32)))
+
+    def _learn(self, tree: _Tree, state: int, action: int, replay: Replay) -> None:
         """Replay a choice. Keep it if it has one branch, and if all its runs have one trail."""
         counts = [log.n_branches + 1 for log in self._logs]
         self._rules.trails = trails = list[Trail]()
@@ -110,12 +129,13 @@ class RuleFollower:
             _graft(tree, action, trails[0], self._last_leaf())
 
     def _last_leaf(self) -> _Leaf:
-        branches = [(log, log.last_branch) for log in self._logs]
-        for _, (target, *_) in branches:
+        number = len(self._branches)
+        self._branches.append([log.last_branch for log in self._logs])
+        for target, *_ in self._branches[number]:
             if target != END:
                 rest = self._nodes.states[self._nodes.state[target]][1:]
-                return _Leaf(branches, rest, self._targets.setdefault(rest, {}))
-        return _Leaf(branches, None, {})
+                return _Leaf(number, rest, self._targets.setdefault(rest, {}))
+        return _Leaf(number, None, {})
 
     def _look(self, saved: Hashable, _: None = None) -> tuple[Hashable, int]:
         """Probe for the number of the observation."""

@@ -80,15 +80,14 @@ def test_minigrids_moving_obstacles_pass_the_check():
 
 def rooms():
     class Rooms(MiniGridEnv):
-        def __init__(self, extra=Floor, **arguments):
+        def __init__(self, **arguments):
             mission = MissionSpace(lambda: "go")
             super().__init__(mission, width=5, height=4, max_steps=30, **arguments)
-            self.extra = extra
 
         def _gen_grid(self, width, height):
             self.grid = Grid(width, height)
             self.grid.wall_rect(0, 0, width, height)
-            cells = {(2, 1): Door("red", is_locked=True), (2, 2): Lava(), (3, 1): self.extra()}
+            cells = {(2, 1): Door("red", is_locked=True), (2, 2): Lava(), (3, 1): Floor()}
             for cell, thing in (cells | {(1, 2): Box("blue", Key("red")), (3, 2): Goal()}).items():
                 self.put_obj(thing, *cell)
             self.agent_pos, self.agent_dir, self.mission = (1, 1), 0, "go"
@@ -97,24 +96,29 @@ def rooms():
         def step(self, action):
             return super().step(action)
 
-    class Glass(Floor):
-        def see_behind(self):
-            return False
-
-    return Rooms, Replayed, Glass
+    return Rooms, Replayed
 
 
 @pytest.mark.parametrize("view", [{}, {"agent_view_size": 3, "see_through_walls": True}])
 def test_minigrids_rules_give_the_model_of_its_step(view):
-    stock, replayed, glass = rooms()
-    for arguments in (view, view | {"extra": glass}):
-        families = [sg.EnvFamily(kind, **arguments) for kind in (stock, replayed)]
-        quick, slow = map(unchecked_model, families)
-        assert quick.keys.keys() == slow.keys.keys()
-        assert quick.mdp.n_states == slow.mdp.n_states
-        assert best_value(quick.mdp) == pytest.approx(best_value(slow.mdp))
-        assert best_value(quick.mdp) > 0.5
+    stock, replayed = rooms()
+    quick, slow = (unchecked_model(sg.EnvFamily(kind, **view)) for kind in (stock, replayed))
+    assert quick.keys.keys() == slow.keys.keys()
+    assert quick.mdp.n_states == slow.mdp.n_states
+    assert best_value(quick.mdp) == pytest.approx(best_value(slow.mdp))
+    assert best_value(quick.mdp) > 0.5
     sg.check_export(sg.EnvFamily(stock, **view), steps=500)
+
+
+def test_an_object_of_the_users_hides_what_it_says():
+    class Glass(Floor):
+        def see_behind(self):
+            return False
+
+    sees_the_goal = sg.Reach(lambda step: step.features["ahead2"] == 8, horizon=1)
+    for kind, chance in ((Floor, 1), (Glass, 0)):
+        level = hall(lambda _, kind=kind: {2: kind(), 3: Goal()})
+        assert exported_value(level, sees_the_goal) == chance
 
 
 @pytest.fixture
