@@ -44,6 +44,7 @@ if TYPE_CHECKING:
         refuel_family,
         rocks_family,
     )
+    from smpmc_gym.evaluation.agents import Stochastic
     from smpmc_gym.evaluation.rollouts import evaluate
     from smpmc_gym.export import Adapter, check_export, register_adapter
     from smpmc_gym.export.held import Model, build_model
@@ -51,6 +52,7 @@ if TYPE_CHECKING:
     from smpmc_gym.pictures import (
         animate,
         plot_grid,
+        plot_learning,
         plot_sizes,
         plot_tree,
         plot_values,
@@ -87,6 +89,7 @@ __all__ = [
     "SketchResult",
     "SmpmcError",
     "Step",
+    "Stochastic",
     "Undecided",
     "Variant",
     "animate",
@@ -100,6 +103,7 @@ __all__ = [
     "load",
     "obstacles_family",
     "plot_grid",
+    "plot_learning",
     "plot_sizes",
     "plot_tree",
     "plot_values",
@@ -123,10 +127,11 @@ _LAZY = {
     "comparison": "compare",
     "verification": "verify",
     "export.held": "Model build_model",
+    "evaluation.agents": "Stochastic",
     "evaluation.rollouts": "evaluate",
     "export": "Adapter check_export register_adapter",
     "formats.prism.writer": "export_sketch",
-    "pictures": "animate plot_grid plot_sizes plot_tree plot_values write_html",
+    "pictures": "animate plot_grid plot_learning plot_sizes plot_tree plot_values write_html",
     "sketches": "SketchResult solve_sketch",
     "synthesis": "synthesize",
 }

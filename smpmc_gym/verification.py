@@ -1,4 +1,4 @@
-"""`verify`: the exact value of any deterministic agent, and of its side conditions."""
+"""`verify`: the exact value of any agent, and of its side conditions."""
 
 from __future__ import annotations
 
@@ -19,6 +19,7 @@ from smpmc_gym.errors import CertificationError, Undecided
 from smpmc_gym.evaluation.agents import Agent, as_agent
 from smpmc_gym.evaluation.reports import Verification
 from smpmc_gym.evaluation.setting import Setting, features_of
+from smpmc_gym.evaluation.shown_masks import on_pairs, seeing_masks, showing_masks
 from smpmc_gym.export.held import Model
 from smpmc_gym.model.conditions import Demand, SideCondition
 from smpmc_gym.model.objectives import Objective
@@ -56,8 +57,8 @@ def verify(
     Given a `Model`, `.regret` is the most by which a variant falls short of its own best value.
 
     Args:
-        agent: A policy, anything with Stable-Baselines3's `predict`, whose `state` is followed, or
-            a function from observation to action, which is taken to have no memory.
+        agent: A policy, anything with Stable-Baselines3's `predict`, whose `state` is followed, a
+            function from observation to action, which is taken to have no memory, or `Stochastic`.
         family: A family, one environment, an id, a list of environments, or a `Model`.
         objective: By default the policy's own, or else `Return()`.
         constraints: `AtLeast` and `AtMost`, by default the policy's own. `.constraints` has the
@@ -74,8 +75,8 @@ def verify(
         executor: A `concurrent.futures.Executor` or a Dask `Client` to export on.
 
     Raises:
-        ValueError: The agent is not deterministic, its state keeps growing, it takes a masked
-            action, or it gains for ever.
+        ValueError: The agent draws and is no `Stochastic`, its state keeps growing, it takes a
+            masked action, or it gains for ever.
         ExportError: The environment has no exact model.
         Undecided: Time ran out.
 
@@ -156,21 +157,38 @@ def _checked(
     from smpmc_gym.sources import choice, sampled, scouts
 
     request = _request(asking.agent, setting, sides, confidence)
-    marked = setting.under_masks if asking.reads_masks else setting
-    in_masks = replace(request, family=marked.family, held=marked.held)
     if confidence is None:
         with scouts.pointing_to_sampling(request):
-            return _proved(asking, in_masks, call)
+            return _proved_under_masks(asking, setting, request, call)
     why = choice.MEAN_OF_RANGE
     try:
         if not request.draws_from_ranges:
             early = call.within(budget.PROOF_OF_AN_AGENT) if request.can_be_sampled else call
             with limited_by(early.deadline):
-                return _proved(asking, in_masks, early)
+                return _proved_under_masks(asking, setting, request, early)
     except (*choice.NO_MODEL, OutOfTime, Unverifiable) as error:
         why = choice.reason_of(error)
     choice.refuse_if_not_sampled(request, why)
     return sampled.verification_of(asking.agent, request, call, why)
+
+
+def _proved_under_masks(
+    asking: Asking, setting: Setting, request: Request, call: Call
+) -> Verification:
+    """An agent that reads masks is first taken to obey them, which keeps the model small."""
+    from smpmc_gym.evaluation.chains import MaskedAction
+
+    marked = setting.under_masks if asking.reads_masks else setting
+    try:
+        return _proved(asking, replace(request, family=marked.family, held=marked.held), call)
+    except MaskedAction:
+        if marked is setting:
+            raise
+    sides, shown = request.side_conditions, showing_masks(setting)
+    moved = [replace(side, objective=on_pairs(side.objective, setting)) for side in sides]
+    asking = replace(asking, agent=seeing_masks(asking.agent), reads_masks=False)
+    result = _proved(asking, _request(asking.agent, shown, moved, request.confidence), call)
+    return replace(result, conditions=tuple(map(repr, sides)))
 
 
 def _proved(asking: Asking, request: Request, call: Call) -> Verification:

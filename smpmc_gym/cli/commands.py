@@ -26,6 +26,7 @@ from smpmc_gym.cli.inputs import (
     read_features,
     read_objective,
 )
+from smpmc_gym.comparison.plan import LEARNERS, method_name
 from smpmc_gym.envs.family import record_of
 from smpmc_gym.formats.prism.header import variant_holes
 from smpmc_gym.model.conditions import SideCondition
@@ -35,7 +36,7 @@ from smpmc_gym.policy.output import check_writable, write_text
 from smpmc_gym.policy.record import SavedObjective
 from smpmc_gym.policy.text import certificate_sentences
 
-_OUTPUTS = ("output", "python", "c", "csv", "html")
+_OUTPUTS = ("output", "python", "c", "csv", "html", "plot_learning")
 _SEARCH = ("time_limit", "seed", "progress")
 
 
@@ -83,11 +84,16 @@ def evaluate(args: Namespace) -> Result:
         exact["constraints"] = read_constraints(args)
     if exact and not args.exact:
         raise ValueError("Side conditions and --time-limit are for exact values. Add --exact.")
-    policy, family = sg.load(args.policy, features=read_features(args)), read_family(args)
+    agent, family = read_agent("POLICY", args.policy, read_features(args)), read_family(args)
+    agent = sg.Stochastic(agent) if args.stochastic else agent
+    policy = agent if isinstance(agent, Policy) else None
+    features: dict[str, Any] = {"features": read_features(args)} if policy is None else {}
     check_variants(family)
     measure = sg.verify if args.exact else sg.evaluate
     with open_cluster(args) as cluster:
-        report = measure(policy, family, read_objective(args), **rollouts, **exact, **cluster)
+        report = measure(
+            agent, family, read_objective(args), **features | rollouts | exact | cluster
+        )
     page = partial(sg.write_html, policy=policy, family=family, report=report)
     return Result(str(report), report.to_data(), _files(args, csv=report.to_csv, html=page))
 
@@ -132,11 +138,17 @@ def compare(args: Namespace) -> Result:
         raise ValueError("-o saves the tree, so --methods must have tree.")
     family, options = read_family(args), _synthesis_options(args)
     options |= given(args, "methods", "held_out", "steps", "runs", "episodes", "sizes")
-    agents = {path: sg.load(path) for path in getattr(args, "policy", [])}
+    for method, name, value in getattr(args, "options", []):
+        options.setdefault("options", {}).setdefault(method_name(method), {})[name] = value
+    learners = set(map(method_name, options.get("methods", LEARNERS))) & set(LEARNERS)
+    if "plot_learning" in args and not learners:
+        raise ValueError(f"--plot-learning needs a learner in --methods: {', '.join(LEARNERS)}.")
+    agents = {name: read_agent("--policy", name) for name in getattr(args, "policy", [])}
     with open_cluster(args) as cluster:
         report = sg.compare(family, agents=agents, **options, **cluster)
     tree = {} if report.policy is None else {"output": report.policy.save}
-    files = _files(args, **tree, csv=report.to_csv, html=report.to_html)
+    curves = partial(sg.plot_learning, report)
+    files = _files(args, **tree, csv=report.to_csv, html=report.to_html, plot_learning=curves)
     return Result(str(report), report.to_data(), files)
 
 
@@ -229,10 +241,11 @@ def _check_outputs(args: Namespace) -> None:
         check_writable(path)
         if os.path.realpath(path) in taken:
             raise ValueError(
-                f"--{flag} would overwrite {path}, which is in use. Name another file."
+                f"--{flag.replace('_', '-')} would overwrite {path}, which is in use. Name "
+                "another file."
             )
         taken.add(os.path.realpath(path))
-    if "html" in args:
+    if "html" in args or "plot_learning" in args:
         require("plot")
 
 

@@ -97,10 +97,10 @@ def read_constraints(args: Namespace) -> list[AnyConstraint]:
     return found
 
 
-def read_agent(flag: str, text: str) -> Any:
+def read_agent(flag: str, text: str, features: Features | None = None) -> Any:
     """Load a policy file, or find the agent that FILE.py:NAME or MODULE:NAME names."""
     is_named = not os.path.exists(text) and ":" in text and text.rpartition(":")[2].isidentifier()
-    return _named_object(flag, text) if is_named else sg.load(text)
+    return _named_object(flag, text) if is_named else sg.load(text, features)
 
 
 @contextmanager

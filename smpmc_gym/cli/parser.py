@@ -176,7 +176,10 @@ def _synthesize(parser: ArgumentParser) -> None:
 
 
 def _evaluate(parser: ArgumentParser) -> None:
-    parser.add_argument("policy", metavar="POLICY", help="a file from synthesize -o")
+    text = "a file from synthesize -o, or FILE.py:NAME of any agent"
+    parser.add_argument("policy", metavar="POLICY", help=text)
+    text = "the agent gives the probability of each action, or is a model that samples"
+    parser.add_argument("--stochastic", action="store_true", help=text)
     parser.add_argument("--exact", action="store_true", help="compute values, with no rollouts")
     flag = _section(parser, "exact values")
     flag("--time-limit", "S", values.time_limit, "seconds, or none (the default)")
@@ -197,16 +200,23 @@ def _check(parser: ArgumentParser) -> None:
 
 def _compare(parser: ArgumentParser) -> None:
     flag = _section(parser, "comparison")
-    methods = "of tree, mean-tree, table, q-learning, ppo, dqn, nominal, random, oracle"
+    methods = (
+        "of tree, mean-tree, table, q-learning, ppo, dqn, viper, dtpaynt, nominal, random, oracle"
+    )
     flag("--methods", "LIST", values.names, methods, action="extend")
-    flag("--policy", "FILE", str, "a saved policy to compare too", action="append")
+    text = "a setting of one method, as in ppo.learning_rate=3e-4"
+    flag("--options", "METHOD.KEY=VALUE", values.method_setting, text, action="append")
+    text = "to compare too: a saved policy, or FILE.py:NAME of any agent"
+    flag("--policy", "AGENT", str, text, action="append")
     flag(
         "--held-out", "SHARE", values.share, "of the variants, to keep from training and synthesis"
     )
     flag("--steps", "N", values.whole(1), "of each training run (default: 50000)")
     flag("--runs", "N", values.whole(1), "training runs for each method (default: 3)")
     flag("--sizes", "LIST", values.wholes(1), "tree sizes for the plot, as in 1,3,5,7")
-    _section(parser, "output")("-o --output", "FILE", str, "save the tree as JSON")
+    flag = _section(parser, "output")
+    flag("-o --output", "FILE", str, "save the tree as JSON")
+    flag("--plot-learning", "FILE", str, "draw each learner's value against its steps")
 
 
 def _export(parser: ArgumentParser) -> None:

@@ -115,6 +115,13 @@ def setting(text: str) -> tuple[str, Any]:
     return key, literal(rest.strip())
 
 
+def method_setting(text: str) -> tuple[str, str, Any]:
+    """Read `method.key=value`."""
+    if (match := re.fullmatch(r"([\w-]+)\.(\w+)=(.*)", text, re.DOTALL)) is None:
+        raise ArgumentTypeError(f"must be METHOD.KEY=VALUE, as in ppo.gamma=0.9, not {text!r}")
+    return match[1], match[2], literal(match[3].strip())
+
+
 def literal(text: str) -> Any:
     """Read a Python literal, a fraction, or true, false or none. All else is a string."""
     if text.lower() in _WORDS:

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from smpmc_gym.evaluation.setting import Setting
-from smpmc_gym.evaluation.tabular import Display, Report, Series
+from smpmc_gym.evaluation.tabular import Checkpoint, Display, Report, Series
 from smpmc_gym.pictures import write_html
 from smpmc_gym.policy.agent import Policy
 from smpmc_gym.policy.certificate import ByVariant
@@ -35,6 +35,9 @@ class Score:
     values: ByVariant[float]
     exact: bool
     """False where the figures come from rollouts."""
+    worst_margin: float | None = None
+    """Half the width of the 95 % interval of `worst.value`, over two training runs or more."""
+    mean_margin: float | None = None
 
 
 @dataclass(frozen=True)
@@ -51,6 +54,16 @@ class Standing:
     """The time to obtain one agent. None for one that was given."""
     agents: tuple[Any, ...] = field(default=(), repr=False)
     """One for each training run."""
+    curves: tuple[tuple[Checkpoint, ...], ...] = field(default=(), repr=False)
+    """For each training run, the `steps`, `worst` and `mean` of its checkpoints."""
+    sampled: Standing | None = field(default=None, repr=False)
+    """The same learner, where it draws its actions as it does in training."""
+
+    def margins(self) -> dict[str, float | None]:
+        """Return for each column half the width of its 95 % interval over the training runs."""
+        scores = self.score, self.held_out
+        pairs = [(s.worst_margin, s.mean_margin) if s else (None, None) for s in scores]
+        return dict(zip(_COLUMNS, (*pairs[0], *pairs[1]), strict=True))
 
     def spans(self) -> dict[str, Span | None]:
         """Return the figure of each column of the table."""
@@ -62,7 +75,10 @@ class Standing:
 
 @dataclass(frozen=True, repr=False)
 class Comparison(Report):
-    """Agents side by side. It yields a `Standing` for each, and `comparison[name]` is one."""
+    """Agents side by side. It yields a `Standing` for each, and `comparison[name]` is one.
+
+    A learner's `sampled` standing, such as `comparison["ppo-sampled"]`, is a line of the table too.
+    """
 
     standings: tuple[Standing, ...]
     by_size: Mapping[int, Policy]
@@ -90,8 +106,8 @@ class Comparison(Report):
         return len(self.standings)
 
     def __getitem__(self, name: str) -> Standing:
-        if name not in (rows := {row.name: row for row in self}):
-            raise KeyError(f"There is no agent {name!r}. The agents: {', '.join(rows)}.")
+        if name not in (rows := {row.name: row for row in reversed(self._lines)}):
+            raise KeyError(f"There is no agent {name!r}. The agents: {', '.join(reversed(rows))}.")
         return rows[name]
 
     def records(self) -> list[dict[str, Any]]:
@@ -101,11 +117,17 @@ class Comparison(Report):
         """Write one self-contained page with the tree, its certificate, the plots and the table."""
         write_html(path, self.policy, self._setting.family, self)
 
+    @property
+    def _lines(self) -> list[Standing]:
+        return [line for row in self for line in (row, row.sampled) if line is not None]
+
     def _series(self) -> list[Series]:
-        return [
-            Series(r.name, r.score.values, r.held_out.values if r.held_out else {}, self.maximize)
-            for r in self
-        ]
+        def series(row: Standing) -> Series:
+            held_out = row.held_out.values if row.held_out else ByVariant[float]()
+            figures = row.score.worst.value, row.score.mean.value
+            return Series(row.name, row.score.values, held_out, self.maximize, row.curves, figures)
+
+        return list(map(series, self._lines))
 
     def _trees_by_size(self) -> Mapping[int, Policy]:
         return self.by_size
@@ -114,6 +136,7 @@ class Comparison(Report):
         record: dict[str, Any] = {"agent": row.name}
         for name, span in row.spans().items():
             record |= zip((name, f"{name}_low", f"{name}_high"), span or (None,) * 3, strict=True)
+        sampled = dict.fromkeys(_COLUMNS) if row.sampled is None else row.sampled.spans()
         return record | {
             "held_out_certified": False if self.n_held_out else None,
             "exact": row.score.exact and (row.held_out is None or row.held_out.exact),
@@ -121,6 +144,8 @@ class Comparison(Report):
             "size": row.size,
             "unit": row.unit,
             "seconds": row.seconds,
+            **{f"{name}_margin": margin for name, margin in row.margins().items()},
+            **{f"sampled_{name}": span and span.value for name, span in sampled.items()},
         }
 
     def _data(self) -> dict[str, Any]:
@@ -128,10 +153,15 @@ class Comparison(Report):
             values = {} if score is None else score.values
             return [{"variant": key.params, "value": value} for key, value in values.items()]
 
-        agents = [
-            self._record(row) | {"values": listed(row.score), "held_out": listed(row.held_out)}
-            for row in self
-        ]
+        def described(row: Standing) -> dict[str, Any]:
+            return self._record(row) | {
+                "values": listed(row.score),
+                "held_out": listed(row.held_out),
+                "curves": [[point._asdict() for point in curve] for curve in row.curves],
+                "sampled": row.sampled and described(row.sampled),
+            }
+
+        agents = list(map(described, self))
         sizes = [
             {"max_nodes": n, "value": tree.certificate.value, "optimal": tree.certificate.optimal}
             for n, tree in self.by_size.items()
@@ -148,21 +178,25 @@ class Comparison(Report):
         figures = ["worst", "mean", "held-out worst*", "held-out mean*"][
             : 4 if self.n_held_out else 2
         ]
-        rows = [_cells(row, len(figures)) for row in self]
+        rows = [_cells(row, len(figures)) for row in self._lines]
         return Display(headline, ["agent", *figures, "size", "seconds"], rows, self.notes)
 
 
 def _cells(row: Standing, n_figures: int) -> list[str]:
     scores = (row.score, row.score, row.held_out, row.held_out)
-    figures = list(map(_span_words, row.spans().values(), scores))[:n_figures]
+    figures = list(map(_span_words, row.spans().values(), scores, row.margins().values()))[
+        :n_figures
+    ]
     size = "-" if row.size is None else counted(row.size, row.unit or "")
     return [row.name, *figures, size, "-" if row.seconds is None else f"{row.seconds:.1f}"]
 
 
-def _span_words(span: Span | None, score: Score | None) -> str:
+def _span_words(span: Span | None, score: Score | None, margin: float | None) -> str:
     if span is None or score is None:
         return "-"
     value, low, high = f"{span.value:.4g}", f"{span.low:.3g}", f"{span.high:.3g}"
+    if margin is not None and low != high:
+        value += f" ±{float(f'{margin:.2g}'):g}"
     if not score.exact:
         return f"~{value} ({low} to {high})"
     return value if low == high else f"{value} [{low}, {high}]"

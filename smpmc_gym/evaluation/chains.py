@@ -9,14 +9,14 @@ from statistics import fmean
 from typing import NamedTuple, Self
 
 from smpmc_gym._call import Call
-from smpmc_gym._deadline import Deadline
+from smpmc_gym._deadline import Deadline, current_deadline
 from smpmc_gym.check import variant_values
 from smpmc_gym.check.meter import Meter
 from smpmc_gym.check.normal_form import sign
 from smpmc_gym.envs.record import Assignment, Variant
 from smpmc_gym.evaluation.agents import MASK_ADVICE, Agent, global_generators_kept
 from smpmc_gym.evaluation.controller import AgentController
-from smpmc_gym.evaluation.product import product
+from smpmc_gym.evaluation.product import Product, product
 from smpmc_gym.evaluation.reports import Curve
 from smpmc_gym.evaluation.setting import Setting
 from smpmc_gym.export import FamilyModel
@@ -76,7 +76,7 @@ class Asking:
     max_variants: int = 10_000
     """The most variants that are taken one by one."""
 
-    def product(self, model: FamilyModel, deadline: Deadline) -> ColoredMDP:
+    def product(self, model: FamilyModel, deadline: Deadline) -> Product:
         """Return the agent's product with a model. Raises `Unverifiable`."""
         with global_generators_kept():
             controller = AgentController(self.agent, model, self.max_memory, self.reads_masks)
@@ -95,7 +95,7 @@ class Chains:
     @classmethod
     def of(cls, model: FamilyModel, asking: Asking, maximize: bool, call: Call) -> Chains:
         """Return an agent's chains. Raises `ValueError` if it has no value in some variant."""
-        chains = Chains(model, asking.product(model, call.deadline), call).facing(maximize)
+        chains = Chains(model, asking.product(model, call.deadline).mdp, call).facing(maximize)
         chains.refuse_if_valueless()
         return chains
 
@@ -178,7 +178,7 @@ def summary_in(setting: Setting, agent: Agent, most: int) -> Summary:
     """Return an agent's values in a setting's model, by our kernels alone."""
     asking = Asking(agent, setting.gives_masks_to(agent), max_variants=most)
     model = (setting.under_masks if asking.reads_masks else setting).model
-    return Chains.of(model, asking, setting.maximize, Call()).summary(most)
+    return Chains.of(model, asking, setting.maximize, Call(current_deadline())).summary(most)
 
 
 def refuse_endless_gain(mdp: ColoredMDP, model: FamilyModel, deadline: Deadline) -> None:

@@ -21,8 +21,14 @@ def mean_interval(samples: Floats) -> tuple[float, float, float]:
         return mean, *_wilson(mean, count)
     if samples.min() == samples.max():
         return (float(samples[0]),) * 3
-    half = _student(count - 1) * float(np.std(samples, ddof=1)) / math.sqrt(count)
+    half = student_margin(samples)
     return mean, mean - half, mean + half
+
+
+def student_margin(samples: Floats) -> float:
+    """Return half the width of Student's interval, for two samples or more."""
+    count = len(samples)
+    return _student(count - 1) * float(np.std(samples, ddof=1)) / math.sqrt(count)
 
 
 def _wilson(share: float, count: int) -> tuple[float, float]:

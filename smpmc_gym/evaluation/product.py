@@ -1,16 +1,23 @@
-"""A family's model under a controller: one choice in each state of each variant."""
+"""A family's model under a controller: one choice in each state of each variant.
+
+A state of the product is one of the model with the decision that the controller has made there.
+The decision is drawn on arrival, so a controller that draws takes no step for that, and the choices
+of its actions keep their own colours.
+"""
 
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from smpmc_gym._deadline import Deadline
-from smpmc_gym.evaluation.controller import Allowed, Controller, Spread, Unverifiable
+from smpmc_gym.evaluation.controller import Allowed, Controller, Unverifiable
 from smpmc_gym.model.boxes import Space, enabled_choices
-from smpmc_gym.model.mdp import END, START, Bools, ColoredMDP, Ints, offsets
+from smpmc_gym.model.mdp import END, NONE, START, Bools, ColoredMDP, Floats, Ints, offsets
 from smpmc_gym.model.problem import Box
+from smpmc_gym.model.tree import Leaf
 
 MAX_STATES = 2_000_000
 
@@ -19,10 +26,24 @@ class MasksDiffer(Unverifiable):
     """The agent reads masks, and those of one state differ between variants."""
 
 
+class Product(NamedTuple):
+    """A model under a controller, with the chance of the environment apart from the agent's."""
+
+    skeleton: ColoredMDP
+    """Its probabilities are copied from the model, where they may stand for polynomials."""
+    shares: Floats
+    """[branches]: the probability of the decision that each arrives at."""
+
+    @property
+    def mdp(self) -> ColoredMDP:
+        """The chains, for a model whose probabilities are plain numbers."""
+        return replace(self.skeleton, probability=self.skeleton.probability * self.shares)
+
+
 def product(
     mdp: ColoredMDP, controller: Controller, deadline: Deadline, max_variants: int = 0
-) -> ColoredMDP:
-    """Pair states with memory states, as far as the branches of any variant lead.
+) -> Product:
+    """Pair states with decisions, as far as the branches of any variant lead.
 
     Variants share these pairs. But where the controller reads masks that differ between them, each
     of up to `max_variants` variants gets pairs of its own, which only its start leads to.
@@ -38,7 +59,8 @@ def product(
     variants = list(map(space.variant, space.assignments(space.everything())))
     for variant in variants:
         search.run(enabled_choices(mdp, variant))
-    return _with_own_starts(search.model(), variants)
+    skeleton, shares = search.model()
+    return Product(_with_own_starts(skeleton, variants), shares)
 
 
 def _with_own_starts(mdp: ColoredMDP, variants: list[Box]) -> ColoredMDP:
@@ -73,13 +95,15 @@ class _Search:
 
     def run(self, kept: Bools | None) -> None:
         """Add pairs for all that the start leads to, by the choices that are kept."""
-        self._kept, self._numbers, self._waiting = kept, {(START, 0): START}, [(START, 0)]
+        start = START, Leaf(NONE)
+        self._kept, self._numbers, self._waiting = kept, {start: START}, [start]
+        self._arrivals: dict[tuple[int, int], list[tuple[int, float]]] = {}
         while self._waiting:
             self._deadline.check()
             pair = self._waiting.pop()
             self._rows[self._numbers[pair]] += self._choices(*pair)
 
-    def model(self) -> ColoredMDP:
+    def model(self) -> Product:
         """Return the model whose states are the pairs."""
         choices = np.array([choice for row in self._rows for choice, _ in row], np.int32)
         branches = [branches for row in self._rows for _, branches in row]
@@ -89,23 +113,35 @@ class _Search:
             states=(offsets(np.array(list(map(len, self._rows)))), np.array(self._states)),
             branches=(offsets(np.array(list(map(len, branches)))), origin.astype(np.int64)),
         )
-        probability = taken.probability * weight
-        return replace(taken, target=target.astype(np.int32), probability=probability)
+        return Product(replace(taken, target=target.astype(np.int32)), weight)
 
-    def _choices(self, state: int, memory: int) -> list[_Choice]:
+    def _choices(self, state: int, decision: Leaf) -> list[_Choice]:
+        choices = self._kept_in(state)
+        if state != START:
+            choices = choices[self._mdp.action[choices] == decision.action]
+        return [
+            (choice, self._branches(choice, decision.next_memory)) for choice in choices.tolist()
+        ]
+
+    def _kept_in(self, state: int) -> Ints:
         first, last = self._mdp.choice_start[state : state + 2]
         choices = np.arange(first, last)
-        choices = choices if self._kept is None else choices[self._kept[first:last]]
-        spread = self._controller.start
-        if state != START:
-            seen, allowed = int(self._mdp.observation[state]), self._allowed(choices)
-            action, spread = self._controller.decide(seen, memory, allowed)
-            choices = choices[self._mdp.action[choices] == action]
-        return [(choice, self._branches(choice, spread)) for choice in choices.tolist()]
+        return choices if self._kept is None else choices[self._kept[first:last]]
 
-    def _allowed(self, choices: Ints) -> Allowed:
+    def _arrival(self, state: int, memory: int) -> list[tuple[int, float]]:
+        """Return the pairs that a branch to a state is split among, each with its share."""
+        if state == END:
+            return [(END, 1.0)]
+        if (state, memory) not in self._arrivals:
+            seen, allowed = int(self._mdp.observation[state]), self._allowed(state)
+            decisions = self._controller.decide(seen, memory, allowed)
+            self._arrivals[state, memory] = [(self._number((state, d)), p) for d, p in decisions]
+        return self._arrivals[state, memory]
+
+    def _allowed(self, state: int) -> Allowed:
         if not self._controller.takes_masks:
             return None
+        choices = self._kept_in(state)
         actions, masked = self._mdp.action[choices], self._mdp.masked
         is_masked = np.zeros(len(choices), np.bool_) if masked is None else masked[choices]
         allowed = set(actions[~is_masked].tolist())
@@ -116,17 +152,12 @@ class _Search:
             )
         return tuple(sorted(allowed))
 
-    def _branches(self, choice: int, spread: Spread) -> list[_Branch]:
+    def _branches(self, choice: int, memory: int) -> list[_Branch]:
         first, last = self._mdp.branch_start[choice : choice + 2].tolist()
-        branches = []
-        for branch, target in enumerate(self._mdp.target[first:last].tolist(), first):
-            if target == END:
-                branches.append((branch, END, 1.0))
-            else:
-                branches += [(branch, self._number((target, m)), share) for m, share in spread]
-        return branches
+        targets = enumerate(self._mdp.target[first:last].tolist(), first)
+        return [(branch, *pair) for branch, to in targets for pair in self._arrival(to, memory)]
 
-    def _number(self, pair: tuple[int, int]) -> int:
+    def _number(self, pair: tuple[int, Leaf]) -> int:
         if pair not in self._numbers:
             if len(self._states) >= MAX_STATES:
                 raise Unverifiable(

@@ -35,9 +35,11 @@ class RangeChains(Chains):
 
     def __init__(self, whole: ParametricModel, asking: Asking, call: Call) -> None:
         self._whole = whole
-        self._skeleton = asking.product(whole.skeleton, call.deadline)
+        self._skeleton, self._shares = asking.product(whole.skeleton, call.deadline)
         family = whole.family_at([])
-        mdp = at_options(replace(whole.parametric, skeleton=self._skeleton), family)
+        mdp = at_options(
+            replace(whole.parametric, skeleton=self._skeleton, shares=self._shares), family
+        )
         super().__init__(whole.at(family), mdp, call)
 
     def measure(self, demand: Demand, *, thorough: bool) -> Measured:
@@ -71,7 +73,7 @@ class RangeChains(Chains):
     @property
     def _parametric(self) -> ParametricMDP:
         skeleton = replace(self._skeleton, measure=self.mdp.measure)
-        return replace(self._whole.parametric, skeleton=skeleton)
+        return replace(self._whole.parametric, skeleton=skeleton, shares=self._shares)
 
     def _curve(self, through: Variant, name: str) -> Curve:
         even = self._whole.family.ranges[name].points(_POINTS_OF_A_CURVE)

@@ -5,13 +5,15 @@ from __future__ import annotations
 import copy
 import operator
 from collections.abc import Callable
-from functools import partial
+from functools import partial, reduce
 from types import SimpleNamespace
 from typing import Any, TypeAlias
 
 import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
+
+from smpmc_gym.model.mdp import Bools, Floats
 
 Transform: TypeAlias = Callable[[Any], Any]
 
@@ -45,6 +47,37 @@ def transforms_of(model: Any) -> list[Transform]:
         if (transform := _transform_of(wrapper, is_first=not transforms)) is not None:
             transforms.append(transform)
     return transforms
+
+
+def action_probabilities(model: Any, observation: Any, mask: Bools | None) -> Floats:
+    """Return how likely a model, or its policy, takes each action with `deterministic=False`."""
+    import torch
+
+    policy = getattr(model, "policy", model)
+    is_finite = not isinstance(policy.action_space, spaces.Box)
+    if hasattr(model, "exploration_rate"):  # It is greedy, but for a share of uniform actions.
+        share, count = model.exploration_rate, int(policy.action_space.n)
+        best = int(model.predict(observation, deterministic=True)[0])
+        return np.eye(count)[best] * (1 - share) + share / count
+    if not is_finite or not hasattr(policy, "get_distribution") or hasattr(policy, "lstm_actor"):
+        raise TypeError(
+            f"Stochastic reads models with finitely many actions and no recurrent state, and not "
+            f"this {type(model).__name__}. To evaluate it as it samples, give it a predict() that "
+            f"passes deterministic=False."
+        )
+    policy.set_training_mode(False)
+    masks = {} if mask is None else {"action_masks": mask}
+    with torch.no_grad():
+        law = policy.get_distribution(policy.obs_to_tensor(observation)[0], **masks)
+    parts = getattr(law, "distributions", None) or law.distribution
+    if isinstance(parts, torch.distributions.Bernoulli):
+        return _joint([[1 - p, p] for p in parts.probs.ravel().tolist()])
+    return _joint([p.probs.ravel().tolist() for p in (parts if type(parts) is list else [parts])])
+
+
+def _joint(parts: list[list[float]]) -> Floats:
+    """Return the law of an action whose parts are independent, the last changing fastest."""
+    return reduce(np.multiply.outer, map(np.array, parts)).ravel()
 
 
 def without_training(agent: Any) -> Any:

@@ -29,6 +29,14 @@ class Display(NamedTuple):
     notes: Sequence[str]
 
 
+class Checkpoint(NamedTuple):
+    """A learner's worst and mean value over the variants, after so many steps of training."""
+
+    steps: int
+    worst: float
+    mean: float
+
+
 class Series(NamedTuple):
     """One agent's value in each variant, for a chart."""
 
@@ -36,6 +44,10 @@ class Series(NamedTuple):
     values: Mapping[VariantKey, float]
     held_out: Mapping[VariantKey, float]
     maximize: bool
+    curves: Sequence[Sequence[Checkpoint]] = ()
+    """One for each training run."""
+    figures: tuple[float, float] | None = None
+    """The worst and the mean value, where they are not just those of `values`."""
 
 
 class Report(ABC):

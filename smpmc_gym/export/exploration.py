@@ -23,7 +23,7 @@ from smpmc_gym.envs.record import Assignment
 from smpmc_gym.envs.stateless import stateless_features
 from smpmc_gym.errors import ExportError
 from smpmc_gym.export.graph.explore import Explorer
-from smpmc_gym.export.graph.following import Question, follow, spread
+from smpmc_gym.export.graph.following import Question, Reply, follow, spread
 from smpmc_gym.export.graph.result import Edge
 from smpmc_gym.export.job import ExportJob, MustPart, VariantGroup, variant_groups
 from smpmc_gym.export.model import FamilyModel, assemble
@@ -44,7 +44,7 @@ from smpmc_gym.policy.spaces import Key
 
 T = TypeVar("T")
 
-Guide: TypeAlias = Callable[[Description, Key, Any, int], tuple[int, int]]
+Guide: TypeAlias = Callable[[Description, Key, Any, int], Reply]
 """An agent. From an observation and a memory state it gives an action's index and the next one."""
 
 _STATES_PER_CHAIN_STATE = 10
@@ -279,7 +279,7 @@ class Exploration:
         if self.too_large is not None and not self.too_large.is_finite:
             most //= _STATES_PER_CHAIN_STATE
 
-        def ask(questions: list[Question]) -> list[tuple[int, int]]:
+        def ask(questions: list[Question]) -> list[Reply]:
             with export.paused():
                 return [guide(description, seen.keys[o], seen.values[o], m) for o, m in questions]
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 import time
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -128,14 +128,12 @@ def open_options(family: FamilyRecord, partial: Partial) -> Masks:
 
 def _listed(family: FamilyRecord, unread: Collection[int]) -> list[Partial]:
     listed = [i for i in range(len(family.shape)) if i not in unread]
-    if family.admitted is None:
-        count = math.prod(family.shape[i] for i in listed)
-        members: Iterator[Partial] = itertools.product(*(range(family.shape[i]) for i in listed))
-    else:
-        projected = family.admitted.projected(listed)
-        count, members = projected.count(), projected.members()
+    projected = None if family.admitted is None else family.admitted.projected(listed)
+    shape = [family.shape[i] for i in listed]
+    count = math.prod(shape) if projected is None else projected.count()
     if count > family.max_variants:
         raise _too_many(family, unread, count)
+    members = itertools.product(*map(range, shape)) if projected is None else projected.members()
     named = (dict(zip(listed, member, strict=True)) for member in members)
     return [tuple(map(options.get, range(len(family.shape)))) for options in named]
 

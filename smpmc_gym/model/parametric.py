@@ -49,6 +49,8 @@ class ParametricMDP:
     skeleton: ColoredMDP
     polynomials: Sequence[Polynomial]
     pieces: Mapping[int, Sequence[Piece]]
+    shares: Floats | None = None
+    """[branches]: a factor of each probability, where an agent's own draw has split branches."""
 
     def at(
         self,
@@ -139,6 +141,7 @@ class ParametricMDP:
         choice, number = owners(start), self._number[branch]
         chance = values[first_value[number] + copy[choice]]
         chance = np.where(number > 0, np.minimum(chance, 1.0), mdp.probability[branch])
+        chance = chance if self.shares is None else chance * self.shares[branch]
         is_kept = chance > 0
         copied = mdp.take(origin, branches=(offsets(is_kept)[start], branch[is_kept]))
         return replace(copied, probability=chance[is_kept]), origin, copy

@@ -1,16 +1,19 @@
-"""Value by variant, and value against tree size."""
+"""Value by variant, against tree size, and against training steps."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
 from smpmc_gym.evaluation.reports import Evaluation, Verification
 from smpmc_gym.evaluation.tabular import Report, Series
+from smpmc_gym.model.mdp import Floats
 from smpmc_gym.pictures.canvas import COLORS, GREY, Picture, add_legend, drawing, label
 from smpmc_gym.policy.agent import Policy
 from smpmc_gym.policy.certificate import VariantKey
@@ -20,6 +23,7 @@ from smpmc_gym.policy.text import number_words, value_name, variant_labels, vari
 
 _MOST_NAMED_VARIANTS = 24
 _MARKERS = "osD^vPX*<>p"
+_MARKS_A_LINE = 4
 _INFINITE = "Infinite values are not drawn."
 
 
@@ -78,6 +82,47 @@ def draw_sizes(trees: Mapping[int, Policy], path: PathLike | None) -> Picture:
     return picture
 
 
+def draw_learning(report: Report, path: PathLike | None) -> Picture:
+    """Draw a learner as the mean of its runs, in a band from the lowest to the highest."""
+    agents = report._series()
+    figures = ("worst", "mean") if any(len(a.values) > 1 for a in agents) else ("worst",)
+    with drawing(3.5 + 4 * len(figures), max(4, 1 + 0.24 * len(agents)), path) as (picture, first):
+        first.remove()
+        panels = picture.subplots(1, len(figures), sharey=True, squeeze=False)[0]
+        for axes, figure in zip(panels, figures, strict=True):
+            keys = [_draw_learner(axes, agents, at, figure) for at in range(len(agents))]
+            axes.set_title(f"{figure.capitalize()} value" if len(figures) > 1 else "Value")
+            axes.set(xlabel="training steps (band: lowest to highest run)", xlim=(0, None))
+            axes.xaxis.set_major_locator(MaxNLocator(5))
+        add_legend(panels[-1], keys, [label(agent.name, 24) for agent in agents])
+    return picture
+
+
+def _draw_learner(axes: Axes, agents: list[Series], index: int, figure: str) -> Line2D:
+    """An agent that does not learn is a level line, whose markers have places of their own."""
+    agent, color, marker = (
+        agents[index],
+        COLORS[index % len(COLORS)],
+        _MARKERS[index % len(_MARKERS)],
+    )
+    if not agent.curves:
+        assert agent.figures is not None
+        end = max(other.curves[0][-1].steps for other in agents if other.curves)
+        places = [0, *(end * _places(index, len(agents))), end]
+        levels, inner = [agent.figures[figure == "mean"]] * len(places), slice(1, -1)
+        return axes.plot(places, levels, "--", color=color, marker=marker, markevery=inner, lw=1)[0]
+    steps = [point.steps for point in agent.curves[0]]
+    runs = np.array([[getattr(point, figure) for point in curve] for curve in agent.curves])
+    runs = np.where(np.isfinite(runs), runs, np.nan)
+    axes.fill_between(steps, runs.min(axis=0), runs.max(axis=0), color=color, alpha=0.15, lw=0)
+    return axes.plot(steps, runs.mean(axis=0), color=color, marker=marker, mfc="none")[0]
+
+
+def _places(index: int, count: int) -> Floats:
+    """Return where one of several lines has its markers, as shares of its length."""
+    return (np.arange(_MARKS_A_LINE) + (index + 0.5) / count) / _MARKS_A_LINE
+
+
 def _draw_curves(report: Verification, path: PathLike | None) -> Picture:
     """Give each range a panel, in which all else is as in the worst variant."""
     count, worst = len(report.curves), report.worst_variant
@@ -116,12 +161,21 @@ def _draw_rows(axes: Axes, agents: list[Series], rows: list[tuple[VariantKey, bo
 
 
 def _draw_ranks(axes: Axes, agents: list[Series]) -> None:
+    """Each agent has markers at places of its own, so that lines which coincide stay visible."""
     for index, agent in enumerate(agents):
+        color, marker = COLORS[index % len(COLORS)], _MARKERS[index % len(_MARKERS)]
         for values, style, gid in ((agent.values, "-", "agent"), (agent.held_out, ":", None)):
             ordered = sorted(values.values(), reverse=not agent.maximize)
             edges = np.linspace(0, 100, len(ordered) + 1)[: 2 * len(ordered)]
-            color = COLORS[index % len(COLORS)]
-            axes.plot(edges, ordered + ordered[-1:], style, color=color, gid=gid, ds="steps-post")
+            looks: dict[str, Any] = {"color": color, "marker": marker, "markersize": 6}
+            steps = edges, ordered + ordered[-1:], style
+            axes.plot(*steps, gid=gid, ds="steps-post", markevery=[], **looks)
+            if ordered:
+                places = _places(2 * index + (gid is None), 2 * len(agents))
+                heights = np.array(ordered)[(places * len(ordered)).astype(int)]
+                axes.plot(
+                    100 * places, heights, ls="", mfc=color if gid else "white", zorder=3, **looks
+                )
     dotted = " (dotted: held out, no certificate)" if any(a.held_out for a in agents) else ""
     axes.set(xlabel=f"% of variants, from each agent's worst to its best{dotted}", ylabel="value")
 

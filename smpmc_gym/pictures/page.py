@@ -14,7 +14,7 @@ from smpmc_gym.evaluation.tabular import Display, Report
 from smpmc_gym.model.tree import Tree
 from smpmc_gym.pictures.animation import film
 from smpmc_gym.pictures.canvas import Picture
-from smpmc_gym.pictures.charts import draw_sizes, draw_values
+from smpmc_gym.pictures.charts import draw_learning, draw_sizes, draw_values
 from smpmc_gym.pictures.grid import draw_grid
 from smpmc_gym.pictures.scene import NoPicture
 from smpmc_gym.pictures.tree import MOST_NODES_DRAWN, draw_tree
@@ -103,6 +103,8 @@ def _results(report: Report) -> Iterator[str]:
     yield "<h2>Values</h2>"
     yield f'<div class="wide">{report._repr_html_()}</div>'
     yield _image(draw_values(report, None), "Value by variant")
+    if any(agent.curves for agent in report._series()):
+        yield _image(draw_learning(report, None), "Value against training steps")
     if trees := report._trees_by_size():
         yield _image(draw_sizes(trees, None), "Best value against tree size")
 

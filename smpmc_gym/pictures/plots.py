@@ -72,6 +72,16 @@ def plot_sizes(trees: Report | Mapping[int, Policy], path: PathLike | None = Non
     return draw_sizes(checked, path)
 
 
+def plot_learning(comparison: Report, path: PathLike | None = None) -> Figure:
+    """Draw each learner's worst and mean value against its steps, beside the other agents."""
+    if not any(agent.curves for agent in _as_report(comparison)._series()):
+        raise ValueError('There is no learner to draw. Give compare a method such as "q-learning".')
+    require("plot")
+    from smpmc_gym.pictures.charts import draw_learning
+
+    return draw_learning(comparison, path)
+
+
 def animate(
     policy: Policy,
     family: object,

@@ -9,8 +9,9 @@ from collections.abc import Sequence
 from smpmc_gym import _budget as budget
 from smpmc_gym._call import Call
 from smpmc_gym.envs.record import Assignment
+from smpmc_gym.evaluation.agents import Stochastic
 from smpmc_gym.evaluation.chains import Asking, Measured
-from smpmc_gym.evaluation.controller import AgentController
+from smpmc_gym.evaluation.controller import AgentController, likeliest
 from smpmc_gym.export import FamilyModel
 from smpmc_gym.export.conformance.checks import Audit
 from smpmc_gym.export.conformance.extent import audited_share
@@ -36,12 +37,14 @@ class Auditor:
             self._spent = time.monotonic() - began
 
     def of_agent(self, asking: Asking, measured: Sequence[Measured]) -> None:
-        """Play an agent's chain, first in each worst variant."""
+        """Play an agent's chain, first in each worst variant. One that draws may go anywhere."""
         if not self._is_needless:
             audit = self._audit([each.model for each in measured])
             for each in measured:
                 player, variants = _player(asking, each.model), _variants(each, asking)
                 audit.chain(each.model, player, variants, in_all=False)
+            if isinstance(asking.agent, Stochastic):
+                audit.everything(measured[0].worst_variant)
 
     def of_policy(self, posed: Posed | None, evidence: FamilyEvidence) -> float:
         """Play a policy's chain and all that its claims rest on. Return the share played."""
@@ -95,7 +98,6 @@ def _player(asking: Asking, model: FamilyModel) -> Player:
 
     def play(observation: int, memory: int, allowed: tuple[int, ...]) -> tuple[int, int]:
         offered = tuple(sorted(allowed)) if controller.takes_masks else None
-        action, ((memory, _),) = controller.decide(observation, memory, offered)
-        return action, memory
+        return likeliest(controller.decide(observation, memory, offered))
 
     return play

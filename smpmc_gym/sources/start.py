@@ -8,12 +8,18 @@ import numpy as np
 
 from smpmc_gym._deadline import Deadline
 from smpmc_gym.evaluation.agents import Agent, global_generators_kept
-from smpmc_gym.evaluation.controller import AgentController, Allowed, Spread, Unverifiable
+from smpmc_gym.evaluation.controller import (
+    AgentController,
+    Allowed,
+    Decisions,
+    Unverifiable,
+    likeliest,
+)
 from smpmc_gym.evaluation.product import product
 from smpmc_gym.export import FamilyModel
 from smpmc_gym.model.mdp import NONE, Ints
 from smpmc_gym.model.problem import Rows, Start
-from smpmc_gym.model.tree import Tree
+from smpmc_gym.model.tree import Leaf, Tree
 from smpmc_gym.policy import Policy
 from smpmc_gym.sources.problem import Posed
 
@@ -48,8 +54,6 @@ class _Imitator:
     everywhere as it does at the start of an episode.
     """
 
-    start: Spread = ((0, 1.0),)
-
     def __init__(
         self, agent: Agent, model: FamilyModel, first_rows: Ints, memory: int, decisions: Ints
     ) -> None:
@@ -59,13 +63,13 @@ class _Imitator:
         self._remembers = isinstance(agent, Policy) and agent.memory <= memory
         self.takes_masks = self._controller.takes_masks
 
-    def decide(self, observation: int, memory: int, allowed: Allowed = None) -> tuple[int, Spread]:
+    def decide(self, observation: int, memory: int, allowed: Allowed = None) -> Decisions:
         decision = self._decisions[self._first_rows[observation] + memory]
         if decision[0] == NONE:
             allowed = self._all_actions if allowed == () else allowed
-            action, ((next_memory, _),) = self._controller.decide(observation, memory, allowed)
+            action, next_memory = likeliest(self._controller.decide(observation, memory, allowed))
             decision[:] = action, next_memory if self._remembers else 0
-        return int(decision[0]), ((int(decision[1]), 1.0),)
+        return ((Leaf(*decision.tolist()), 1.0),)
 
 
 def _own_tree(agent: object, rows: Rows, decisions: Ints) -> Tree | None:

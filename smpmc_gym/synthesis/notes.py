@@ -161,7 +161,7 @@ def _cheap_failure(diagnosis: Diagnosis, policy: Policy) -> Cause | None:
         return None
     with suppress(ExportError, Unverifiable):
         model = diagnosis.export(goal_of(cost), deadline)
-        chance, variant = worst_case(Asking(policy).product(model, deadline), deadline)
+        chance, variant = worst_case(Asking(policy).product(model, deadline).mdp, deadline)
         if chance < (possible := variant_value(model.mdp, variant)) / 2:
             what = "earns a reward" if cost.until is None else "gets to `until`"
             note = (

@@ -74,6 +74,8 @@ def test_a_billion_seeds_are_never_written_out():
     family = sg.EnvFamily("FrozenLake-v1", seeds=range(10**9))
     assert len(family) == 10**9 and family[-1].params == {"seed": 10**9 - 1}
     assert len(sg.evaluate(lambda _: 1, family, episodes=1, max_variants=3)) == 3
+    with pytest.raises(sg.ExportError, match="1,000,000,000 variants"):
+        sg.synthesize(family)
     with pytest.raises(ValueError, match="too many to list"):
         sg.EnvFamily(lake, vary={"a": range(10**9)})
 

@@ -7,7 +7,7 @@ from statistics import fmean
 import pytest
 
 import smpmc_gym as sg
-from smpmc_gym.comparison.baselines.checkpoints import Checkpoints
+from smpmc_gym.comparison.baselines.course import Course
 from smpmc_gym.evaluation.setting import Setting
 from tests.evaluation.oracles import memoryless_value, planned_value
 from tests.policy.random_policies import HOSTILE
@@ -67,11 +67,10 @@ def test_q_learning_finds_the_shortest_way_along_the_cliff():
     ("objective", "kept"), [(sg.Return(), 1), (sg.Cost(lambda s: s.reward), 3)]
 )
 def test_training_keeps_its_best_checkpoint(lakes, objective, kept):
-    checkpoints = Checkpoints(Setting(lakes, objective, None), steps=30)
-    for action in (2, 3, 1, 2):
-        checkpoints.offer(lambda _, action=action: action, lambda action=action: action)
-    assert checkpoints.best == kept
-    assert [taken for taken in range(10) if checkpoints.is_due(taken)] == [3, 6, 9]
+    course = Course(Setting.of(None, sg.build_model(lakes, objective), objective, None))
+    run = course.best_of(enumerate(lambda _, action=action: action for action in (2, 3, 1, 2)))
+    assert run.agent(0) == kept
+    assert [point.steps for point in run.curve] == [0, 1, 2, 3]
 
 
 def test_held_out_values_are_marked_as_not_certified(result):

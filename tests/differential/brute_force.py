@@ -72,6 +72,21 @@ class BruteForce:
             self._values[key] = sum(p * values[node] for p, node in start)
         return self._values[key]
 
+    def mixed_value(self, odds, variant, measure=None):
+        """Return the value of an agent that has these probabilities on each observation."""
+        chain = {
+            state: [
+                (share * p, gain if measure is None else measure(gain), to)
+                for action, share in enumerate(odds[observation])
+                if share
+                for p, gain, to in self._row(state, action, variant)
+            ]
+            for state, observation in enumerate(self.world.observation)
+        }
+        steps, discount = self.goal.steps(self.world, variant), self.goal.discount
+        values = _for_ever(chain, discount) if steps is None else _for(steps, chain, discount)
+        return sum(b.probability * values[b.target] for b in self.world.start.under(variant))
+
     def tree_size(self, table, max_depth=None):
         """Return the fewest nodes of a tree that acts as the table does, or infinity."""
         depth = 99 if max_depth is None else max_depth

@@ -23,6 +23,7 @@ from smpmc_gym.solve.portfolio import lineup
 from smpmc_gym.sources import choice
 from smpmc_gym.sources.audit import Auditor
 from smpmc_gym.sources.family import Whole
+from tests.differential.agents import agent_faults, random_odds
 from tests.differential.cases import CASES_PER_WORLD, random_case
 from tests.differential.environment import FEATURES, Style, make_family, variant_of
 from tests.differential.judge import Answer, Judge
@@ -38,6 +39,8 @@ _SECONDS = 20
 _LRA_SECONDS = 0.5
 _LRA_SHARE = 1 / 3
 """Of the cases with a threshold. SMT(LRA) takes longer than all the rest of a case."""
+_AGENT_SHARE = 1 / 8
+"""Of the cases, in which `verify` also values an agent that draws its actions."""
 
 
 @dataclass
@@ -85,6 +88,10 @@ def run_trial(seed, strategy=None, kept=None):
         trial.coverage.append(("SMT(LRA)", str(verdict)))
         if verdict not in ("unknown", *judge.verdicts()):
             trial.faults.append(f"SMT(LRA) says {verdict}")
+    has_values = answer.verdict != "endless" and rng.random() < _AGENT_SHARE
+    if has_values and (odds := random_odds(case.world, rng)) is not None:
+        trial.faults += agent_faults(case, kept["setting"], odds)
+        trial.coverage.append(("an agent that draws", case.goal.kind))
     return trial
 
 

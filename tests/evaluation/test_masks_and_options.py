@@ -121,3 +121,41 @@ def test_pictures_show_the_worst_task():
     policy = sg.synthesize(family)
     assert policy.certificate.reset_options == ("cell",)
     assert sg.plot_grid(policy, family).get_suptitle().endswith("cell=0")
+
+
+class Crane(gym.Env):
+    """An action is (speed, hook). There is nothing to hook in the first step."""
+
+    observation_space, action_space = gym.spaces.Discrete(3), gym.spaces.MultiDiscrete([2, 2])
+
+    def reset(self, *, seed=None, options=None):
+        self.bay = 0
+        return 0, {}
+
+    def action_masks(self):
+        return np.array([False, True, False, self.bay == 1])
+
+    def step(self, action):
+        reward = action[0] + 3 * action[1] * (self.bay == 1)
+        self.bay += 1
+        return self.bay, float(reward), self.bay == 2, False, {}
+
+
+class FirstAllowed:
+    def predict(self, observation, action_masks=None):
+        return np.reshape(action_masks, (2, 2)).argmax(axis=1), None
+
+
+class Contrary:
+    def predict(self, observation, action_masks):
+        return int(np.argmin(action_masks)), None
+
+
+@pytest.mark.parametrize("measure", MEASURES)
+def test_a_mask_that_does_not_bind_is_shown_as_it_is(measure):
+    assert values(measure(FirstAllowed(), Crane)) == [5]
+    assert values(measure(Contrary(), tracks())) == [-6, -4]
+    beyond = sg.Cost(lambda step: step.observation + step.features["obs"])
+    assert values(measure(FirstAllowed(), Crane, beyond)) == [6]
+    with pytest.raises(ValueError, match="masked"):
+        measure(Contrary(), tracks(mask_actions=True))

@@ -5,6 +5,10 @@ import numpy as np
 import pytest
 
 import smpmc_gym as sg
+from smpmc_gym.comparison.baselines import deep
+from smpmc_gym.comparison.baselines.course import Course
+from smpmc_gym.evaluation.setting import Setting
+from smpmc_gym.evaluation.stable_baselines import action_probabilities
 from smpmc_gym.model.tree import Leaf, Split
 from tests.evaluation.oracles import TMaze, memoryless_value, t_maze_policy
 from tests.policy.random_policies import tree_policy
@@ -44,8 +48,11 @@ def test_evaluate_policy_runs_a_policy_with_memory():
 def test_ppo_and_dqn_learn_an_easy_cost():
     family = sg.EnvFamily("FrozenLake-v1", desc=["SG"], is_slippery=False, max_episode_steps=5)
     cost = sg.Cost(lambda step: 1)
-    result = sg.compare(family, cost, methods=["ppo", "dqn"], steps=2000, runs=1)
-    assert [row.score.worst.value for row in result] == pytest.approx([1, 1])
+    pytest.importorskip("sklearn")
+    methods, options = ["ppo", "dqn", "viper"], {"viper": {"rounds": 1, "max_nodes": 1}}
+    result = sg.compare(family, cost, methods=methods, steps=2000, runs=1, options=options)
+    assert 1 < result["ppo-sampled"].score.worst.value < 5 and result["viper"].size == 1
+    assert [row.score.worst.value for row in result] == pytest.approx([1, 1, 1])
     assert result["ppo"].size == result["dqn"].size > 64 * 64
 
 
@@ -156,3 +163,67 @@ def test_maskable_ppo_trains_on_a_family_and_is_given_its_masks():
     for measure in (sg.evaluate, sg.verify):
         with pytest.raises(ValueError, match="acts under action masks"):
             measure(model, sg.EnvFamily("FrozenLake-v1", desc=["SF", "FG"]))
+
+
+class Levers(gym.Env):
+    observation_space = gym.spaces.Discrete(1)
+
+    def __init__(self, space):
+        self.action_space = space
+
+    def reset(self, *, seed=None, options=None):
+        return 0, {}
+
+    def step(self, action):
+        return 0, float(np.ravel(action) @ [3, 1][: np.size(action)]), True, False, {}
+
+
+@pytest.mark.parametrize(
+    ("algorithm", "space"),
+    [
+        ("A2C", gym.spaces.Discrete(3)),
+        ("A2C", gym.spaces.MultiDiscrete([2, 3])),
+        ("A2C", gym.spaces.MultiBinary(2)),
+        ("DQN", gym.spaces.Discrete(3)),
+    ],
+)
+def test_a_stochastic_model_has_the_mean_of_its_own_samples(algorithm, space):
+    env = Levers(space)
+    model = getattr(sb3, algorithm)("MlpPolicy", env, seed=0)
+    if algorithm == "DQN":
+        model.exploration_rate = 0.5
+        actions = [model.predict(0)[0] for _ in range(1500)]
+    else:
+        model.policy.action_net.bias.data.normal_()
+        actions = model.predict(np.zeros(5000, int))[0]
+    pays = np.array([env.step(action)[1] for action in actions])
+    error = 4 * pays.std() / len(pays) ** 0.5
+    assert sg.verify(sg.Stochastic(model), env).value == pytest.approx(pays.mean(), abs=error)
+
+
+@pytest.mark.parametrize("measure", [sg.verify, sg.evaluate])
+def test_a_bare_module_gets_lines_that_work(measure):
+    import torch
+
+    net = torch.nn.Linear(1, 2)
+    with pytest.raises(TypeError, match=r"Stochastic\(lambda obs: scores\(obs\).softmax\(-1\)\)"):
+        measure(net, Echo)
+
+    def scores(obs):
+        return net(torch.as_tensor(obs, dtype=torch.float32))
+
+    first, second = (scores([x]).softmax(-1).tolist() for x in (100, 101))
+    agent = sg.Stochastic(lambda obs: scores(obs).softmax(-1))
+    assert sg.verify(agent, Echo).value == pytest.approx((first[0] + second[1]) / 2)
+
+
+@pytest.mark.parametrize("activation", ["Tanh", "ReLU", "ELU"])
+def test_a_learners_copy_in_numpy_acts_as_the_model_does(lakes, activation):
+    import torch
+
+    course = Course(Setting.of(None, sg.build_model(lakes), None, None))
+    encode, layers = deep.NetworkInput(course), {"activation_fn": getattr(torch.nn, activation)}
+    model = sb3.A2C("MlpPolicy", deep._encoded(course, encode), policy_kwargs=layers, seed=0)
+    model.policy.action_net.weight.data.normal_()
+    odds = deep.Network(model.policy, encode).probabilities(6)
+    assert odds == pytest.approx(action_probabilities(model, encode(6), None), rel=1e-4)

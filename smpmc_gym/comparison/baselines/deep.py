@@ -1,10 +1,11 @@
-"""PPO and DQN from Stable-Baselines3, on features as one-hot vectors."""
+"""PPO and DQN from Stable-Baselines3, on the features that the tree sees."""
 
 from __future__ import annotations
 
 import copy
-from collections.abc import Iterator
-from contextlib import contextmanager
+import inspect
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import closing, contextmanager
 from functools import partial
 from typing import Any
 
@@ -12,8 +13,8 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.wrappers import TransformAction, TransformObservation
 
-from smpmc_gym.comparison.baselines.checkpoints import Checkpoints, TrainingEnv
-from smpmc_gym.export import FamilyModel
+from smpmc_gym.comparison.baselines.course import CHECKPOINTS, Course, Snapshot, TrainingEnv
+from smpmc_gym.model.mdp import Floats
 
 _MOST_COMBINATIONS = 1024
 _PARALLEL_ENVS = 8
@@ -30,78 +31,94 @@ _SETTINGS: dict[str, dict[str, Any]] = {
 }
 
 
-class OneHot:
-    """One input for each value of each feature and, while they are few, for each combination.
+class NetworkInput:
+    """A real feature, standardized. Of any other, an input for each value.
 
-    With the combinations, a network can do all that a table can.
+    While a model has few combinations of all features, each has an input too. With those, a network
+    can do all that a table can.
     """
 
-    def __init__(self, model: FamilyModel) -> None:
-        self.interface = model.interface
-        rows = list(dict.fromkeys(map(tuple, model.feature_values.tolist())))
-        inputs: list[Any] = list(dict.fromkeys(pair for row in rows for pair in enumerate(row)))
-        if len(rows) <= _MOST_COMBINATIONS and len(rows[0]) > 1:
+    def __init__(self, course: Course) -> None:
+        self.senses, self._reals = course.senses, np.flatnonzero(course.is_real)
+        reals = course.rows[:, self._reals]
+        self._mean, self._scale = reals.mean(axis=0), reals.std(axis=0) + 1e-8
+        rows = list(dict.fromkeys(map(tuple, course.rows.tolist())))
+        pairs = (pair for row in rows for pair in enumerate(row) if not course.is_real[pair[0]])
+        inputs: list[Any] = list(dict.fromkeys(pairs))
+        if course.has_model and len(rows) <= _MOST_COMBINATIONS and len(rows[0]) > 1:
             inputs += [("all", row) for row in rows]
         self._places = {name: place for place, name in enumerate(inputs)}
-        self.space = gym.spaces.Box(0, 1, (len(inputs),), np.float32)
+        self.space = gym.spaces.Box(-np.inf, np.inf, (len(inputs) + len(self._reals),), np.float32)
 
     def __call__(self, observation: Any) -> np.ndarray:
-        values = self.interface.features(observation)
-        names = (*enumerate(values), ("all", values))
-        vector = np.zeros(len(self._places), np.float32)
-        vector[[self._places[name] for name in names if name in self._places]] = 1
+        values, places = self.senses.read(observation), self._places
+        vector = np.zeros(self.space.shape, np.float32)
+        if places:
+            vector[[places[n] for n in (*enumerate(values), ("all", values)) if n in places]] = 1
+        if len(self._reals):
+            vector[len(places) :] = (np.array(values)[self._reals] - self._mean) / self._scale
         return vector
-
-    def action(self, index: Any) -> Any:
-        return copy.deepcopy(self.interface.actions[int(index)])
 
 
 class Network:
-    """A trained model as an agent on the environment's own observations and actions."""
+    """A copy of the layers that a model acts with, as an agent on the environment's own spaces.
 
-    def __init__(self, model: Any, encoding: OneHot) -> None:
-        self.policy = model.policy
-        self._encoding = encoding
+    It runs them in NumPy where it can, which for one observation is ten times as quick.
+    """
+
+    def __init__(self, policy: Any, encode: NetworkInput) -> None:
+        if hasattr(policy, "q_net"):
+            layers = [policy.q_net.features_extractor, *policy.q_net.q_net]
+        else:
+            layers = [policy.pi_features_extractor, *policy.mlp_extractor.policy_net]
+            layers.append(policy.action_net)
+        self._encode, self._layers = encode, list(map(_frozen, layers))
+        self.size = sum(part.numel() for layer in layers for part in layer.parameters()), "weight"
 
     def __call__(self, observation: Any) -> Any:
-        index, _ = self.policy.predict(self._encoding(observation), deterministic=True)
-        return self._encoding.action(index)
+        return self._encode.senses.action(self.scores(observation).argmax())
+
+    def scores(self, observation: Any) -> Floats:
+        """Return DQN's value of each action, or PPO's logarithm of its odds."""
+        vector = self._encode(observation)
+        for layer in self._layers:
+            vector = layer(vector)
+        return vector.astype(np.float64)
+
+    def probabilities(self, observation: Any) -> Floats:
+        """Return how likely PPO takes each action."""
+        scores = self.scores(observation)
+        odds = np.exp(scores - scores.max())
+        return odds / odds.sum()
 
 
-def train(algorithm: str, checkpoints: Checkpoints, seed: int) -> Network:
-    """Return the best network of one run of "ppo" or "dqn"."""
+def setting_names(algorithm: str) -> list[str]:
+    """Return what `options` may set for "ppo" or "dqn"."""
+    import stable_baselines3
+
+    names = inspect.signature(getattr(stable_baselines3, algorithm.upper())).parameters
+    ours = ("policy", "env", "seed", "device", "_init_setup_model")
+    return ["n_envs", *(name for name in names if name not in ours)]
+
+
+def train(
+    algorithm: str, course: Course, steps: int, seed: int, options: Mapping[str, Any]
+) -> list[Snapshot]:
+    """Return the network at even intervals of one run of "ppo" or "dqn"."""
     from stable_baselines3 import DQN, PPO
     from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
 
-    setting, steps = checkpoints.setting, checkpoints.steps
-    encoding = OneHot(setting.model)
-    tasks = [TrainingEnv(setting) for _ in range(_PARALLEL_ENVS)]
-    envs = DummyVecEnv([partial(_encoded, task, encoding) for task in tasks])
-    settings = {**_SETTINGS[algorithm], "gamma": tasks[0].discount, "seed": seed, "device": "cpu"}
-    with _torch_kept():
+    encode = NetworkInput(course)
+    settings = {**_SETTINGS[algorithm], "gamma": course.discount, **options}
+    n_envs = settings.pop("n_envs", _PARALLEL_ENVS)
+    settings |= {"seed": seed, "device": "cpu"}
+    envs = DummyVecEnv([partial(_encoded, course, encode)] * n_envs)
+    with _torch_kept(), closing(envs):
         if algorithm == "ppo":
-            scaled = VecNormalize(envs, norm_obs=False, gamma=tasks[0].discount)
-            model = PPO("MlpPolicy", scaled, **settings)
-        else:
-            model = DQN("MlpPolicy", envs, buffer_size=min(steps, 100_000) + 8, **settings)
-        network = Network(model, encoding)
-        _learn(model, network, checkpoints)
-    envs.close()
-    return network
-
-
-def _learn(model: Any, network: Network, checkpoints: Checkpoints) -> None:
-    def offer() -> None:
-        checkpoints.offer(network, lambda: copy.deepcopy(model.policy.state_dict()))
-
-    def after_step(*_: object) -> bool:
-        if checkpoints.is_due(model.num_timesteps):
-            offer()
-        return True
-
-    model.learn(checkpoints.steps, after_step)
-    offer()
-    model.policy.load_state_dict(checkpoints.best)
+            scaled = VecNormalize(envs, norm_obs=False, gamma=settings["gamma"])
+            return _snapshots(PPO("MlpPolicy", scaled, **settings), steps, encode)
+        settings.setdefault("buffer_size", min(steps, 100_000) + n_envs)
+        return _snapshots(DQN("MlpPolicy", envs, **settings), steps, encode)
 
 
 def count_weights(agent: Any) -> int | None:
@@ -113,10 +130,40 @@ def count_weights(agent: Any) -> int | None:
     return sum(part.numel() for name, part in weights if not any(word in name for word in idle))
 
 
-def _encoded(task: TrainingEnv, encoding: OneHot) -> gym.Env:
-    actions: gym.Space[Any] = gym.spaces.Discrete(len(encoding.interface.actions))
-    seen: gym.Env = TransformObservation(task, encoding, encoding.space)
-    return TransformAction(seen, encoding.action, actions)
+def _snapshots(model: Any, steps: int, encode: NetworkInput) -> list[Snapshot]:
+    snapshots: list[Snapshot] = []
+
+    def after_step(*_: object) -> bool:
+        count = len(snapshots) + 1
+        if count < CHECKPOINTS and model.num_timesteps * CHECKPOINTS >= count * steps:
+            snapshots.append(Snapshot(model.num_timesteps, Network(model.policy, encode)))
+        return True
+
+    model.learn(steps, after_step)
+    return [*snapshots, Snapshot(model.num_timesteps, Network(model.policy, encode))]
+
+
+def _frozen(layer: Any) -> Callable[[np.ndarray], np.ndarray]:
+    """Return a layer as a function of a vector, which further training does not change."""
+    import torch
+    from stable_baselines3.common.torch_layers import FlattenExtractor
+
+    if type(layer) is torch.nn.Linear and layer.bias is not None:
+        weights, bias = (part.detach().numpy().copy() for part in (layer.weight, layer.bias))
+        return lambda vector: weights @ vector + bias
+    known: dict[type, Callable[[np.ndarray], np.ndarray]] = {
+        FlattenExtractor: np.ravel,
+        torch.nn.Tanh: np.tanh,
+        torch.nn.ReLU: lambda vector: np.maximum(vector, 0),
+    }
+    own = copy.deepcopy(layer).eval()
+    return known.get(type(layer), lambda v: own(torch.from_numpy(v[None]))[0].detach().numpy())
+
+
+def _encoded(course: Course, encode: NetworkInput) -> gym.Env:
+    actions: gym.Space[Any] = gym.spaces.Discrete(course.senses.n_actions)
+    seen: gym.Env = TransformObservation(TrainingEnv(course), encode, encode.space)
+    return TransformAction(seen, course.senses.action, actions)
 
 
 @contextmanager

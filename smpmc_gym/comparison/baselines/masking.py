@@ -3,36 +3,35 @@
 from __future__ import annotations
 
 import copy
+from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
+from smpmc_gym.envs.family import EnvFamily
 from smpmc_gym.envs.masks import allows
-from smpmc_gym.evaluation.agents import Actor, Agent
-from smpmc_gym.evaluation.setting import Setting
-from smpmc_gym.model.mdp import Bools
+from smpmc_gym.evaluation.agents import Actor, Agent, Stochastic
+from smpmc_gym.model.mdp import Bools, Floats
 
 
 class Shield:
     """Replaces a masked action by the first one that is allowed."""
 
-    def __init__(self, setting: Setting) -> None:
-        self._actions = setting.model.interface.actions
-        with setting.family[0].make() as env:
+    def __init__(self, family: EnvFamily, actions: Sequence[Any]) -> None:
+        self._actions = actions
+        with family[0].make() as env:
             self._space: gym.Space[Any] = env.action_space
 
-    @classmethod
-    def of(cls, setting: Setting) -> Shield | None:
-        """Return one if the model has masked actions."""
-        return cls(setting) if len(setting.model.mdp.masked_branches) else None
-
-    def allowed(self, mask: Bools) -> list[Any]:
-        """Return the actions that a mask leaves, in order."""
-        return [copy.deepcopy(a) for a in self._actions if allows(mask, self._space, a)]
+    def allowed(self, mask: Bools) -> Bools:
+        """Return whether a mask leaves each action."""
+        return np.array([allows(mask, self._space, action) for action in self._actions])
 
     def __call__(self, action: Any, mask: Bools) -> Any:
-        return action if allows(mask, self._space, action) else self.allowed(mask)[0]
+        if allows(mask, self._space, action):
+            return action
+        return copy.deepcopy(self._actions[int(self.allowed(mask).argmax())])
 
 
 class Shielded:
@@ -47,18 +46,23 @@ class Shielded:
         return self._shield(action, action_masks), state
 
 
-class UniformAmongAllowed:
-    """The random agent of a family with masks."""
-
-    def __init__(self, shield: Shield) -> None:
-        self._shield = shield
-
-    def predict(self, observation: Any, *, action_masks: Bools) -> Any:
-        """Draw from NumPy's global generator, which rollouts seed."""
-        allowed = self._shield.allowed(action_masks)
-        return allowed[np.random.randint(len(allowed))], None
+def shielded(agent: Agent, shield: Shield | None) -> Agent:
+    """Return the agent, behind the shield if there is one."""
+    if shield is None:
+        return agent
+    if isinstance(agent, Stochastic):
+        return Stochastic(partial(_shielded_odds, agent, shield))
+    return Shielded(agent, shield)
 
 
-def shielded(agent: Agent, setting: Setting) -> Agent:
-    """Return the agent, behind a shield if it needs one."""
-    return agent if (shield := Shield.of(setting)) is None else Shielded(agent, shield)
+def uniform(n_actions: int, shield: Shield | None) -> Stochastic:
+    """Return the random agent, which draws among the actions that are not masked."""
+    if shield is None:
+        return Stochastic(lambda _: np.full(n_actions, 1 / n_actions))
+    return Stochastic(lambda _, action_masks: (on := shield.allowed(action_masks)) / on.sum())
+
+
+def _shielded_odds(agent: Stochastic, shield: Shield, seen: Any, action_masks: Bools) -> Floats:
+    odds, allowed = np.array(agent.agent(seen)), shield.allowed(action_masks)
+    odds[allowed.argmax()] += odds[~allowed].sum()
+    return odds * allowed

@@ -1,89 +1,148 @@
-"""Tabular Q-learning."""
+"""Tabular Q-learning, which goes over each episode once more from its end.
+
+Without that replay (Lin, 1992), a reward moves back by one step an episode. Where it is rare,
+almost every row then keeps its first value, and the greedy agent repeats the first action for ever.
+"""
 
 from __future__ import annotations
 
-import copy
 import random
+from bisect import bisect_left
 from collections import Counter, defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from itertools import islice
 from typing import Any
 
-from smpmc_gym.comparison.baselines.checkpoints import Checkpoints, TrainingEnv
+import numpy as np
+
+from smpmc_gym._arguments import real_number, whole_number
+from smpmc_gym.comparison.baselines.course import CHECKPOINTS, Course, Senses, Snapshot, TrainingEnv
 from smpmc_gym.evaluation.agents import Actor
 from smpmc_gym.evaluation.episodes import moves
-from smpmc_gym.policy.features import Values
-from smpmc_gym.policy.interface import Interface
+from smpmc_gym.model.mdp import Floats
 
-_LEAST_EXPLORATION = 0.05
-_SHARE_OF_DECAY = 0.5
-_RATE_EXPONENT = 0.5
+Cell = tuple[float, ...]
+"""The features of an observation, with each real one as the number of its bin."""
 
 
+@dataclass(frozen=True)
+class QSettings:
+    """What `options` may set. The names are those of Stable-Baselines3's DQN, where it has one."""
+
+    learning_rate: float | None = None
+    """None: for each entry, one over the root of its visits."""
+    gamma: float | None = None
+    exploration_fraction: float = 0.5
+    exploration_final_eps: float = 0.05
+    initial_value: float = 0.0
+    replays: bool = True
+    bins: int = 6
+    """Of a real feature. Random play visits them equally often."""
+
+    def __post_init__(self) -> None:
+        for name in ("learning_rate", "gamma", "exploration_fraction", "exploration_final_eps"):
+            if getattr(self, name) is not None or name.startswith("exploration"):
+                real_number(name, getattr(self, name), least=0, most=1)
+        real_number("initial_value", self.initial_value)
+        whole_number("bins", self.bins, least=1)
+
+
+@dataclass(frozen=True)
 class QTable:
-    """A greedy agent, with one row for each combination of features that it has met."""
+    """A greedy agent, with one row for each cell that it has met."""
 
-    def __init__(self, interface: Interface) -> None:
-        self._interface = interface
-        self._rows: dict[Values, list[float]] = defaultdict(self._empty_row)
+    senses: Senses
+    borders: Mapping[int, Sequence[float]]
+    """Between the bins of each real feature."""
+    rows: Mapping[Cell, Sequence[float]]
+    exploration: float
 
     @property
-    def size(self) -> int:
-        return len(self._rows)
+    def size(self) -> tuple[int, str]:
+        return len(self.rows), "row"
 
     def __call__(self, observation: Any) -> Any:
-        row = self._rows.get(self._interface.features(observation), [0.0])
-        return self._action(row.index(max(row)))
+        return self.senses.action(np.argmax(self._row(observation)))
 
-    def learn(self, env: TrainingEnv, steps: int, seed: int) -> Iterator[int]:
-        """Learn from episode after episode, and yield the count of steps after each step.
+    def probabilities(self, observation: Any) -> Floats:
+        """Return how it acts at the end of training: it draws among equals, and still explores."""
+        row = np.array(self._row(observation))
+        is_best = row == row.max()
+        return (1 - self.exploration) * is_best / is_best.sum() + self.exploration / len(row)
 
-        Exploration falls over the first half of `steps`, and an entry's rate with its visits.
-        """
-        chance, discount, features = random.Random(seed), env.discount, self._interface.features
-        visits: Counter[tuple[Values, int]] = Counter()
+    def cell(self, observation: Any) -> Cell:
+        """Return the key of an observation's row."""
+        values = self.senses.read(observation)
+        if not self.borders:
+            return values
+        borders = self.borders
+        return tuple(
+            bisect_left(borders[i], v) if i in borders else v for i, v in enumerate(values)
+        )
+
+    def _row(self, observation: Any) -> Sequence[float]:
+        return self.rows.get(self.cell(observation)) or [0.0] * self.senses.n_actions
+
+
+def train(course: Course, steps: int, seed: int, settings: QSettings) -> Iterator[Snapshot]:
+    """Yield the table at even intervals of one run."""
+    shares = np.linspace(0, 1, settings.bins + 1)[1:-1]
+    reals = np.flatnonzero(course.is_real).tolist()
+    borders = {at: np.quantile(course.rows[:, at], shares).tolist() for at in reals}
+    senses, exploration = course.senses, settings.exploration_final_eps
+    rows: dict[Cell, list[float]] = defaultdict(lambda: [settings.initial_value] * senses.n_actions)
+    due = {steps * count // CHECKPOINTS for count in range(1, CHECKPOINTS + 1)}
+    learner = _Learner(QTable(senses, borders, rows, exploration), rows, settings, seed)
+    with TrainingEnv(course) as env:
+        for taken in islice(learner.learn(env, steps, course.discount), steps):
+            if taken in due:
+                frozen = {cell: tuple(row) for cell, row in rows.items()}
+                yield Snapshot(taken, QTable(senses, borders, frozen, exploration))
+
+
+@dataclass
+class _Learner:
+    table: QTable
+    rows: dict[Cell, list[float]]
+    settings: QSettings
+    seed: int
+
+    def learn(self, env: TrainingEnv, steps: int, discount: float) -> Iterator[int]:
+        """Learn from episode after episode, and yield the count of steps after each step."""
+        table, rows, settings, chance = (
+            self.table,
+            self.rows,
+            self.settings,
+            random.Random(self.seed),
+        )
+        discount = discount if settings.gamma is None else settings.gamma
+        visits: Counter[tuple[Cell, int]] = Counter()
         taken = action = 0
 
         def explore(_: Any) -> Any:
             nonlocal action
-            exploration = max(_LEAST_EXPLORATION, 1 - taken / (_SHARE_OF_DECAY * steps))
-            action = _choose(self._rows[state], exploration, chance)
-            return self._action(action)
+            falling = 1 - taken / max(1, settings.exploration_fraction * steps)
+            action = _choose(rows[cell], max(settings.exploration_final_eps, falling), chance)
+            return table.senses.action(action)
+
+        def update(cell: Cell, action: int, reward: float, after: Cell | None) -> None:
+            future = 0.0 if after is None else discount * max(rows[after])
+            rate = settings.learning_rate or visits[cell, action] ** -0.5
+            rows[cell][action] += rate * (reward + future - rows[cell][action])
 
         while True:
-            start = env.reset(seed=None if taken else seed)
-            state = features(start[0])
+            start, episode = env.reset(seed=None if taken else self.seed), []
+            cell = table.cell(start[0])
             for move in moves(env, Actor(explore), start):
-                row, after = self._rows[state], features(move.observation)
-                future = 0.0 if move.terminated else discount * max(self._rows[after])
-                visits[state, action] += 1
-                error = move.reward + future - row[action]
-                row[action] += error / visits[state, action] ** _RATE_EXPONENT
-                state, taken = after, taken + 1
+                after = table.cell(move.observation)
+                visits[cell, action] += 1
+                episode.append((cell, action, move.reward, None if move.terminated else after))
+                update(*episode[-1])
+                cell, taken = after, taken + 1
                 yield taken
-
-    def snapshot(self) -> QTable:
-        """Return a copy that further learning does not change."""
-        table = QTable(self._interface)
-        table._rows.update(copy.deepcopy(dict(self._rows)))
-        return table
-
-    def _empty_row(self) -> list[float]:
-        return [0.0] * len(self._interface.actions)
-
-    def _action(self, index: int) -> Any:
-        return copy.deepcopy(self._interface.actions[index])
-
-
-def train(checkpoints: Checkpoints, seed: int) -> QTable:
-    """Return the best table of one run."""
-    setting, steps = checkpoints.setting, checkpoints.steps
-    table = QTable(setting.model.interface)
-    with TrainingEnv(setting) as env:
-        for taken in islice(table.learn(env, steps, seed), steps):
-            if checkpoints.is_due(taken) or taken == steps:
-                checkpoints.offer(table, table.snapshot)
-    return checkpoints.best
+            for step in reversed(episode if settings.replays else []):
+                update(*step)
 
 
 def _choose(row: list[float], exploration: float, chance: random.Random) -> int:

@@ -12,8 +12,9 @@ from smpmc_gym.model.mdp import END
 
 Question: TypeAlias = tuple[int, int]
 """The number of an observation, and a memory state."""
-Ask: TypeAlias = Callable[[list[Question]], Iterable[tuple[int, int]]]
-"""Gives for each question the agent's action and its next memory state."""
+Reply: TypeAlias = tuple[int | tuple[int, ...], int]
+"""An agent's action, or all that it may draw, and its next memory state."""
+Ask: TypeAlias = Callable[[list[Question]], Iterable[Reply]]
 
 _STATES_AT_ONCE = 500
 
@@ -23,7 +24,7 @@ def follow(explorer: Explorer, ask: Ask, watch: Callable[[int], None]) -> list[s
 
     `watch` is told now and then how many they are.
     """
-    answers: dict[Question, tuple[int, int]] = {}
+    answers: dict[Question, Reply] = {}
     return [_follow_in(explorer, log, ask, answers, watch) for log in explorer.logs]
 
 
@@ -31,7 +32,7 @@ def _follow_in(
     explorer: Explorer,
     log: ChoiceLog,
     ask: Ask,
-    answers: dict[Question, tuple[int, int]],
+    answers: dict[Question, Reply],
     watch: Callable[[int], None],
 ) -> set[int]:
     nodes, deadline = explorer.nodes, explorer.runner.stepping.deadline
@@ -42,12 +43,15 @@ def _follow_in(
         questions = {(nodes.observation[node], memory): None for node, memory in layer}
         if new := [question for question in questions if question not in answers]:
             answers.update(zip(new, ask(new), strict=True))
-        asked = [answers[nodes.observation[node], memory][0] for node, memory in layer]
-        explorer.expand_quickly([nodes.state[node] for node, _ in layer], asked)
+        steps = [
+            (nodes.state[node], action, after)
+            for node, memory in layer
+            for actions, after in [answers[nodes.observation[node], memory]]
+            for action in (actions if isinstance(actions, tuple) else (actions,))
+        ]
+        explorer.expand_quickly([step[0] for step in steps], [step[1] for step in steps])
         following = []
-        for node, memory in layer:
-            state = nodes.state[node]
-            action, memory = answers[nodes.observation[node], memory]
+        for state, action, memory in steps:
             explorer.expand(state, action)
             states.add(state)
             for target, _, _ in log.branches(state, action):
