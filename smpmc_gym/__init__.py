@@ -49,6 +49,7 @@ if TYPE_CHECKING:
     from smpmc_gym.export import Adapter, check_export, register_adapter
     from smpmc_gym.export.held import Model, build_model
     from smpmc_gym.formats.prism.writer import export_sketch
+    from smpmc_gym.missions import Mission
     from smpmc_gym.pictures import (
         animate,
         plot_grid,
@@ -77,6 +78,7 @@ __all__ = [
     "Forbid",
     "Formula",
     "Infeasible",
+    "Mission",
     "Model",
     "Parameters",
     "Policy",
@@ -124,6 +126,7 @@ _LAZY = {
     "envs.ranges": "Range",
     "envs.training": "FamilyEnv",
     "envs.worlds": "beetle_family gridworld_family obstacles_family refuel_family rocks_family",
+    "missions": "Mission",
     "comparison": "compare",
     "verification": "verify",
     "export.held": "Model build_model",

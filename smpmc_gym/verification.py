@@ -17,6 +17,7 @@ from smpmc_gym.constraints.kinds import as_constraints
 from smpmc_gym.envs.family import FamilyLike
 from smpmc_gym.errors import CertificationError, Undecided
 from smpmc_gym.evaluation.agents import Agent, as_agent
+from smpmc_gym.evaluation.names import check_names
 from smpmc_gym.evaluation.reports import Verification
 from smpmc_gym.evaluation.setting import Setting, features_of
 from smpmc_gym.evaluation.shown_masks import on_pairs, seeing_masks, showing_masks
@@ -87,6 +88,7 @@ def verify(
 
     agent = as_agent(agent)
     setting = Setting.of(agent, family, objective, features)
+    check_names(agent, setting.family)
     max_memory = whole_number("max_memory", max_memory, least=1)
     max_variants = whole_number("max_variants", max_variants, least=1)
     asking = Asking(agent, setting.gives_masks_to(agent), max_memory, max_variants)

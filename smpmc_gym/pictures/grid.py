@@ -20,7 +20,7 @@ from smpmc_gym.evaluation.agents import global_generators_kept
 from smpmc_gym.evaluation.episodes import play_seeded
 from smpmc_gym.pictures.canvas import COLORS, GREY, INK, Picture, add_legend, drawing, label
 from smpmc_gym.pictures.scene import BLOCKED, Place
-from smpmc_gym.pictures.survey import CLOCKWISE, Mark, Panel, Survey
+from smpmc_gym.pictures.survey import CLOCKWISE, GridSurvey, Mark, Panel
 from smpmc_gym.policy.agent import Policy
 from smpmc_gym.policy.output import PathLike
 from smpmc_gym.policy.text import LONGEST_VALUE, variant_words
@@ -30,6 +30,7 @@ _MOST_IN_TITLE = 6
 _MOST_PANELS = 12
 _LEAST_FOR_ARROWS = 0.2
 """In inches. A smaller cell is filled with the colour of its action."""
+_LEAST_FOR_LETTERS = 0.4
 _MARKERS = dict(zip(CLOCKWISE, ">v<^", strict=True))
 _VISITED = (1.0, 0.85, 0.25)
 _SPOTS: dict[str, dict[str, Any]] = {
@@ -43,7 +44,7 @@ _SPOTS: dict[str, dict[str, Any]] = {
 def draw_grid(policy: Policy, variant: Variant, path: PathLike | None) -> Picture:
     """Draw a policy on a variant's grid, and write it to `path` if there is one."""
     with global_generators_kept():
-        survey = play_seeded(variant.make, np.random.default_rng(0), partial(Survey, policy))
+        survey = play_seeded(variant.make, np.random.default_rng(0), partial(GridSurvey, policy))
     stages, rows, columns = _stages_to_show(survey), len(survey.tiles), len(survey.tiles[0])
     across = min(math.ceil(math.sqrt(len(stages) * rows / columns)), len(stages))
     down = math.ceil(len(stages) / across)
@@ -56,14 +57,15 @@ def draw_grid(policy: Policy, variant: Variant, path: PathLike | None) -> Pictur
         for at, stage in enumerate(stages, start=1):
             axes = picture.add_subplot(down, across, at)
             keys |= _Painter(axes, survey, cell).draw(survey.panels[stage])
-            axes.set_title(f"stage {stage}" if survey.has_mission else "")
+            unvisited = "" if survey.panels[stage].ways else ", in no episode"
+            axes.set_title(f"stage {stage}{unvisited}" if survey.has_mission else "")
         title = label(_variant_title(variant), int(width * 10), 2)
-        picture.suptitle(f"{survey.caption}\n{title}".strip(), size=10)
+        picture.suptitle("\n".join(filter(None, [survey.caption, title, survey.note])), size=10)
         _draw_legend(picture.axes[across - 1], policy, survey.panels, keys)
     return picture
 
 
-def _stages_to_show(survey: Survey) -> list[int]:
+def _stages_to_show(survey: GridSurvey) -> list[int]:
     """Return all stages or, if they are many, those that episodes came to most often."""
     stages = sorted(range(len(survey.panels)), key=lambda stage: -len(survey.panels[stage].ways))
     if len(stages) > _MOST_PANELS:
@@ -86,7 +88,7 @@ def _variant_title(variant: Variant) -> str:
 class _Painter:
     """Draws one panel. It counts in columns and rows, which a map's frame turns into x and y."""
 
-    def __init__(self, axes: Axes, survey: Survey, cell: float) -> None:
+    def __init__(self, axes: Axes, survey: GridSurvey, cell: float) -> None:
         self._axes, self._survey, self._cell = axes, survey, cell
         self._rows, self._columns = len(survey.tiles), len(survey.tiles[0])
         self._has_arrows = cell >= _LEAST_FOR_ARROWS or survey.rendering is not None
@@ -155,7 +157,7 @@ class _Painter:
 
     def _goals(self) -> set[Place]:
         """Return the goals of a grid whose cells are too small for letters."""
-        cells = () if self._has_arrows else np.ndindex(self._rows, self._columns)
+        cells = () if self._cell >= _LEAST_FOR_LETTERS else np.ndindex(self._rows, self._columns)
         return {(r, c) for r, c in cells if self._survey.tiles[r][c] == GOAL}
 
     def _draw_spots(self, name: str, places: Iterable[Place]) -> Line2D:

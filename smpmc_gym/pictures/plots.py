@@ -40,7 +40,10 @@ def plot_tree(policy: Policy, path: PathLike | None = None) -> Figure:
 
 
 def plot_grid(policy: Policy, family: object, path: PathLike | None = None) -> Figure:
-    """Draw a policy as arrows on the grid of its worst variant. `family` may be one variant."""
+    """Draw a policy's actions on the grid of its worst variant, and where its episodes go.
+
+    `family` may be one variant. A ROS map is drawn in metres, and each stage of a mission apart.
+    """
     require("plot")
     from smpmc_gym.pictures.grid import draw_grid
 
@@ -89,14 +92,31 @@ def animate(
     *,
     seed: int = 0,
     max_steps: int = 200,
+    variant: Mapping[str, Any] | None = None,
 ) -> Animation:
-    """Film one episode in the worst variant as a GIF. `family` may be one variant."""
+    """Film one episode in the worst variant as a GIF. `family` may be one variant.
+
+    Args:
+        policy: From `synthesize` or `load`.
+        family: Its family, or one variant.
+        path: Where to write the GIF.
+        seed: That of the episode. An estimate's `worst_seed` gives its worst episode again.
+        max_steps: A longer episode is cut off.
+        variant: The parameters of another variant to film, such as an estimate's `variant`.
+
+    Example:
+        worst = evaluate(policy, family).worst
+        animate(policy, family, "failure.gif", seed=worst.worst_seed, variant=worst.variant)
+    """
     seed = whole_number("seed", seed, least=0)
     max_steps = whole_number("max_steps", max_steps, least=1)
     require("plot")
     from smpmc_gym.pictures.animation import film
 
-    animation = film(policy, _variant_to_show(_as_policy(policy), family), seed, max_steps)
+    shown = _variant_to_show(
+        _as_policy(policy), family if variant is None else _named(family, variant)
+    )
+    animation = film(policy, shown, seed, max_steps)
     if path is not None:
         animation.save(path)
     return animation
@@ -138,6 +158,14 @@ def _variant_to_show(policy: Policy, family: object) -> Variant:
         return family
     family = family_behind(family)
     return _find(family, policy.certificate.worst_variant) or family[0]
+
+
+def _named(family: object, variant: Mapping[str, Any]) -> Variant:
+    if not isinstance(getattr(variant, "params", variant), Mapping):
+        raise TypeError(f"variant must map parameters to values, not {variant!r:.80}.")
+    if (found := _find(family_behind(family), variant_key(variant))) is None:
+        raise ValueError(f"The family has no variant {variant!r:.200}.")
+    return found
 
 
 def _find(family: EnvFamily, params: Mapping[str, Any]) -> Variant | None:

@@ -72,7 +72,7 @@ def _frame_of(core: gym.Env) -> MapFrame | None:
     return None
 
 
-class Survey:
+class GridSurvey:
     """The grid of an environment, and a panel for each stage."""
 
     def __init__(self, policy: Policy, env: gym.Env) -> None:
@@ -80,6 +80,7 @@ class Survey:
         self._staged = next((layer for layer in layers(env) if isinstance(layer, Staged)), None)
         self.has_mission = self._staged is not None
         self.panels = [Panel() for _ in range(self._staged.done if self._staged else 1)]
+        self.note = ""
         self.frame = _frame_of(env.unwrapped)
         env.reset(seed=0)
         self.rendering, scene = own_rendering(env), read_scene(env)
@@ -94,23 +95,29 @@ class Survey:
             panel.marks = {at: marks for at, marks in panel.marks.items() if self._is_open(at)}
 
     def _run(self, half_round: int) -> str:
-        episodes = counted(self._play(max(_LONGEST_EPISODE, 2 * _ROUNDS * half_round)), "episode")
+        """Fill the panels, and return what they show."""
+        played, self.note = self._play(max(_LONGEST_EPISODE, 2 * _ROUNDS * half_round))
         if not (cells := self._observations_of_cells()):
-            return f"The actions taken in {episodes}"
+            return f"The actions taken in {played}"
         rule, interface = self._policy.rule, self._policy.interface
         for stage, place, observation in cells:
             if not isinstance(rule, Table) or rule.entry(interface.key(observation), 0):
                 self.panels[stage].marks[place].add(self._mark(self._policy(observation), None))
-        return f"The action in each cell, and where {episodes} went"
+        return f"The action in each cell, and where {played} went"
 
-    def _play(self, longest: int) -> int:
-        """Return how many episodes were played. A seed lays out a MiniGrid, so there it stays 0."""
-        steps = 0
-        for episode in range(_EPISODES):
-            steps += self._episode(0 if is_minigrid(self._env) else episode, longest)
-            if steps > _MOST_STEPS:
-                break
-        return episode + 1
+    def _play(self, longest: int) -> tuple[str, str]:
+        """Return words for the episodes, and for those that were cut off.
+
+        A seed lays out a MiniGrid, so there it stays 0.
+        """
+        lengths: list[int] = []
+        while len(lengths) < _EPISODES and sum(lengths) < _MOST_STEPS:
+            lengths.append(
+                self._episode(0 if is_minigrid(self._env) else len(lengths), longest + 1)
+            )
+        cut_off = sum(length > longest for length in lengths)
+        note = f"{cut_off} had not ended after {longest:,} steps" if cut_off else ""
+        return counted(len(lengths), "episode"), note
 
     def _episode(self, seed: int, longest: int) -> int:
         """Enter one episode in the panels, and return its steps."""

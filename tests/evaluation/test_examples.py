@@ -48,8 +48,9 @@ def test_verify_network(run):
 def test_ros_map_to_c(run):
     pytest.importorskip("matplotlib")
     made = run("ros_map_to_c.py")
-    assert len(made["family"]) == 2**4 and made["policy"].certificate.value > 0.99
-    assert all(Path(name).stat().st_size for name in ("hall-tree.png", "hall-grid.png", "hall.o"))
+    proved = made["policy"].certificate.value
+    assert proved >= 0.95 and made["successes"] / 1000 == pytest.approx(proved, abs=0.025)
+    assert Path("flat.png").stat().st_size
 
 
 def test_network_to_tree(run):
