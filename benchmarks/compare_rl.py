@@ -16,7 +16,7 @@ from smpmc_gym.solve.local.reshaping.base import load_editing_kernels
 RIVALS = ("tree", "viper", "dtpaynt", "ppo", "random", "oracle")
 ALL = ("tree", "mean-tree", "table", "viper", "dtpaynt", "ppo", "dqn", "q-learning", "nominal")
 ALL += ("random", "oracle")
-BUDGET = {"methods": ALL, "steps": 30_000, "time_limit": 10}
+BUDGET = {"methods": ALL, "steps": 30_000, "runs": 3, "time_limit": 10}
 BUDGET["options"] = {"viper": {"rounds": 5, "steps_per_round": 1_000}}
 MINIGRID = ("Empty-Random-6x6", "DoorKey-5x5", "LavaGapS5", "LavaGapS7", "DistShift1")
 """The tasks of SYMPOL (Marton and others, ICLR 2025). Their layouts are drawn by `reset`."""
@@ -35,7 +35,7 @@ def lakes(rates, **kwargs):
 
 
 def minigrid(task):
-    return {"family": f"MiniGrid-{task}-v0", "methods": RIVALS, "steps": 20_000}
+    return {"family": f"MiniGrid-{task}-v0", "methods": RIVALS, "steps": 10_000, "runs": 2}
 
 
 CASES = {
@@ -61,6 +61,8 @@ CASES = {
         "methods": ("tree", "viper", "ppo", "q-learning", "random"),
         "confidence": 0.95,
         "episodes": 100,
+        "steps": 20_000,
+        "runs": 2,
     },
 }
 
@@ -68,7 +70,7 @@ CASES = {
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--steps", type=int, help="of a training run, in place of each case's own")
-    parser.add_argument("--runs", type=int, default=3, help="training runs of each learner")
+    parser.add_argument("--runs", type=int, help="training runs of each learner, likewise")
     parser.add_argument("--only", choices=CASES, action="append")
     parser.add_argument("--out", type=Path, default=Path(__file__).parent / "runs" / "compare_rl")
     args = parser.parse_args()
@@ -77,7 +79,7 @@ def main():
     sg.compare("FrozenLake-v1", methods=("tree", "ppo"), steps=10, runs=1, max_nodes=3)
     load_editing_kernels()
     for name in args.only or CASES:
-        given = {"runs": args.runs} | ({"steps": args.steps} if args.steps else {})
+        given = {key: vars(args)[key] for key in ("steps", "runs") if vars(args)[key]}
         comparison = sg.compare(**BUDGET | CASES[name]() | given)
         print(
             f"== {name} ==", comparison, repr(comparison.policy), sep="\n\n", end="\n\n", flush=True

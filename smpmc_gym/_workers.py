@@ -58,8 +58,14 @@ class Shared(Generic[S]):
 
     @cached_property
     def payload(self) -> bytes:
-        """The value, pickled."""
-        return cloudpickle.dumps(self.value)
+        """The value, pickled. Raises `TypeError` if it holds what cannot be."""
+        try:
+            return cloudpickle.dumps(self.value)
+        except (pickle.PicklingError, TypeError, RuntimeError) as error:
+            raise TypeError(
+                f"The environment, the agent or the objective cannot be sent to a worker: {error}. "
+                f"Let it hold no open file, lock or process, or leave out workers and executor."
+            ) from error
 
 
 @dataclass

@@ -9,6 +9,7 @@ import signal
 import threading
 import time
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 from types import SimpleNamespace
 
 import gymnasium as gym
@@ -289,3 +290,9 @@ endmodule
 """
     folder = sketch(tmp_path, model, 'Pmax=? [F "docked"]')
     assert sg.solve_sketch(folder).value == pytest.approx(0.7)
+
+
+def test_an_agent_that_cannot_go_to_a_worker_is_named():
+    lock = threading.Lock()
+    with ThreadPoolExecutor(1) as threads, pytest.raises(TypeError, match="sent to a worker"):
+        sg.evaluate(lambda _: int(lock.locked()), "FrozenLake-v1", episodes=1, executor=threads)

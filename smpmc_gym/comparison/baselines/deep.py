@@ -150,14 +150,23 @@ def _frozen(layer: Any) -> Callable[[np.ndarray], np.ndarray]:
 
     if type(layer) is torch.nn.Linear and layer.bias is not None:
         weights, bias = (part.detach().numpy().copy() for part in (layer.weight, layer.bias))
-        return lambda vector: weights @ vector + bias
+        return partial(_affine, weights, bias)
     known: dict[type, Callable[[np.ndarray], np.ndarray]] = {
         FlattenExtractor: np.ravel,
         torch.nn.Tanh: np.tanh,
-        torch.nn.ReLU: lambda vector: np.maximum(vector, 0),
+        torch.nn.ReLU: partial(np.maximum, 0),
     }
-    own = copy.deepcopy(layer).eval()
-    return known.get(type(layer), lambda v: own(torch.from_numpy(v[None]))[0].detach().numpy())
+    return known.get(type(layer)) or partial(_through, copy.deepcopy(layer).eval())
+
+
+def _affine(weights: np.ndarray, bias: np.ndarray, vector: np.ndarray) -> np.ndarray:
+    return weights @ vector + bias
+
+
+def _through(layer: Any, vector: np.ndarray) -> np.ndarray:
+    import torch
+
+    return layer(torch.from_numpy(vector[None]))[0].detach().numpy()
 
 
 def _encoded(course: Course, encode: NetworkInput) -> gym.Env:
