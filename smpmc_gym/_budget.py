@@ -59,9 +59,8 @@ SECONDS_WITH_NO_LIMIT = 120.0
 """What a search by episodes plans for where nothing limits it. It may be done sooner."""
 SHARE_FOR_SCOUTS = 0.75
 """About what they get of a call, which sets the size of each of their steps."""
-SHARE_FOR_FIRST_EDITS, SHARE_FOR_STARTS = 0.06, 0.22
+SHARE_FOR_FIRST_EDITS, SHARE_FOR_STARTS = 0.04, 0.22
 """Of the call. The second is for each round of the engine on a few starts."""
-EXPORT_OF_STARTS = Allowance(0.6)
 SHARE_FOR_IMITATING, SHARE_FOR_REFINING, SHARE_FOR_SETTLING = 0.6, 0.17, 0.13
 """Of the scouts' first turn, and twice of their last."""
 SCOUTING = Allowance(0.35, most=20)

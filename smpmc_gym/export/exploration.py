@@ -23,7 +23,7 @@ from smpmc_gym.envs.record import Assignment
 from smpmc_gym.envs.stateless import stateless_features
 from smpmc_gym.errors import ExportError
 from smpmc_gym.export.graph.explore import Explorer
-from smpmc_gym.export.graph.following import Question, Reply, follow, spread
+from smpmc_gym.export.graph.following import Question, Reply, cover, follow, spread
 from smpmc_gym.export.graph.result import Edge
 from smpmc_gym.export.job import ExportJob, MustPart, VariantGroup, variant_groups
 from smpmc_gym.export.model import FamilyModel, assemble
@@ -140,6 +140,22 @@ class Exploration:
             return [*self._full.models, *(self._chain(group, guide, edge) for group in left)]
 
         return assemble(self.job, self._retried(export), features)
+
+    def with_actions(self, actions: Sequence[int], most_states: int) -> list[FamilyModel]:
+        """Return models of every variant that are exact for some actions, and guess the rest."""
+
+        def export(group: VariantGroup) -> GroupModel:
+            part, reached = GroupExport(self.job, group), list[set[int]]()
+
+            def explore(explorer: Explorer) -> None:
+                reached[:] = [cover(explorer, log, actions, most_states) for log in explorer.logs]
+
+            with exporting(self.job.deadline):
+                part.run(explore, self.job.deadline)
+            return part.model(self.job.deadline, Edge.GUESSED, reached)
+
+        models = self._retried(lambda: list(map(export, self._full.groups)))
+        return assemble(self.job, models, self.features)
 
     def widen(self, guide: Guide, worst: Iterable[Assignment], deadline: Deadline) -> bool:
         """Explore new witnesses from `worst`, or around an agent. Return whether there are any.

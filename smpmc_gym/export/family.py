@@ -105,6 +105,10 @@ class FamilyExport:
         """Return models of every variant that are exact wherever an agent goes."""
         return self._for_each_objective(lambda part: part.followed(guide, features, edge))
 
+    def with_actions(self, actions: Sequence[int], most_states: int) -> list[FamilyModel]:
+        """Return models of every variant that are exact for some actions, and guess the rest."""
+        return self._for_each_objective(lambda part: part.with_actions(actions, most_states))
+
     def widen(self, guide: Guide, worst: Iterable[Assignment], deadline: Deadline) -> bool:
         """Explore new witnesses from `worst`, or around an agent. Return whether there are any.
 

@@ -123,15 +123,15 @@ class Scouts:
                 )
         self._call.effort.charge(self._since(began))
 
-    def offer(self, policy: Policy) -> None:
-        """Add a tree that was found in another way, if it reads the same features."""
+    def offer(self, policy: Policy) -> bool:
+        """Add a tree that was found in another way, if it fits. Return whether it leads."""
         interface, shapes = self.simulator.interface, self.search.shapes
         is_alike = policy.interface.feature_names == interface.feature_names
         is_alike &= policy.interface.action_names == interface.action_names
         if is_alike and isinstance(policy.rule, Tree) and policy.memory <= shapes.memory:
             root = to_values(policy.rule, policy.interface, interface)
-            if shapes.fits(root):
-                self.search.offer(root)
+            return shapes.fits(root) and self.search.offer(root)
+        return False
 
     def policy(self, root: Node) -> Policy:
         """Return a tree of the search as a policy that acts, but claims nothing."""
@@ -151,9 +151,13 @@ class Scouts:
         if not self._starts.is_promising:
             self.search.edit(seconds)
             return False
-        seconds = min(seconds, budget.SHARE_FOR_STARTS * self._seconds)
-        for policy in self._starts.policies(self._call, seconds):
-            self.offer(policy)
+        whole = budget.SHARE_FOR_STARTS * self._seconds
+        if seconds < whole / 2:  # A round that is cut so short finds nothing.
+            return False
+        seconds = min(seconds, whole)
+        policy = self._starts.policy(self._call, seconds)
+        leads = policy is not None and self.offer(policy)
+        self._starts.note(has_helped=leads and not self.search.is_flat)
         return True
 
     def _since(self, began: float) -> float:

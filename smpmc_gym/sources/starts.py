@@ -1,35 +1,39 @@
 """Propose trees by the engine on a few starts, where `reset` has too many for a model.
 
-Some seeds of `reset` become the variants of a small family, which is exported whole. The engine's
-best small tree for those tends to do well on others. The seeds on which it fails are added.
+Some seeds of `reset` become the variants of a small family, which has a model. The engine's
+smallest good tree for those tends to do well on others, and the seeds on which it fails are added.
+Most states come from actions that no good tree needs, such as dropping a key anywhere. So an action
+that makes too many is left out, and once a tree succeeds, only its actions are explored.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from contextlib import closing
+import math
+from contextlib import closing, suppress
 from dataclasses import replace
-
-import numpy as np
 
 from smpmc_gym import _budget as budget
 from smpmc_gym._call import Call, Effort
 from smpmc_gym._deadline import OutOfTime
 from smpmc_gym.check.compiling import load_kernels
-from smpmc_gym.envs.family import family_of, record_of
+from smpmc_gym.envs.family import EnvFamily, family_of, record_of
 from smpmc_gym.errors import ExportError
-from smpmc_gym.export import FamilyExport
+from smpmc_gym.export import FamilyExport, TooLargeError
 from smpmc_gym.export.held import means_of
+from smpmc_gym.model.tree import Tree
 from smpmc_gym.policy import Policy
 from smpmc_gym.sampling.search import TreeSearch
 from smpmc_gym.solve.search import Search
 from smpmc_gym.sources.family import Whole
 from smpmc_gym.sources.request import Request
 
-_FIRST_SEEDS, _MOST_SEEDS, _MOST_VARIANTS = 12, 96, 8
-_MOST_STATES = 30_000
-"""Of one start. A model that is larger is no quicker to search than the episodes."""
-_NODES = 31
+_MOST_SEEDS, _MOST_VARIANTS = 96, 8
+_FIRST_STATES = 2_500
+"""Of all starts together. Each round may have twice as many as the last."""
+_FIRST_TOLERANCE, _TOLERANCE = 0.1, 0.03
+"""What is given up for a smaller tree. With few seeds, size is all that keeps it general."""
+_MANY_SEEDS = 20
+_WORK_A_STATE = 2e-4
 _MOST_MISSES = 2
 """After so many rounds in a row whose tree does not lead, the time is better spent on edits."""
 
@@ -41,6 +45,9 @@ class FewStarts:
         self._request, self._search, self._family = request, search, record_of(request.family)
         self._seeds: list[int] = []
         self._last: Policy | None = None
+        self._most_states = _FIRST_STATES
+        self._keeps_size = False
+        """Whether the size is part of the question, since the smallest good tree was too large."""
         has_own_seeds = self._family.source.seed_name is not None
         is_small = self._family.size <= _MOST_VARIANTS and not self._family.ranges
         self._misses = 0 if is_small and not has_own_seeds else _MOST_MISSES
@@ -52,55 +59,92 @@ class FewStarts:
         is_discrete = rows is not None and not (rows % 1).any()
         return is_discrete and self._misses < _MOST_MISSES and not self._search.is_at_goal
 
-    def policies(self, call: Call, seconds: float) -> Iterator[Policy]:
-        """Yield the engine's tree for more seeds than the last time, if it finds one in time."""
+    def policy(self, call: Call, seconds: float) -> Policy | None:
+        """Return the engine's tree for more seeds than the last time, if it finds one in time."""
         load_kernels(call.deadline)
-        leader, effort = self._search.leader, Effort(seconds if call.repeats else np.inf)
-        stage = replace(call, deadline=call.deadline.within(np.inf if call.repeats else seconds))
+        limit, effort = (math.inf, seconds) if call.repeats else (seconds, math.inf)
+        stage = replace(call, deadline=call.deadline.within(limit), effort=Effort(effort))
+        found = None
         try:
-            self._last = self._searched(replace(stage, effort=effort)) or self._last
-        except (ExportError, OutOfTime, TypeError, ValueError):  # These seeds have no model.
+            found = self._searched(stage)
+            self._most_states *= 2
+        except OutOfTime:
+            call.deadline.check()
+        except (ExportError, TypeError, ValueError):  # These seeds have no model.
             self._misses = _MOST_MISSES
-            return
-        finally:
-            self._search.simulator.add_work(effort.spent)
-        if self._last is not None:
-            yield self._last
-        self._misses = self._misses + 1 if self._search.leader is leader else 0
+        self._search.simulator.add_work(stage.effort.spent)
+        if found is not None and isinstance(found.rule, Tree) and found.rule.n_nodes > 1:
+            self._last = found
+            self._keeps_size |= not self._search.shapes.allows(found.rule.nested())
+        return found
+
+    def note(self, *, has_helped: bool) -> None:
+        """Count a round. One with few seeds is not expected to do well on others."""
+        if has_helped:
+            self._misses = 0
+        elif self._last is None or self._most_states != 2 * _FIRST_STATES:
+            self._misses += 1
 
     def _searched(self, call: Call) -> Policy | None:
-        request = self._on_more_seeds()
-        means = means_of(call.within(budget.EXPORT_OF_STARTS))
-        models = FamilyExport(request.family, request.objectives, request.features, **means).whole()
-        posed = Whole(request, call, models or []).relaxation(None)
-        with closing(
-            Search(posed.problem, call.seed, deadline=call.deadline, effort=call.effort)
-        ) as search:
-            search.run(call.workers, call.deadline, lambda: None)
-            solution = search.outcome(budget.LAST_BOUND.of(call.deadline), call.deadline).solution
+        actions, size = self._affordable_actions(call)
+        self._add_seeds(min(max(self._most_states // size, len(self._seeds) + 2), _MOST_SEEDS))
+        request = self._on_seeds()
+        export = self._export(request.family, call)
+        models = export.with_actions(actions, 4 * size * len(self._seeds) + self._most_states)
+        call.effort.charge(_WORK_A_STATE * models[0].mdp.n_states)
+        posed = Whole(request, call, models).relaxation(None)
+        deadline = call.deadline
+        with closing(Search(posed.problem, call.seed, None, deadline, call.effort)) as search:
+            search.run(call.workers, deadline, lambda: None)
+            solution = search.outcome(budget.LAST_BOUND.of(deadline), deadline).solution
         return None if solution is None else posed.policy_of(solution)
 
-    def _on_more_seeds(self) -> Request:
-        """Return the request on more seeds, among them those where the leader does worst."""
-        count = min(max(_FIRST_SEEDS, 2 * len(self._seeds)), _MOST_SEEDS) // self._family.size
-        failed = self._search.failures()[: count // 3] if self._seeds else []
+    def _affordable_actions(self, call: Call) -> tuple[list[int], int]:
+        """Return the actions to explore, and the number of states that they make of one seed."""
+        wanted = list(range(len(self._search.simulator.interface.actions)))
+        if self._last is not None and isinstance(self._last.rule, Tree):
+            wanted = sorted({*self._last.rule.action.tolist()} & {*wanted})
+        export = self._export(self._seeded([self._search.new_cases(1)[0].seed]), call)
+
+        def size_with(actions: list[int]) -> int:
+            return export.with_actions(actions, self._most_states)[0].mdp.n_states
+
+        with suppress(TooLargeError):
+            return wanted, size_with(wanted)
+        kept, size = list[int](), 1
+        for action in wanted:
+            with suppress(TooLargeError):
+                kept, size = [*kept, action], size_with([*kept, action])
+        return kept, size
+
+    def _export(self, family: EnvFamily, call: Call) -> FamilyExport:
+        request = self._request
+        return FamilyExport(family, request.objectives, request.features, **means_of(call))
+
+    def _add_seeds(self, count: int) -> None:
+        """Take some of those where the leader does worst, and then any."""
+        failed = self._search.failures()[: count // 3] if self._last else []
         drawn = (case.seed for case in [*failed, *self._search.new_cases(count)])
-        self._seeds = list(dict.fromkeys([*self._seeds, *drawn]))[: max(count, 2)]
-        request, family = self._request, self._family
+        kept = self._seeds[: count - len(failed)]
+        self._seeds = list(dict.fromkeys([*kept, *drawn]))[:count]
+
+    def _seeded(self, seeds: list[int]) -> EnvFamily:
+        family = self._family
         name = "reset_seed" if "seed" in family.options else "seed"
-        seeded = replace(
-            family,
-            source=replace(family.source, seed_name=name),
-            options={**family.options, name: tuple(self._seeds)},
-            max_states=min(family.max_states, _MOST_STATES),
-        )
-        sides = tuple(replace(side, over="mean") for side in request.side_conditions)
+        source, options = replace(family.source, seed_name=name), {name: tuple(seeds)}
+        return family_of(replace(family, source=source, options={**family.options, **options}))
+
+    def _on_seeds(self) -> Request:
+        """Chance in `reset` is averaged, so every value is taken as the mean over the seeds."""
+        request = self._request
         return replace(
             request,
-            family=family_of(seeded),
-            constraints=sides,
+            family=self._seeded(self._seeds),
+            constraints=tuple(replace(side, over="mean") for side in request.side_conditions),
             over="mean",
             threshold=None,
-            max_nodes=request.max_nodes or _NODES,
+            max_nodes=request.max_nodes if self._keeps_size else None,
+            max_depth=request.max_depth if self._keeps_size else None,
+            tolerance=_TOLERANCE if len(self._seeds) >= _MANY_SEEDS else _FIRST_TOLERANCE,
             start=self._last,
         )

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections import deque
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import TypeAlias
 
 from smpmc_gym.export.graph.explore import Explorer
 from smpmc_gym.export.graph.log import ChoiceLog
+from smpmc_gym.export.replay.script import TooManyStates
 from smpmc_gym.model.mdp import END
 
 Question: TypeAlias = tuple[int, int]
@@ -61,6 +62,24 @@ def _follow_in(
             watch(len(states))
         deadline.check()
         layer, depth = following, depth + 1
+    return states
+
+
+def cover(explorer: Explorer, log: ChoiceLog, actions: Sequence[int], most: float) -> set[int]:
+    """Add the states that some of the actions can reach in time, and return them, if few enough."""
+    nodes, states, depth = explorer.nodes, set[int](), 0
+    found = explorer.start_nodes
+    while depth != explorer.timing.limit and (new := {nodes.state[n] for n in found} - states):
+        layer, found = sorted(new), []
+        for action in actions:
+            explorer.runner.stepping.deadline.check()
+            explorer.expand_quickly(layer, [action] * len(layer))
+            for state in layer:
+                explorer.expand(state, action)
+                found += [target for target, _, _ in log.branches(state, action) if target != END]
+        states, depth = states | new, depth + 1
+        if len(nodes.states) > most:
+            raise TooManyStates(f"has over {most:,} states that some actions reach")
     return states
 
 
