@@ -14,7 +14,6 @@ foreign and have no telling `is`, and then it costs nothing. Otherwise each run 
 from __future__ import annotations
 
 import builtins
-import dis
 import enum
 import functools
 import operator
@@ -35,14 +34,15 @@ from smpmc_gym.export.standins.caches import MEMOIZED
 T = TypeVar("T")
 
 TRUSTED = frozenset(
-    "abc bisect builtins collections collections_abc contextlib copy copyreg dataclasses enum "  # noqa: SIM905
-    "functools gymnasium heapq inspect itertools logging math minigrid numbers numpy operator "
+    "abc bisect builtins collections collections_abc contextlib copy copyreg dataclasses dis "  # noqa: SIM905
+    "enum functools gymnasium heapq inspect itertools logging math minigrid numbers numpy operator "
     "random smpmc_gym time types typing warnings weakref".split()
 )
 """The packages that use a value through its operators, or only store it. `_bisect` is `bisect`."""
 
 _IN_A_CALL = "in a call of another library"
 _SEE_THROUGH = {id(function) for function in (id, type, operator.is_, operator.is_not)}
+_HARMLESS = frozenset({FunctionType, list, tuple, dict, set, np.ndarray})
 _NAMED_FREELY = (Substitute, int, float, str, tuple, np.generic, np.ndarray)
 """What a stand-in may be identical to. Containers that have two names are never left out."""
 
@@ -155,12 +155,13 @@ class Barrier:
         return outer
 
     def _enter(self, frame: FrameType, event: str, details: Any) -> frames.Tracer | None:
-        if (origin := self._origin_of(frame)) is _Origin.USERS:
+        origin = self._origins.get(frame.f_globals.get("__name__")) or self._origin_of(frame)
+        if origin is _Origin.USERS:
             frame.f_trace_lines = bool(self._sites_of(frame))
             return self._watching(frame)
         if origin is _Origin.FOREIGN and not self._is_called_back(frame):
             _make_arguments_real(frame, self.packages)
-        if (caller := frame.f_back) is not None and self._sites.get(caller.f_code):
+        if (caller := frame.f_back) and caller.f_lineno in self._sites.get(caller.f_code, ()):
             frame.f_trace_lines = False
             return self._watching_result
         return None
@@ -194,11 +195,24 @@ class Barrier:
             self._meet_code(code, frame.f_globals, is_running=True)
             by_line: dict[int | None, list[Site]] = {}
             for site in sites_in(code):
-                if site.method == IDENTITY or (self._may_call_compiled and site.receiver):
+                if self._may_see_through(site, frame):
                     for line in site.lines:
                         by_line.setdefault(line, []).append(site)
             self._sites[code] = by_line
         return self._sites[code]
+
+    def _may_see_through(self, site: Site, frame: FrameType) -> bool:
+        """Whether a site needs watching. What is named by a global function or module is fixed."""
+        if site.method != IDENTITY and not (self._may_call_compiled and site.receiver):
+            return False
+        code, scopes = frame.f_code, (frame.f_globals, frame.f_builtins)
+        own = (*code.co_varnames, *code.co_cellvars, *code.co_freevars)
+        if not site.receiver or site.receiver[0] in own or site.receiver == ("map",):
+            return True
+        fixed = (kinds.FUNCTION, kinds.CLASS, kinds.CALL)
+        is_fixed = kinds.kind_of(value := look_up(site.receiver, scopes)) in fixed
+        is_fixed |= type(value).__module__.startswith("numpy") and callable(value)
+        return not is_fixed or self._sees_through(site, scopes)
 
     def _check(self, site: Site, frame: FrameType) -> None:
         scopes = frame.f_locals, frame.f_globals, frame.f_builtins
@@ -224,7 +238,8 @@ class Barrier:
     def _sees_through(self, site: Site, scopes: Any) -> bool:
         if site.method == IDENTITY:
             return _is_telling(site, scopes)
-        receiver = look_up(site.receiver, scopes)
+        if type(receiver := look_up(site.receiver, scopes)) in _HARMLESS:
+            return False
         if site.method != "__call__":
             return self._is_compiled(getattr(type(receiver), site.method, None))
         if receiver is map and site.names:
@@ -264,7 +279,7 @@ def _home(value: Any) -> str | None:
 @functools.lru_cache(maxsize=1024)
 def _imports(code: CodeType) -> list[str]:
     """Return the modules that some code imports by their full names."""
-    steps = [s for inner in user_code.nested_code(code) for s in dis.get_instructions(inner)]
+    steps = [s for inner in user_code.nested_code(code) for s in frames.instructions(inner)]
     named = ((at, step) for at, step in enumerate(steps) if step.opname == "IMPORT_NAME")
     return [step.argval for at, step in named if not steps[at - 2].argval]
 

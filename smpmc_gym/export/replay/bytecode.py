@@ -8,7 +8,6 @@ user's functions call lenient versions of such built-ins, which pass a stand-in 
 from __future__ import annotations
 
 import builtins
-import dis
 import functools
 import itertools
 from collections.abc import Callable
@@ -16,7 +15,7 @@ from types import CodeType, FunctionType
 from typing import Any
 
 from smpmc_gym.envs.user_code import names_in, nested_code
-from smpmc_gym.export.replay.frames import has_handler
+from smpmc_gym.export.replay import frames
 from smpmc_gym.export.replay.patches import with_globals_replaced
 from smpmc_gym.export.replay.script import active
 from smpmc_gym.export.standins.cards import Hidden, HiddenArray, HiddenText
@@ -34,7 +33,7 @@ def tested_by_identity(code: CodeType) -> frozenset[str]:
     found: set[str] = set()
     for inner in nested_code(code):
         steps = [
-            (step, step.positions and step.positions.lineno) for step in dis.get_instructions(inner)
+            (step, step.positions and step.positions.lineno) for step in frames.instructions(inner)
         ]
         pairs = itertools.pairwise(steps)
         lines = {
@@ -49,7 +48,7 @@ def tested_by_identity(code: CodeType) -> frozenset[str]:
 @functools.lru_cache(maxsize=1024)
 def operations_in(code: CodeType) -> frozenset[str]:
     """Return the names of the instructions in some code."""
-    return frozenset(s.opname for inner in nested_code(code) for s in dis.get_instructions(inner))
+    return frozenset(s.opname for inner in nested_code(code) for s in frames.instructions(inner))
 
 
 def with_lenient_builtins(code: CodeType, scope: dict[str, Any]) -> CodeType:
@@ -80,7 +79,7 @@ def reads_this_python() -> bool:
         tested_by_identity(sample) == {"first", "second"}
         and names_in(sample)[1] == {"same"}
         and {"IS_OP", "MATCH_MAPPING"} <= operations_in(sample)
-        and has_handler(sample)
+        and frames.has_handler(sample)
         and patched(Draw.__new__(Draw), None) is float
     )
 

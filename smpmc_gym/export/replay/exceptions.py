@@ -10,7 +10,6 @@ since export then only does without it.
 
 from __future__ import annotations
 
-import dis
 import functools
 import re
 import traceback
@@ -105,7 +104,7 @@ def _running_lines(trace: TracebackType | None) -> Iterator[tuple[FrameType, fro
 
 @functools.lru_cache(maxsize=256)
 def _loaded_in(code: CodeType, file: str, line: int) -> frozenset[str]:
-    steps = [step for step in dis.get_instructions(code) if control_flow.line_of(step) == line]
+    steps = [step for step in frames.instructions(code) if control_flow.line_of(step) == line]
     others = [s.argval for s in steps if s.opname.startswith("LOAD_") and type(s.argval) is str]
     return frozenset(others).union(*map(control_flow.reads, steps))
 

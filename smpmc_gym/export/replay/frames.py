@@ -29,10 +29,22 @@ def is_ours(code: CodeType) -> bool:
     return code.co_filename.startswith(_OURS)
 
 
+def instructions(code: CodeType) -> list[dis.Instruction]:
+    """Return the instructions of some code. Do not change the list."""
+    return _instructions(code, code.co_linetable)
+
+
+@functools.lru_cache(maxsize=256)
+def _instructions(code: CodeType, lines: bytes) -> list[dis.Instruction]:
+    """`lines` tells apart code objects that Python takes for equal."""
+    with untraced():
+        return list(dis.get_instructions(code))
+
+
 @functools.lru_cache(maxsize=1024)
 def has_handler(code: CodeType) -> bool:
     """Whether code has a `try` or a `with`. From 3.12, a table of exceptions is no sign of one."""
-    return any(step.opname == "PUSH_EXC_INFO" for step in dis.get_instructions(code))
+    return any(step.opname == "PUSH_EXC_INFO" for step in instructions(code))
 
 
 def callers() -> Iterator[FrameType]:
@@ -71,7 +83,7 @@ def offset_of(frame: FrameType) -> int:
 
 @functools.lru_cache(maxsize=1024)
 def _offsets(code: CodeType) -> list[int]:
-    return [step.offset for step in dis.get_instructions(code)]
+    return [step.offset for step in instructions(code)]
 
 
 def keeps_answer() -> bool:
@@ -82,7 +94,7 @@ def keeps_answer() -> bool:
 
 @functools.lru_cache(maxsize=1024)
 def _keeps_answer(code: CodeType, offset: int) -> bool:
-    steps = [step for step in dis.get_instructions(code) if step.opname != "EXTENDED_ARG"]
+    steps = [step for step in instructions(code) if step.opname != "EXTENDED_ARG"]
     here = max(i for i, step in enumerate(steps) if step.offset <= offset)
     return steps[here].opname == "COMPARE_OP" and not steps[here + 1].opname.startswith("POP_JUMP")
 

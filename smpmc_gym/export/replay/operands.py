@@ -8,14 +8,14 @@ from __future__ import annotations
 
 import dis
 import functools
-import inspect
 import sys
 from collections.abc import Iterator, Mapping, Sequence
 from types import CodeType, MemberDescriptorType
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 from smpmc_gym.envs.kinds import kind_of
 from smpmc_gym.export.replay.control_flow import line_of, reads
+from smpmc_gym.export.replay.frames import instructions
 from smpmc_gym.export.standins.base import Substitute
 
 DottedName: TypeAlias = tuple[str, ...]
@@ -81,16 +81,32 @@ def look_up(
 
     With `or_holder`, a method of a container gives the container, whose parts it may hand out.
     """
-    value = next((scope[name[0]] for scope in scopes if name and name[0] in scope), UNKNOWN)
+    value = UNKNOWN
+    for scope in scopes if name else ():
+        if (value := scope.get(name[0], UNKNOWN)) is not UNKNOWN:
+            break
     for attribute in name[1:]:
         if value is UNKNOWN or issubclass(type(value), Substitute):
             break
-        owner, value = value, inspect.getattr_static(value, attribute, UNKNOWN)
+        owner, value = value, _stored(value, attribute)
         if type(value) is MemberDescriptorType and not issubclass(type(owner), type):
             value = _in_slot(value, owner)
         elif or_holder and kind_of(owner).is_data:
             return owner
     return value
+
+
+def _stored(owner: Any, name: str) -> object:
+    """Do as `inspect.getattr_static`, which is too slow for every line."""
+    cls = type(owner)
+    classes = (*owner.__mro__, *cls.__mro__) if issubclass(cls, type) else cls.__mro__
+    has_fields = cls.__dictoffset__ and not issubclass(cls, type)
+    if has_fields and name in (fields := object.__getattribute__(owner, "__dict__")):
+        return fields[name]
+    for base in classes:
+        if name in base.__dict__:
+            return base.__dict__[name]
+    return UNKNOWN
 
 
 def _in_slot(slot: MemberDescriptorType, owner: object) -> object:
@@ -101,7 +117,7 @@ def _in_slot(slot: MemberDescriptorType, owner: object) -> object:
 
 
 def _steps(code: CodeType) -> list[dis.Instruction]:
-    return [s for s in dis.get_instructions(code) if s.opname not in ("EXTENDED_ARG", "NOP")]
+    return [s for s in instructions(code) if s.opname not in ("EXTENDED_ARG", "NOP")]
 
 
 def _method_of(step: dis.Instruction) -> str | None:
