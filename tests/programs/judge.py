@@ -1,9 +1,10 @@
 """Hold what the package says of a program against the oracle."""
 
+import contextlib
 import itertools
+import random
 import re
 import warnings
-import zlib
 from typing import NamedTuple
 
 import numpy as np
@@ -12,13 +13,25 @@ import smpmc_gym as sg
 from smpmc_gym._deadline import Deadline, OutOfTime
 from smpmc_gym._workers import Workers
 from smpmc_gym.export import FamilyExport, family_model
+from smpmc_gym.export.replay.script import Stop
 from smpmc_gym.model.mdp import owners
-from tests.export.solving import selected
+from tests.export.solving import best_value, selected
 from tests.programs import oracle
-from tests.programs.paths import DEFAULT, PATHS, applies, exported, on_demand
+from tests.programs.paths import (
+    BATCHES,
+    DEFAULT,
+    ONE_GRAPH,
+    ONE_GRAPH_IN_BATCHES,
+    PATHS,
+    exported,
+    on_demand,
+    short_clocks,
+    without_last_check,
+)
 
 _LONGEST_EPISODE = 16
-_TIME_LIMIT = 15
+_TIME_LIMIT = 60
+_MOST_TABLES = 243
 
 
 class Verdict(NamedTuple):
@@ -35,68 +48,69 @@ class _Wrong(Exception):
     pass
 
 
-def judge(source, *, paths=tuple(PATHS), answer=True, sampled_check=None):
-    """Judge one answer of the interface, and the model that each path of export makes.
+class Plan(NamedTuple):
+    """How a program is put to the package. It is exported once, as that is most of the cost."""
 
-    The real play after an export would hide which models are wrong, and costs time. So by default
-    only one program in four gets it.
-    """
-    number = zlib.crc32(source.encode())
-    sampled_check = number // 30 % 4 == 0 if sampled_check is None else sampled_check
+    question: int = 0
+    """Picks the entry point, the kind of policy and the threshold."""
+    path: str = DEFAULT
+    is_audited: bool = True
+    """The audit would hide which models are wrong, so most programs face the oracle alone."""
+    has_source: bool = True
+    has_short_clocks: bool = True
+
+
+def plan_for(seed):
+    """Return the plan for the program of a seed."""
+    chance = random.Random(f"plan {seed}")
+    path = chance.choice([DEFAULT, BATCHES, ONE_GRAPH, ONE_GRAPH, ONE_GRAPH_IN_BATCHES])
+    question = chance.randrange(2**30)
+    return Plan(question, path, *(chance.random() < share for share in (0.2, 0.8, 0.9)))
+
+
+def judge(source, plan):
+    """Judge one answer of the interface, and each table in the model that it rests on."""
     with warnings.catch_warnings(action="ignore"):
         try:
             truth = oracle.enumerate_program(source)
         except oracle.Unfit as unfit:
             return Verdict("unfit", cause(unfit))
-        trial = _Trial(source, truth, number, sampled_check)
         try:
-            trial.run(paths, answer)
+            _put(source, truth, plan)
         except _Wrong as wrong:
-            return Verdict("wrong", f"{trial.place}: {wrong}")
+            return Verdict("wrong", f"{plan.path}: {wrong}")
         except sg.ExportError as error:
             if "does not match" in str(error):
-                return Verdict("mismatch", f"{trial.place}: {error}")
-            return Verdict("refused", f"{trial.place}: {cause(error)}")
+                return Verdict("mismatch", f"{plan.path}: {error}")
+            return Verdict("refused", cause(error))
         except (sg.Undecided, OutOfTime):
-            return Verdict("refused", f"{trial.place}: out of time")
-        except Exception as error:
-            return Verdict("crash", f"{trial.place}: {type(error).__name__}: {error}")
+            return Verdict("refused", "out of time")
+        except (Exception, Stop) as error:
+            return Verdict("crash", f"{plan.path}: {type(error).__name__}: {error}")
     return Verdict("right")
 
 
-class _Trial:
-    def __init__(self, source, truth, number, sampled_check):
-        self.place = "the answer"
-        self._source, self._truth, self._number = source, truth, number
-        self._sampled_check = sampled_check
-        self._tables = _all_tables(truth)
-        self._exact = oracle.values(truth, self._tables)
-
-    def run(self, paths, answer):
-        if answer:
-            with oracle.loaded(self._source) as program, exported(self._sampled_check) as models:
-                if self._number % 6 == 0:
-                    _judge_verification(program, self._truth, self._tables, self._exact)
-                elif self._number % 6 == 1:
-                    with on_demand():
-                        _judge_answer(program, self._truth, self._exact, self._number)
-                else:
-                    _judge_answer(program, self._truth, self._exact, self._number)
-                for model in models[:1]:  # It is the default path's, which need not run again.
-                    self.place, paths = DEFAULT, [path for path in paths if path != DEFAULT]
-                    _judge_model(model, self._tables, self._exact)
-        for self.place in paths:
-            with oracle.loaded(self._source) as program, PATHS[self.place](), exported(False):
-                if not applies(self.place, program, self._number):
-                    continue
-                deadline = Deadline(_TIME_LIMIT)
-                model = family_model(program.family(), program.objective(), deadline=deadline)
-                _judge_model(model, self._tables, self._exact)
-        if paths and self._number // 7 % 2 == 0:
-            path = list(PATHS)[self._number // 14 % len(PATHS)]
-            self.place = f"{path}, with several objectives"
-            with oracle.loaded(self._source) as program, PATHS[path](), exported(False):
-                _judge_channels(program, self._tables, self._exact, self._number)
+def _put(source, truth, plan):
+    tables, number = _tables(truth), plan.question
+    exact, kind = oracle.values(truth, tables), number // 60 % 16
+    with contextlib.ExitStack() as stack:
+        program = stack.enter_context(oracle.loaded(source, has_source=plan.has_source))
+        stack.enter_context(PATHS[plan.path]())
+        models = stack.enter_context(exported(plan.is_audited))
+        if plan.has_short_clocks:
+            stack.enter_context(short_clocks())
+        if not plan.is_audited:
+            stack.enter_context(without_last_check())
+        if kind == 15:
+            _judge_channels(program, tables, exact, number)
+        elif kind in (13, 14):
+            _judge_verification(program, truth, tables, exact)
+        else:
+            with on_demand() if kind in (11, 12) else contextlib.nullcontext():
+                _judge_answer(program, truth, exact, number)
+        for model in models[:1]:
+            _judge_model(model, tables, exact)
+            _judge_routes(model, truth)
 
 
 def cause(error):
@@ -106,8 +120,17 @@ def cause(error):
     return re.sub(r"`.*?`|-?\d[\d.,]*", "_", text.partition(". ")[0])[:160]
 
 
-def _all_tables(truth):
-    rows = np.array(list(itertools.product(range(3), repeat=len(truth.observations))))
+def _has_few_tables(truth):
+    return truth.n_actions ** len(truth.observations) <= _MOST_TABLES
+
+
+def _tables(truth):
+    """Return all tables, or a sample if they are many."""
+    count = len(truth.observations)
+    if _has_few_tables(truth):
+        rows = np.array(list(itertools.product(range(truth.n_actions), repeat=count)))
+    else:
+        rows = np.random.default_rng(0).integers(truth.n_actions, size=(_MOST_TABLES, count))
     return dict(zip(truth.observations, rows.T, strict=True))
 
 
@@ -122,6 +145,17 @@ def _judge_model(model, tables, exact):
         if not _is_close(found, true).all():
             worst = np.abs(found - true).argmax()
             raise _Wrong(f"a table is worth {true[worst]} in {variant}, not {found[worst]}")
+
+
+def _judge_routes(model, truth):
+    """Where tables are only sampled, the best that can be done shows a route that is missing."""
+    for assignment, episodes in zip(model.family.assignments(), truth.variants, strict=True):
+        if not _has_few_tables(truth):
+            found, true = best_value(model.mdp, assignment), oracle.best_value(truth, episodes)
+            if not _is_close(found, true):
+                raise _Wrong(
+                    f"the best value in {model.variant(assignment)} is {true}, not {found}"
+                )
 
 
 def _judge_channels(program, tables, exact, number):
@@ -181,7 +215,7 @@ def _judge_answer(program, truth, exact, number):
     sign = 1 if truth.maximize else -1
     best = (sign * exact).min(axis=0).max()
     step = max(1e-3, 1e-5 * abs(best))  # At least ten margins of equality.
-    miss = [None, None, None, -step, step][number % 5]
+    miss = [None, None, None, -step, step if _has_few_tables(truth) else None][number % 5]
     question = {"max_nodes": 3} if number % 5 == 2 else {"tree": False}
     if miss is not None and (program.GOAL != "reach" or 0 <= best + miss <= 1):
         question["threshold"] = sign * (best + miss)
@@ -201,5 +235,7 @@ def _judge_answer(program, truth, exact, number):
         raise _Wrong(f"certified {claim.value} for a policy that is worth {sign * worth}")
     if "threshold" in question and miss > 0:
         raise _Wrong(f"a policy is returned for {question}, but the best is {sign * best}")
-    if claim.optimal and "tree" in question and not _is_close(worth, best):
+    if "tree" in question and sign * claim.bound < best and not _is_close(sign * claim.bound, best):
+        raise _Wrong(f"{claim.bound} is called a bound, but {sign * best} is possible")
+    if claim.optimal and "tree" in question and worth < best and not _is_close(worth, best):
         raise _Wrong(f"{claim.value} is called optimal, but {sign * best} is possible")

@@ -1,20 +1,18 @@
 """Faults put back into export on purpose, one at a time, to show that they would be found."""
 
-import contextlib
 import copy
 import functools
-import itertools
 import re
 from unittest import mock
 
 import numpy as np
 
 from smpmc_gym.envs import copying
+from smpmc_gym.envs.places import NamedRecord
 from smpmc_gym.export.standins.draw import Draw
-from smpmc_gym.export.state import references
-from tests.programs.judge import judge
-from tests.programs.paths import without_last_check
-from tests.programs.search import sources
+from smpmc_gym.export.state import discovery
+from tests.programs.judge import Plan, judge
+from tests.programs.search import source_of
 
 
 def _copying():
@@ -41,36 +39,33 @@ def _stand_in():
 
 
 def _state_discovery():
-    """An object in compiled code is taken for constant."""
-    return mock.patch.object(references, "_CONSTANT", (*references._CONSTANT, bytearray))
+    """The attributes of classes are taken for constant."""
+    return mock.patch.object(discovery, "class_record", lambda cls: NamedRecord(cls, [], ""))
 
 
 MUTANTS = {
     "copying": (_copying, r"(lambda|patch_step).*EnvFamily\(\["),
     "stand-in": (_stand_in, r"random\(1\)(\[0\]|\))"),
-    "state discovery": (_state_discovery, "bytearray"),
+    "state discovery": (_state_discovery, r"World\.[xyz] ="),
 }
 """Each with a pattern. A program without it never runs the broken code, and is skipped."""
 
-FINDERS = {
-    "the oracle": (without_last_check, "wrong"),
-    "the audit": (contextlib.nullcontext, "mismatch"),
-}
-"""What else is switched off, and the verdict that counts. The sampled check is off for both."""
+FINDERS = {"the oracle": (False, "wrong"), "the audit": (True, "mismatch")}
+"""Whether the audit is on, and the verdict that counts."""
 
 
-def first_catch(name, finder, cases):
-    """Return the number of the first program that fails only when broken, and how it fails."""
-    (broken, pattern), (alone, kind) = MUTANTS[name], FINDERS[finder]
-    for number, (_, source) in enumerate(itertools.islice(sources(), cases), start=1):
-        if re.search(pattern, source, re.S):
-            with broken(), alone():
-                verdict = judge(source, paths=(), sampled_check=False)
+def first_catch(name, finder, seeds):
+    """Return the seed of the first program that fails only when broken, and how it fails."""
+    (broken, pattern), (is_audited, kind) = MUTANTS[name], FINDERS[finder]
+    for seed in seeds:
+        if re.search(pattern, source := source_of(seed), re.S):
+            with broken():
+                verdict = judge(source, Plan(is_audited=is_audited))
             if verdict.kind == kind and _is_right(source):
-                return number, verdict.detail
+                return seed, verdict.detail
     return None
 
 
 @functools.cache
 def _is_right(source):
-    return judge(source, paths=(), sampled_check=False).kind == "right"
+    return judge(source, Plan(is_audited=False)).kind == "right"

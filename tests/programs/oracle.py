@@ -7,9 +7,12 @@ are merged where the program's own `state` function says that they are alike.
 import builtins
 import contextlib
 import copy
+import functools
 import itertools
+import linecache
 import math
 import random
+import re
 import sys
 import types
 from typing import NamedTuple
@@ -19,7 +22,7 @@ import numpy as np
 _CELLS = 4
 """Programs cut a uniform draw only at multiples of a quarter, so four values stand for all."""
 _NEGLIGIBLE = 1e-10
-_MOST_RUNS = 3_000
+_MOST_RUNS = 4_000
 _LONGEST_EPISODE = 40
 
 
@@ -181,22 +184,34 @@ def _replaced(owner, name, value):
 
 
 @contextlib.contextmanager
-def loaded(source, importing=None):
-    """Run a program as a module of its own."""
-    module = sys.modules["generated_program"] = types.ModuleType("generated_program")
-    if importing is not None:
-        module.__builtins__ = vars(builtins) | {"__import__": importing}
+def loaded(source, importing=None, has_source=True):
+    """Run the files of a program as modules, and yield the last."""
+    first, *rest = re.split(r"^# file: (\w+)$", source, flags=re.M)
+    files = dict(zip(rest[::2], rest[1::2], strict=True)) or {"generated_program": first}
     try:
-        exec(compile(source, "generated_program.py", "exec"), vars(module))
+        for name, text in files.items():
+            module = sys.modules[name] = types.ModuleType(name)
+            if importing is not None:
+                module.__builtins__ = vars(builtins) | {"__import__": importing}
+            if has_source:
+                linecache.cache[f"{name}.py"] = len(text), None, text.splitlines(True), name
+            exec(_compiled(text, f"{name}.py"), vars(module))
         yield module
     finally:
-        del sys.modules["generated_program"]
+        for name in files:
+            sys.modules.pop(name, None)
+            linecache.cache.pop(f"{name}.py", None)
+
+
+@functools.lru_cache(maxsize=8)
+def _compiled(text, file):
+    return compile(text, file, "exec")
 
 
 def name_of(observation):
     """Return a value that is equal for equal observations."""
     parts = observation.values() if isinstance(observation, dict) else [observation]
-    return tuple(float(number) for part in parts for number in np.ravel(part))
+    return tuple(n for part in parts if not isinstance(part, str) for n in np.ravel(part).tolist())
 
 
 class Branch(NamedTuple):
@@ -222,6 +237,7 @@ class Truth(NamedTuple):
     """One real observation for each name."""
     discount: float
     maximize: bool
+    n_actions: int
 
 
 def enumerate_program(source):
@@ -236,7 +252,8 @@ def enumerate_program(source):
             ).episodes(observations)
             for *row, seed in rows
         ]
-        return Truth(variants, observations, program.DISCOUNT, program.GOAL != "cost")
+        n_actions = 1 + max(branch.action for branch in variants[0].branches)
+        return Truth(variants, observations, program.DISCOUNT, program.GOAL != "cost", n_actions)
 
 
 class _Enumerator:
@@ -261,7 +278,10 @@ class _Enumerator:
     def _outcomes(self, history, action):
         tape, waiting = self._chance.tape, [[]]
         while waiting:
-            if next(self._runs) > _MOST_RUNS or len(history) > _LONGEST_EPISODE:
+            if (
+                next(self._runs) > getattr(self._program, "MOST_RUNS", _MOST_RUNS)
+                or len(history) > _LONGEST_EPISODE
+            ):
                 raise Unfit("too large")
             for earlier in history:
                 self._call(*earlier)
@@ -289,9 +309,12 @@ class _Enumerator:
             return result, 0.0, False
         observation, reward, terminated, truncated, info = result
         ends = bool(terminated or truncated or steps == self._program.HORIZON)
+        if self._program.GOAL == "return":
+            return observation, float(reward), ends
+        score = self._program.SCORE(types.SimpleNamespace(reward=float(reward), info=info))
         if self._program.GOAL == "reach":
-            return observation, float(2 < reward < 20), ends or 2 < reward < 20
-        return observation, float(info["cost"] if self._program.GOAL == "cost" else reward), ends
+            return observation, float(bool(score)), ends or bool(score)
+        return observation, float(score), ends
 
     def _state(self):
         layer, memories = self._env, []
@@ -303,6 +326,17 @@ class _Enumerator:
 def values(truth, tables):
     """Return the value of each table in each variant. `tables[name]` has each table's action."""
     return np.array([_values(episodes, tables, truth.discount) for episodes in truth.variants])
+
+
+def best_value(truth, episodes):
+    """Return the best value in one variant, with the whole state in view."""
+    worth = [{} for _ in episodes.names]
+    best = max if truth.maximize else min
+    for source, action, target, chance, score in reversed(episodes.branches):
+        after = best(worth[target].values()) if target >= 0 else 0.0
+        gain = chance * (score + after * (truth.discount if source else 1.0))
+        worth[source][action] = worth[source].get(action, 0.0) + gain
+    return worth[0][0]
 
 
 def _values(episodes, tables, discount):

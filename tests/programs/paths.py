@@ -7,7 +7,10 @@ from smpmc_gym import _budget
 from smpmc_gym.export import FamilyExport, family
 from smpmc_gym.export.batch.batcher import Batcher
 from smpmc_gym.export.exploration import Exploration
+from smpmc_gym.export.graph import explore
 from smpmc_gym.export.ranges import listed
+from smpmc_gym.export.replay import runner
+from smpmc_gym.export.standins import parameter
 from smpmc_gym.sources.audit import Auditor
 from tests.export.batch.forcing import forced
 
@@ -43,19 +46,24 @@ def on_demand(seconds_to_complete=0):
         yield
 
 
+@contextlib.contextmanager
+def short_clocks():
+    """Look for an environment's own time limit among 32 steps, and rehearse only two."""
+    counter = runner.StepCounter
+    with (
+        mock.patch.object(runner, "StepCounter", lambda span: counter(min(span, 32))),
+        mock.patch.object(explore, "_REHEARSED_STEPS", 2),
+        mock.patch.object(parameter, "CLOCK_SPANS", (32, 32)),
+    ):
+        yield
+
+
 PATHS = {
     DEFAULT: contextlib.nullcontext,
     BATCHES: _batches,
     ONE_GRAPH: one_graph,
     ONE_GRAPH_IN_BATCHES: _one_graph_in_batches,
 }
-
-
-def applies(path, program, number):
-    """Whether a path is run on a program. To save time, some get one program in two."""
-    if path in (ONE_GRAPH, ONE_GRAPH_IN_BATCHES):
-        return "slip" in program.VARY and number % 2 == (path == ONE_GRAPH)
-    return True
 
 
 @contextlib.contextmanager

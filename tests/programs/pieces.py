@@ -14,6 +14,7 @@ import dataclasses
 import enum
 import functools
 import math
+import operator
 import random
 import types
 
@@ -22,6 +23,7 @@ import numpy as np
 from gymnasium import spaces
 from gymnasium.envs.toy_text.utils import categorical_sample
 
+import generated_helpers as helpers
 import smpmc_gym as sg
 
 MOVES = {0: (0, 1), 1: (1, 0), 2: (-1, -1)}
@@ -153,6 +155,8 @@ HOLDERS = [
         "set_NAME(VALUE)",
         module="GLOBAL_NAME = 0\ndef set_NAME(new):\n    global GLOBAL_NAME\n    GLOBAL_NAME = new",
     ),
+    Holder("helpers.LAST['NAME']"),
+    Holder("helpers.NAME"),
     Holder("box_NAME()[0]", module="def box_NAME(box=[0]):\n    return box"),
 ]
 
@@ -335,6 +339,12 @@ LOOPS = [
     "            n += side\n            break",
 ]
 """Each leaves a number in `n`. One value at most goes round again, so enumeration stays short."""
+RARE_EVENTS = [
+    "all(RNG.choice((0, 1)) for _ in range(12))",
+    "RNG.choice(2, p=[1 - 1e-6, 1e-6])",
+    "RNG.binomial(1, 1e-7)",
+]
+"""Conditions that chance all but never meets. Python's generator has only the first."""
 REDRAW = "def redraw(self):\n    n = RNG.choice(range(3))\n    return n if n else self.redraw()"
 
 
@@ -350,6 +360,30 @@ class Extra(NamedTuple):
 
 
 EXTRAS = [
+    Extra(
+        "mode, self.mode = self.mode, helpers.FAST if action else helpers.SLOW\n"
+        "reward += 2 * (mode is helpers.FAST)",
+        reset="self.mode = helpers.SLOW",
+        state="self.mode",
+    ),
+    Extra(
+        "self.turns += action == 2",
+        reset="self.turns = 0",
+        use="int(helpers.same(self.turns, 1))",
+        state="self.turns",
+    ),
+    Extra(
+        "self.pair = (action, 1)",
+        reset="self.pair = (0, 1)",
+        use="helpers.kind_of(self.pair)",
+        state="self.pair",
+    ),
+    Extra(
+        "self.load += action",
+        reset="self.load = 1",
+        use="int(SERIES.get(self.load, 0))",
+        state="self.load",
+    ),
     Extra("self.left -= 1", reset="self.left = 9", use="int(self.left < 9)", state="self.left"),
     Extra("self.cache[<v>] = None", init="self.cache = {}"),
     Extra("self.path = self.path + [action]", reset="self.path = []", info="'path': self.path[:]"),
@@ -441,8 +475,21 @@ ARGUMENTS = {
         ["int((<v>, <v>) == CELL)", "GRID[CELL].sum()", "CELL[0]", "int(<v> in CELL)"],
     ),
     "slip": ([0.25, 0.5, 0.75], []),
+    "style": ([0, 1, 2], []),
 }
 """The options of each argument of the constructor, and numbers that read it."""
+
+STYLES = [
+    "if STYLE == 1:\n    reward += self.steps\n"
+    "elif STYLE == 2:\n    reward += self.steps % 2 * int(<v>)",
+    "if STYLE == 0:\n    reward -= self.steps / 2",
+    "if STYLE and self.steps >= self.at + STYLE:\n"
+    "    return self.observe(), reward, False, True, {'cost': 1}",
+    "if STYLE == 1 and self.steps % 2:\n    reward += self.first(action)",
+    "match STYLE, self.steps - self.at:\n    case 0, 1:\n        reward += 5\n"
+    "    case 1, int(late):\n        reward += late * action",
+]
+"""Lines of `step` by which variants differ in their use of the time."""
 
 
 class Wrapping(NamedTuple):

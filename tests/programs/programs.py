@@ -1,21 +1,24 @@
-"""A Hypothesis strategy for the source of an environment, with a family and an objective of it.
+"""Write the source of an environment, with a family and an objective of it.
 
 Action 1 leads along a corridor, where any other ends the episode. What is under test happens at its
-far end, and in the room behind it, which random play all but never reaches.
+far end, and in the room behind it. A line `# file: NAME` begins a module, and the last is the main.
 """
 
 import re
 import textwrap
 
-from hypothesis import strategies as st
+from tests.programs import libraries, pieces
 
-from tests.programs import pieces
-
-CORRIDOR = 8
 _DEEPEST = 2
+_LARGE = 8
+"""Three variables of this size have so many states that export turns to batches by itself."""
 
 _TEMPLATE = """\
+# file: generated_helpers
+{helpers}
+# file: generated_world
 {imports}
+DEFINITIONS
 {module}
 
 
@@ -23,7 +26,7 @@ class World(gym.Env):
 {body}
     toll = 0
 
-    def __init__(self, gain=1, cell=(1, 2), slip=0.25):
+    def __init__(self, gain=1, cell=(1, 2), slip=0.25, style=0):
         self.observation_space, self.action_space = {space}, spaces.Discrete(3)
 {init}
 
@@ -55,17 +58,19 @@ class World(gym.Env):
         return reward
 {methods}
 
+def state(self):
+    return self.at, self.steps, {state}
+
+{split}
 def make(**arguments):
     env = World(**arguments)
 {make}
     return env
 
 
-def state(self):
-    return self.at, self.steps, {state}
+{scoring}
 
-
-VARY, SEEDS = {vary}, {seeds}
+VARY, SEEDS, MOST_RUNS = {vary}, {seeds}, {most_runs}
 GOAL, DISCOUNT, HORIZON = {goal!r}, {discount}, {horizon!r}
 
 
@@ -75,10 +80,6 @@ def family():
 
 def objective():
     return {objective}
-
-
-if __name__ == "__main__":
-    print(sg.synthesize(family(), objective(), tree=False))
 """
 _INDENTS = {
     "module": 0,
@@ -91,10 +92,11 @@ _INDENTS = {
     "methods": 4,
     "make": 4,
 }
+_SPLIT = "# file: generated_main\nfrom generated_world import *\n"
 _OBJECTIVES = {
     "return": "sg.Return(discount=DISCOUNT, horizon=HORIZON)",
-    "reach": "sg.Reach(lambda step: 2 < step.reward < 20, horizon=HORIZON)",
-    "cost": "sg.Cost(lambda step: step.info['cost'], discount=DISCOUNT, horizon=HORIZON)",
+    "reach": "sg.Reach(SCORE, horizon=HORIZON)",
+    "cost": "sg.Cost(SCORE, discount=DISCOUNT, horizon=HORIZON)",
 }
 _FAMILIES = {
     "factory": "sg.EnvFamily(make, vary=VARY, seeds=SEEDS)",
@@ -105,22 +107,16 @@ _FAMILIES = {
 class _Writer:
     """Draws the parts of one program. `ways` is how far the draws of a call may still branch."""
 
-    def __init__(self, draw):
-        self.draw = draw
+    def __init__(self, pick):
+        self.pick, self.some = pick, pick.some
         self.lines = {section: [] for section in _INDENTS}
         self.variables, self.reads, self.state, self.info = [], [], [], []
-        self.arguments, self.vary, self.ways = {}, {}, 1
-        self.is_wide = self.pick([False, False, True])
-        self.size = self.pick([5, 6]) if self.is_wide else self.pick([2, 3, 4])
+        self.arguments, self.vary, self.ways, self.numbers = {}, {}, 1, []
+        self.size = self.pick([2, 3] * 16 + [4] * 6 + [5, _LARGE])
+        self.is_wide = self.size > 4 or (self.size == 4 and self.pick([False, False, True]))
+        self.calls_out = self.size < 5 and self.pick([False, True])
         self.chance = self.pick(pieces.CHANCES)
         self.add_parts(self.chance)
-
-    def pick(self, options):
-        return options[self.draw(st.integers(0, len(options) - 1))]
-
-    def some(self, options, most):
-        places = st.lists(st.integers(0, len(options) - 1), max_size=most, unique=True)
-        return [options[place] for place in self.draw(places)]
 
     def add(self, section, text):
         if text:
@@ -135,7 +131,7 @@ class _Writer:
         for mark in ("<K>", "<P>"):
             if mark in text:
                 text = text.replace(mark, self.fill(mark.lower()))
-        return re.sub("<([ecvkp])>", lambda match: self._part(match[1], depth), text)
+        return re.sub("<([ecvkpt])>", lambda match: self._part(match[1], depth), text)
 
     def _part(self, mark, depth):
         if mark == "k":
@@ -144,6 +140,8 @@ class _Writer:
             return (
                 self.arguments["slip"] if "slip" in self.vary else str(self.pick([0.5, 0.25, 0.75]))
             )
+        if mark == "t":
+            return self.pick(["self.steps", "self.steps", self.fill("<v>"), *self.numbers])
         if mark == "v":
             return self.pick(self.variables)[0]
         options = pieces.CONDITIONS if mark == "c" else pieces.NUMBERS
@@ -151,6 +149,8 @@ class _Writer:
             options = options[:1]
         elif mark == "e" and self.reads and self.pick([False, False, True]):
             options = self.reads
+        elif mark == "e" and self.calls_out and self.pick([False] * 5 + [True]):
+            options = libraries.CALLS
         return self.fill(self.pick(options), depth + 1)
 
     def drawn(self):
@@ -182,7 +182,9 @@ class _Writer:
         return f"if {self.fill('<c>', 1)}:\n{textwrap.indent(self.statement(), '    ')}"
 
     def declare_variables(self):
-        for name in "xyz"[: 2 if self.is_wide else self.pick([1, 2, 3])]:
+        for name in "xyz"[
+            : 2 + (self.size == _LARGE) if self.is_wide else self.pick([1, 1, 2, 2, 2, 3])
+        ]:
             holder = self.pick(pieces.HOLDERS)
             self.add_parts(holder, name)
             read = holder.read.replace("NAME", name)
@@ -195,12 +197,22 @@ class _Writer:
         is_lazy = self.pick([False, True])
         for name in self.some(list(pieces.ARGUMENTS), most):
             options, reads = pieces.ARGUMENTS[name]
-            self.vary[name] = options[: 2 if self.is_wide or self.vary else self.pick([2, 3])]
+            self.vary[name] = options[: 2 if self.is_wide or self.vary else self.pick([2, 2, 2, 3])]
             self.arguments[name] = read = f"self.given[{name!r}]" if is_lazy else f"self.{name}"
             self.reads += [text.replace(name.upper(), read) for text in reads]
+            self.numbers += [read] * (name == "gain")
+            self.add(
+                "step",
+                self.fill(self.pick(pieces.STYLES).replace("STYLE", read))
+                if name == "style"
+                else "",
+            )
             self.add("init", "" if is_lazy else f"self.{name} = {name}")
         if is_lazy and self.vary:
-            self.add("init", "self.given = sg.Parameters(dict(gain=gain, cell=cell, slip=slip))")
+            self.add(
+                "init",
+                "self.given = sg.Parameters(dict(gain=gain, cell=cell, slip=slip, style=style))",
+            )
 
     def write_entrance(self):
         """Scatter the variables, or run a loop of draws, or shuffle a deck."""
@@ -208,7 +220,7 @@ class _Writer:
             for variable in self.variables:
                 self.add("enter", self.assign(f"RNG.choice(range({self.size}))", variable))
             return
-        match self.pick(["draw", "loop", "deck", "start"]):
+        match self.pick(["draw", "loop", "deck", "start", "rare"]):
             case "draw":
                 self.ways = 16
                 self.add("enter", self.assign(self.drawn()))
@@ -221,15 +233,23 @@ class _Writer:
                 self.add(self.pick(["enter", "reset"]), self.pick(pieces.DECKS))
                 self.state.append("self.deck")
                 self.add("step", f"reward += {self.pick(pieces.CARDS)} * action")
+            case "rare":
+                events = pieces.RARE_EVENTS[: None if "RNG.choice(3)" in self.chance.draws else 1]
+                block = textwrap.indent(f"{self.assign(self.fill('<e>'))}\nreward += 1e6", "    ")
+                self.add("enter", f"if {self.pick(events)}:\n{block}")
             case "start":
                 self.add("reset", self.assign("RNG.choice(range(3))"))
 
     def write_actions(self):
         for name in ("first", "second", "third"):
-            self.ways = self.pick([1, 4]) if self.is_wide else 8
-            lines = [self.statement() for _ in range(self.pick([1, 2, 3]))]
+            self.ways = (
+                1 if self.size == _LARGE else self.pick([1, 4] if self.is_wide else [4, 4, 8])
+            )
+            lines = [self.statement() for _ in range(self.pick([1, 1, 2, 3]))]
             block = textwrap.indent("\n".join(["reward = 0", *lines, "return reward"]), "    ")
-            self.add("methods", f"\ndef {name}(self, action):\n{block}")
+            self.add(
+                "methods", f"\n{self.pick(libraries.DECORATORS)}def {name}(self, action):\n{block}"
+            )
         for extra in self.some(pieces.EXTRAS, 2):
             self.add_parts(extra)
             if extra.use:
@@ -239,6 +259,8 @@ class _Writer:
             self.info += [extra.info] * bool(extra.info)
         for read in self.some(self.reads, 2) if self.reads else ():
             self.add("step", self.fill(f"reward += float({read})"))
+        for call in [self.pick(libraries.CALLS)] * self.calls_out:
+            self.add("step", self.fill(f"reward += float({call}) * (1 + action)"))
         self.add("step", self.fill(self.pick(_PAY)))
 
     def write_wrappers(self, limit):
@@ -259,21 +281,23 @@ _PAY = [
 ]
 
 
-@st.composite
-def programs(draw):
-    """Return the source of a program that runs by itself."""
-    writer = _Writer(draw)
+def corridor_program(pick):
+    """Return the source of a program."""
+    writer, corridor = _Writer(pick), pick([1, 1, 1, 2, 2, 3] * 3 + [8])
+    is_large = writer.size == _LARGE
+    corridor = 1 if is_large else corridor
     kind = writer.pick(["factory", "factory", "instances"])
-    seeds = writer.pick([None, None, None, [0, 1]]) if kind == "factory" else None
+    seeds = writer.pick([None] * 5 + [[0, 1]]) if kind == "factory" and not is_large else None
     writer.declare_variables()
-    writer.declare_arguments(1 if seeds or kind == "instances" or writer.is_wide else 2)
+    has_few = seeds or kind == "instances" or writer.is_wide
+    writer.declare_arguments(0 if is_large else 1 if has_few else pick([1, 1, 1, 1, 2]))
     writer.write_entrance()
     if seeds:
         writer.add("reset", writer.assign("RNG.choice(range(4))"))
     writer.write_actions()
     table, dispatch = writer.pick(pieces.DISPATCHES)
     writer.add("init", table)
-    steps = CORRIDOR + (2 if writer.is_wide else writer.pick([2, 3]))
+    steps = corridor + (2 if writer.is_wide else writer.pick([2, 2, 2, 2, 3]))
     ending = writer.pick(["wrapper", "wrapper", "counter", "objective"])
     if ending == "counter" and writer.pick([False, True]):
         writer.add("guard", f"if self.steps >= {steps}:\n    raise RuntimeError('reset first')")
@@ -290,10 +314,17 @@ def programs(draw):
     }
     for section, lines in writer.lines.items():
         parts[section] = textwrap.indent("\n".join(lines), " " * _INDENTS[section])
-    return _TEMPLATE.format(
+    scoring = libraries.scoring(goal, pick)
+    writer.info += ["'hit': bool(2 < reward < 20)"] * ("'hit'" in scoring)
+    writer.info += ["'time': self.steps"] * ("'time'" in scoring)
+    source = _TEMPLATE.format(
         **parts,
         imports=pieces.IMPORTS,
-        corridor=CORRIDOR,
+        helpers=libraries.HELPERS,
+        split=pick(["", _SPLIT]),
+        scoring=scoring,
+        most_runs=4_000 if is_large else 500,
+        corridor=corridor,
         space=space,
         observation=observation,
         dispatch=dispatch,
@@ -305,3 +336,4 @@ def programs(draw):
         family=_FAMILIES[kind],
         objective=_OBJECTIVES[goal],
     )
+    return source.replace("DEFINITIONS", libraries.definitions_for(source))

@@ -1,64 +1,54 @@
-"""Draw seeded programs from Hypothesis, and have it shrink one that fails."""
+"""Write the program of a seed, and shrink one that fails."""
 
-import contextlib
-import functools
-import itertools
+import random
 
-from hypothesis import HealthCheck, Phase, Verbosity, given, seed, settings
+from tests.programs.grids import grid_program
+from tests.programs.programs import corridor_program
 
-from tests.programs.programs import programs
-
-_BATCH = 20
-"""Hypothesis varies its earlier examples more and more, so short runs give more variety."""
-_LEAST_DIFFERENCE = 30
-"""A program that differs from one of its batch in fewer lines is not worth its time."""
+_GRIDS = 25
+"""One program in so many is a MiniGrid."""
 
 
-class _Found(Exception):
-    pass
+class Picker:
+    """Picks the `given` options, and after them random ones, or with no seed the first."""
+
+    def __init__(self, given=(), seed=None):
+        self.taken, self._given = [], given
+        self._chance = None if seed is None else random.Random(seed)
+
+    def __call__(self, options):
+        if len(self.taken) < len(self._given):
+            place = self._given[len(self.taken)] % len(options)
+        else:
+            place = self._chance.randrange(len(options)) if self._chance else 0
+        self.taken.append(place)
+        return options[place]
+
+    def some(self, options, most):
+        """Pick up to `most` different options."""
+        left = list(options)
+        return [
+            left.pop(self(range(len(left)))) for _ in range(self(range(min(most, len(left)) + 1)))
+        ]
 
 
-def _run(batch, test, phases):
-    options = {"database": None, "deadline": None, "verbosity": Verbosity.quiet}
-    options |= {"suppress_health_check": list(HealthCheck), "report_multiple_bugs": False}
-    with contextlib.suppress(_Found):
-        seed(batch)(
-            settings(max_examples=_BATCH, phases=phases, **options)(given(programs())(test))
-        )()
+def _written(pick):
+    return pick([corridor_program] * (_GRIDS - 1) + [grid_program])(pick)
 
 
-@functools.lru_cache(maxsize=64)
-def _batch(batch):
-    found = []
-
-    def keep(source):
-        found.append(source)
-
-    _run(batch, keep, [Phase.generate])
-    return found
+def source_of(seed):
+    """Return the program of a seed."""
+    return _written(Picker(seed=seed))
 
 
-def sources(first=0):
-    """Yield different programs without end, each with the number of its batch."""
-    simplest = set(_batch(first)[0].splitlines())
-    for batch in itertools.count(first):
-        earlier = [simplest]
-        for source in _batch(batch):
-            lines = set(source.splitlines())
-            if all(len(lines ^ other) >= _LEAST_DIFFERENCE for other in earlier):
-                earlier.append(lines)
-                yield batch, source
-
-
-def shrunk(batch, source, fails, tries=400):
-    """Return the simplest program that Hypothesis finds, from `source` on, for which `fails`."""
-    verdicts = {}
-
-    def test(other):
-        if other not in verdicts and (verdicts or other == source) and len(verdicts) < tries:
-            verdicts[other] = other == source or fails(other)
-        if verdicts.get(other):
-            raise _Found
-
-    _run(batch, test, [Phase.generate, Phase.shrink])
-    return min((other for other in verdicts if verdicts[other]), key=len, default=source)
+def shrunk(seed, fails, tries=200):
+    """Return a short program that `fails`, by making each pick of a seed's the simplest in turn."""
+    pick = Picker(seed=seed)
+    source, picks, place = _written(pick), pick.taken, 0
+    while place < len(picks) and tries:
+        pick = Picker([*picks[:place], 0, *picks[place + 1 :]])
+        if picks[place] and len(other := _written(pick)) <= len(source):
+            tries -= 1
+            source, picks = (other, pick.taken) if fails(other) else (source, picks)
+        place += 1
+    return source

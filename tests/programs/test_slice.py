@@ -1,29 +1,40 @@
 """A short slice of the long run, the proof that it can fail, and the oracle's own closed forms."""
 
-import itertools
+import importlib.util
 
 import numpy as np
 import pytest
 
 from tests.programs import oracle
-from tests.programs.judge import FAULTS, judge
+from tests.programs.judge import FAULTS, judge, plan_for
 from tests.programs.mutants import FINDERS, MUTANTS, first_catch
-from tests.programs.search import sources
+from tests.programs.search import shrunk, source_of
+
+pytestmark = pytest.mark.skipif(
+    not all(map(importlib.util.find_spec, ["pandas", "scipy", "networkx", "minigrid"])),
+    reason="The programs call these libraries.",
+)
 
 _CASES = 20
 
 
 def test_no_generated_program_gets_a_wrong_claim():
-    verdicts = [(judge(source), source) for _, source in itertools.islice(sources(), _CASES)]
-    faults = [f"{verdict}\n{source}" for verdict, source in verdicts if verdict.kind in FAULTS]
-    assert not faults, faults[0]
-    assert sum(verdict.kind == "right" for verdict, _ in verdicts) >= 0.8 * _CASES
+    verdicts = {seed: judge(source_of(seed), plan_for(seed)) for seed in range(_CASES)}
+    assert not {seed: verdict for seed, verdict in verdicts.items() if verdict.kind in FAULTS}
+    assert sum(verdict.kind == "right" for verdict in verdicts.values()) >= 0.8 * _CASES
 
 
 @pytest.mark.parametrize("finder", FINDERS)
 @pytest.mark.parametrize("name", MUTANTS)
 def test_a_broken_part_is_caught(name, finder):
-    assert first_catch(name, finder, 1_000) is not None
+    assert first_catch(name, finder, range(1_000)) is not None
+
+
+def test_a_program_shrinks_to_what_fails():
+    seed = next(seed for seed in range(100) if "Wrapper" in source_of(seed))
+    small = shrunk(seed, lambda source: "Wrapper" in source)
+    assert "Wrapper" in small
+    assert len(small) < len(source_of(seed))
 
 
 LOTTERY = """
