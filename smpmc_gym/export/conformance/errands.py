@@ -104,6 +104,8 @@ class Covering:
     def recipe(self) -> Recipe:
         if self._edges:
             return self._edges.pop()
+        if self._last is None and self.tries % 2:  # Only chance counts for a hidden branch.
+            return FAIR
         self._search = self._search or self._recipes()
         return next(self._search)
 

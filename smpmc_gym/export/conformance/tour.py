@@ -67,7 +67,7 @@ class Tour:
                 self._try(errand)
             elif not (route := self._route_to_errand(place)):
                 return
-            elif not self._follow(route):
+            elif not self._follow(route) or walker.place is None:
                 self._fail_at(route[-1][2])
 
     def toward(self, move: ModelMove, branch: int) -> None:
@@ -111,6 +111,9 @@ class Tour:
         walker.begin()
         if not all(walker.hop(hop[0], hop[1], varies=hop is varied) for hop in route):
             errand.tries += 1
+        elif self._track.state is None:  # It may be there. What follows will tell.
+            errand.tries += 1
+            walker.hop(errand.move, errand.move.branches[0])
         self.around(min(_LEAST_IDLE_STEPS, self._last_step - self._stint.steps))
         self._walker.begin()
 

@@ -94,12 +94,13 @@ class EpisodeTrack:
         if len(branches) > 1 and observation != END:
             branches = self._told_by(move, branches, drawn)
             if len({view.target[branch] for branch in branches}) > 1:
-                self._is_fair = not is_steered and not self._presumed
+                self._is_fair = not is_steered
                 ways = [_Way(state, b, view.target[b], view.probability[b]) for b in branches]
                 self._go_on(ways, time, drawn)
                 return True
         elif len(branches) > 1 and seen is not None:
-            branches = [b for b in move.showing.get(seen, ()) if b in branches] or branches
+            alike = ([b for b in move.showing.get(key, ()) if b in branches] for key in (seen, END))
+            branches = next(filter(None, alike), branches)
         for branch in branches:
             self._credit(branch, time, drawn)
         self.branch, self.state = branch, END if observation == END else view.target[branch]
@@ -152,7 +153,7 @@ class EpisodeTrack:
         if not ways:
             return False
         self._is_fair &= not is_steered
-        if self._is_fair:
+        if self._is_fair and not self._presumed:
             situation = Situation(tuple(self.belief.items()), action, view.when(time), self._origin)
             self.frequencies.add(situation, ways[0].branch)
         self._go_on(ways, time, drawn)

@@ -86,23 +86,31 @@ class Walker:
             self.track.state, self.track.branch = END, None
 
     def hop(self, move: ModelMove, branch: int, *, varies: bool = False) -> bool:
-        """Take a move toward one of its branches. Return whether that is where it has led.
+        """Take a move toward one of its branches. Return whether it may have led there.
 
         If it `varies`, one word of the recipe is new, which may change cards that are turned later.
         """
-        recipe = FAIR if len(move.branches) == 1 else self.track.ledger.recipes.get(branch, FAIR)
+        if not self.may_take(move):
+            return False
+        is_left_to_chance = len(move.branches) == 1 or self.track.state is None
+        recipe = FAIR if is_left_to_chance else self.track.ledger.recipes.get(branch, FAIR)
         if varies and recipe:
             at = self.chance.randrange(0, len(recipe), WORD_BYTES)
             recipe = recipe[:at] + self.chance.randbytes(WORD_BYTES) + recipe[at + WORD_BYTES :]
         self.take(move, recipe)
-        return self.track.state == self.view.target[branch]
+        target, state = self.view.target[branch], self.track.state
+        return target in self.track.belief if state is None else target == state
+
+    def may_take(self, move: ModelMove) -> bool:
+        """Whether a move of one of the states that the episode may be in is masked in none."""
+        others = self.track.belief if self.track.state is None else ()
+        return all(move.action in self.view.moves(state) for state in others)
 
     def wander(self) -> bool:
         """Take some move by chance, seldom one that is sure to end. Return whether there is any."""
         states = list(self.track.states)
         moves = self.moves(self.chance.choice(states), self._memory)[0]
-        if len(states) > 1:
-            moves = [m for m in moves if all(m.action in self.view.moves(s) for s in states)]
+        moves = list(filter(self.may_take, moves))
         if self.chance.random() < 0.9:
             moves = [m for m in moves if len(m.showing) > (END in m.showing)] or moves
         if moves:
