@@ -88,7 +88,9 @@ def verify(
 
     agent = as_agent(agent)
     setting = Setting.of(agent, family, objective, features)
-    check_names(agent, setting.family)
+    held = setting.held
+    if not (isinstance(agent, Policy) and held is not None and held._has_names_of(agent.interface)):
+        check_names(agent, setting.family)
     max_memory = whole_number("max_memory", max_memory, least=1)
     max_variants = whole_number("max_variants", max_variants, least=1)
     asking = Asking(agent, setting.gives_masks_to(agent), max_memory, max_variants)

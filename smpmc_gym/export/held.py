@@ -24,6 +24,7 @@ from smpmc_gym.model.conditions import objective_words
 from smpmc_gym.model.mdp import START
 from smpmc_gym.model.objectives import Cost, Objective, Reach, Return, Step, as_objective
 from smpmc_gym.policy.features import Features, check_features
+from smpmc_gym.policy.interface import Interface
 from smpmc_gym.policy.text import counted
 
 Channel = FamilyModel | ParametricModel
@@ -95,6 +96,12 @@ class Model:
     def __repr__(self) -> str:
         objectives = " and ".join(map(objective_words, self.objectives))
         return f"<Model of {self.family!r} for {objectives}: {counted(self.n_states, 'state')}>"
+
+    def _has_names_of(self, interface: Interface) -> bool:
+        """Whether a policy's actions and features are just this model's."""
+        channel = self._channel(self.objectives[0])
+        own = (channel if isinstance(channel, FamilyModel) else channel.skeleton).interface
+        return (own.action_names, own.columns) == (interface.action_names, interface.columns)
 
     def _asked(self, objective: object) -> Objective:
         """Check an objective that a user asks about. None is `Return()`, or else the first."""
