@@ -108,7 +108,8 @@ def _put(source, truth, plan):
         else:
             with on_demand() if kind in (11, 12) else contextlib.nullcontext():
                 _judge_answer(program, truth, exact, number)
-        for model in models[:1]:
+        # A poor answer is explained with models of other objectives.
+        for model in [m for m in models[:1] if m.objective == program.objective()]:
             _judge_model(model, tables, exact)
             _judge_routes(model, truth)
 

@@ -112,7 +112,7 @@ class _Writer:
         self.lines = {section: [] for section in _INDENTS}
         self.variables, self.reads, self.state, self.info = [], [], [], []
         self.arguments, self.vary, self.ways, self.numbers = {}, {}, 1, []
-        self.size = self.pick([2, 3] * 16 + [4] * 6 + [5, _LARGE])
+        self.size = self.pick([2, 3] * 33 + [4] * 11 + [5, 5, _LARGE])
         self.is_wide = self.size > 4 or (self.size == 4 and self.pick([False, False, True]))
         self.calls_out = self.size < 5 and self.pick([False, True])
         self.chance = self.pick(pieces.CHANCES)
