@@ -61,6 +61,7 @@ SHARE_FOR_SCOUTS = 0.75
 """About what they get of a call, which sets the size of each of their steps."""
 SHARE_FOR_FIRST_EDITS, SHARE_FOR_STARTS = 0.04, 0.22
 """Of the call. The second is for each round of the engine on a few starts."""
+SHARE_FOR_EXPORT_OF_STARTS = 0.45
 SHARE_FOR_IMITATING, SHARE_FOR_REFINING, SHARE_FOR_SETTLING = 0.6, 0.17, 0.13
 """Of the scouts' first turn, and twice of their last."""
 SCOUTING = Allowance(0.35, most=20)
@@ -74,7 +75,7 @@ SHARE_AFTER_PROOFS = 0.4
 SHARE_BEFORE_PLANNING = 0.35
 """By then the cost of an episode is known, and so the time for the test is chosen."""
 SHARES_FOR_TEST = (0.1, 0.2, 0.3, 0.5)
-SHARE_FOR_FIRST_TEST, MOST_TESTS = 0.7, 4
+SHARE_FOR_FIRST_TEST, MOST_TESTS = 0.85, 4
 """Where a test can fail, the first one and its search leave time for more."""
 SHARE_PLANNED = 0.85
 """Of the episodes that a test's time seems to allow."""

@@ -37,6 +37,7 @@ from smpmc_gym.policy.record import SavedObjective
 from smpmc_gym.policy.text import certificate_sentences
 
 _OUTPUTS = ("output", "python", "c", "csv", "html", "plot_learning")
+_OF_A_CLAIM = ("audited", "confidence", "estimate", "episodes", "worst_episode")
 _SEARCH = ("time_limit", "seed", "progress")
 
 
@@ -77,13 +78,13 @@ def evaluate(args: Namespace) -> Result:
     _put_the_policy_first(args)
     _check_outputs(args)
     rollouts = given(args, "episodes", "seed", "max_steps")
-    if args.exact and rollouts:
+    exact = given(args, "time_limit", "confidence")
+    if args.exact and rollouts.keys() - ({"seed"} if "confidence" in args else set()):
         raise ValueError("--exact makes no rollouts. Leave out --episodes, --seed and --max-steps.")
-    exact = given(args, "time_limit")
     if "conditions" in args:
         exact["constraints"] = read_constraints(args)
     if exact and not args.exact:
-        raise ValueError("Side conditions and --time-limit are for exact values. Add --exact.")
+        raise ValueError("Side conditions, --time-limit and --confidence need --exact. Add it.")
     agent, family = read_agent("POLICY", args.policy, read_features(args)), read_family(args)
     agent = sg.Stochastic(agent) if args.stochastic else agent
     policy = agent if isinstance(agent, Policy) else None
@@ -205,7 +206,7 @@ def _warn_of_chosen_variant(folder: Path) -> None:
 
 def _synthesis_options(args: Namespace) -> dict[str, Any]:
     options = given(args, "max_nodes", "max_depth", "threshold", "tolerance", "memory", *_SEARCH)
-    options |= given(args, "over", "effort") | {"constraints": read_constraints(args)}
+    options |= given(args, "over", "effort", "confidence") | {"constraints": read_constraints(args)}
     if "template" in args:
         options["template"] = read_text(Path(args.template))
     if "start" in args:
@@ -227,6 +228,7 @@ def _policy_data(policy: Policy) -> dict[str, Any]:
         "ranges": dict(certificate.ranges),
         "over": certificate.over,
         "constraints": list(certificate.constraints),
+        **{name: getattr(certificate, name) for name in _OF_A_CLAIM},
         "notes": list(policy.notes),
         "policy": str(policy),
     }

@@ -68,11 +68,13 @@ def check_variants(family: EnvFamily) -> None:
 
 
 def read_objective(args: Namespace) -> Objective | None:
-    """Return that of `--objective`, or of `--discount` and `--horizon`, if any is given."""
-    arguments = given(args, "discount", "horizon")
+    """Return that of `--objective`, or of `--discount`, `--horizon` and `--worst`, if given."""
+    arguments = given(args, "discount", "horizon", "worst")
     if "objective" in args:
         if arguments:
-            raise ValueError("--objective has its own discount and horizon. Set them in its code.")
+            raise ValueError(
+                "--objective has its own discount, horizon and worst. Set them in its code."
+            )
         return as_objective(_named_object("--objective", args.objective))
     if arguments.get("horizon") == "none":
         arguments["horizon"] = None

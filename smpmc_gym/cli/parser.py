@@ -66,8 +66,8 @@ def make_parser() -> ArgumentParser:
             add(subparser)
 
     question = _family, _objective, _conditions
-    command(commands.synthesize, *question, _policy, _search, _workers, _synthesize)
-    command(commands.evaluate, _evaluate, *question, _rollouts, _workers)
+    command(commands.synthesize, *question, _policy, _search, _confidence, _workers, _synthesize)
+    command(commands.evaluate, _evaluate, *question, _rollouts, _confidence, _workers)
     command(commands.check, _check, *question, _workers)
     command(commands.compare, *question, _policy, _search, _rollouts, _workers, _compare)
     command(commands.export, _family, _objective, _export)
@@ -113,6 +113,7 @@ def _objective(parser: ArgumentParser) -> None:
     flag = _section(parser, "objective")
     flag("--discount", "G", values.share, "of the return (default: 1)")
     flag("--horizon", "H", values.horizon, "a number of steps, none, or env (the default)")
+    flag("--worst", "TOTAL", values.number, "the worst return of one episode, for --confidence")
     flag("--objective", "FILE.py:NAME", str, "a Reach, a Cost or a Return")
     text = "a function from an observation to named integers, or the word relative"
     flag("--features", "FILE.py:NAME", str, text)
@@ -148,6 +149,11 @@ def _search(parser: ArgumentParser) -> None:
     flag("--seed", "N", values.whole(0), "of all that is random (default: 0)")
     text = "report on standard error (default: on a terminal)"
     parser.add_argument("--progress", action=BooleanOptionalAction, help=text)
+
+
+def _confidence(parser: ArgumentParser) -> None:
+    text = "such as 0.95: where there is no proof in time, give a statistical bound"
+    _section(parser, "sampling")("--confidence", "C", values.share, text)
 
 
 def _workers(parser: ArgumentParser) -> None:

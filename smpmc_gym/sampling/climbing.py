@@ -34,7 +34,7 @@ _DOUBT = 1.0
 """By how many standard errors an edit may be behind in a race."""
 _LEAD = {-1: 0.0, 0: 0.7, 1: 1.5}
 """By how many it must win, if it makes the tree smaller, no larger, or larger."""
-_MOST_STUMPS = 2
+_MOST_STUMPS = 3
 _NOVELTY = 1e-7
 _SECONDS_AN_EDIT = 3e-4
 
@@ -97,7 +97,7 @@ class Climbed(NamedTuple):
 
     root: Node
     stumps: list[Node]
-    """The trees with one new test that were best in their turn."""
+    """The trees with one new test that were best in their turn, or nearly."""
     is_stuck: bool
     extremes: list[Extremes]
 
@@ -113,9 +113,10 @@ def climb(simulator: Simulator, job: ClimbJob) -> Climbed:
             failures, is_stuck = -len(stumps), False
             while not is_stuck and simulator.now() < until:
                 job.deadline.check()
-                is_stump = bool(stumps)
-                is_better = climber.offer(stumps.pop() if is_stump else climber.editor.neighbour())
-                good_stumps += [climber.root] * (is_stump and is_better)
+                stump = stumps.pop() if stumps else None
+                is_better = climber.offer(stump or climber.editor.neighbour())
+                if stump is not None and (is_better or climber.was_close):
+                    good_stumps.append(stump)
                 root, failures = climber.root, min(failures + 1, 0) if is_better else failures + 1
                 is_stuck = failures >= job.patience
             if not is_stuck:
@@ -134,6 +135,8 @@ class _Climber:
         self._variants = np.unique([case.variant for case in panel], return_inverse=True)[1]
         self._runs: dict[int, TreeRun] = {}
         self._tried = {root}
+        self.was_close = False
+        """Whether the last tree that was offered kept up for some episodes."""
         self.adopt(root, {})
 
     def adopt(self, root: Node, runs: dict[int, TreeRun]) -> None:
@@ -159,6 +162,7 @@ class _Climber:
     def offer(self, root: Node) -> bool:
         """Adopt a tree if it is no worse. Return whether it is better."""
         self._simulator.add_work(_SECONDS_AN_EDIT)
+        self.was_close = False
         if root in self._tried or not self._job.shapes.allows(root):
             return False
         self._tried.add(root)
@@ -173,7 +177,7 @@ class _Climber:
             return False
         before = self._rating
         self.adopt(root, runs)
-        return self._rating > before
+        return bool(self._rating > before)
 
     def _race(self, root: Node, places: list[int], growth: int) -> dict[int, TreeRun] | None:
         """Return the tree's runs in these cases, or None if it loses.
@@ -192,6 +196,7 @@ class _Climber:
             else:
                 is_due = played in _CHECKS or played == n_open
                 is_lost = is_due and self._is_lost(ratings, n_open, growth)
+            self.was_close = played >= 3 and all(run.is_complete for run in runs.values())
             if is_lost:
                 return None
         for at in [at for at, run in runs.items() if not run.is_complete]:

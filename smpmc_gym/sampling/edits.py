@@ -89,14 +89,22 @@ def decisions(root: Node, rows: Floats, memory: int) -> Ints:
     return decided
 
 
-def replaced(root: Node, path: Path, subtree: Node) -> Node:
+def subtree(root: Node, path: Path) -> Node:
+    """Return the subtree at a path."""
+    for goes_left in path:
+        assert isinstance(root, Split)
+        root = root.left if goes_left else root.right
+    return root
+
+
+def replaced(root: Node, path: Path, new: Node) -> Node:
     """Return the tree with another subtree at a path."""
     if not path:
-        return subtree
+        return new
     assert isinstance(root, Split)
     if path[0]:
-        return root._replace(left=replaced(root.left, path[1:], subtree))
-    return root._replace(right=replaced(root.right, path[1:], subtree))
+        return root._replace(left=replaced(root.left, path[1:], new))
+    return root._replace(right=replaced(root.right, path[1:], new))
 
 
 class TreeEditor:
@@ -110,7 +118,8 @@ class TreeEditor:
     def neighbour(self) -> Node:
         """Return a tree that one edit makes. It may be the same tree, or too large."""
         edits = (self._moved, self._retested, self._relabelled, self._split, self._cornered)
-        edit = self._chance.choices((*edits, self._pruned), (6, 1.5, 1.5, 5, 2, 1.5))[0]
+        weights = 6, 1.5, 1.5, 5, 2, 1.5, 4 * (self._shapes.memory > 1)
+        edit = self._chance.choices((*edits, self._pruned, self._reminded), weights)[0]
         root = self._shapes.tidied(edit())
         if not self._shapes.allows(root):
             root = TreeEditor(root, self._rows, self._shapes, self._chance)._pruned()
@@ -168,6 +177,17 @@ class TreeEditor:
         path, node = self._pick(Leaf)
         inner = self._exception(path, node, self._leaf(node))
         return replaced(self._root, path, self._exception(path, node, inner))
+
+    def _reminded(self) -> Node:
+        """Note something in the last memory state, and act on that. Neither is of use alone."""
+        path, leaf = self._pick(Leaf)
+        if not isinstance(leaf, Leaf):
+            return self._root
+        last, hole = self._shapes.memory - 1, self._chance.choice(self._shapes.holes)
+        noting = self._exception(path, leaf, leaf._replace(next_memory=last))
+        root = replaced(self._root, path, noting)
+        recalling = Split(self._rows.shape[1] - 1, last - 1, subtree(root, hole), self._leaf())
+        return replaced(root, hole, recalling)
 
     def _pruned(self) -> Node:
         path, node = self._test()

@@ -157,8 +157,13 @@ def check_limits(aims: Sequence[Aim], risk: float, variants: int, episodes: floa
             limit = "" if aim.least is None else f" at the limit {aim.demand.limit:g}"
             raise TooFewEpisodes(
                 f"A sampled claim on {what}{limit} needs at least {needed:,.0f} episodes{each}, "
-                f"and time allows about {episodes:,.0f} in all. {', or '.join(fixes)}."
+                f"and time allows at most {episodes:,.0f} in all. {', or '.join(fixes)}."
             )
+
+
+def episodes_needed(aims: Sequence[Aim], risk: float, variants: int) -> float:
+    """Return the fewest episodes with which a flawless agent passes."""
+    return max(_needed(aim, risk) * (1 if aim.demand.mean else variants) for aim in aims)
 
 
 def notes_on(tested: Tested, aims: Sequence[Aim]) -> Iterator[str]:

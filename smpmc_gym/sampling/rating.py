@@ -13,7 +13,8 @@ from smpmc_gym.model.mdp import Floats, Ints
 from smpmc_gym.model.objectives import Objective, Reach
 from smpmc_gym.sampling.simulator import Episode, Extremes, Simulator
 
-_WEIGHT_OF_A_MISS = 1e3
+_MOST_OF_ROOM = 0.7
+"""A margin takes no more of what lies between a limit and certainty."""
 
 
 @dataclass(frozen=True)
@@ -93,18 +94,24 @@ class Rating:
     """The size of the differences between the objective's gains."""
     price: float = 0.0
     """Of one test."""
+    strictness: float = 1e3
+    """What it costs to miss a side condition by its whole limit, in units of `scale`."""
 
     def of(self, gains: Floats, variants: Ints, tests: int) -> float:
         """Rate the gains [episodes, aims] of episodes in variants that are numbered from 0."""
         values = [value_of(gains[:, at], variants, aim) for at, aim in enumerate(self.aims)]
-        return values[0] - _WEIGHT_OF_A_MISS * self.scale * self.missed(values) - self.price * tests
+        return values[0] - self.strictness * self.scale * self.missed(values) - self.price * tests
 
     def missed(self, values: Sequence[float]) -> float:
-        """Return by how much values miss the side conditions, in shares of their limits."""
+        """Return by how much values miss the side conditions, in shares of their room."""
         missed = 0.0
         for aim, value, margin in list(zip(self.aims, values, self.margins, strict=True))[1:]:
             assert aim.least is not None
-            missed += max(0.0, aim.least + margin - value) / max(abs(aim.least), 1e-3)
+            room = max(0, aim.sign) - aim.least if aim.is_probability else abs(aim.least)
+            wanted = aim.least + (
+                min(margin, _MOST_OF_ROOM * room) if aim.is_probability else margin
+            )
+            missed += max(0.0, wanted - value) / max(room, 1e-3)
         return missed
 
 

@@ -7,10 +7,11 @@ whenever it is stuck, and the next starts anew, or from the leader with some tes
 
 from __future__ import annotations
 
+import itertools
 import math
 import random
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -18,10 +19,10 @@ from smpmc_gym._call import Call
 from smpmc_gym._workers import Shared
 from smpmc_gym.evaluation.agents import global_generators_kept
 from smpmc_gym.model.mdp import Floats, Ints
-from smpmc_gym.model.tree import Node, count_tests
+from smpmc_gym.model.tree import Node, Split, count_tests
 from smpmc_gym.sampling.bounds import expected_loss
 from smpmc_gym.sampling.climbing import ClimbJob, climb, run_of
-from smpmc_gym.sampling.edits import Shapes, TreeEditor
+from smpmc_gym.sampling.edits import Shapes, TreeEditor, replaced
 from smpmc_gym.sampling.rating import Aim, Rating, value_of
 from smpmc_gym.sampling.simulator import EpisodeCase, Simulator
 
@@ -33,6 +34,7 @@ _SHARE_FOR_AN_OFFER, _SHARE_FOR_A_CLIMB = 0.025, 0.12
 """Of the time for the whole search."""
 _IDLE_CLIMBS, _IDLE_CLIMBS_AT_THE_GOAL = 24, 8
 """After so many climbs that leave the leader in its place, the search is done."""
+_LENIENT = 0.01
 _PRICE_WITHIN_A_SIZE = 5e-4
 
 
@@ -86,7 +88,9 @@ class TreeSearch:
         self._contenders: list[Contender] = []
         self._offered: set[Node] = set()
         self._hard: list[EpisodeCase] = []
-        self._caution = 1.0
+        self._caution, self._strictness = 1.0, _LENIENT
+        self._bold: Contender | None = None
+        self._stumps: list[Node] = []
         self._panel_size, self._climbs, self._idle_climbs = _FIRST_PANEL, 0, 0
         self._lowest, self._highest = math.inf, -math.inf
         """Of the objective's gains in any selection episode."""
@@ -150,11 +154,13 @@ class TreeSearch:
         while count < (enough := self._enough_for(new)):
             self._extend(new, count := min(max(_FEWEST_CASES, 2 * count), enough))
             if self._is_beaten(new):
+                self._note_if_bold(new)
                 return False
         self._contenders.append(new)
         for each in self._contenders:
             self._extend(each, min(count, 2 * self._enough_for(each)))
         self._drop_the_beaten()
+        self._note_if_bold(new)
         if (leader := self._contenders[0]) is new:
             self._idle_climbs = 0
             self._note_hard_cases(new)
@@ -174,8 +180,9 @@ class TreeSearch:
                 if climbed.is_stuck and len(job.panels) == 1:
                     self._panel_size = min(2 * self._panel_size, _LARGEST_PANEL)
                 self._idle_climbs += climbed.is_stuck
-                for root in (climbed.root, *climbed.stumps):
-                    self.offer(root)
+                for root in (climbed.root, *climbed.stumps, *self._crossed(climbed.stumps)):
+                    if self.simulator.now() < until or root is climbed.root:
+                        self.offer(root)
             call.progress.say(self._status())
 
     def settle(self, seconds: float) -> None:
@@ -220,8 +227,14 @@ class TreeSearch:
         self._climbs += 1
         leader, is_first = self.leader, self._climbs == 1
         root, sizes, tries_stumps = leader.root, [self._panel_size], False
-        if (is_first and leader.root == self.shapes.frame) or (self._climbs % 2 and not refines):
+        rating = self._rating(leader)
+        if (bold := self._bold) is not None and (self._climbs % 3 or not self.is_safe(leader)):
+            self._bold, self._strictness = None, 2 * self._strictness
+            root, rating = bold.root, replace(self._rating(bold), strictness=self._strictness)
+        elif (is_first and leader.root == self.shapes.frame) or (self._climbs % 2 and not refines):
             sizes = [size * min(self.simulator.family.size, 3) for size in _RESTART_PANELS]
+            self._strictness = _LENIENT
+            rating = replace(rating, strictness=_LENIENT)
             if is_first or self._chance.random() < 0.4:
                 root, tries_stumps = self.shapes.frame, True
             else:
@@ -235,7 +248,7 @@ class TreeSearch:
         return ClimbJob(
             root,
             panels,
-            self._rating(leader),
+            rating,
             self.shapes,
             seed=self._chance.randrange(2**32),
             seconds=min(seconds, _SHARE_FOR_A_CLIMB * self._seconds),
@@ -243,6 +256,14 @@ class TreeSearch:
             deadline=self.call.deadline,
             tries_stumps=tries_stumps,
         )
+
+    def _crossed(self, stumps: list[Node]) -> Iterator[Node]:
+        """Yield each new stump with an earlier good one in one of its leaves."""
+        for stump in (s for s in stumps if s not in self._stumps and self.shapes.holes == ((),)):
+            for other, side in itertools.product(self._stumps[-2:], (True, False)):
+                if isinstance(stump, Split) and isinstance(other, Split) and stump[0] != other[0]:
+                    yield replaced(stump, (side,), other)
+            self._stumps.append(stump)
 
     def _rating(self, leader: Contender) -> Rating:
         """A test has to earn half of the tolerance, so that no tree grows for a trifle."""
@@ -308,6 +329,16 @@ class TreeSearch:
                 contender.rows = run.rows if contender.rows is None else contender.rows
                 self._lowest = min(self._lowest, run.gains[0])
                 self._highest = max(self._highest, run.gains[0])
+
+    def _note_if_bold(self, new: Contender) -> None:
+        """Keep a tree that is worth more than the leader but misses a side condition, to mend it.
+
+        Often the only safe tree nearby does nothing at all. So climbs begin lenient, and each time
+        that their result is still unsafe, a miss costs twice as much.
+        """
+        is_worth_more = self.values(new)[0] > self.values(self.leader)[0] + 1e-3 * self._scale
+        if len(self.aims) > 1 and is_worth_more and self._bold is None:
+            self._bold = new
 
     def _drop_the_beaten(self) -> None:
         """Keep the leader, first, and a few trees that may yet be better."""

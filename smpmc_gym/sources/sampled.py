@@ -8,6 +8,7 @@ is left, so that all of them together keep to the confidence.
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Iterator
 from contextlib import closing, suppress
 from dataclasses import dataclass
@@ -15,7 +16,7 @@ from statistics import fmean
 
 from smpmc_gym import _budget as budget
 from smpmc_gym._call import Call
-from smpmc_gym._deadline import Deadline
+from smpmc_gym._deadline import Deadline, OutOfTime
 from smpmc_gym.errors import SmpmcError, Undecided
 from smpmc_gym.evaluation.agents import Agent, global_generators_kept
 from smpmc_gym.evaluation.reports import Verification
@@ -26,7 +27,14 @@ from smpmc_gym.policy import Policy
 from smpmc_gym.policy.certificate import ByVariant, variant_key
 from smpmc_gym.policy.spaces import Key
 from smpmc_gym.policy.text import number_words
-from smpmc_gym.sampling.examination import Examination, Examinee, Tested, check_limits, notes_on
+from smpmc_gym.sampling.examination import (
+    Examination,
+    Examinee,
+    Tested,
+    check_limits,
+    episodes_needed,
+    notes_on,
+)
 from smpmc_gym.sampling.search import Outlook
 from smpmc_gym.sampling.simulator import AgentPilot, KeyPilot, StepFailed, TreePilot
 from smpmc_gym.sources.request import Request
@@ -36,6 +44,7 @@ _RISK_OF_A_TEST = 0.7
 """Of the risk that is left, where the test can fail."""
 _WORTH_MORE_TIME = 0.012
 """The share of its value that a claim must gain by a longer test."""
+_ANY_SPEED_UP = 20
 _EPISODES_FOR_WORDS, _STEPS_FOR_WORDS = 100, 3_000
 
 
@@ -66,10 +75,12 @@ class Sampled(Source[SampledEvidence]):
         if self._can_fail and not self._tests:
             seconds *= budget.SHARE_FOR_FIRST_TEST
         began = scouts.simulator.now()
+        self._refuse_early(seconds, risk / len(self._aims))
         self._look_ahead(seconds, risk)
         scouts.run(budget.SHARE_BEFORE_PLANNING * seconds)
         for_test = self._look_ahead(seconds, risk)
-        scouts.run(seconds - for_test - (scouts.simulator.now() - began), is_last=True)
+        reserved = 0.0 if self.call.repeats else for_test  # An effort is for the search alone.
+        scouts.run(seconds - reserved - (scouts.simulator.now() - began), is_last=True)
         self._risk, self._tests = self._risk - risk, self._tests + 1
         evidence = self._tested(scouts.search.leading_root, risk, for_test)
         has_threshold = self.request.threshold is not None
@@ -112,33 +123,42 @@ class Sampled(Source[SampledEvidence]):
                     break
         yield from pilot.keys
 
+    def _refuse_early(self, seconds: float, risk: float) -> None:
+        """Raise at once what the first episodes show, even if later ones are far shorter."""
+        search = self._scouts.search
+        check_limits(self._aims, risk, 1, math.inf)
+        with suppress(OutOfTime):
+            search.edit(0.0)
+            for aim, seen in zip(self._aims, search.simulator.extremes, strict=True):
+                aim.worst(seen)
+            episodes = seconds * self.call.workers.size / search.leader.seconds_an_episode
+            check_limits(self._aims, risk, search.simulator.family.size, _ANY_SPEED_UP * episodes)
+
     def _look_ahead(self, seconds: float, risk: float) -> float:
         """Return the seconds for the test: more, for as long as the claim gains enough by that."""
         search, risk, shares = self._scouts.search, risk / len(self._aims), budget.SHARES_FOR_TEST
         share = shares[1]
         if search.has_leader:
-            leader, workers = search.leader, self.call.workers.size
-            episodes = seconds * workers / leader.seconds_an_episode
-            check_limits(self._aims, risk, search.simulator.family.size, episodes * shares[-1])
             share = next(
                 (a for a, b in itertools.pairwise(shares) if not self._pays(a, b, seconds, risk)),
                 shares[-1],
             )
-        else:
-            check_limits(self._aims, risk, 1, float("inf"))
         search.outlook = Outlook(risk, share * seconds)
         self._scouts.leave(min(shares[0] * seconds, budget.LONGEST_RESERVE))
         return share * seconds
 
     def _pays(self, share: float, larger: float, seconds: float, risk: float) -> bool:
         search = self._scouts.search
-        leader = search.leader
+        leader, size = search.leader, search.simulator.family.size
+        episodes = share * seconds * self.call.workers.size / leader.seconds_an_episode
+        if episodes < 2 * episodes_needed(self._aims, risk, size):
+            return True
         for at, aim in enumerate(self._aims):
             now, then = (
                 search.expected_loss(leader, at, s * seconds, risk) for s in (share, larger)
             )
-            size = abs(search.values(leader)[at] if aim.least is None else aim.least)
-            if now - then > _WORTH_MORE_TIME * size * (1 if aim.least is None else 5):
+            scale = abs(search.values(leader)[at] if aim.least is None else aim.least)
+            if now - then > _WORTH_MORE_TIME * scale * (1 if aim.least is None else 5):
                 return True
         return False
 

@@ -9,12 +9,14 @@ that makes too many is left out, and once a tree succeeds, only its actions are 
 from __future__ import annotations
 
 import math
+import time
 from contextlib import closing, suppress
 from dataclasses import replace
 
 from smpmc_gym import _budget as budget
 from smpmc_gym._call import Call, Effort
 from smpmc_gym._deadline import OutOfTime
+from smpmc_gym.check import variant_value
 from smpmc_gym.check.compiling import load_kernels
 from smpmc_gym.envs.family import EnvFamily, family_of, record_of
 from smpmc_gym.errors import ExportError
@@ -33,9 +35,25 @@ _FIRST_STATES = 2_500
 _FIRST_TOLERANCE, _TOLERANCE = 0.1, 0.03
 """What is given up for a smaller tree. With few seeds, size is all that keeps it general."""
 _MANY_SEEDS = 20
-_WORK_A_STATE = 2e-4
+_WORK_A_STATE, _LEAST_PATIENCE = 2e-4, 0.7
 _MOST_MISSES = 2
 """After so many rounds in a row whose tree does not lead, the time is better spent on edits."""
+
+
+class _Patience:
+    """Ends a search that has had a tree for a long time, and no better one."""
+
+    def __init__(self, search: Search, effort: Effort) -> None:
+        self._search, self._effort = search, effort
+        self._best: tuple[int | None, float | None] = None, None
+        self._until = math.inf
+
+    def check(self) -> None:
+        status, spent = self._search.status(), self._effort.spent
+        if (status.nodes or 0) > 1 and (status.nodes, status.value) != self._best:
+            self._best, self._until = (status.nodes, status.value), 2 * spent + _LEAST_PATIENCE
+        if spent > self._until:
+            raise OutOfTime
 
 
 class FewStarts:
@@ -45,8 +63,9 @@ class FewStarts:
         self._request, self._search, self._family = request, search, record_of(request.family)
         self._seeds: list[int] = []
         self._last: Policy | None = None
-        self._most_states = _FIRST_STATES
-        self._keeps_size = False
+        self._most_states, self._n_tried = _FIRST_STATES, 0
+        """`_n_tried` counts the sets of actions that were no good, so a later round can go on."""
+        self._n_rounds, self._keeps_size = 0, False
         """Whether the size is part of the question, since the smallest good tree was too large."""
         has_own_seeds = self._family.source.seed_name is not None
         is_small = self._family.size <= _MOST_VARIANTS and not self._family.ranges
@@ -64,30 +83,33 @@ class FewStarts:
         load_kernels(call.deadline)
         limit, effort = (math.inf, seconds) if call.repeats else (seconds, math.inf)
         stage = replace(call, deadline=call.deadline.within(limit), effort=Effort(effort))
-        found = None
+        found, self._n_rounds = None, self._n_rounds + 1
         try:
             found = self._searched(stage)
             self._most_states *= 2
         except OutOfTime:
             call.deadline.check()
+            self._misses += not stage.deadline.remaining  # Export is too slow to go on with.
         except (ExportError, TypeError, ValueError):  # These seeds have no model.
             self._misses = _MOST_MISSES
         self._search.simulator.add_work(stage.effort.spent)
         if found is not None and isinstance(found.rule, Tree) and found.rule.n_nodes > 1:
-            self._last = found
+            self._last, self._n_tried = found, 0
             self._keeps_size |= not self._search.shapes.allows(found.rule.nested())
         return found
 
     def note(self, *, has_helped: bool) -> None:
-        """Count a round. One with few seeds is not expected to do well on others."""
+        """Count a round. The first has few seeds, and is not expected to do well on others."""
         if has_helped:
             self._misses = 0
-        elif self._last is None or self._most_states != 2 * _FIRST_STATES:
+        elif self._n_rounds > 1 or self._misses:
             self._misses += 1
 
     def _searched(self, call: Call) -> Policy | None:
-        actions, size = self._affordable_actions(call)
-        self._add_seeds(min(max(self._most_states // size, len(self._seeds) + 2), _MOST_SEEDS))
+        actions, size, seconds = self._affordable_actions(call)
+        count = min(max(self._most_states // size, len(self._seeds) + 2), _MOST_SEEDS)
+        in_time = budget.SHARE_FOR_EXPORT_OF_STARTS * call.deadline.remaining / seconds
+        self._add_seeds(int(max(2, min(count, in_time))))
         request = self._on_seeds()
         export = self._export(request.family, call)
         models = export.with_actions(actions, 4 * size * len(self._seeds) + self._most_states)
@@ -95,27 +117,31 @@ class FewStarts:
         posed = Whole(request, call, models).relaxation(None)
         deadline = call.deadline
         with closing(Search(posed.problem, call.seed, None, deadline, call.effort)) as search:
-            search.run(call.workers, deadline, lambda: None)
+            search.run(call.workers, deadline, _Patience(search, call.effort).check)
             solution = search.outcome(budget.LAST_BOUND.of(deadline), deadline).solution
         return None if solution is None else posed.policy_of(solution)
 
-    def _affordable_actions(self, call: Call) -> tuple[list[int], int]:
-        """Return the actions to explore, and the number of states that they make of one seed."""
+    def _affordable_actions(self, call: Call) -> tuple[list[int], int, float]:
+        """Return the actions to explore, and the states and seconds that one seed takes with them.
+
+        If all make too many, leave out the last one without which the leader can still be beaten.
+        """
         wanted = list(range(len(self._search.simulator.interface.actions)))
         if self._last is not None and isinstance(self._last.rule, Tree):
             wanted = sorted({*self._last.rule.action.tolist()} & {*wanted})
         export = self._export(self._seeded([self._search.new_cases(1)[0].seed]), call)
-
-        def size_with(actions: list[int]) -> int:
-            return export.with_actions(actions, self._most_states)[0].mdp.n_states
-
-        with suppress(TooLargeError):
-            return wanted, size_with(wanted)
-        kept, size = list[int](), 1
-        for action in wanted:
+        to_beat, sign = self._search.values(self._search.leader)[0], self._search.aims[0].sign
+        for left_out in [None, *reversed(wanted)][self._n_tried :]:
+            actions = [action for action in wanted if action != left_out]
             with suppress(TooLargeError):
-                kept, size = [*kept, action], size_with([*kept, action])
-        return kept, size
+                began = time.monotonic()
+                model = export.with_actions(actions, self._most_states // 2)[0]
+                best = sign * variant_value(model.mdp, next(model.family.assignments()))
+                if left_out is None or best > to_beat + 1e-3:
+                    return actions, model.mdp.n_states, time.monotonic() - began
+            self._n_tried += 1
+        self._n_tried, self._most_states = 0, 4 * self._most_states
+        raise OutOfTime
 
     def _export(self, family: EnvFamily, call: Call) -> FamilyExport:
         request = self._request

@@ -57,3 +57,15 @@ def test_network_to_tree(run):
     pytest.importorskip("stable_baselines3")
     made = run("network_to_tree.py", "--steps=300")
     assert made["policy"].certificate.value >= made["trained"].value * (1 - 1e-6)
+
+
+def test_pole_to_c(run):
+    pytest.importorskip("stable_baselines3")
+    claim = run("pole_to_c.py", "--steps=1", "--time-limit=2")["policy"].certificate
+    assert claim.confidence == 0.95 and 0 < claim.value < claim.estimate
+    assert "policy_act" in Path("pole.c").read_text()
+
+
+def test_door(run):
+    claim = run("door.py", "--effort=6")["policy"].certificate
+    assert claim.value > 0.9 and claim.constraints[0] <= 0.05

@@ -3,12 +3,14 @@
 import contextlib
 import itertools
 import warnings
+from unittest import mock
 
 import gymnasium as gym
 import numpy as np
 import pytest
 
 import smpmc_gym as sg
+from smpmc_gym.sources import choice
 from tests.programs.paths import on_demand
 
 
@@ -56,6 +58,7 @@ FEATURES = {
     "range": {},
     "model": {},
     "on demand": {},
+    "sampled": {"confidence": 0.999, "effort": 0.4, "time_limit": None},
 }
 REFUSED = {
     ("table", "size"): ("tree=False", "max_nodes"),
@@ -65,6 +68,12 @@ REFUSED = {
     ("mean condition", "range"): ("mean", "Range"),
     ("mean", "formula"): ("mean", "Formula"),
     ("mean condition", "formula"): ("mean", "Formula"),
+    ("table", "sampled"): ("tree=False", "confidence"),
+    ("forbid", "sampled"): ("Forbid", "confidence"),
+    ("formula", "sampled"): ("Formula", "confidence"),
+    ("regret", "sampled"): ("regret", "confidence"),
+    ("masks", "sampled"): ("mask_actions", "confidence"),
+    ("range", "sampled"): ("Range", "confidence"),
     ("formula", "range"): ("Formula", "Range"),
 }
 
@@ -72,9 +81,13 @@ REFUSED = {
 def ask(pair):
     first, second = (FEATURES[name] for name in pair)
     question = first | second
+    if "sampled" in pair and "goal" not in pair:
+        question["objective"] = sg.Return(worst=-4)
     question["constraints"] = first.get("constraints", []) + second.get("constraints", [])
     if "threshold" in pair:
-        question["threshold"] = 0.5 if "goal" in pair or "regret" in pair else -4
+        question["threshold"] = (
+            0.5 if "goal" in pair or "regret" in pair else -3.5 if "sampled" in pair else -4
+        )
     if pair == ("features", "template"):
         question["template"] = "if is_near <= 0:\n  ?\nelse:\n  0"
     slip = sg.Range(0.1, 0.2) if "range" in pair else [0.1, 0.2]
@@ -84,6 +97,8 @@ def ask(pair):
     # Regret and constraints on decisions need the whole model, so they never take the other route.
     is_partial = "on demand" in pair and not {"forbid", "formula", "regret", "model"} & {*pair}
     route = on_demand() if is_partial else contextlib.nullcontext()
+    if "sampled" in pair and "model" not in pair:
+        route = mock.patch.object(choice, "exact_source", side_effect=sg.ExportError("Not today."))
     with route, warnings.catch_warnings(action="ignore"):
         return sg.synthesize(asked, **question), family
 
@@ -106,6 +121,11 @@ def test_a_pair_works_or_is_refused_by_both_names(pair):
     proved = policy.certificate
     value = {"worst": exact.value, "mean": exact.mean, "regret": exact.regret}[proved.over]
     assert proved.over == next((name for name in pair[::-1] if name in ("mean", "regret")), "worst")
+    assert (proved.confidence is not None) == ("sampled" in pair and "model" not in pair)
+    if proved.confidence is not None:
+        assert value - 0.3 < proved.value <= value and exact.holds
+        assert all(map(float.__ge__, proved.constraints, exact.constraints))
+        return
     assert proved.value == pytest.approx(value, 1e-3, abs=1e-9)
     assert proved.constraints == pytest.approx(exact.constraints, 1e-3)
     assert exact.holds
