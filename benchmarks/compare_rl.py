@@ -61,6 +61,7 @@ CASES = {
         "methods": ("tree", "viper", "ppo", "q-learning", "random"),
         "confidence": 0.95,
         "episodes": 100,
+        "options": BUDGET["options"] | {"q-learning": {"replays": True}},
         "steps": 20_000,
         "runs": 2,
     },

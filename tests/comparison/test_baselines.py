@@ -87,7 +87,7 @@ class Corridor(gym.Env):
         return self.cell, float(self.cell == 8), self.cell == 8, False, {}
 
 
-@pytest.mark.parametrize(("replays", "value"), [(True, 1), (False, 0)])
+@pytest.mark.parametrize(("replays", "value"), [(None, 1), (True, 1), (False, 0)])
 def test_q_learning_learns_a_whole_way_from_one_reward(replays, value):
     options = {"q-learning": {"replays": replays}}
     result = sg.compare(Corridor, methods="q-learning", steps=40, runs=1, options=options)

@@ -1,7 +1,8 @@
-"""Tabular Q-learning, which goes over each episode once more from its end.
+"""Tabular Q-learning, which goes over an episode once more from its end.
 
 Without that replay (Lin, 1992), a reward moves back by one step an episode. Where it is rare,
 almost every row then keeps its first value, and the greedy agent repeats the first action for ever.
+Once a reward has reached the start, replay would only give more weight to one episode's luck.
 """
 
 from __future__ import annotations
@@ -36,7 +37,8 @@ class QSettings:
     exploration_fraction: float = 0.5
     exploration_final_eps: float = 0.05
     initial_value: float = 0.0
-    replays: bool = True
+    replays: bool | None = None
+    """Of every episode, or of none. None: of those from a start whose row is still tied."""
     bins: int = 6
     """Of a real feature. Random play visits them equally often."""
 
@@ -141,8 +143,10 @@ class _Learner:
                 update(*episode[-1])
                 cell, taken = after, taken + 1
                 yield taken
-            for step in reversed(episode if settings.replays else []):
-                update(*step)
+            is_tied = len(set(rows[episode[0][0]])) == 1
+            if is_tied if settings.replays is None else settings.replays:
+                for step in reversed(episode):
+                    update(*step)
 
 
 def _choose(row: list[float], exploration: float, chance: random.Random) -> int:
