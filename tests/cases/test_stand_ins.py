@@ -169,6 +169,13 @@ def test_an_objective_of_any_form_sees_real_values(goal):
         assert exported_value(sg.EnvFamily(Days, pay=lambda _: 0), sg.Reach(goal)) == 1
 
 
+def test_an_objective_whose_helper_has_no_source_sees_real_values():
+    scope = {"__name__": "lost"}
+    exec("def flag(x): return x is True\ndef goal(step): return flag(step.info['far'])", scope)
+    with forced():
+        assert exported_value(sg.EnvFamily(Days, pay=lambda _: 0), sg.Reach(scope["goal"])) == 1
+
+
 @functools.cache
 def toll(zone):
     return np.array([1.0, 1.0 + zone % 2])

@@ -14,6 +14,7 @@ from smpmc_gym.envs import kinds
 from smpmc_gym.envs.user_code import shows_attributes
 from smpmc_gym.export.replay import frames
 from smpmc_gym.export.replay.script import Refusal, Stop, active, halt
+from smpmc_gym.model.objectives import Step
 
 Operator: TypeAlias = Callable[..., Any]
 Inputs: TypeAlias = tuple[Any, ...]
@@ -185,7 +186,7 @@ def substitutes_in(value: object, packages: Collection[str] | None) -> Iterator[
         if (kind := kinds.kind_of(holder)).is_data:
             return kind.children(holder)
         is_open = packages is not None and kind is kinds.OBJECT and shows_attributes(cls, packages)
-        return kinds.attributes(holder).values() if is_open else ()
+        return kinds.attributes(holder).values() if is_open or cls is Step else ()
 
     return (part for part in kinds.reachable([value], parts) if issubclass(type(part), Substitute))
 

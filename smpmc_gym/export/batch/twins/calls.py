@@ -15,6 +15,7 @@ import itertools
 import operator
 import sys
 from collections import Counter, OrderedDict, defaultdict, deque
+from collections.abc import Collection
 from types import BuiltinFunctionType, FunctionType, GeneratorType, MethodType
 from typing import Any
 
@@ -70,6 +71,9 @@ _MAKERS = frozenset(
 """Their result is a new array, into which the environment may write columns."""
 _NUMPY_CALLABLES = (np.ufunc, type(np.sum))
 _ITERABLES = (list, tuple, deque, GeneratorType, BatchArray)
+
+packages: Collection[str] = ()
+"""Those of the environment's classes. Installed twins put them here."""
 
 
 def takes_stand_ins(called: Any) -> bool:
@@ -166,7 +170,7 @@ def _real(value: Any) -> Any:
 
 
 def _holds_a_column(value: Any) -> bool:
-    return not BATCHED.isdisjoint(map(type, substitutes_in(value, ())))
+    return not BATCHED.isdisjoint(map(type, substitutes_in(value, packages)))
 
 
 def _call_memoized(function: Any, /, *arguments: Any, **named: Any) -> Any:

@@ -55,6 +55,7 @@ class Twins:
         """Swap the code of functions, each given with its own. Yield whether all have a twin."""
         with Patches() as self._patches:
             self._patches.set(calls, "takes_stand_ins", self.adopt)
+            self._patches.set(calls, "packages", self._packages)
             yield all([self._install(function, code) for function, code in functions])  # noqa: C419
 
     def adopt(self, called: Any) -> bool:
@@ -67,7 +68,9 @@ class Twins:
         if not self._is_users(called.__globals__.get("__name__")):
             return False
         waiting = [f for f in self._reached(called) if id(f.__code__) not in self._made]
-        return all([self._install(function, function.__code__) for function in waiting])  # noqa: C419
+        if any(self._twin_of(function, function.__code__) is None for function in waiting):
+            return False  # None gets its twin, or it would be taken for adopted.
+        return all(self._install(function, function.__code__) for function in waiting)
 
     def _is_open(self, cls: type) -> bool:
         """Whether the constructor of a class only runs the user's code, or stores its arguments."""
@@ -94,13 +97,16 @@ class Twins:
             self._users[module] = is_toy or is_users(module, self._packages)
         return self._users[module]
 
-    def _install(self, function: FunctionType, code: CodeType) -> bool:
+    def _twin_of(self, function: FunctionType, code: CodeType) -> CodeType | None:
         if id(code) not in self._of_code:
             scope = function.__globals__
-            twin = rewritten(code, scope) or _without_source(code, scope)
-            self._of_code[id(code)] = code, twin
-            self._made.update(map(id, nested_code(twin)) if twin else ())
-        if (twin := self._of_code[id(code)][1]) is not None:
+            self._of_code[id(code)] = code, rewritten(code, scope) or _without_source(code, scope)
+        return self._of_code[id(code)][1]
+
+    def _install(self, function: FunctionType, code: CodeType) -> bool:
+        if (twin := self._twin_of(function, code)) is not None:
+            if id(twin) not in self._made:
+                self._made.update(map(id, nested_code(twin)))
             self._patches.set(function, "__code__", twin)
         return twin is not None
 
