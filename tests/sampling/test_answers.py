@@ -104,9 +104,11 @@ def test_a_memory_is_used():
     assert sample(Recall, memory=2, effort=4, max_nodes=7).certificate.value > 0.8
 
 
-@pytest.mark.parametrize("means", [{"workers": 2}, {"executor": ThreadPoolExecutor(2)}], ids=str)
-def test_workers_play_the_episodes(means):
-    policy = sg.synthesize(Bet, confidence=0.95, threshold=0.8, max_nodes=3, **means)
+@pytest.mark.parametrize("has_executor", [False, True])
+def test_workers_play_the_episodes(has_executor):
+    with ThreadPoolExecutor(2) as threads:
+        means = {"workers": 2, "executor": threads if has_executor else None}
+        policy = sg.synthesize(Bet, confidence=0.95, threshold=0.8, max_nodes=3, **means)
     assert 0.8 <= policy.certificate.value <= exact_values(policy)[0] + 0.01
 
 
