@@ -117,8 +117,9 @@ def read_outline(text: object) -> _Line | _Branching:
 
 def _lines(text: str) -> Iterator[_Line]:
     for number, line in enumerate(re.split(r"\r\n?|\n", text.removeprefix("\ufeff")), start=1):
-        if (words := line.strip()) and not words.startswith("#"):
-            yield _Line(number, len(line[: line.index(words)].expandtabs(4)), words)
+        plain = re.sub(r"\s", " ", line.expandtabs(4))  # A web page may have its own kind of space.
+        if (words := plain.strip()) and not words.startswith("#"):
+            yield _Line(number, plain.index(words), words)
 
 
 def _block(lines: list[_Line], depth: int, keyword: str = "if") -> _Line | _Branching:

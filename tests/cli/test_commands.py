@@ -282,3 +282,12 @@ def test_a_range_goes_from_synthesis_to_an_exact_report(data):
     found = data(f"synthesize {lakes} --max-nodes 3 -o lake.json")
     assert found["ranges"] == {"success_rate": [1 / 3, 0.9]}
     assert data(f"evaluate lake.json {lakes} --exact")["value"] == pytest.approx(found["value"])
+
+
+def test_a_template_a_regret_and_an_effort(run):
+    Path("tree.txt").write_text("if row <= 0:\n    ?\nelse:\n    DOWN\n", encoding="utf-16")
+    flags = "--template tree.txt --over regret --effort 1 --max-nodes 3 --json"
+    code, out, _ = run(f"synthesize {LAKES} {flags}")
+    result = json.loads(out)
+    assert (code, result["over"], result["nodes"]) == (0, "regret", 3)
+    assert result["policy"].endswith("else:\n    DOWN")

@@ -56,7 +56,7 @@ def test_a_printed_tree_reads_back(seed):
         ("x<-1", lambda ahead, x: x < -1, 3),
         ("x >= 0.5", lambda ahead, x: x >= 0.5, 3),
         ("x <= \N{MINUS SIGN}1.5", lambda ahead, x: x <= -1.5, 3),
-        ("x == 2", lambda ahead, x: x == 2, 5),
+        ("x\N{NO-BREAK SPACE}== 2", lambda ahead, x: x == 2, 5),
         ("x is -1 | 0", lambda ahead, x: x in (-1, 0), 5),
     ],
 )
