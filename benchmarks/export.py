@@ -101,6 +101,7 @@ CASES: dict[str, Callable[[], Figures]] = {
     "export: 10^4 dials": partial(export, partial(envs.dials, 4)),
     "export: 10^5 dials": partial(export, partial(envs.dials, 5)),
     "export: 10^6 dials": partial(export, partial(envs.dials, 6)),
+    "export: Unlock": partial(export, minigrid("Unlock", 24)),
     "export: BabyAI": partial(export, envs.baby_ai),
     "export: BabyAI, 2 workers": partial(export, envs.baby_ai, processes=2),
     "export: Rocks": partial(export, partial(sg.rocks_family, regions="anywhere")),

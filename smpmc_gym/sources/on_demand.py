@@ -237,6 +237,12 @@ def undecided_in_export(request: Request, call: Call, export: FamilyExport | Non
     """Return the error for an export that did not get far enough in time."""
     size = "" if export is None else f" ({export.words()})"
     advice = "Raise time_limit, vary less, or name in ignore= what does not matter to the dynamics"
+    has_seeds = record_of(request.family).source.seed_name is not None
+    if export is not None and export.is_at_first_state and not has_seeds:
+        advice += (
+            ". If reset shuffles a deck or draws a layout, seeds= in EnvFamily exports only some, "
+            "and the guarantee is for them alone"
+        )
     if request.start is None:
         advice += ". With an agent as start=, only what is near its paths is explored"
     return call.undecided(f"in export{size}", advice)

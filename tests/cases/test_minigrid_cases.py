@@ -116,3 +116,8 @@ def test_a_method_that_reset_replaces_counts():
 def test_a_patch_of_minigrid_itself_counts(monkeypatch):
     monkeypatch.setattr(Key, "toggle", lambda _, env, at: env.grid.set(*at, Goal()), raising=False)
     assert exported_value(hall(lambda _: {2: Key()})) == pytest.approx(0.8)
+
+
+def test_time_that_runs_out_among_the_layouts_names_seeds():
+    with pytest.raises(sg.Undecided, match=r"draws a layout, seeds= in EnvFamily"):
+        sg.synthesize("MiniGrid-DoorKey-16x16-v0", time_limit=0.5)
