@@ -89,7 +89,7 @@ def run(name: str) -> bool:
     family = CASES[name]()
     model = replace(family_model(family))  # The copy has not had export's short audit.
     began = time.perf_counter()
-    audit = Audit([model], *audit_deadlines(Deadline(30), 0.0))
+    audit = Audit([model], *audit_deadlines(Deadline(30), 0.0, branches=n_playable(model)))
     audit.everything()
     seconds, share = time.perf_counter() - began, audited_share([model])
     branches, plain = n_playable(model), seconds_per_step(family[0].make())

@@ -110,23 +110,37 @@ LEAST_SPARE_SECONDS = 0.2
 """The same for work that cannot be finished, and adds little."""
 SHORT_AUDIT = Allowance(0.1, most=0.3)
 """Of a model that is only tried, or that only a note rests on."""
-FIRST_AUDIT = Allowance(SHARE_FOR_AUDIT, most=1.75)
-"""Before the search. The rest is for the policy's own chain."""
+FULLY_AUDITED_BRANCHES, _SECONDS_A_BRANCH, _MOST_FOR_WHOLE_AUDIT = 20_000, 8e-4, 8.0
+"""To be played whole, a model of up to so many may take a fifth of the time limit."""
+_SECONDS_FOR_CHAIN = 0.25
+"""What the audit before the search leaves for the policy's own chain."""
 LAST_AUDIT = Allowance(overtime=0.5)
 _SECONDS_TO_WIND_UP = 0.07
 SHARE_FOR_PLAY = 0.05
 """Of the time limit, which a search leaves to the last audit."""
 
 
+def first_audit(deadline: Deadline, branches: int) -> Deadline:
+    """Return when the audit before the search ends, for a model with so many branches."""
+    seconds = _least_for_audit(deadline.remaining, branches) - _SECONDS_FOR_CHAIN
+    return Allowance(SHARE_FOR_AUDIT, most=seconds).of(deadline)
+
+
+def _least_for_audit(limit: float, branches: int) -> float:
+    whole = _SECONDS_A_BRANCH * branches if branches <= FULLY_AUDITED_BRANCHES else 0.0
+    return max(LEAST_SECONDS_FOR_AUDIT, min(whole, _MOST_FOR_WHOLE_AUDIT, SHARE_FOR_AUDIT * limit))
+
+
 def audit_deadlines(
-    deadline: Deadline, elapsed: float, spent: float = 0.0
+    deadline: Deadline, elapsed: float, spent: float = 0.0, branches: int = 0
 ) -> tuple[Deadline, Deadline]:
     """Return when a call's last audit ends, and when its spare work does.
 
     Of the `elapsed` seconds of the call, earlier audits have `spent` some.
     """
     share = (elapsed - spent) * SHARE_FOR_AUDIT / (1 - SHARE_FOR_AUDIT)
-    seconds = max(share, LEAST_SECONDS_FOR_AUDIT) - spent - _SECONDS_TO_WIND_UP
+    least = _least_for_audit(elapsed + deadline.remaining, branches)
+    seconds = max(share, least) - spent - _SECONDS_TO_WIND_UP
     end = LAST_AUDIT.of(deadline).within(seconds)
     return end, end.within(max(share - spent, LEAST_SPARE_SECONDS))
 

@@ -17,7 +17,7 @@ from smpmc_gym.errors import ExportError
 from smpmc_gym.export import FamilyExport, FamilyModel, family_model, range_models, warn_about
 from smpmc_gym.export.arrays import ModelArrays, arrays_of
 from smpmc_gym.export.conformance.checks import Audit
-from smpmc_gym.export.conformance.extent import audited_share
+from smpmc_gym.export.conformance.extent import audited_share, most_playable
 from smpmc_gym.export.ranges.model import ParametricModel
 from smpmc_gym.model.admitted import Listed
 from smpmc_gym.model.conditions import objective_words
@@ -219,7 +219,8 @@ def held_model(
             raise
         channels = _channels(family, needed, features, call)
     played = [_at_some_points(channel) for _, channel in channels]
-    Audit(played, *audit_deadlines(call.deadline, call.elapsed)).everything()
+    deadlines = audit_deadlines(call.deadline, call.elapsed, branches=most_playable(played))
+    Audit(played, *deadlines).everything()
     model = Model(family, objectives, features, channels, audited_share(played))
     warn_about(*(_at_some_points(model._channel(objective)) for objective in objectives))
     return model

@@ -14,7 +14,7 @@ from smpmc_gym.evaluation.chains import Asking, Measured
 from smpmc_gym.evaluation.controller import AgentController, likeliest
 from smpmc_gym.export import FamilyModel
 from smpmc_gym.export.conformance.checks import Audit
-from smpmc_gym.export.conformance.extent import audited_share
+from smpmc_gym.export.conformance.extent import audited_share, most_playable
 from smpmc_gym.export.conformance.walker import Player
 from smpmc_gym.loop import Fit
 from smpmc_gym.sources.family import FamilyEvidence
@@ -26,14 +26,15 @@ class Auditor:
     """The audits of one call. Each method raises `ExportError` if a step does not fit its model."""
 
     def __init__(self, request: Request, call: Call) -> None:
-        self._call, self._spent = call, 0.0
+        self._call, self._spent, self._branches = call, 0.0, 0
         self._is_needless = request.held is not None and request.held.audited == 1
 
     def before_search(self, models: Sequence[FamilyModel]) -> None:
         """Play whole models, since a search may leave no time for that."""
         if models and not self._is_needless:
             began = time.monotonic()
-            Audit(models, budget.FIRST_AUDIT.of(self._call.deadline)).all_that_fits()
+            self._branches = most_playable(models)
+            Audit(models, budget.first_audit(self._call.deadline, self._branches)).all_that_fits()
             self._spent = time.monotonic() - began
 
     def of_agent(self, asking: Asking, measured: Sequence[Measured]) -> None:
@@ -71,7 +72,8 @@ class Auditor:
 
     def _audit(self, models: Sequence[FamilyModel]) -> Audit:
         call = self._call
-        return Audit(models, *budget.audit_deadlines(call.deadline, call.elapsed, self._spent))
+        deadlines = budget.audit_deadlines(call.deadline, call.elapsed, self._spent, self._branches)
+        return Audit(models, *deadlines)
 
 
 def _bounding(posed: Posed | None) -> list[FamilyModel]:

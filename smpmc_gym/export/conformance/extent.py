@@ -56,6 +56,11 @@ def n_playable(model: FamilyModel) -> int:
     return ledger.n_timed
 
 
+def most_playable(models: Sequence[FamilyModel]) -> int:
+    """Return `n_playable` for the largest of some models, which are played together."""
+    return max(map(n_playable, models))
+
+
 def _n_timed(mdp: ColoredMDP) -> int:
     """Count the branches of the states at each time, whatever their colours."""
     layer, total, left = np.array([START]), 0, int(mdp.horizon.max()) + 1
