@@ -226,7 +226,7 @@ def test_a_refusal_names_the_cause(pay, cause):
 
 def test_bytecode_that_is_not_recognised_is_refused(monkeypatch):
     assert bytecode.reads_this_python()
-    monkeypatch.setattr(bytecode, "has_handler", lambda _: False)
+    monkeypatch.setattr(bytecode.frames, "has_handler", lambda _: False)
     monkeypatch.setattr(bytecode, "reads_this_python", bytecode.reads_this_python.__wrapped__)
     with pytest.raises(sg.ExportError, match="bytecode"):
         exported_value(lottery(lambda env: 1))
