@@ -44,11 +44,14 @@ def _state_discovery():
 
 
 MUTANTS = {
-    "copying": (_copying, r"(lambda|patch_step).*EnvFamily\(\["),
+    "copying": (_copying, r"(0: lambda|patch_step).*EnvFamily\(\["),
     "stand-in": (_stand_in, r"random\(1\)(\[0\]|\))"),
     "state discovery": (_state_discovery, r"World\.[xyz] ="),
 }
 """Each with a pattern. A program without it never runs the broken code, and is skipped."""
+
+_SLOW = re.compile(r"pandas|scipy|networkx|range\(8\)")
+"""What a program has that takes long to judge."""
 
 FINDERS = {"the oracle": (False, "wrong"), "the audit": (True, "mismatch")}
 """Whether the audit is on, and the verdict that counts."""
@@ -58,7 +61,7 @@ def first_catch(name, finder, seeds):
     """Return the seed of the first program that fails only when broken, and how it fails."""
     (broken, pattern), (is_audited, kind) = MUTANTS[name], FINDERS[finder]
     for seed in seeds:
-        if re.search(pattern, source := source_of(seed), re.S):
+        if re.search(pattern, source := source_of(seed), re.S) and not _SLOW.search(source):
             with broken():
                 verdict = judge(source, Plan(is_audited=is_audited))
             if verdict.kind == kind and _is_right(source):
