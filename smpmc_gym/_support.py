@@ -30,6 +30,8 @@ class Use(enum.Enum):
     SKETCH_OF_MDPS = enum.auto()
     BUDGET = enum.auto()
     PARTIAL_FORALL = enum.auto()
+    HOLES = enum.auto()
+    FALLBACK = enum.auto()
 
 
 _CHAINS = "A family of chains has holes to fill, not actions to take, so it can have no"
@@ -83,6 +85,10 @@ _CLASHES = {
     (Use.SKETCH_OF_MDPS, Use.PARTIAL_FORALL): (
         "All holes of an mdp or a pomdp are uncontrollable. Leave out forall."
     ),
+    (Use.FALLBACK, Use.HOLES): (
+        "fallback is for a single mdp or pomdp, and this sketch has holes. Leave out fallback."
+    ),
+    (Use.FALLBACK, Use.TABLE): "fallback says what the leaves of a tree do. Give nodes as well.",
     (Use.SKETCH_OF_MDPS, Use.BUDGET): (
         "A budget is on the holes of a dtmc. Leave it out for an mdp or pomdp."
     ),

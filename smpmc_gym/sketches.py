@@ -8,7 +8,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, cast
+from typing import TYPE_CHECKING, Literal, cast
 
 import numpy as np
 
@@ -23,6 +23,7 @@ from smpmc_gym._workers import ExecutorLike
 from smpmc_gym.formats.sketch import read_sketch
 from smpmc_gym.formats.sketch.costs import read_costs
 from smpmc_gym.formats.sketch.data import COSTS, Sketch
+from smpmc_gym.formats.sketch.fallback import with_random_action
 from smpmc_gym.model.equality import are_equal
 from smpmc_gym.model.mdp import NONE, ColoredMDP
 from smpmc_gym.model.problem import Condition, CostLimit, Problem, Rows, Solution, Verdict
@@ -62,6 +63,7 @@ def solve_sketch(
     forall: str | None = None,
     budget: float | None = None,
     widen_ranges: bool = False,
+    fallback: Literal["random"] | None = None,
     time_limit: float | None = 30,
     seed: int = 0,
     workers: int | None = None,
@@ -79,6 +81,8 @@ def solve_sketch(
         budget: A ceiling on the summed costs of the chosen options.
         widen_ranges: Let a variable go beyond either end of its declared range, by as many values
             as the range has. Some published sketches need this, since Storm does not check.
+        fallback: With "random", as in dtPAYNT, a leaf whose action is not on offer draws one that
+            is, uniformly, and a leaf may itself be `random`. By default no such leaf is allowed.
 
     The other arguments are those of `synthesize`. Raises `SketchError` if a file cannot be read.
     """
@@ -90,13 +94,16 @@ def solve_sketch(
         whole_number("memory", memory, least=1),
         None if forall is None else _pattern(forall),
         None if budget is None else real_number("budget", budget),
+        _falls_back(fallback),
     )
     if not isinstance(widen_ranges, bool):
         raise TypeError(f"widen_ranges must be True or False, not {widen_ranges!r}.")
     with open_call(time_limit, workers, executor, progress, seed) as call:
         try:
             call.progress.say("reading the sketch")
-            sketch = read_sketch(question.folder, call.deadline, widen_ranges)
+            sketch = question.with_actions(
+                read_sketch(question.folder, call.deadline, widen_ranges)
+            )
             problem = question.about(sketch)
             from smpmc_gym.loop import Given  # It brings in Z3, Storm and numba.
 
@@ -159,6 +166,12 @@ def _best_with_a_clock(sketch: Sketch, call: Call) -> float | None:
     return None
 
 
+def _falls_back(fallback: object) -> bool:
+    if fallback is not None and not (isinstance(fallback, str) and fallback == "random"):
+        raise ValueError(f'fallback must be "random" or None, not {fallback!r}.')
+    return fallback is not None
+
+
 def _pattern(forall: object) -> re.Pattern[str]:
     if not isinstance(forall, str):
         raise TypeError(f'forall must be a regular expression, such as "^env_", not {forall!r}.')
@@ -177,10 +190,18 @@ class SketchQuestion:
     memory: int
     forall: re.Pattern[str] | None
     budget: float | None
+    falls_back: bool = False
+
+    def with_actions(self, sketch: Sketch) -> Sketch:
+        """Return the sketch with all the actions that a policy may take."""
+        refuse_clashes(self._uses(sketch))
+        if not self.falls_back:
+            return sketch
+        # With memory, a state with one action is asked too.
+        return with_random_action(sketch, least_actions=1 if self.memory > 1 else 2)
 
     def about(self, sketch: Sketch) -> Problem:
         """Return the problem of the sketch's first requirement, with the others as conditions."""
-        refuse_clashes(self._uses(sketch))
         mdps, rows = (self._of_chains(sketch), None) if sketch.is_chain else self._of_mdps(sketch)
         limits = []
         if self.budget is not None:
@@ -207,6 +228,9 @@ class SketchQuestion:
         return {
             Use.SKETCH_OF_CHAINS if sketch.is_chain else Use.SKETCH_OF_MDPS: True,
             Use.SIZE: self.nodes is not None,
+            Use.TABLE: self.nodes is None,
+            Use.HOLES: bool(holes),
+            Use.FALLBACK: self.falls_back,
             Use.MEMORY: self.memory > 1,
             Use.BUDGET: self.budget is not None,
             Use.PARTIAL_FORALL: any(forall and not forall.search(hole.name) for hole in holes),
@@ -234,7 +258,13 @@ class SketchQuestion:
 
         mdps, names = [each.mdp for each in sketch.requirements], sketch.action_names
         return with_one_policy(
-            mdps, sketch.features, names, memory=self.memory, remembers=remembers, name=name
+            mdps,
+            sketch.features,
+            names,
+            memory=self.memory,
+            remembers=remembers,
+            name=name,
+            fallback=len(names) - 1 if self.falls_back else None,
         )
 
 

@@ -176,7 +176,9 @@ def export(args: Namespace) -> Result:
 
 def solve(args: Namespace) -> Result:
     """Decide or optimize the property of a PAYNT sketch."""
-    options = given(args, "nodes", "memory", "forall", "budget", "widen_ranges", *_SEARCH)
+    options = given(
+        args, "nodes", "memory", "forall", "budget", "widen_ranges", "fallback", *_SEARCH
+    )
     if "forall" not in args:
         _warn_of_chosen_variant(Path(args.folder))
     with open_cluster(args) as cluster:

@@ -237,5 +237,6 @@ def _solve(parser: ArgumentParser) -> None:
     flag("--memory", "K", values.whole(1), "states of the controller (default: 1)")
     flag("--forall", "REGEX", str, "the uncontrollable holes of a family of chains")
     flag("--budget", "B", values.number, "the most that the options may cost, by sketch.costs")
+    flag("--fallback", "random", str, "draw an action where that of a leaf is not on offer")
     text = "let a variable go beyond its declared range, by up to the size of that"
     parser.add_argument("--widen-ranges", action="store_true", default=SUPPRESS, help=text)

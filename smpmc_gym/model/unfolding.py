@@ -45,12 +45,14 @@ def with_one_policy(
     remembers: Bools | None = None,
     also_asked: Bools | None = None,
     name: Callable[[int], str] = str,
+    fallback: int | None = None,
 ) -> tuple[list[ColoredMDP], Rows]:
     """Return each model's product with the same controllers, and the rows that those fill in.
 
     The models have the same parameters, and number observations and actions alike. `features` has
     a line for each observation. The memory state falls back to 0 at an observation that `remembers`
     leaves out. An observation gets no row if it leaves nothing to decide, unless `also_asked`.
+    With a `fallback`, a row may pick any action, and takes that one for any that is not on offer.
     Raises `ValueError` if the products would not fit the machine, and `OutOfTime`.
     """
     sizes = np.full(len(features), memory) if remembers is None else np.where(remembers, memory, 1)
@@ -65,9 +67,14 @@ def with_one_policy(
         raise ValueError(f"memory={memory} makes the model too large. Use fewer memory states.")
 
     def unfold() -> tuple[list[ColoredMDP], Rows]:
-        rows = _rows(mdps[0], features, available, sizes * asked, memory)
+        may_pick = available if fallback is None else np.ones_like(available)
+        rows = _rows(mdps[0], features, may_pick, sizes * asked, memory)
         parameters, first_row = _parameters(rows, action_names, name), offsets(sizes * asked)
-        return [_product(mdp, rows, parameters, sizes, first_row) for mdp in mdps], rows
+        products = [_product(mdp, rows, parameters, sizes, first_row) for mdp in mdps]
+        if fallback is not None:
+            lacks = ~available[rows.observation]
+            products = [_falling_back(mdp, rows, lacks, fallback) for mdp in products]
+        return products, rows
 
     return current_deadline().watch(unfold) if needed > MANY_BRANCHES else unfold()
 
@@ -162,6 +169,23 @@ def _product(
     shift = np.where(copies[target] > 1, next_memory[owners(copied.branch_start)], 0)
     target = np.where(target == END, END, first_copy[target] + shift).astype(np.int32)
     return _with_literals(replace(copied, target=target), parameters, picked)
+
+
+def _falling_back(mdp: ColoredMDP, rows: Rows, lacks: Bools, fallback: int) -> ColoredMDP:
+    """Move the option of each action that a row `lacks` into the literal of its fallback."""
+    literal, n_options = np.arange(len(mdp.literal_start) - 1), mdp.option_start[-1]
+    of_option = len(literal) - n_options  # The rows' literals come last, as their options do.
+    moved = rows.action_option[lacks]
+    literal[moved + of_option] = rows.action_option[np.nonzero(lacks)[0], fallback] + of_option
+    holder = literal[owners(mdp.literal_start)]
+    counts = np.bincount(holder, minlength=len(literal))
+    number = np.cumsum(counts > 0, dtype=np.int32) - 1
+    return replace(
+        mdp,
+        color_literal=number[mdp.color_literal],
+        literal_start=offsets(counts[counts > 0]),
+        literal_option=mdp.literal_option[np.argsort(holder, kind="stable")],
+    )
 
 
 def _with_literals(mdp: ColoredMDP, parameters: tuple[Parameter, ...], picked: Ints) -> ColoredMDP:
