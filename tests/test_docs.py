@@ -10,6 +10,7 @@ import pytest
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+WITH_OUTPUT = [ROOT / "README.md", ROOT / "docs" / "robot.md", ROOT / "docs" / "research.md"]
 
 
 def blocks(page, language):
@@ -24,14 +25,15 @@ def output_of(page, folder):
 
 
 @pytest.mark.parametrize(
-    "page", [p for p in PAGES[1:] if blocks(p, "python")], ids=lambda p: p.name
+    "page", [p for p in PAGES if blocks(p, "python") and p not in WITH_OUTPUT], ids=lambda p: p.name
 )
 def test_the_code_of_a_page_runs(page, tmp_path):
     output_of(page, tmp_path)
 
 
-def test_the_readme_shows_what_its_code_prints(tmp_path):
-    assert output_of(PAGES[0], tmp_path) == blocks(PAGES[0], "text")[0]
+@pytest.mark.parametrize("page", WITH_OUTPUT, ids=lambda page: page.name)
+def test_a_page_shows_what_its_code_prints(page, tmp_path):
+    assert output_of(page, tmp_path) == "".join(blocks(page, "text"))
 
 
 def test_the_demo_prints_its_proof(capsys):
@@ -43,3 +45,23 @@ def test_the_demo_prints_its_proof(capsys):
 def test_links_lead_to_files(page):
     targets = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text())
     assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text(), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings}
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_to_headings(page):
+    links = re.findall(r"\]\((?!https?:)([^)#]*)#([^)]+)\)", page.read_text())
+    assert [(to, at) for to, at in links if at not in anchors(page.parent / (to or page))] == []
+
+
+def test_the_paths_of_the_architecture_exist():
+    text = (ROOT / "docs" / "architecture.md").read_text()
+    paths = {path.removeprefix("../") for path in re.findall(r"`([\w./]+(?:\.py|/))`", text)}
+    files = [
+        path for top in ("smpmc_gym", "tests", "benchmarks") for path in (ROOT / top).rglob("*")
+    ]
+    assert [path for path in paths if not any(file.match(path) for file in files)] == []
