@@ -66,10 +66,11 @@ def make_parser() -> ArgumentParser:
             add(subparser)
 
     question = _family, _objective, _conditions
-    command(commands.synthesize, *question, _policy, _search, _confidence, _workers, _synthesize)
+    search = _policy, _search, _confidence
+    command(commands.synthesize, *question, *search, _workers, _synthesize)
     command(commands.evaluate, _evaluate, *question, _rollouts, _confidence, _workers)
     command(commands.check, _check, *question, _workers)
-    command(commands.compare, *question, _policy, _search, _rollouts, _workers, _compare)
+    command(commands.compare, *question, *search, _rollouts, _workers, _compare)
     command(commands.export, _family, _objective, _export)
     command(commands.solve, _solve, _search, _workers)
     return parser

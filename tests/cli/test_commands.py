@@ -141,6 +141,11 @@ def test_compare_writes_its_table_and_its_page(run):
     assert sg.load("p.json").n_nodes == 3
 
 
+def test_compare_with_a_confidence_needs_no_model(data):
+    (row,) = data("compare CartPole-v1 --methods random --episodes 5 --confidence 0.95")["agents"]
+    assert not row["exact"] and 8 <= row["worst"] < 100
+
+
 def test_solve_takes_the_command_that_export_prints(run, data):
     Path("m.txt").write_text("S.G")
     exported = data("export m.txt --vary slip=0,0.1 --horizon 2 --threshold 0.82 -o 'a b'")
