@@ -8,6 +8,9 @@ from pathlib import Path
 
 import pytest
 
+from smpmc_gym.cli.parser import make_parser
+from tests.released.surface import command_facts
+
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 WITH_OUTPUT = [ROOT / "README.md", ROOT / "docs" / "robot.md", ROOT / "docs" / "research.md"]
@@ -65,3 +68,10 @@ def test_the_paths_of_the_architecture_exist():
         path for top in ("smpmc_gym", "tests", "benchmarks") for path in (ROOT / top).rglob("*")
     ]
     assert [path for path in paths if not any(file.match(path) for file in files)] == []
+
+
+def test_the_manual_names_every_flag():
+    flags = set(re.findall(r"--[a-z-]+", str(command_facts("smpmc-gym", make_parser()))))
+    named = set(re.findall(r"--[a-z-]+", (ROOT / "docs" / "command-line.md").read_text()))
+    assert "--confidence" in flags
+    assert flags - named == set()
