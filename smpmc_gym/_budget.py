@@ -81,6 +81,8 @@ SHARE_PLANNED = 0.85
 """Of the episodes that a test's time seems to allow."""
 SHORTEST_TEST, SHORTEST_RETRY, LONGEST_RESERVE, TEST_WITH_NO_LIMIT = 0.5, 1.0, 5.0, 10.0
 """In seconds. The first is what a test takes after Ctrl-C, and the last that of `verify`."""
+SECONDS_FOR_LAST_OFFER = 0.2
+"""After Ctrl-C, for judging the tree that the search was working on."""
 LAST_EPISODES = Allowance(overtime=1.3)
 
 # Checks

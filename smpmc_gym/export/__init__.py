@@ -15,6 +15,7 @@ from smpmc_gym.export.family import (
 from smpmc_gym.export.graph.result import Edge
 from smpmc_gym.export.model import FamilyModel
 from smpmc_gym.export.ranges.model import ParametricModel
+from smpmc_gym.export.setup.constructor_chance import draws_when_made
 from smpmc_gym.export.setup.observing import observed_interface
 from smpmc_gym.export.variant import TooLargeError
 
@@ -29,6 +30,7 @@ __all__ = [
     "chain_models",
     "check_export",
     "declared_interface",
+    "draws_when_made",
     "family_model",
     "observed_interface",
     "range_models",

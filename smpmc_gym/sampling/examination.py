@@ -8,8 +8,8 @@ The number of episodes is planned from a pilot run, and played in rounds. Cloppe
 bound needs a number that is fixed beforehand, so the earlier rounds share a small part of the risk,
 and a test that is cut short claims from the last whole round.
 
-Episodes must be independent. An environment is used again only while its episodes repeat in a newly
-made one, which shows that neither its constructor nor its past has a part in them.
+Episodes must be independent. An environment is used again only if its constructor draws nothing,
+and while its episodes repeat in a newly made one, which shows that its past has no part in them.
 """
 
 from __future__ import annotations
@@ -87,6 +87,8 @@ class Tested(NamedTuple):
     cut_off: int
     repeats: bool
     """Whether the episodes repeated in a newly made environment."""
+    is_drawn: bool
+    """Whether a constructor was seen to take chance."""
 
 
 @dataclass(frozen=True)
@@ -121,6 +123,7 @@ class _Played(NamedTuple):
     totals: Floats
     """[episodes, aims], with NaN where the episode was cut off."""
     repeats: bool
+    is_drawn: bool
     extremes: list[Extremes]
 
 
@@ -186,6 +189,11 @@ def notes_on(tested: Tested, aims: Sequence[Aim]) -> Iterator[str]:
             "environment. The claim averages over what its constructor draws, and is of a first "
             "episode."
         )
+    elif tested.is_drawn:
+        yield (
+            "The constructor takes chance, so each episode was played in a newly made environment, "
+            "and the claim averages over what it draws."
+        )
 
 
 def _needed(aim: Aim, risk: float) -> float:
@@ -205,6 +213,7 @@ class Examination:
         self._simulator, self._shared = examinee.simulator, Shared(examinee)
         self._aims, self._risk, self._call = aims, risk / len(aims), call
         self._name, self._reuses, self._cut_off = f"{name} {call.seed}", True, 0
+        self._is_drawn = False
         self._deadline = budget.LAST_EPISODES.of(call.deadline)
 
     def run(self, seconds: float) -> Tested:
@@ -213,6 +222,15 @@ class Examination:
         while (tested := self._test(self._plan(until))) is None:
             self._reuses, self._name = False, f"{self._name} again"
         return tested
+
+    def untested(self) -> Tested:
+        """Return what holds with no episode at all: that none is worse than the worst."""
+        variant, aims = self._simulator.listed_variant(0), []
+        for aim, seen in zip(self._aims, self._simulator.extremes, strict=True):
+            worst = aim.sign * aim.worst(seen) + 0.0
+            variants = [InVariant(variant, worst, worst)]
+            aims.append(Bounded(worst, worst, worst, aim.least is None, variants, math.nan))
+        return Tested(aims, episodes=0, cut_off=0, repeats=True, is_drawn=False)
 
     def _plan(self, until: float) -> _Plan:
         """Choose the number of episodes. With no probability to bound, time alone may end them."""
@@ -277,6 +295,7 @@ class Examination:
                     return None
                 for batch, played in zip(batches, results, strict=True):
                     self._count(self._gains(played), tallies[batch.stream])
+                    self._is_drawn |= played.is_drawn
                 done = end
                 call.progress.say(f"testing the policy: {done * len(streams):,} episodes")
                 if 2 * now() - began > plan.until:
@@ -286,7 +305,7 @@ class Examination:
         early = _RISK_OF_AN_EARLY_END
         share = 1 - early if done == plan.ends[-1] else early / len(plan.ends)
         aims = [self._bounded(at, tallies, plan.expected, share) for at in range(len(self._aims))]
-        return Tested(aims, done * len(streams), self._cut_off, self._reuses)
+        return Tested(aims, done * len(streams), self._cut_off, self._reuses, self._is_drawn)
 
     def _batches(self, first: int, last: int, cost: float) -> list[_Batch]:
         workers = self._call.workers.size
@@ -359,10 +378,14 @@ def _check_worst(aim: Aim, totals: Floats) -> None:
 
 
 def _play(examinee: Examinee, batch: _Batch) -> _Played:
-    """Play a batch, and then its last episode once more in a newly made environment."""
+    """Play a batch, and then its last episode once more, to see that it repeats.
+
+    That is done in a newly made environment, unless each episode has had one already.
+    """
     simulator, draw = examinee.simulator, random.Random(batch.seed).randrange
     totals = np.empty((batch.episodes, len(simulator.objectives)))
     pilot = examinee.pilot if batch.reuses else examinee.true_pilot
+    is_drawn = False
     try:
         with global_generators_kept():
             for row in totals:
@@ -370,12 +393,14 @@ def _play(examinee: Examinee, batch: _Batch) -> _Played:
                 case = EpisodeCase(variant, draw(2**32))
                 if not batch.reuses:
                     simulator.close(variant)
+                is_drawn |= (is_new := simulator.close_if_drawn(case, batch.deadline))
                 episode = simulator.play(pilot, case, batch.deadline)
                 row[:] = np.where(episode.are_cut_off, math.nan, episode.totals)
-            simulator.close(variant)
+            if not is_new:
+                simulator.close(variant)
             repeats = not batch.reuses or episode == simulator.play(
                 examinee.true_pilot, case, batch.deadline
             )
     except StepFailed as failure:
         raise failure.__cause__ or failure from None
-    return _Played(totals, repeats, simulator.extremes)
+    return _Played(totals, repeats, is_drawn, simulator.extremes)

@@ -11,11 +11,14 @@ import itertools
 import math
 import random
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from smpmc_gym import _budget as budget
 from smpmc_gym._call import Call
+from smpmc_gym._deadline import Deadline, OutOfTime
 from smpmc_gym._workers import Shared
 from smpmc_gym.evaluation.agents import global_generators_kept
 from smpmc_gym.model.mdp import Floats, Ints
@@ -132,7 +135,8 @@ class TreeSearch:
     @property
     def is_at_goal(self) -> bool:
         """Whether the leader reaches the threshold, or is flawless. Only its size is open."""
-        return self.is_safe(self.leader) and (self.aims[0].least is not None or self._is_perfect)
+        is_safe = self.has_leader and self.is_safe(self.leader)
+        return is_safe and (self.aims[0].least is not None or self._is_perfect)
 
     @property
     def is_flat(self) -> bool:
@@ -148,11 +152,20 @@ class TreeSearch:
         """Play a tree for as long as it may be of use. Return whether it is the new leader."""
         return root not in self._offered and self.shapes.allows(root) and self._keep(root)
 
+    def _offer_in_haste(self, root: Node) -> None:
+        """Judge the tree of a climb that Ctrl-C has ended, which may be most of the work so far."""
+        new, count = Contender(root), min(len(each.gains) for each in self._contenders)
+        self._offered.add(root)
+        with suppress(OutOfTime):
+            self._extend(new, count, Deadline(budget.SECONDS_FOR_LAST_OFFER))
+        if new.gains and self.shapes.allows(root):
+            self._contenders.append(new)
+
     def _keep(self, root: Node) -> bool:
         self._offered.add(root)
         new, count = Contender(root), 0
         while count < (enough := self._enough_for(new)):
-            self._extend(new, count := min(max(_FEWEST_CASES, 2 * count), enough))
+            self._extend_new(new, count := min(max(_FEWEST_CASES, 2 * count), enough))
             if self._is_beaten(new):
                 self._note_if_bold(new)
                 return False
@@ -166,6 +179,15 @@ class TreeSearch:
             self._note_hard_cases(new)
         return leader is new
 
+    def _extend_new(self, new: Contender, count: int) -> None:
+        """A tree that is not beaten when Ctrl-C comes stays in the running."""
+        try:
+            self._extend(new, count)
+        except OutOfTime:
+            if new.gains and self.call.deadline.interrupted:
+                self._contenders.append(new)
+            raise
+
     def edit(self, seconds: float, *, refines: bool = False) -> None:
         """Climb for some time, unless the search is done. `refines` leaves out new starts."""
         until, call = self.simulator.now() + seconds, self.call
@@ -174,6 +196,8 @@ class TreeSearch:
         while (left := until - self.simulator.now()) > 0 and not self.is_done:
             jobs = [self._next_climb(left, refines) for _ in range(call.workers.size)]
             results = call.workers.map(climb, self._shared, jobs, call.deadline)
+            if call.deadline.interrupted:
+                self._offer_in_haste(results[0].root)
             for job, climbed in zip(jobs, results, strict=True):
                 for ours, theirs in zip(self.simulator.extremes, climbed.extremes, strict=True):
                     ours.join(theirs)
@@ -317,13 +341,14 @@ class TreeSearch:
             return 4 * _FEWEST_CASES if contender.seconds < seconds / 4 else _FEWEST_CASES
         return int(np.clip(seconds / contender.seconds_an_episode, 2 * _FEWEST_CASES, _MOST_CASES))
 
-    def _extend(self, contender: Contender, count: int) -> None:
+    def _extend(self, contender: Contender, count: int, deadline: Deadline | None = None) -> None:
         simulator, known = self.simulator, len(self._selection)
+        deadline = deadline or self.call.deadline
         self._selection += self.new_cases(max(0, _MOST_CASES - known), known)
         with global_generators_kept():
             for case in self._selection[len(contender.gains) : count]:
                 began = simulator.now()
-                run = run_of(contender.root, case, self.aims, simulator, self.call.deadline)
+                run = run_of(contender.root, case, self.aims, simulator, deadline)
                 contender.gains.append(run.gains)
                 contender.seconds += simulator.now() - began
                 contender.rows = run.rows if contender.rows is None else contender.rows

@@ -23,7 +23,7 @@ from smpmc_gym.envs.masks import read_mask
 from smpmc_gym.envs.record import FamilyRecord, Variant
 from smpmc_gym.evaluation.agents import Actor, Agent, checked_action
 from smpmc_gym.evaluation.episodes import NumpyActions, scalar_reward
-from smpmc_gym.export import speed_up
+from smpmc_gym.export import draws_when_made, speed_up
 from smpmc_gym.model.objectives import Objective, Return, Step
 from smpmc_gym.model.tree import Leaf, Node
 from smpmc_gym.policy.features import LazyFeatures
@@ -172,6 +172,7 @@ class Simulator:
         self.speeds_up = False
         """Whether an adapter may make the environments quicker. A claim needs them untouched."""
         self._open: dict[int, _Opened] = {}
+        self._are_drawn: dict[int, bool] = {}
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "read"} | {"_open": {}}
@@ -226,6 +227,20 @@ class Simulator:
         self._needs_numpy_actions = True  # The environment calls something like `action.item()`.
         self.close()
         return self.play(pilot, case, deadline, most_steps)
+
+    def close_if_drawn(self, case: EpisodeCase, deadline: Deadline) -> bool:
+        """Close a case's environment if its constructor takes chance, and return whether it did.
+
+        All episodes in that one would share what was drawn, however rarely that shows.
+        """
+        if (opened := self._open.get(case.variant)) is None or self.family.ranges:
+            return False
+        if case.variant not in self._are_drawn:
+            make, factory = self.variant(case).make, self.family.source.factory
+            self._are_drawn[case.variant] = draws_when_made(make, opened.env, factory, deadline)
+        if self._are_drawn[case.variant]:
+            self.close(case.variant)
+        return self._are_drawn[case.variant]
 
     def close(self, variant: int | None = None) -> None:
         """Close the environment of one variant, or all. The next episode makes a new one."""

@@ -166,10 +166,14 @@ class Sampled(Source[SampledEvidence]):
         policy, simulator = self._scouts.policy(root), self._scouts.simulator.untouched()
         examinee = Examinee(simulator, TreePilot(root), AgentPilot(policy))
         examination = Examination(examinee, self._aims, risk, self.call, f"test {self._tests}")
-        with closing(simulator):
-            tested = examination.run(
-                max(min(seconds, self.call.deadline.remaining), budget.SHORTEST_TEST)
-            )
+        seconds = max(min(seconds, self.call.deadline.remaining), budget.SHORTEST_TEST)
+        try:
+            with closing(simulator):
+                tested = examination.run(seconds)
+        except OutOfTime:
+            if self._can_fail or root == self._scouts.search.shapes.frame:
+                raise
+            tested = examination.untested()  # Slow episodes must not cost the user the tree.
         is_valid = all(aim.is_met for aim in tested.aims)
         value = tested.aims[0].value
         return SampledEvidence(value, is_valid, policy.n_nodes, policy=policy, tested=tested)

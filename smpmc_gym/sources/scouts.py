@@ -111,6 +111,7 @@ class Scouts:
         with suppress(OutOfTime):
             if not self._has_begun:
                 self._begin(seconds)
+            search.edit(0.0)  # Time may have run out before there was a leader.
             while (left := (1 - last_part) * seconds - self._since(began)) > 0:
                 if search.is_done or not self._take_turn(left):
                     break

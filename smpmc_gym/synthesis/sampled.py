@@ -18,11 +18,16 @@ from smpmc_gym.sources.request import Request
 from smpmc_gym.sources.sampled import Sampled, SampledEvidence
 from smpmc_gym.sources.scouts import aims_of
 
+_UNTESTED = (
+    "Time ran out before this policy could be tested, so its claim is only the worst that an "
+    "episode can have. For a real bound, call verify(policy, family, confidence=0.95)."
+)
+
 
 def sampled_policy(source: Sampled, evidence: SampledEvidence) -> Policy:
     """Return the policy that passed its test. If it never succeeded there, warn of that."""
     request, found, tested = source.request, evidence.policy, evidence.tested
-    failures = list(_never_succeeds(request, evidence))
+    failures = list(_never_succeeds(request, evidence)) if tested.episodes else [_UNTESTED]
     notes = [
         *failures,
         f"This is no proof, since {source.why}",
@@ -54,7 +59,7 @@ def _certificate(request: Request, evidence: SampledEvidence) -> Certificate:
         ranges={name: (span.low, span.high) for name, span in family.ranges.items()},
         reset_options=family.source.option_names,
         confidence=request.confidence,
-        estimate=own.estimate,
+        estimate=own.estimate if evidence.tested.episodes else None,
         episodes=evidence.tested.episodes,
         worst_episode=own.worst_episode,
     )

@@ -1,7 +1,9 @@
 """`confidence=` in `synthesize` and `verify`: what it answers, and what it refuses."""
 
+import itertools
 import math
 import random
+import signal
 from concurrent.futures import ThreadPoolExecutor
 
 import gymnasium as gym
@@ -10,6 +12,7 @@ import pytest
 
 import smpmc_gym as sg
 from smpmc_gym import _budget
+from smpmc_gym.sampling import climbing, search
 from tests.sampling.toys import LOSS, Bet, exact_values, knows, sample
 
 
@@ -140,10 +143,70 @@ class Drawn(Bet):
         super().__init__(chance=float(random.random() < 0.3))
 
 
-def test_episodes_that_depend_on_each_other_are_played_in_new_environments():
+def test_episodes_that_depend_on_each_other_are_played_in_new_environments(monkeypatch):
     assert sg.verify(knows, Tiring, confidence=0.99).estimate == 0
+    monkeypatch.setattr(_budget, "TEST_WITH_NO_LIMIT", 1.0)
     drawn = sg.verify(knows, Drawn, confidence=0.999)
     assert 0.15 < drawn.value < 0.3 and "newly made" in str(drawn)
+
+
+OF_THE_MODULE = np.random.default_rng(0)
+SOURCES_OF_CHANCE = {
+    "random": lambda: random.random(),
+    "numpy": lambda: np.random.random(),
+    "entropy": lambda: np.random.default_rng().random(),
+    "module": lambda: OF_THE_MODULE.random(),
+}
+
+
+@pytest.mark.parametrize("source", SOURCES_OF_CHANCE)
+def test_a_rare_draw_of_the_constructor_enters_every_episode(source):
+    makes = []
+
+    def make():
+        makes.append(None)
+        return Bet(chance=float(SOURCES_OF_CHANCE[source]() >= 0.1))
+
+    certificate = sample(make, template="if x <= 0.5:\n    low\nelse:\n    high").certificate
+    assert len(makes) > certificate.episodes > 100
+    assert certificate.value < certificate.estimate < 1
+
+
+def test_ctrl_c_keeps_the_tree_of_the_climb_that_it_ends(monkeypatch):
+    offer = climbing._Climber.offer
+
+    def offer_until_better(climber, root):
+        if (is_better := offer(climber, root)) and climber._gains.sum() > 10:
+            signal.raise_signal(signal.SIGINT)
+        return is_better
+
+    monkeypatch.setattr(climbing._Climber, "offer", offer_until_better)
+    assert sample(Bet, effort=100).certificate.value > 0.7
+
+
+@pytest.mark.parametrize("episodes", [0, 3, 20])
+def test_ctrl_c_during_the_first_offer(monkeypatch, episodes):
+    counter = itertools.count()
+
+    def run_of(*arguments):
+        if next(counter) == episodes:
+            signal.raise_signal(signal.SIGINT)
+        return climbing.run_of(*arguments)
+
+    monkeypatch.setattr(search, "run_of", run_of)
+    assert 0.2 < sample(Bet, effort=100).certificate.value < 0.5
+
+
+def test_a_tree_whose_test_runs_out_of_time_is_not_lost(monkeypatch, tmp_path):
+    monkeypatch.setattr(_budget, "LAST_EPISODES", _budget.Allowance(most=0))
+    with pytest.warns(UserWarning, match="before this policy could be tested.*verify"):
+        policy = sample(Bet, sg.Return(worst=-10))
+    policy.save(tmp_path / "policy.json")
+    claim = sg.load(tmp_path / "policy.json").certificate
+    assert (claim.value, claim.episodes, claim.estimate) == (-10, 0, None)
+    assert exact_values(policy)[0] > 0.9
+    with pytest.raises(sg.Undecided, match="before a policy could be tested"):
+        sample(Bet, threshold=0.5)
 
 
 class Endless(Bet):

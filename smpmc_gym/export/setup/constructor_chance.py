@@ -159,6 +159,20 @@ def _run(function: Callable[[], Any], route: Route) -> Any:
         active.hides_cards = before
 
 
+def draws_when_made(
+    make: Callable[[], gym.Env], made: gym.Env, factory: object, deadline: Deadline
+) -> bool:
+    """Return whether making one more environment like `made` takes chance from around it."""
+    named = named_generators(made, factory)
+    with global_generators.sole_export(deadline):
+        before, env = trace(named), make()
+        drew = trace(named) != before
+    with suppress(Exception):
+        if env.unwrapped is not made.unwrapped:
+            env.close()
+    return drew
+
+
 def named_generators(env: gym.Env, factory: object) -> Variables:
     """Return the module variables of the user's code that are generators, or draw from one."""
     reached = user_code.reached_by_name([factory, *map(type, layers(env))], packages_of(env))
