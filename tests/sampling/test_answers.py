@@ -13,6 +13,7 @@ import pytest
 import smpmc_gym as sg
 from smpmc_gym import _budget
 from smpmc_gym.sampling import climbing, search
+from smpmc_gym.sampling.simulator import Simulator
 from tests.sampling.toys import LOSS, Bet, exact_values, knows, sample
 
 
@@ -115,7 +116,14 @@ def test_workers_play_the_episodes(has_executor):
     assert 0.8 <= policy.certificate.value <= exact_values(policy)[0] + 0.01
 
 
-def test_verify_bounds_any_agent_and_its_side_conditions():
+@pytest.fixture
+def counted_time(monkeypatch):
+    """Plan `verify`'s episodes by counted work, so that a busy machine gets as many."""
+    monkeypatch.setattr(_budget, "TEST_WITH_NO_LIMIT", 1.0)
+    monkeypatch.setattr(Simulator, "now", lambda simulator: simulator._work)
+
+
+def test_verify_bounds_any_agent_and_its_side_conditions(counted_time):
     family = sg.EnvFamily(Bet, vary={"risk": [0.0, 0.2]})
     limits = [sg.AtMost(LOSS, 0.2), sg.AtMost(LOSS, 0.05)]
     result = sg.verify(knows, family, sg.Return(worst=-10), constraints=limits, confidence=0.999)
@@ -143,9 +151,8 @@ class Drawn(Bet):
         super().__init__(chance=float(random.random() < 0.3))
 
 
-def test_episodes_that_depend_on_each_other_are_played_in_new_environments(monkeypatch):
+def test_episodes_that_depend_on_each_other_are_played_in_new_environments(counted_time):
     assert sg.verify(knows, Tiring, confidence=0.99).estimate == 0
-    monkeypatch.setattr(_budget, "TEST_WITH_NO_LIMIT", 1.0)
     drawn = sg.verify(knows, Drawn, confidence=0.999)
     assert 0.15 < drawn.value < 0.3 and "newly made" in str(drawn)
 
