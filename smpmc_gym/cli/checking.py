@@ -149,7 +149,7 @@ def all_conditions(policy: Policy, given: Sequence[SideCondition]) -> list[SideC
 
 def summary(findings: Sequence[Finding], report: Verification) -> str:
     """Return a line for each finding, and then the verdict."""
-    lines = [*map(str, findings), *report.notes]
+    lines = [*map(str, findings), *dict.fromkeys(report.notes)]
     if report.n_variants > 1:
         lines.append(f"The value is worst in {variant_words(report.worst_variant)}.")
     is_met = all(finding.is_met for finding in findings)

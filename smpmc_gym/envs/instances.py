@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import copy
 import random
+import sys
 from collections.abc import Iterator
-from types import ModuleType
+from types import CellType, ModuleType, SimpleNamespace
 from typing import Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
 
+from smpmc_gym.envs import kinds
 from smpmc_gym.envs.kinds import GENERATOR, kind_of
 
 _FEW_ITEMS = 32
@@ -74,6 +76,26 @@ def generators_in(env: gym.Env) -> Iterator[Any]:
             waiting += [(part, depth + 1) for part in vars(value).values()]
         elif depth < 3 and type(value) in (list, tuple, dict) and len(value) <= _FEW_ITEMS:
             waiting += [(part, depth + 1) for part in kind_of(value).children(value)]
+
+
+def hidden_generators_in(env: gym.Env) -> list[Any]:
+    """Return the generators that lie too deep for `generators_in`, as in an inner environment.
+
+    This looks at all that the environment holds, so it takes about as long as making one.
+    """
+    known = set(map(id, (*generators_in(env), *kinds.GLOBAL_GENERATORS)))
+    held = kinds.reachable([env], _parts)
+    return [value for value in held if kind_of(value) is GENERATOR and id(value) not in known]
+
+
+def _parts(value: Any) -> list[Any]:
+    """Python's own objects stay closed, since a logger, say, leads to all of the process."""
+    kind, cls = kind_of(value), type(value)
+    if kind is not kinds.OBJECT:
+        return [] if kind is kinds.FRAME else [*kind.children(value)]
+    is_pythons = kinds.package_of(cls) in sys.stdlib_module_names
+    is_open = not is_pythons or cls in (CellType, SimpleNamespace)
+    return [*kinds.attributes(value).values()] if is_open else []
 
 
 def _has_attributes(cls: type) -> bool:

@@ -18,7 +18,7 @@ import numpy as np
 from gymnasium.wrappers import TimeLimit
 
 from smpmc_gym._deadline import Deadline
-from smpmc_gym.envs.instances import generators_in, layers, reseed
+from smpmc_gym.envs.instances import generators_in, hidden_generators_in, layers, reseed
 from smpmc_gym.envs.masks import read_mask
 from smpmc_gym.envs.record import FamilyRecord, Variant
 from smpmc_gym.evaluation.agents import Actor, Agent, checked_action
@@ -173,6 +173,7 @@ class Simulator:
         """Whether an adapter may make the environments quicker. A claim needs them untouched."""
         self._open: dict[int, _Opened] = {}
         self._are_drawn: dict[int, bool] = {}
+        self._hide_nothing: set[int] = set()
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "read"} | {"_open": {}}
@@ -256,12 +257,21 @@ class Simulator:
             env = self.variant(case).make()
             if self.speeds_up:
                 speed_up(env)
+            hidden = self._hidden_generators(env, case.variant)
             env = NumpyActions(env) if self._needs_numpy_actions else env
-            opened = self._open[case.variant] = _Opened(env, self.objectives)
+            opened = self._open[case.variant] = _Opened(env, self.objectives, hidden)
             for extremes, horizon in zip(self.extremes, opened.horizons, strict=True):
                 extremes.horizon = max(extremes.horizon, horizon)
             self._work += 4 * _STEPS_A_RESET * self._step_work
         return self._open[case.variant]
+
+    def _hidden_generators(self, env: gym.Env, variant: int) -> list[Any]:
+        """A claim needs them seeded, or each new copy of an environment would draw the same."""
+        if self.speeds_up or variant in self._hide_nothing:
+            return []
+        if not (hidden := hidden_generators_in(env)):
+            self._hide_nothing.add(variant)
+        return hidden
 
     def _episode(
         self,
@@ -328,7 +338,7 @@ class _Sum:
 class _Opened:
     """An environment, with the horizon that each objective has in it."""
 
-    def __init__(self, env: gym.Env, objectives: Sequence[Objective]) -> None:
+    def __init__(self, env: gym.Env, objectives: Sequence[Objective], hidden: list[Any]) -> None:
         self.env = env
         limits = [layer for layer in layers(env) if isinstance(layer, TimeLimit)]
         own = min((limit._max_episode_steps for limit in limits), default=math.inf)
@@ -339,6 +349,7 @@ class _Opened:
                 limit._max_episode_steps = sys.maxsize
         of_gymnasium = [vars(layer).get("_np_random") for layer in layers(env)]
         self._generators = [g for g in generators_in(env) if not any(g is o for o in of_gymnasium)]
+        self._generators += hidden
         if self._generators:  # One with a constant seed may lay out the world in the first reset.
             env.reset(seed=0)
 

@@ -179,6 +179,26 @@ def test_a_rare_draw_of_the_constructor_enters_every_episode(source):
     assert certificate.value < certificate.estimate < 1
 
 
+class Nested(Bet):
+    """Wins half of the time, by a generator that `reset` does not seed and that is hard to find."""
+
+    def __init__(self, place):
+        self.place, self.many = place, [np.random.default_rng(1) for _ in range(40)]
+        self.deep, self.inner = [[[[np.random.default_rng(1)]]]], Bet()
+        self.inner.reset(seed=1)
+
+    def step(self, action):
+        places = {"inner": self.inner.np_random, "deep": self.deep[0][0][0][0]}
+        luck = places.get(self.place, self.many[0]).random()
+        return self.x, float(luck > 0.5), True, False, {}
+
+
+@pytest.mark.parametrize("place", ["inner", "deep", "many"])
+def test_copies_of_an_environment_do_not_share_their_luck(place):
+    certificate = sample(Nested(place), template="low").certificate
+    assert 0.3 < certificate.estimate < 0.7
+
+
 def test_ctrl_c_keeps_the_tree_of_the_climb_that_it_ends(monkeypatch):
     offer = climbing._Climber.offer
 
