@@ -12,10 +12,14 @@ from functools import reduce
 from operator import or_
 from typing import Any, Generic, NamedTuple, TypeVar
 
+import numpy as np
+
 from smpmc_gym.formats.sketch.colors import ALWAYS, Cases, merged, product
+from smpmc_gym.model.tree import Longs
 
 K = TypeVar("K", bound=Hashable)
 T = TypeVar("T")
+_LONGEST_LIST = 2**16
 
 
 class Pattern(NamedTuple):
@@ -80,6 +84,20 @@ class StateTable(Generic[K]):
 
     def numbers(self, states: Iterable[int]) -> Iterator[int]:
         return map(self._number_of_bits.__getitem__, map(self.reads.__and__, states))
+
+    def column(self, states: Sequence[int], words: Longs | None) -> Longs:
+        """Return `numbers` as an array. `words` has the same states, if they fit 63 bits.
+
+        Where the function reads a few bits that lie together, a list takes the place of hashing.
+        """
+        shift = (self.reads & -self.reads).bit_length() - 1
+        if words is None or not 0 < self.reads < min(2**63, _LONGEST_LIST << max(0, shift)):
+            return np.fromiter(self.numbers(states), np.int64, len(states))
+        bits = (words & self.reads) >> shift
+        numbers = np.bincount(bits)
+        present = np.flatnonzero(numbers)
+        numbers[present] = list(self.numbers((present << shift).tolist()))
+        return numbers[bits]
 
 
 def constant(value: object, type: str = "") -> Term:

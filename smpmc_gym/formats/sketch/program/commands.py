@@ -106,19 +106,31 @@ class RuleIndex:
         for place, rule in enumerate(rules):
             mask, bits = rule.guard.needs
             self._index.setdefault(mask, {}).setdefault(bits, []).append(place)
-        self.table = StateTable(self._applying, reduce(or_, (e.reads for e in self._effects), 0))
+        self._asked = reduce(or_, self._index, 0)
+        self._reads, self._known = Memo(self._reads_of_candidates), Memo(self._applying)
+        self.table = StateTable(self._recalled, reduce(or_, (e.reads for e in self._effects), 0))
 
     def effect(self, place: int, number: int) -> Cases[Any]:
         return self._effects[place].values[number]
 
+    def _candidates(self, state: int) -> list[int]:
+        index = self._index.items()
+        return sorted(place for mask, places in index for place in places.get(state & mask, ()))
+
+    def _reads_of_candidates(self, state: int) -> int:
+        return reduce(or_, (self._effects[at].reads for at in self._candidates(state)), self._asked)
+
+    def _recalled(self, state: int) -> Applying:
+        """The rules together may read nearly all of a state, but its candidates seldom do."""
+        return self._known[state & self._reads[state & self._asked]]
+
     def _applying(self, state: int) -> Applying:
         found = []
-        for mask, places in self._index.items():
-            for place in places.get(state & mask, ()):
-                effects = self._effects[place]
-                if effects.values[number := effects.number(state)]:
-                    found.append((place, number))
-        return tuple(sorted(found))
+        for place in self._candidates(state):
+            effects = self._effects[place]
+            if effects.values[number := effects.number(state)]:
+                found.append((place, number))
+        return tuple(found)
 
 
 def _effects(rule: Rule, otherwise: float | None) -> StateTable[Cases[Any]]:

@@ -114,7 +114,8 @@ class Composition:
         if self.kind == "dtmc":
             return View(np.full(len(states), NONE), (), np.zeros((0, 0), np.int64))
         terms = self._observables if self.kind == "pomdp" else self._changing_variables()
-        columns = [self._column(name, term, states) for name, term in terms.items()]
+        words = np.array(states, np.int64) if max(states) < 2**63 else None
+        columns = [self._column(name, term, states, words) for name, term in terms.items()]
         features = np.array(columns, np.int64).reshape(len(columns), len(states)).T
         if self.kind == "mdp":
             return View(np.arange(len(states)), tuple(terms), features)
@@ -196,9 +197,9 @@ class Composition:
             if name in assigned or len({state & field.mask for state in starts}) > 1
         }
 
-    def _column(self, name: str, term: Term, states: Sequence[int]) -> Longs:
+    def _column(self, name: str, term: Term, states: Sequence[int], words: Longs | None) -> Longs:
         table = StateTable(term.evaluate, term.reads)
-        numbers = np.fromiter(table.numbers(states), np.intp, len(states))
+        numbers = table.column(states, words)
         if odd := [value for value in table.values if not (value % 1 == 0 and abs(value) < 2**63)]:
             raise SketchError(
                 f'{self.path}: "{name}" is {odd[0]} somewhere. Make it a whole number.'
