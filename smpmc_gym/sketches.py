@@ -263,7 +263,7 @@ class SketchQuestion:
             names,
             memory=self.memory,
             remembers=remembers,
-            name=name,
+            name=name if self.nodes is None else str,  # A tree is printed without these names.
             fallback=len(names) - 1 if self.falls_back else None,
         )
 

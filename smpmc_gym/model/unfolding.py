@@ -112,7 +112,7 @@ def _rows(mdp: ColoredMDP, features: Longs, available: Bools, counts: Ints, memo
 def _parameters(
     rows: Rows, action_names: Sequence[str], name: Callable[[int], str]
 ) -> tuple[Parameter, ...]:
-    parameters = []
+    parameters, has_memory = [], rows.memory > 1
     states = tuple(map(str, range(rows.memory)))
 
     @cache
@@ -125,9 +125,9 @@ def _parameters(
         map(bytes, rows.action_option != NONE),
         strict=True,
     ):
-        where = name(observation) + (f", memory={state}" if rows.memory > 1 else "")
+        where = name(observation) + (f", memory={state}" if has_memory else "")
         parameters.append(Parameter(f"action({where})", actions_of(flags), controllable=True))
-        if rows.memory > 1:
+        if has_memory:
             parameters.append(Parameter(f"next_memory({where})", states, controllable=True))
     return tuple(parameters)
 

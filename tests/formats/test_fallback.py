@@ -6,6 +6,7 @@ import random
 import numpy as np
 import pytest
 
+from smpmc_gym.solve.portfolio import lineup
 from tests.formats.samples import DOORS, THROWS
 
 STAGES = """mdp
@@ -53,9 +54,10 @@ def values(offers, leaves):
     return np.linalg.solve(np.eye(GOAL) - step[:, :GOAL], np.column_stack([step[:, GOAL], cost]))[0]
 
 
-@pytest.mark.parametrize("nodes", [1, 3])
+@pytest.mark.parametrize(("nodes", "many_rows"), [(1, 100), (3, 100), (3, 0)])
 @pytest.mark.parametrize("seed", range(6))
-def test_the_best_tree_is_that_of_brute_force(solve, seed, nodes):
+def test_the_best_tree_is_that_of_brute_force(solve, monkeypatch, seed, nodes, many_rows):
+    monkeypatch.setattr(lineup, "MANY_ROWS", many_rows)
     offers, cuts = random_offers(seed), range(GOAL if nodes == 3 else 1)
     trees = itertools.product(cuts, [*ACTIONS, "random"], [*ACTIONS, "random"])
     every = np.array([values(offers, [x] * cut + [y] * (GOAL - cut)) for cut, x, y in trees])

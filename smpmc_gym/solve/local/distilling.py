@@ -68,6 +68,8 @@ def fitted(trees: TreeSpace, fitter: Fitter, cost: Floats) -> Node:
 def by_leaf(trees: TreeSpace, cost: Floats) -> Floats:
     """Return what each leaf costs each row, given what each option does."""
     by_column = np.append(cost, np.inf)[trees.options]
+    if trees.rows.memory == 1:
+        return by_column
     columns = np.array([trees.columns(leaf) for leaf in trees.leaves])
     return by_column[:, columns].sum(axis=2)
 

@@ -26,6 +26,9 @@ STRATEGIES: dict[str, tuple[Kind, ...]] = {
 SHORTCUT_TESTS = 7
 """The size of the trees that are tried as candidates for a table."""
 
+MANY_ROWS = 20_000
+"""With more, there is time to value only some hundred trees, so each must change a lot."""
+
 
 def weights(workspace: Workspace, names: Collection[str] | None) -> dict[Kind, float]:
     """Return the share of each strategy that runs, of those that `names` selects."""
@@ -40,6 +43,9 @@ def weights(workspace: Workspace, names: Collection[str] | None) -> dict[Kind, f
     elif question.shrink:
         shares = {Refinement: 2, Climbing: 1, SmpmcTables: 1}
         shares |= {SmpmcTrees: 3, TreeBranching: 1, Distilling: 1, Reshaping: 4, Refitting: 4}
+    elif len(workspace.trees.rows) > MANY_ROWS:
+        shares = {Refinement: 0.4, Climbing: 0.1, SmpmcTables: 0.1}
+        shares |= {SmpmcTrees: 0.3, TreeBranching: 0.3, Reshaping: 2, Refitting: 16}
     else:
         shares = {Refinement: 0.4, Climbing: 0.2, SmpmcTables: 0.2}
         shares |= {SmpmcTrees: 5, TreeBranching: 2, Distilling: 0.5, Reshaping: 4, Refitting: 2}
