@@ -170,7 +170,8 @@ def test_calls_from_two_threads_are_right():
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads the resident size from /proc")
 def test_a_hundred_calls_do_not_grow_the_process():
-    family = three_rates()
+    vary = {"success_rate": [0.5, 0.75]}
+    family = sg.EnvFamily("FrozenLake-v1", vary=vary, desc=["SF", "HG"], max_episode_steps=10)
 
     def mebibytes_after(calls):
         for seed in range(calls):

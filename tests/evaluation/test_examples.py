@@ -26,8 +26,10 @@ def test_tree_beside_rl(run, capsys):
     pytest.importorskip("stable_baselines3")
     pytest.importorskip("matplotlib")
     run("tree_beside_rl.py", "--steps=100", "--runs=1", "--max-nodes=3")
-    assert re.search(r"tree +0\.1108 .*\nppo .*\ndqn .*\noracle", capsys.readouterr().out)
-    assert Path("lakes.html").read_text().count("<img") == 5
+    assert re.search(
+        r"tree +0\.1108 .*\nppo .*\nppo-sampled .*\ndqn .*\noracle", capsys.readouterr().out
+    )
+    assert Path("lakes.html").read_text().count("<img") == 6
 
 
 def test_robot_to_c(run):
@@ -67,5 +69,5 @@ def test_pole_to_c(run):
 
 
 def test_door(run):
-    claim = run("door.py", "--effort=6")["policy"].certificate
+    claim = run("door.py", "--effort=4.5")["policy"].certificate
     assert claim.value > 0.9 and claim.constraints[0] <= 0.05

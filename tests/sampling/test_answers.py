@@ -12,15 +12,17 @@ import pytest
 
 import smpmc_gym as sg
 from smpmc_gym import _budget
-from smpmc_gym.sampling import climbing, search
-from smpmc_gym.sampling.simulator import Simulator
+from smpmc_gym._call import Call
+from smpmc_gym.sampling import climbing, search, simulator
 from tests.sampling.toys import LOSS, Bet, exact_values, knows, sample
 
 
 @pytest.fixture(autouse=True)
 def short_tests(monkeypatch):
     monkeypatch.setattr(_budget, "SHORTEST_TEST", 0.15)
-    monkeypatch.setattr(_budget, "TEST_WITH_NO_LIMIT", 0.3)
+    monkeypatch.setattr(_budget, "TEST_WITH_NO_LIMIT", 0.6)
+    # With no limit, `verify` goes by the clock. Here it counts work, as a search with effort does.
+    monkeypatch.setattr(Call, "repeats", property(lambda call: call.deadline.remaining == math.inf))
 
 
 def test_a_tree_over_a_real_number_comes_with_its_bound(tmp_path):
@@ -120,7 +122,7 @@ def test_workers_play_the_episodes(has_executor):
 def counted_time(monkeypatch):
     """Plan `verify`'s episodes by counted work, so that a busy machine gets as many."""
     monkeypatch.setattr(_budget, "TEST_WITH_NO_LIMIT", 1.0)
-    monkeypatch.setattr(Simulator, "now", lambda simulator: simulator._work)
+    monkeypatch.setattr(simulator.Simulator, "now", lambda self: self._work)
 
 
 def test_verify_bounds_any_agent_and_its_side_conditions(counted_time):
@@ -244,12 +246,13 @@ class Endless(Bet):
         return self.x, self.reward, False, False, {}
 
 
-def test_the_worst_episode_comes_from_the_horizon_or_is_asked_for():
+def test_the_worst_episode_comes_from_the_horizon_or_is_asked_for(monkeypatch):
+    monkeypatch.setattr(simulator, "LONGEST_EPISODE", 50)
     costly = sg.EnvFamily(Endless, reward=-2.0)
     assert sg.verify(knows, costly, sg.Return(horizon=5), confidence=0.9).worst_episode == -10
     with pytest.raises(ValueError, match=r"Return\(\.\.\., worst=\.\.\.\)"):
         sample(costly)
-    cut_off = sg.verify(knows, sg.EnvFamily(Endless, reward=1.0), confidence=0.9, time_limit=30)
+    cut_off = sg.verify(knows, sg.EnvFamily(Endless, reward=1.0), confidence=0.9)
     assert cut_off.value == 0 and "count as the worst" in str(cut_off)
 
 

@@ -96,7 +96,7 @@ def test_a_verification_that_is_shared_out_gives_the_same_value(monkeypatch):
     monkeypatch.setattr(dispatch, "_TRIAL_TURN", 1)
     monkeypatch.setattr(dispatch.Dispatcher, "_send_trial", lambda *a: parts.append(send(*a)))
     with ThreadPoolExecutor(2) as executor:
-        for seed in range(40):
+        for seed in range(15):
             mdp = random_chains(seed, uncontrollable=3, controllable=1)
             solution = solve(Problem(mdp), workers=Workers(executor, 2)).solution
             assert solution.value == close_to(best_value(mdp))

@@ -51,7 +51,7 @@ def test_verify_is_refused_where_the_chain_itself_is_too_large():
 
 def test_a_start_is_the_way_into_a_model_that_is_too_large(tmp_path):
     family = dials(vary={"grip": [1.0, 0.5]}, max_states=60)
-    policy = sg.synthesize(family, start=lambda seen: 3 if seen[0] else 0, max_nodes=3)
+    policy = sg.synthesize(family, start=lambda seen: 3 if seen[0] else 0, max_nodes=3, effort=1)
     certificate = policy.certificate
     assert certificate.value == pytest.approx(sg.verify(policy, family).value)
     assert -20 - 1e-6 <= certificate.value <= -18 + 1e-6
@@ -67,7 +67,7 @@ def test_a_start_becomes_a_tree_before_anything_around_it_is_explored(monkeypatc
 
     monkeypatch.setattr(FamilyExport, "widen", no_time)
     family = dials(vary={"grip": [1.0, 0.5]}, max_states=60)
-    policy = sg.synthesize(family, start=lambda seen: 3 if seen[0] else 0)
+    policy = sg.synthesize(family, start=lambda seen: 3 if seen[0] else 0, effort=1)
     assert policy.n_nodes <= 3 and policy.certificate.value >= -20 - 1e-6
 
 

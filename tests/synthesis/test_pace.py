@@ -36,7 +36,7 @@ class Lift(gym.Env):
 
 @pytest.mark.parametrize("trap", [0, 0.5])
 def test_steps_are_counted_on_the_episodes_that_succeed(trap):
-    chain = Asking(lambda _: 0).product(family_model(Lift(0.1, trap), sg.Return()), Deadline())
+    chain = Asking(lambda _: 0).product(family_model(Lift(0.1, trap), sg.Return()), Deadline()).mdp
     timed = Stopwatch(Problem(chain), 0, Deadline()).timed(Space(chain).everything())
     assert (timed.steps, timed.chance) == pytest.approx((12, 1 - trap), rel=1e-4)
 
