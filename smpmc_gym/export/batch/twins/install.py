@@ -72,6 +72,14 @@ class Twins:
             return False  # None gets its twin, or it would be taken for adopted.
         return all(self._install(function, function.__code__) for function in waiting)
 
+    def reached_from(self, roots: Iterable[object]) -> list[FunctionType]:
+        """Return the user's functions among some values, and among all that they hold or name."""
+        return [
+            found
+            for found in reached_by_name(roots, self._packages).values()
+            if type(found) is FunctionType and self._is_users(found.__globals__.get("__name__"))
+        ]
+
     def _is_open(self, cls: type) -> bool:
         """Whether the constructor of a class only runs the user's code, or stores its arguments."""
         return (
@@ -83,12 +91,7 @@ class Twins:
     def _reached(self, function: FunctionType) -> list[FunctionType]:
         """Return a function and the user's others that it may run, as a property or a `key`."""
         if function not in self._reach:
-            found = reached_by_name([function], self._packages).values()
-            self._reach[function] = [
-                other
-                for other in found
-                if type(other) is FunctionType and self._is_users(other.__globals__.get("__name__"))
-            ]
+            self._reach[function] = self.reached_from([function])
         return self._reach[function]
 
     def _is_users(self, module: str | None) -> bool:
