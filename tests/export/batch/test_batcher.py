@@ -13,6 +13,7 @@ from smpmc_gym.export.batch.columns import arithmetic
 from smpmc_gym.model.mdp import END
 from tests.export.batch import forcing
 from tests.export.batch.environments import SMALL_SIZES, Gems, Hall, HauntedMaze, Packing, Queues
+from tests.export.batch.harness import compiled
 
 DISCOUNTED = sg.Return(0.9)
 
@@ -73,6 +74,24 @@ def test_everyday_environments(kind):
 )
 def test_objectives(objective):
     assert batched_share(Hall(3), objective) > 0.8
+
+
+DECORATED_GOAL = """
+class Decorator:
+    def __init__(self, function):
+        self.function = function
+
+    def __call__(self, step):
+        return self.function(step)
+
+f = Decorator(lambda step: step.terminated is True)
+"""
+
+
+@pytest.mark.parametrize("keep_source", [True, False])
+def test_a_function_that_an_objective_holds_cannot_tell_a_column_by_is(keep_source):
+    goal = compiled(DECORATED_GOAL, keep_source=keep_source)
+    assert (batched_share(Hall(3), sg.Reach(goal)) > 0) == keep_source
 
 
 def test_an_objective_reads_info():
