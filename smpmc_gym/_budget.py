@@ -74,7 +74,7 @@ SHARE_AFTER_PROOFS = 0.4
 """What the search on a part of the model leaves to sampling."""
 SHARE_BEFORE_PLANNING = 0.35
 """By then the cost of an episode is known, and so the time for the test is chosen."""
-SHARES_FOR_TEST = (0.1, 0.2, 0.3, 0.5)
+SHARES_FOR_TEST = (0.1, 0.2, 0.3, 0.45, 0.6)
 SHARE_FOR_FIRST_TEST, MOST_TESTS = 0.85, 4
 """Where a test can fail, the first one and its search leave time for more."""
 SHARE_PLANNED = 0.85

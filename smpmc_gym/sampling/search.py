@@ -27,7 +27,7 @@ from smpmc_gym.sampling.bounds import expected_loss
 from smpmc_gym.sampling.climbing import ClimbJob, climb, run_of
 from smpmc_gym.sampling.edits import Shapes, TreeEditor, replaced
 from smpmc_gym.sampling.rating import Aim, Rating, value_of
-from smpmc_gym.sampling.simulator import EpisodeCase, Simulator
+from smpmc_gym.sampling.simulator import EpisodeCase, Simulator, StepFailed, TreePilot
 
 _FEWEST_CASES, _MOST_CASES, _MOST_KEPT = 6, 1_500, 4
 _FIRST_PANEL, _LARGEST_PANEL, _RESTART_PANELS = 12, 192, (4, 12)
@@ -85,6 +85,7 @@ class TreeSearch:
         """`tolerance` is the share of the value to give for size. With None, a size is set."""
         self.simulator, self.aims, self.shapes = simulator, aims, shapes
         self.outlook: Outlook | None = None
+        self._slowdown = 1.0
         self.call, self._seconds, self._tolerance = call, seconds, tolerance
         self._shared, self._chance = Shared(simulator), random.Random(f"search {call.seed}")
         self._selection: list[EpisodeCase] = []
@@ -218,11 +219,21 @@ class TreeSearch:
                 self._extend(each, count)
             self._drop_the_beaten()
 
+    def time_a_test(self) -> None:
+        """Learn how much slower than the search a test plays, as it may take no shortcut."""
+        pilot, cases = TreePilot(self.leader.root), self._selection[:_FEWEST_CASES]
+        with global_generators_kept(), suppress(OutOfTime, StepFailed):
+            self._slowdown = self.simulator.slowdown(pilot, cases, self.call.deadline)
+
+    def episodes_in_a_test(self, contender: Contender, seconds: float) -> float:
+        """Return about how many episodes so long a test will play."""
+        return seconds * self.call.workers.size / contender.seconds_an_episode / self._slowdown
+
     def expected_loss(self, contender: Contender, at: int, seconds: float, risk: float) -> float:
         """Return about how far below an aim's estimate the claim of so long a test will lie."""
         aim, gains = self.aims[at], np.array(contender.gains)[:, at]
         streams = 1 if aim.demand.mean else self.simulator.family.size
-        count = int(seconds * self.call.workers.size / contender.seconds_an_episode / streams)
+        count = int(self.episodes_in_a_test(contender, seconds) / streams)
         excess = max(0.0, float(gains.mean()) - aim.worst(self.simulator.extremes[at]))
         return expected_loss(excess, float(gains.std()), count, risk)
 

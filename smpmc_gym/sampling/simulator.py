@@ -8,7 +8,7 @@ import random
 import sys
 import time
 from collections.abc import Callable, Sequence
-from contextlib import suppress
+from contextlib import closing, suppress
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple, Protocol
@@ -34,7 +34,7 @@ from smpmc_gym.policy.text import variant_words
 
 LONGEST_EPISODE = 10_000
 """Where an objective has no horizon, its episode is cut off after so many steps."""
-_KEPT_OPEN = 64
+_KEPT_OPEN, _STEPS_TO_TIME = 64, 50
 _NEGLIGIBLE = 1e-20
 """Under a discount, the rest of an endless episode is soon too small for a float."""
 _SECONDS_A_STEP, _SECONDS_AN_ENTRY, _STEPS_A_RESET = 2e-5, 1e-6, 8
@@ -171,6 +171,7 @@ class Simulator:
         self._needs_numpy_actions = False
         self.speeds_up = False
         """Whether an adapter may make the environments quicker. A claim needs them untouched."""
+        self._is_sped_up = False
         self._open: dict[int, _Opened] = {}
         self._are_drawn: dict[int, bool] = {}
         self._hide_nothing: set[int] = set()
@@ -188,6 +189,20 @@ class Simulator:
         plain = copy.copy(self)
         plain.speeds_up = False
         return plain
+
+    def slowdown(self, pilot: Pilot, cases: Sequence[EpisodeCase], deadline: Deadline) -> float:
+        """Return how many times as long some episodes take in the untouched environment."""
+        if not self._is_sped_up or self._counts_work:
+            return 1.0
+        seconds = []
+        with closing(self.untouched()) as plain:
+            for simulator in (plain, self):
+                simulator.play(pilot, cases[0], deadline, most_steps=1)
+                began = time.monotonic()
+                for case in cases:
+                    simulator.play(pilot, case, deadline, _STEPS_TO_TIME)
+                seconds.append(time.monotonic() - began)
+        return max(1.0, seconds[0] / max(seconds[1], 1e-6))
 
     def now(self) -> float:
         """Return the time in seconds or, where a result must repeat, the work in their place."""
@@ -256,7 +271,7 @@ class Simulator:
             _seed_globally(case.seed + 1)
             env = self.variant(case).make()
             if self.speeds_up:
-                speed_up(env)
+                self._is_sped_up = speed_up(env)
             hidden = self._hidden_generators(env, case.variant)
             env = NumpyActions(env) if self._needs_numpy_actions else env
             opened = self._open[case.variant] = _Opened(env, self.objectives, hidden)

@@ -42,8 +42,9 @@ from smpmc_gym.sources.scouts import Scouts, aims_of, simulator_for
 
 _RISK_OF_A_TEST = 0.7
 """Of the risk that is left, where the test can fail."""
-_WORTH_MORE_TIME = 0.012
-"""The share of its value that a claim must gain by a longer test."""
+_WORTH_MORE_TIME, _WORTH_MORE_TIME_AT_THE_GOAL = 0.012, 0.004
+"""The share of its value that a claim must gain by a longer test. At the goal, the search could
+only use that time for a smaller tree."""
 _ANY_SPEED_UP = 20
 _EPISODES_FOR_WORDS, _STEPS_FOR_WORDS = 100, 3_000
 
@@ -131,7 +132,7 @@ class Sampled(Source[SampledEvidence]):
             search.edit(0.0)
             for aim, seen in zip(self._aims, search.simulator.extremes, strict=True):
                 aim.worst(seen)
-            episodes = seconds * self.call.workers.size / search.leader.seconds_an_episode
+            episodes = search.episodes_in_a_test(search.leader, seconds)
             check_limits(self._aims, risk, search.simulator.family.size, _ANY_SPEED_UP * episodes)
 
     def _look_ahead(self, seconds: float, risk: float) -> float:
@@ -139,6 +140,7 @@ class Sampled(Source[SampledEvidence]):
         search, risk, shares = self._scouts.search, risk / len(self._aims), budget.SHARES_FOR_TEST
         share = shares[1]
         if search.has_leader:
+            search.time_a_test()
             share = next(
                 (a for a, b in itertools.pairwise(shares) if not self._pays(a, b, seconds, risk)),
                 shares[-1],
@@ -150,15 +152,16 @@ class Sampled(Source[SampledEvidence]):
     def _pays(self, share: float, larger: float, seconds: float, risk: float) -> bool:
         search = self._scouts.search
         leader, size = search.leader, search.simulator.family.size
-        episodes = share * seconds * self.call.workers.size / leader.seconds_an_episode
+        episodes = search.episodes_in_a_test(leader, share * seconds)
         if episodes < 2 * episodes_needed(self._aims, risk, size):
             return True
+        worth = _WORTH_MORE_TIME_AT_THE_GOAL if search.is_at_goal else _WORTH_MORE_TIME
         for at, aim in enumerate(self._aims):
             now, then = (
                 search.expected_loss(leader, at, s * seconds, risk) for s in (share, larger)
             )
             scale = abs(search.values(leader)[at] if aim.least is None else aim.least)
-            if now - then > _WORTH_MORE_TIME * scale * (1 if aim.least is None else 5):
+            if now - then > worth * scale * (1 if aim.least is None else 5):
                 return True
         return False
 

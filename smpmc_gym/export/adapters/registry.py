@@ -60,12 +60,14 @@ def _built_in(env: gym.Env, may_save: bool) -> type[Adapter] | None:
     return None
 
 
-def speed_up(env: gym.Env) -> None:
-    """Make the steps of an environment quicker, if there is a way. Only a search may use it."""
-    if is_minigrid(env):
-        from smpmc_gym.export.adapters.minigrid import remember_views
+def speed_up(env: gym.Env) -> bool:
+    """Make an environment's steps quicker, and say if there was a way. Only a search may use it."""
+    if not is_minigrid(env):
+        return False
+    from smpmc_gym.export.adapters.minigrid import remember_views
 
-        remember_views(env.unwrapped)
+    remember_views(env.unwrapped)
+    return True
 
 
 def is_minigrid(env: gym.Env) -> bool:
