@@ -10,7 +10,7 @@ from tests.formats.differential.judge import judge, run
 
 
 def test_generated_sketches_mean_what_they_mean_to_storm():
-    outcomes = Counter(outcome for _, outcome in run(30, 0))
+    outcomes = Counter(outcome for _, outcome in run(36, 0))
     assert outcomes["sat"] + outcomes["unsat"] >= 0.8 * outcomes.total() > 20
 
 
