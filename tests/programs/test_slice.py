@@ -24,6 +24,12 @@ def test_no_generated_program_gets_a_wrong_claim():
     assert sum(verdict.kind == "right" for verdict in verdicts.values()) >= 0.8 * _CASES
 
 
+def test_no_column_gets_into_the_cache_of_an_objective():
+    source, plan = source_of(21555), plan_for(21555)
+    assert "helpers.fares(step.info" in source and "batches" in plan.path and not plan.has_source
+    assert judge(source, plan).kind == "right"
+
+
 @pytest.mark.parametrize("finder", FINDERS)
 @pytest.mark.parametrize("name", MUTANTS)
 def test_a_broken_part_is_caught(name, finder):

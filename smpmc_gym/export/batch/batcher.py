@@ -6,11 +6,11 @@ import functools
 import math
 import random
 from collections.abc import Hashable, Sequence
-from types import FunctionType
 from typing import NoReturn
 
 import numpy as np
 
+from smpmc_gym.envs.user_code import reached_by_name
 from smpmc_gym.export.batch import pacing
 from smpmc_gym.export.batch.columns.rows import Array, Indices
 from smpmc_gym.export.batch.driver import Driver, FinishedRun, When
@@ -46,10 +46,10 @@ class Batcher:
         return BatchStepper(self._runner)
 
     @functools.cached_property
-    def _of_objectives(self) -> list[FunctionType]:
-        """The user's functions that scoring may run, such as one that a decorator holds."""
-        channels = self._runner.scorer.channels
-        return self._twins.reached_from([part for goal in channels for part in vars(goal).values()])
+    def _of_objectives(self) -> list[object]:
+        """All that the objectives hold or name, such as the function inside a decorator."""
+        parts = [part for goal in self._runner.scorer.channels for part in vars(goal).values()]
+        return [*reached_by_name(parts, self._runner.finder.packages).values()]
 
     def offer(self, states: Sequence[int], actions: Sequence[int] | None) -> int:
         """Try the first of these states, with one action each or all. Return how many that is."""
@@ -138,7 +138,7 @@ class Batcher:
                 raise TooNarrow
 
         with self._twins.installed(list(runner.finder.own_code.items())) as all_have_twins:
-            all_have_twins = all_have_twins and all(map(self._twins.adopt, self._of_objectives))
+            all_have_twins = all_have_twins and self._twins.adopt_all(self._of_objectives)
             runner.schema.may_batch = all_have_twins
             self._twins.adopt(type(runner.env.unwrapped).step)
             for action, is_left in enumerate(chunk.is_left.T if all_have_twins else ()):

@@ -30,6 +30,7 @@ from smpmc_gym.export.batch.twins.helpers import HELPERS
 from smpmc_gym.export.batch.twins.syntax import HELPER, LATER, Rewriter
 from smpmc_gym.export.replay.bytecode import lenient
 from smpmc_gym.export.replay.patches import GlobalUse, Patches, with_globals_replaced
+from smpmc_gym.export.standins.caches import MEMOIZED
 
 _FUTURE = __future__.annotations.compiler_flag
 _MAY_IMPORT = (ast.Import, ast.ImportFrom, ast.Try, ast.If, ast.With)
@@ -72,12 +73,19 @@ class Twins:
             return False  # None gets its twin, or it would be taken for adopted.
         return all(self._install(function, function.__code__) for function in waiting)
 
-    def reached_from(self, roots: Iterable[object]) -> list[FunctionType]:
-        """Return the user's functions among some values, and among all that they hold or name."""
+    def adopt_all(self, values: Collection[object]) -> bool:
+        """Give twins to the user's functions among some values. Return whether all may be run.
+
+        A cache of the user's may not: it would keep the columns that a twin makes.
+        """
+        has_cache = any(type(value) is MEMOIZED for value in values)
+        return not has_cache and all(map(self.adopt, self._users_functions(values)))
+
+    def _users_functions(self, values: Iterable[object]) -> list[FunctionType]:
         return [
-            found
-            for found in reached_by_name(roots, self._packages).values()
-            if type(found) is FunctionType and self._is_users(found.__globals__.get("__name__"))
+            value
+            for value in values
+            if type(value) is FunctionType and self._is_users(value.__globals__.get("__name__"))
         ]
 
     def _is_open(self, cls: type) -> bool:
@@ -91,7 +99,8 @@ class Twins:
     def _reached(self, function: FunctionType) -> list[FunctionType]:
         """Return a function and the user's others that it may run, as a property or a `key`."""
         if function not in self._reach:
-            self._reach[function] = self.reached_from([function])
+            found = reached_by_name([function], self._packages).values()
+            self._reach[function] = self._users_functions(found)
         return self._reach[function]
 
     def _is_users(self, module: str | None) -> bool:
