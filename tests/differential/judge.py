@@ -174,8 +174,15 @@ class Judge:
             fewest = min((s for v, s in self._policies if self._demand(v, SURELY)), default=99)
             claims[f"minimal, as {answer.nodes} nodes beside {fewest}"] = answer.nodes <= fewest
         elif row in ("neither", "size", "threshold") and not answer.is_mended:
-            claims["minimal is left unproved for lack of time"] = False
+            claims["minimal is left unproved for lack of time"] = self._may_shun_dawdling(answer)
         return claims
+
+    def _may_shun_dawdling(self, answer):
+        """Whether there is a smaller tree that the default call may have found too slow."""
+        goal, limits = self.case.goal, self.case.world.time_limits
+        is_unbounded = goal.horizon is None or (goal.horizon == "env" and None in limits)
+        has_smaller = any(s < answer.nodes for v, s in self._policies if self._demand(v, PERHAPS))
+        return self.case.row == "neither" and goal.discount == 1 and is_unbounded and has_smaller
 
     def _demand(self, value, slack):
         if self.threshold is not None:
