@@ -19,6 +19,8 @@ def margin(value: float, collected: float = 0.0) -> float:
     """Return how far another value may lie from this one and still equal it."""
     if math.isinf(value):
         return 0.0
+    if math.isinf(collected):  # Such a policy has an infinite value, which has no rounding.
+        collected = 0.0
     return max(RELATIVE * abs(value), OF_COLLECTED * collected)
 
 

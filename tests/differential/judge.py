@@ -125,7 +125,7 @@ class Judge:
             _margin(value, self._collected) or Fraction(1, 10**12)
         )
         if self.case.over == "regret":
-            threshold = min(threshold, 0)
+            threshold = max(min(threshold, 0), -1 if self.case.goal.kind == "reach" else -math.inf)
         elif self.case.goal.kind == "reach":
             threshold = rng.choice([min(max(threshold, 0), 1)] * 5 + [1])
         return Fraction(float(threshold))

@@ -37,3 +37,8 @@ def test_rare_exits_within_rare_exits_keep_the_value_of_every_variant(rungs):
 def test_a_mean_of_millions_that_cancel_is_certified():
     """Storm's value of each variant is close enough, and their mean is not."""
     assert run_trial(1667, None, {}).faults == []
+
+
+def test_a_policy_that_loses_for_ever_is_not_within_the_tolerance_of_a_finite_bound():
+    """The sizes of its rewards sum to infinity, which must not become the margin of equality."""
+    assert run_trial(2622, None, {}).faults == []
