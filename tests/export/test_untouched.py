@@ -15,6 +15,7 @@ from gymnasium import spaces
 
 import smpmc_gym as sg
 from tests.export.solving import exported_value
+from tests.unseeded import UNSEEDED
 
 LENGTH = 12
 
@@ -204,15 +205,6 @@ def test_a_layout_from_a_seeded_generator_is_no_chance(generator):
     kind = ledge(__init__=build, start=start, pay=lambda self, action: action == self.prize)
     opens = generator(1).choice(range(3))
     assert sg.verify(lambda at: 1 if at < LENGTH else opens, kind).value == 1
-
-
-OWN_GENERATOR = np.random.default_rng()
-UNSEEDED = {
-    "random": lambda: random.random(),
-    "np.random": lambda: np.random.rand(),
-    "a new generator": lambda: np.random.default_rng().random(),
-    "a module's generator": lambda: OWN_GENERATOR.random(),
-}
 
 
 @pytest.mark.parametrize("name", UNSEEDED)

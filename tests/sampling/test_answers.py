@@ -15,6 +15,7 @@ from smpmc_gym import _budget
 from smpmc_gym._call import Call
 from smpmc_gym.sampling import climbing, search, simulator
 from tests.sampling.toys import LOSS, Bet, exact_values, knows, sample
+from tests.unseeded import UNSEEDED
 
 
 @pytest.fixture(autouse=True)
@@ -159,22 +160,13 @@ def test_episodes_that_depend_on_each_other_are_played_in_new_environments(count
     assert 0.15 < drawn.value < 0.3 and "newly made" in str(drawn)
 
 
-OF_THE_MODULE = np.random.default_rng(0)
-SOURCES_OF_CHANCE = {
-    "random": lambda: random.random(),
-    "numpy": lambda: np.random.random(),
-    "entropy": lambda: np.random.default_rng().random(),
-    "module": lambda: OF_THE_MODULE.random(),
-}
-
-
-@pytest.mark.parametrize("source", SOURCES_OF_CHANCE)
+@pytest.mark.parametrize("source", UNSEEDED)
 def test_a_rare_draw_of_the_constructor_enters_every_episode(source):
     makes = []
 
     def make():
         makes.append(None)
-        return Bet(chance=float(SOURCES_OF_CHANCE[source]() >= 0.1))
+        return Bet(chance=float(UNSEEDED[source]() >= 0.1))
 
     certificate = sample(make, template="if x <= 0.5:\n    low\nelse:\n    high").certificate
     assert len(makes) > certificate.episodes > 100
